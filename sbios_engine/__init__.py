@@ -1,0 +1,1 @@
+"""Bayesian image-on-scalar regression."""

@@ -1,0 +1,1 @@
+"""Blocks, their kernels and their eigenbases."""

@@ -1,0 +1,1 @@
+"""Running moments, diagnostics, selection and tables."""

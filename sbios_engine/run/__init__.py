@@ -1,0 +1,1 @@
+"""A run: its background thread, snapshots, checkpoints and output folder."""

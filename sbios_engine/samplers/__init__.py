@@ -1,0 +1,1 @@
+"""Samplers: state in, state out, with no threads or files of their own."""

@@ -1,0 +1,270 @@
+"""Every option of a run, declared once. The command line, the form and summary.json are made from this."""
+
+import os
+import re
+import shlex
+from pathlib import Path
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, model_validator
+
+from sbios_engine.errors import InputError
+
+Method = Literal["collapsed", "sbiosimp", "sbios0", "bios", "mua"]
+Rule = Literal["spatial", "pip", "morris", "match-mua", "fdr"]
+
+PUBLISHED = ("sbiosimp", "sbios0", "bios")
+SGLD = ("sbiosimp", "sbios0")
+SAMPLED = ("collapsed", *PUBLISHED)
+BUILT_IN_ATLASES = ("auto", "aal", "harvard-oxford", "none")
+PATH_FIELDS = ("table", "images", "masks", "atlas", "labels", "mask", "cohort", "truth", "prior_inclusion")
+
+
+def _split(value: Any) -> Any:
+    """'a, b' as a tuple. A comma between backticks is part of a name."""
+    if isinstance(value, str):
+        return tuple(part.strip() for part in re.findall(r"(?:`[^`]*`|[^,])+", value) if part.strip())
+    return () if value is None else value
+
+
+def _text(value: Any) -> Any:
+    return os.fspath(value) if isinstance(value, os.PathLike) else value
+
+
+def _number_or_text(value: Any) -> Any:
+    try:
+        return float(value)
+    except (TypeError, ValueError):
+        return _text(value)
+
+
+Names = Annotated[tuple[str, ...], BeforeValidator(_split)]
+Pair = Annotated[tuple[float, float], BeforeValidator(_split)]
+Positive = Annotated[float, Field(gt=0)]
+GammaPrior = Annotated[tuple[Positive, Positive], BeforeValidator(_split)]
+Location = Annotated[str, BeforeValidator(_text)]
+
+
+def _option(default: Any, group: str, text: str, only: tuple[str, ...] = (), **limits: Any) -> Any:
+    """`only` lists the methods that use the option; setting it for another is an error."""
+    return Field(default, description=text, json_schema_extra={"group": group, "only": list(only)}, **limits)
+
+
+class Settings(BaseModel):
+    """What to fit and how. None means that SBIOS chooses, as each description says."""
+
+    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
+
+    table: Location | None = _option(None, "Model", "A table with a row per subject, or a prepared cohort.")
+    exposure: Names = _option((), "Model", "The variable of interest, or several. 'intercept' is a one-sample test.")
+    confounders: Names = _option((), "Model", "Variables to adjust for, such as sex,headsize,age:sex.")
+    method: Method = _option("collapsed", "Model", "How to fit. The default is fast and needs no tuning.")
+    indicator: Literal["separate", "shared"] = _option(
+        "separate", "Model", "Whether several exposures each select their own voxels or share one selection.", SAMPLED
+    )
+    categorical: Names = _option((), "Model", "Columns of numbers to treat as categories, such as a site code.")
+    reference: Names = _option((), "Model", "Reference levels, such as sex=F. By default, the first in sorted order.")
+    prior_inclusion: Annotated[float | str, BeforeValidator(_number_or_text)] = _option(
+        0.5, "Model", "Prior probability that a voxel has an effect: a number or a map.", SAMPLED
+    )
+
+    subject_column: str | None = _option(None, "Inputs", "The column of subject IDs, if its name is not recognised.")
+    image_column: str | None = _option(None, "Inputs", "The column of image paths, if its name is not recognised.")
+    mask_column: str | None = _option(None, "Inputs", "The column of mask paths, if its name is not recognised.")
+    images: Location | None = _option(
+        None, "Inputs", "In place of an image column: a pattern with {subject}, a BIDS folder, or one 4D image."
+    )
+    masks: Location | None = _option(None, "Inputs", "Each subject's own mask, given in the same ways as the images.")
+    zeros: Literal["auto", "missing", "value"] = _option(
+        "auto", "Inputs", "What an exact 0 means. By default it is missing, unless the subjects have masks."
+    )
+    resample: bool = _option(False, "Inputs", "Resample images on another grid to the first image's grid.")
+    encoding: str | None = _option(None, "Inputs", "The table's text encoding, such as cp1250, if it is misread.")
+    decimal: Literal["auto", "point", "comma"] = _option("auto", "Inputs", "The table's decimal mark.")
+    cohort: Location | None = _option(
+        None, "Inputs", "A folder to keep the prepared images in, so that later models can reuse them."
+    )
+    truth: Location | None = _option(None, "Inputs", "The true effect map of a simulation, to score the fit against.")
+
+    atlas: Location = _option(
+        "auto", "Regions", "aal, harvard-oxford, none (tiles) or a file. By default, AAL for images in MNI space."
+    )
+    labels: Location | None = _option(None, "Regions", "A file with the names of the atlas's regions.")
+    atlas_threshold: float = _option(
+        0.25, "Regions", "For a probabilistic atlas, the least probability that gives a voxel a label.", ge=0, lt=1
+    )
+    mask: Location | None = _option(None, "Regions", "Analyse only the voxels in this mask.")
+    min_coverage: float = _option(
+        0.5, "Regions", "Analyse the voxels observed in more than this share of subjects.", ge=0, lt=1
+    )
+
+    kernel: Literal["matern", "squared-exponential", "hermite"] = _option(
+        "matern", "Kernel", "The prior's smoothness. 'hermite' is one modified squared exponential for the brain."
+    )
+    kernel_fit: Literal["weighted", "frobenius"] = _option(
+        "weighted", "Kernel", "Fit the kernel with most weight on near voxels, or unweighted as in the paper."
+    )
+    rho: float | None = _option(None, "Kernel", "Fix the kernel's range, in mm. By default it is fitted.", gt=0)
+    nu: float | None = _option(None, "Kernel", "Fix the Matérn smoothness. By default it is fitted.", gt=0, le=20)
+    nu_scale: float = _option(1.0, "Kernel", "Multiply each Matérn smoothness by this, to test it.", ge=0.1, le=4)
+    hermite_a: float = _option(0.01, "Kernel", "How fast the Hermite kernel's variance falls off centre.", gt=0)
+    hermite_b: float = _option(1.0, "Kernel", "How fast the Hermite kernel's correlation falls with distance.", gt=0)
+    hermite_degree: int = _option(10, "Kernel", "Highest Hermite degree; 10 gives 286 functions in 3D.", ge=0, le=20)
+    basis_trace: float = _option(
+        0.9, "Kernel", "Share of the kernel's trace to keep, using at most a quarter of the voxels.", gt=0, le=1
+    )
+    basis_share: float | None = _option(
+        None, "Kernel", "Size the basis as this share of each block's voxels, not by the trace.", gt=0, le=1
+    )
+    block_size: int = _option(1000, "Kernel", "Cut larger regions into blocks of at most this size.", ge=8, le=8000)
+
+    chains: int | None = _option(
+        None, "Sampler", "Independent chains. By default 4, or 2 for the paper's samplers.", ge=1, le=32
+    )
+    warmup: int | None = _option(
+        None, "Sampler", "Iterations to discard. By default 300, or 4,000 for the paper's samplers.", ge=0, le=10**7
+    )
+    draws: int | None = _option(
+        None, "Sampler", "Draws to keep per chain. By default 500, or 1,000 for the paper's samplers.", ge=1, le=10**7
+    )
+    thin: int = _option(1, "Sampler", "Keep one iteration in this many.", ge=1, le=1000)
+    seed: int = _option(0, "Sampler", "The same seed gives the same result.", ge=0, lt=2**63)
+    until_converged: bool = _option(False, "Sampler", "Go on drawing until the chains agree, up to the cap.", SAMPLED)
+    max_draws: int = _option(10_000, "Sampler", "The cap on draws per chain when going on to converge.", ge=1, le=10**7)
+    beta_variance: float | None = _option(
+        None, "Sampler", "Fix σ_β², in standardised units. By default it is learnt.", SAMPLED, gt=0
+    )
+    start: Literal["mua", "ones", "zeros"] = _option(
+        "mua", "Sampler", "Start θ at the voxelwise fit, spread out between chains, or at 1 or 0.", SAMPLED
+    )
+
+    start_sd: float = _option(1.0, "Paper's samplers", "Starting value of σ_Y, σ_β, σ_γ and σ_η.", PUBLISHED, gt=0)
+    step_a: float | None = _option(
+        None, "Paper's samplers", "a in the step size a(b + t)^−γ. By default it follows the noise.", SGLD, gt=0
+    )
+    step_b: float = _option(10.0, "Paper's samplers", "b in the step size a(b + t)^−γ.", SGLD, ge=0)
+    step_gamma: float = _option(0.55, "Paper's samplers", "γ in the step size a(b + t)^−γ.", SGLD, ge=0, le=1)
+    batch_size: int = _option(500, "Paper's samplers", "Subjects in a batch.", SGLD, ge=2)
+    subsample: int = _option(200, "Paper's samplers", "Subjects drawn from a batch for each gradient.", SGLD, ge=1)
+    eta_every: int = _option(
+        100, "Paper's samplers", "t_I: iterations between updates of η and the imputed values.", PUBLISHED, ge=1, le=1000
+    )
+    prior_y: GammaPrior = _option((0.1, 0.1), "Paper's samplers", "Inverse-gamma shape,scale for σ_Y².", PUBLISHED)
+    prior_beta: GammaPrior = _option((0.1, 0.1), "Paper's samplers", "Inverse-gamma shape,scale for σ_β².", PUBLISHED)
+    prior_gamma: GammaPrior = _option((0.1, 0.1), "Paper's samplers", "Inverse-gamma shape,scale for σ_γ².", PUBLISHED)
+    prior_eta: GammaPrior = _option((0.1, 0.1), "Paper's samplers", "Inverse-gamma shape,scale for σ_η².", PUBLISHED)
+
+    select: Rule | None = _option(
+        None, "Summaries", "The selection rule. By default spatial; pip for the paper's samplers; fdr for mua."
+    )
+    alpha: float = _option(0.05, "Summaries", "The error level of every rule but pip.", gt=0, lt=1)
+    pip_threshold: float = _option(0.95, "Summaries", "The pip rule selects above this.", ge=0.5, lt=1)
+    change: Pair | None = _option(
+        None, "Summaries", "Map the percentage change between two values of the exposure, such as 50,60."
+    )
+    effect_size: float | None = _option(
+        None, "Summaries", "Map the probability that the effect is larger than this, in either direction.", SAMPLED, ge=0
+    )
+    zero_fill: bool = _option(False, "Summaries", "Read missing values as 0, as the paper's MUA does.", ("mua",))
+
+    permute: int | None = _option(
+        None, "Checks", "Shuffle the exposure with this seed, so that no effect is left to find.", ge=0, lt=2**63
+    )
+    half: int | None = _option(None, "Checks", "Fit only this half (1 or 2) of a random split of subjects.", ge=1, le=2)
+
+    @model_validator(mode="after")
+    def _agree(self) -> Self:
+        for name, value in self.changed().items():
+            only = methods_using(name)
+            if only and self.method not in only:
+                raise InputError(f"{flag(name)} {_shown(value)} applies to {', '.join(only)}, not {self.method}.", name)
+        if self.select is not None and (self.select == "fdr") != (self.method == "mua"):
+            raise InputError("mua selects by fdr, and the other methods by spatial, pip, morris or match-mua.", "select")
+        if isinstance(self.prior_inclusion, float) and not 0 < self.prior_inclusion < 1:
+            raise InputError("--prior-inclusion must lie between 0 and 1, or name a map.", "prior_inclusion")
+        if self.nu is not None and self.kernel != "matern":
+            raise InputError("--nu applies only to the Matérn kernel.", "nu")
+        if self.until_converged and self.n_chains < 2:
+            raise InputError("Convergence can't be judged from one chain. Use two or more.", "chains")
+        if self.until_converged and self.max_draws < self.n_draws:
+            raise InputError(f"--max-draws must be at least the {self.n_draws:,} draws asked for.", "max_draws")
+        return self
+
+    def __init__(self, **options: Any) -> None:
+        try:
+            super().__init__(**options)
+        except ValidationError as error:
+            problems = error.errors()
+            lines = [f"{flag(str(p['loc'][0]))}: {p['msg'].lower()} (got {p['input']!r})." for p in problems]
+            raise InputError("\n".join(lines), str(problems[0]["loc"][0])) from None
+
+    def replace(self, **options: Any) -> "Settings":
+        """A checked copy with `options` changed."""
+        return Settings(**(self.changed() | options))
+
+    def changed(self) -> dict[str, Any]:
+        """The options that differ from their defaults."""
+        return {name: value for name, value in self if value != Settings.model_fields[name].default}
+
+    def paths(self) -> dict[str, str]:
+        """The options that name files or folders."""
+        named = {name: value for name in PATH_FIELDS if isinstance(value := getattr(self, name), str)}
+        return {name: value for name, value in named.items() if name != "atlas" or value not in BUILT_IN_ATLASES}
+
+    def absolute(self) -> "Settings":
+        """A copy whose paths still hold from another working folder.
+
+        `images` and `masks` are left as typed: they are relative to the table.
+        """
+        moved = {name: path for name, path in self.paths().items() if name not in ("images", "masks")}
+        return self.replace(**{name: str(Path(path).expanduser().absolute()) for name, path in moved.items()})
+
+    def command(self, out: str | None = None) -> str:
+        """The matching `sbios fit` command, quoted for a POSIX shell."""
+        table = self.table or "TABLE"
+        words = ["sbios", "fit", f"./{table}" if table.startswith("-") else table]
+        for name, value in self.changed().items():
+            if name != "table":
+                words += [flag(name)] if value is True else [flag(name), _shown(value)]
+        return shlex.join([*words, "--out", out or "DIR"])
+
+    @property
+    def n_chains(self) -> int:
+        return self.chains or (2 if self.method in PUBLISHED else 4)
+
+    @property
+    def n_warmup(self) -> int:
+        return self.warmup if self.warmup is not None else (4000 if self.method in PUBLISHED else 300)
+
+    @property
+    def n_draws(self) -> int:
+        return self.draws or (1000 if self.method in PUBLISHED else 500)
+
+    @property
+    def rule(self) -> Rule:
+        return self.select or ("spatial" if self.method == "collapsed" else "fdr" if self.method == "mua" else "pip")
+
+
+def flag(name: str) -> str:
+    """A setting's name on the command line."""
+    return "--" + name.replace("_", "-")
+
+
+def _extra(name: str) -> dict[str, Any]:
+    extra = Settings.model_fields[name].json_schema_extra
+    assert isinstance(extra, dict)
+    return extra
+
+
+def group_of(name: str) -> str:
+    """The heading that a setting is listed under."""
+    return str(_extra(name)["group"])
+
+
+def methods_using(name: str) -> tuple[str, ...]:
+    """The methods that accept a setting; empty if all do."""
+    return tuple(_extra(name)["only"])
+
+
+def _shown(value: Any) -> str:
+    return ",".join(map(str, value)) if isinstance(value, tuple) else str(value)

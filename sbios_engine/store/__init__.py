@@ -1,0 +1,1 @@
+"""Memory-mapped batches of subjects, and the sums streamed over them."""

@@ -1,0 +1,13 @@
+import os
+from pathlib import Path
+
+import pytest
+
+
+@pytest.fixture(scope="session")
+def real_data():
+    """The folder of public maps, atlases and tables, which is not part of the project."""
+    folder = os.environ.get("SBIOS_TEST_DATA")
+    if not folder or not Path(folder).is_dir():
+        pytest.skip("SBIOS_TEST_DATA does not name a folder")
+    return Path(folder).resolve()
