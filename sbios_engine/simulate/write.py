@@ -1,0 +1,133 @@
+"""A simulated cohort as files, laid out as a user's own would be."""
+
+import os
+import shutil
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+import nibabel as nib
+import numpy as np
+from isal import igzip
+
+from sbios_engine.errors import InputError
+from sbios_engine.settings import Settings
+from sbios_engine.simulate.designs import design_options, make_design
+from sbios_engine.simulate.simulation import Simulation
+
+Report = Callable[[str, int, int], None]
+
+_TABLE, _TRUTH, _ATLAS, _NAMES = "subjects.csv", "truth.nii.gz", "atlas.nii.gz", "atlas.tsv"
+_STAGE = "Simulating subjects"
+_MOST_THREADS = 8
+
+
+def simulation_settings(design: str, out: Path | str) -> Settings:
+    """The Settings that fit `design` once it is written to `out`. Nothing is read or written."""
+    folder = Path(out).absolute()
+    options = design_options(design)
+    if "atlas" not in options:
+        options.update(atlas=folder / _ATLAS, labels=folder / _NAMES)
+    return Settings(table=folder / _TABLE, truth=folder / _TRUTH, **options)
+
+
+def simulate(
+    design: str,
+    out: Path | str,
+    *,
+    subjects: int | None = None,
+    seed: int = 0,
+    noise: float | None = None,
+    observed: float | None = None,
+    size: float | None = None,
+    overwrite: bool = False,
+    report: Report | None = None,
+) -> Settings:
+    """Write a table, images, masks, the truth and any atlas to `out`, and return the Settings that fit them.
+
+    `out` must be new or empty, unless `overwrite` lets files of the same names be replaced. The table comes
+    last, so an unfinished folder can't be fitted. `report(stage, done, total)` may raise to cancel.
+    See `make_design` for the other arguments.
+    """
+    folder = Path(out).absolute()
+    settings = simulation_settings(design, folder)
+    try:
+        if folder.exists() and not folder.is_dir():
+            raise InputError(f"{folder} is a file. Name a new folder for the simulation.", "out")
+        if folder.exists() and any(folder.iterdir()) and not overwrite:
+            raise InputError(f"{folder} already holds files. Name a new folder, or pass --overwrite.", "out")
+        simulation = make_design(design, subjects=subjects, seed=seed, noise=noise, observed=observed, size=size)
+        _check_space(simulation, folder)
+        _write_all(simulation, folder, report or (lambda stage, done, total: None))
+    except OSError as error:
+        raise InputError(f"The simulation can't be written to {folder}: {error.strerror or error}.", "out") from error
+    return settings
+
+
+def _check_space(simulation: Simulation, folder: Path) -> None:
+    needed = len(simulation.table) * sum(map(len, _subject_files(simulation, 0)))
+    free = shutil.disk_usage(next(path for path in (folder, *folder.parents) if path.exists())).free
+    if needed > free:
+        raise InputError(
+            f"The simulation needs about {needed / 1e9:.1f} GB, and {folder} has {free / 1e9:.1f} GB free. "
+            "Use fewer subjects or another disk.",
+            "out",
+        )
+
+
+def _write_all(simulation: Simulation, folder: Path, report: Report) -> None:
+    table = simulation.table.copy()
+    images = [f"images/{subject}.nii.gz" for subject in table["subject"]]
+    masks = [f"masks/{subject}_mask.nii.gz" for subject in table["subject"]]
+    table.insert(1, "image", images)
+    table.insert(2, "mask", masks)
+    report(_STAGE, 0, len(table))
+    for name in ("images", "masks"):
+        (folder / name).mkdir(parents=True, exist_ok=True)
+    (folder / _TABLE).unlink(missing_ok=True)
+
+    def write_subject(i: int) -> None:
+        for name, data in zip((images[i], masks[i]), _subject_files(simulation, i), strict=True):
+            _replace(folder / name, data)
+
+    pool = ThreadPoolExecutor(min(os.cpu_count() or 1, _MOST_THREADS))
+    try:
+        for done, _ in enumerate(pool.map(write_subject, range(len(table))), start=1):
+            report(_STAGE, done, len(table))
+    finally:
+        pool.shutdown(cancel_futures=True)
+
+    _replace(folder / _TRUTH, _nifti(simulation, simulation.truth))
+    if "atlas" not in simulation.options:
+        _replace(folder / _ATLAS, _nifti(simulation, simulation.labels.astype(np.int16)))
+        rows = "".join(f"{label}\t{name}\n" for label, name in simulation.names.items())
+        _replace(folder / _NAMES, f"index\tname\n{rows}".encode())
+    unfinished = folder / f"{_TABLE}.part"
+    _replace(unfinished, table.to_csv(index=False, lineterminator="\n").encode())
+    unfinished.replace(folder / _TABLE)
+
+
+def _subject_files(simulation: Simulation, i: int) -> tuple[bytes, bytes]:
+    image, mask = simulation.subject(i)
+    return _nifti(simulation, image), _nifti(simulation, mask.view(np.uint8))
+
+
+def _nifti(simulation: Simulation, volume: np.ndarray) -> bytes:
+    """.nii.gz in the array's own type. A simulation's files are RAS, like its arrays."""
+    grid = simulation.grid
+    header = nib.Nifti1Header()
+    header.set_data_shape(grid.file_shape)
+    header.set_data_dtype(volume.dtype)
+    header.set_sform(grid.affine, "mni" if simulation.in_mni else "aligned")
+    header["pixdim"][1:4] = grid.spacing
+    header.set_xyzt_units("mm")
+    header.set_data_offset(header.single_vox_offset)
+    # nibabel's own writer goes slice by slice under the GIL, which would undo the threads.
+    content = header.binaryblock.ljust(header.single_vox_offset, b"\0") + np.asfortranarray(volume).T.data
+    return igzip.compress(content, compresslevel=1, mtime=0)
+
+
+def _replace(path: Path, data: bytes) -> None:
+    # Unlink first: writing through a link would change a file somewhere else.
+    path.unlink(missing_ok=True)
+    path.write_bytes(data)
