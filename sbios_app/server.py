@@ -1,0 +1,190 @@
+"""`sbios app`: the dashboard on loopback, behind a random token."""
+
+import asyncio
+import errno
+import secrets
+import signal
+import socket
+import tempfile
+import threading
+import webbrowser
+from collections.abc import AsyncIterator, Callable, Sequence
+from contextlib import asynccontextmanager, suppress
+from pathlib import Path
+from typing import Any
+from urllib.parse import urlencode, urlsplit
+
+from bokeh.server.server import BaseServer
+from bokeh.server.tornado import BokehTornado
+from panel.io.application import build_applications
+from panel.io.resources import DIST_DIR
+from panel.io.server import get_static_routes
+from tornado.httpserver import HTTPServer
+from tornado.httputil import HTTPServerRequest
+from tornado.ioloop import IOLoop
+from tornado.netutil import bind_sockets
+from tornado.web import RequestHandler
+
+from sbios_app.access import Launch, is_local_host, set_guarded_launch
+from sbios_engine.errors import InputError
+
+
+def serve(target: Path | None, *, port: int, roots: Sequence[Path], runs: Path | None, show: bool) -> None:
+    """Serve the dashboard until Ctrl-C or SIGTERM, then stop its runs. Port 0 takes any free port.
+
+    Call this from the main thread.
+    """
+    launch = Launch.of(target, roots, runs)
+    sockets = listen(port)
+
+    # Only now, so that a wrong path or a busy port is reported at once.
+    from sbios_app.dashboard import create_page
+    from sbios_engine.run.handle import stop_all
+    from sbios_engine.samplers.warm import compile_kernels
+
+    set_guarded_launch(launch)
+    threading.Thread(target=compile_kernels, name="sbios-compile", daemon=True).start()
+    try:
+        asyncio.run(_serve_until_signal(create_page, sockets, launch, show))
+    finally:
+        with suppress(OSError):  # the terminal may be gone
+            print("Stopping. Any run in progress is writing out its draws.", flush=True)
+        stop_all()
+        set_guarded_launch(None)
+
+
+def listen(port: int) -> list[socket.socket]:
+    """Sockets on 127.0.0.1 and, where there is IPv6, on ::1."""
+    if not 0 <= port <= 65535:
+        raise InputError(f"--port must be from 0 to 65535 (got {port}).", "port")
+    sockets: list[socket.socket] = []
+    try:
+        sockets += bind_sockets(port, "127.0.0.1")
+        try:
+            # Browsers try ::1 first for 'localhost'. Left free, another user could listen there for the token.
+            sockets += bind_sockets(sockets[0].getsockname()[1], "::1")
+        except OSError as error:
+            if error.errno == errno.EADDRINUSE:
+                raise
+    except OSError as error:
+        for opened in sockets:
+            opened.close()
+        cause = "is in use" if error.errno == errno.EADDRINUSE else f"can't be opened ({error.strerror})"
+        raise InputError(f"Port {port} {cause}. Choose another with --port, or --port 0 for any.", "port") from None
+    return sockets
+
+
+@asynccontextmanager
+async def guarded_server(page: Callable[[], Any], sockets: list[socket.socket]) -> AsyncIterator[str]:
+    """Serve `page` on the running event loop, and give the link that opens it."""
+    token = secrets.token_urlsafe(32)
+    application = _GuardedApplication(
+        token,
+        build_applications({"/": page}, title="SBIOS"),
+        extra_patterns=get_static_routes({}),
+        ico_path=str(DIST_DIR / "images" / "favicon.ico"),
+        # Any port, for SSH tunnels. The guard has already required the origin to be the page's own.
+        extra_websocket_origins=["*"],
+        # Bokeh would copy these into the page, where scripts could read the token.
+        include_cookies=[],
+        include_headers=["Host"],
+    )
+    http_server = HTTPServer(application)
+    http_server.add_sockets(sockets)
+    server = BaseServer(IOLoop.current(), application, http_server)
+    server.start()
+    try:
+        yield f"http://127.0.0.1:{sockets[0].getsockname()[1]}/?token={token}"
+    finally:
+        server.stop()
+
+
+async def _serve_until_signal(
+    page: Callable[[], Any], sockets: list[socket.socket], launch: Launch, show: bool
+) -> None:
+    loop, ended = asyncio.get_running_loop(), asyncio.Event()
+    numbers = [signal.SIGINT, signal.SIGTERM]
+    # SIGHUP is a closed terminal or a lost SSH connection. Under nohup it stays ignored.
+    if hasattr(signal, "SIGHUP") and signal.getsignal(signal.SIGHUP) != signal.SIG_IGN:
+        numbers.append(signal.SIGHUP)
+    earlier = {number: signal.signal(number, lambda *_: loop.call_soon_threadsafe(ended.set)) for number in numbers}
+    try:
+        async with guarded_server(page, sockets) as link:
+            print(
+                f"SBIOS is at\n\n    {link}\n\n"
+                "Keep the link to yourself: it gives access to "
+                f"{', '.join(map(str, launch.scope.roots or ()))}.\n"
+                f"New runs go in {launch.workspace}. Press Ctrl-C to stop.",
+                flush=True,
+            )
+            with tempfile.TemporaryDirectory(prefix="sbios-") as private:
+                if show:
+                    open_browser(link, Path(private))
+                await ended.wait()
+    finally:
+        for number, handler in earlier.items():
+            signal.signal(number, handler)
+
+
+def open_browser(link: str, private: Path) -> None:
+    """Open `link` by way of a file in the folder `private`, because other users can read a command line."""
+    page = private / "open.html"
+    page.touch(mode=0o600)
+    page.write_text(f'<!doctype html><meta http-equiv="refresh" content="0;url={link}"><a href="{link}">SBIOS</a>')
+    threading.Thread(target=webbrowser.open, args=(page.as_uri(),), daemon=True).start()
+
+
+class _GuardedApplication(BokehTornado):
+    """Checks each request before it is routed, so that no route, present or future, can miss the check."""
+
+    def __init__(self, token: str, *args: Any, **options: Any) -> None:
+        super().__init__(*args, **options)
+        self._access_token = token
+
+    def find_handler(self, request: HTTPServerRequest, **options: Any) -> Any:
+        if is_local_host(request.host) and not _from_another_page(request):
+            if any(map(self._is_token, request.query_arguments.get("token", []))):
+                return self.get_handler_delegate(request, _Admit, {"token": self._access_token})
+            cookie = request.cookies.get(_cookie_name(request))
+            if cookie is not None and self._is_token(cookie.value.encode()):
+                return super().find_handler(request, **options)
+        return self.get_handler_delegate(request, _Refuse)
+
+    def _is_token(self, offered: bytes) -> bool:
+        return secrets.compare_digest(offered, self._access_token.encode())
+
+
+def _from_another_page(request: HTTPServerRequest) -> bool:
+    """SameSite ignores ports, so a page on another local port could otherwise borrow the cookie."""
+    headers = request.headers
+    if "Origin" in headers and headers["Origin"].lower() != f"http://{request.host}".lower():
+        return True
+    embedded = headers.get("Sec-Fetch-Dest", "document") != "document"
+    return embedded and headers.get("Sec-Fetch-Site") in ("same-site", "cross-site")
+
+
+def _cookie_name(request: HTTPServerRequest) -> str:
+    """Named for the port in the browser's address bar, so that two dashboards keep a cookie each."""
+    port = urlsplit(f"//{request.host}").netloc.rpartition(":")[2]
+    return f"sbios-{port if port.isdecimal() else 80}"
+
+
+class _Admit(RequestHandler):
+    """Moves the token from the address bar into a cookie."""
+
+    def initialize(self, token: str) -> None:
+        self._token = token
+
+    def get(self) -> None:
+        # Lax, not Strict: the link is opened from a file or another application, which counts as another site.
+        self.set_cookie(_cookie_name(self.request), self._token, httponly=True, samesite="Lax")
+        self.set_header("Cache-Control", "no-store")
+        rest = {name: values for name, values in self.request.query_arguments.items() if name != "token"}
+        self.redirect(f"/?{urlencode(rest, doseq=True)}" if rest else "/")
+
+
+class _Refuse(RequestHandler):
+    def prepare(self) -> None:
+        self.set_status(403)
+        self.set_header("Content-Type", "text/plain; charset=utf-8")
+        self.finish("Open the whole link that `sbios app` printed, with its token. Each start makes a new one.\n")
