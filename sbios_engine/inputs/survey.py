@@ -1,0 +1,65 @@
+"""All the checks of images and atlas that come before any long work."""
+
+from collections.abc import Callable, Collection, Iterator, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from sbios_engine.grid import Grid
+from sbios_engine.inputs.atlas import Atlas, load_atlas
+from sbios_engine.inputs.images import Reading, inspect_images, no_tick, read_voxels, zeros_are_missing
+from sbios_engine.inputs.sources import Pairing, Source, pair_images
+from sbios_engine.inputs.table import Table
+from sbios_engine.scope import ANYWHERE, Scope
+from sbios_engine.settings import Settings
+
+_SAMPLE = 5
+_BUFFER_VALUES = 2**23
+
+
+@dataclass(frozen=True, eq=False)
+class Survey:
+    pairing: Pairing  # its notes and warnings include those about the headers
+    grid: Grid
+    atlas: Atlas
+    zeros_missing: bool
+
+
+def survey(
+    table: Table,
+    settings: Settings,
+    scope: Scope = ANYWHERE,
+    subjects: Collection[str] | None = None,
+    tick: Callable[[int], None] = no_tick,
+) -> Survey:
+    """Pair the images, check every header, read a few images and place the atlas on them."""
+    pairing = pair_images(table, settings, scope, subjects)
+    grid, notes, warnings = inspect_images(pairing.sources, settings, tick)
+    pairing = replace(pairing, notes=(*pairing.notes, *notes), warnings=(*pairing.warnings, *warnings))
+    observed = np.zeros(grid.size, dtype=bool)
+    # Whatever 0 means to the model, it does not show where the brain is.
+    for values, _ in whole_images(spread(pairing.sources, _SAMPLE), grid, True, settings.resample):
+        observed |= ~np.isnan(values)
+    atlas = load_atlas(settings, grid, scope, observed.reshape(grid.shape))
+    return Survey(pairing, grid, atlas, zeros_are_missing(settings, pairing))
+
+
+def spread(sources: Sequence[Source], most: int) -> list[Source]:
+    """Up to `most` sources, evenly spread; the first ones of a large 4D file, which is slow to read far into."""
+    stacked = any(volume and volume.index for volume in (sources[-1].image, sources[-1].mask))
+    span = min(len(sources), 4 * most) if stacked else len(sources)
+    return [sources[i] for i in np.linspace(0, span - 1, min(most, span)).round().astype(int)]
+
+
+def whole_images(
+    sources: Sequence[Source], grid: Grid, zeros_missing: bool, resample: bool
+) -> Iterator[tuple[np.ndarray, Reading]]:
+    """Each source's flat RAS values, a few in memory at a time. A row is valid until the next is asked for."""
+    step = max(_BUFFER_VALUES // grid.size, 1)
+    voxels = np.arange(grid.size)
+    buffer = np.empty((min(step, len(sources)), grid.size), dtype=np.float32)
+    for start in range(0, len(sources), step):
+        batch = sources[start : start + step]
+        out = buffer[: len(batch)]
+        readings = read_voxels(batch, grid, voxels, zeros_missing=zeros_missing, resample=resample, out=out)
+        yield from zip(out, readings, strict=True)
