@@ -46,7 +46,8 @@ def load_atlas(settings: Settings, grid: Grid, scope: Scope = ANYWHERE, observed
     """The atlas that the settings ask for. `observed` (bool, grid.shape) is where some images have data."""
     in_mni = looks_like_mni(grid, observed)
     choice = settings.atlas
-    notes, warnings = [], []
+    notes: list[str] = []
+    warnings: list[str] = []
     if settings.labels and choice in BUILT_IN_ATLASES:
         raise InputError("--labels names the regions of an atlas file. Give that file with --atlas.", "labels")
     if choice == "auto":
@@ -95,7 +96,7 @@ def _parcellation(choice: str, settings: Settings, scope: Scope, warnings: list[
         raise InputError(f"{error} --atlas takes {', '.join(BUILT_IN_ATLASES)} or an image.", "atlas") from None
     source = read_parcellation(volume, settings.atlas_threshold)
     if source.doubt:
-        warnings.append(f"The atlas is among the files that {source.doubt}.")
+        warnings.append(f"The atlas has {source.doubt}.")
     if settings.labels:
         names = read_names(scope.check(expand_home(settings.labels), "labels"), source.values)
         if len(source.values) < 0.75 * len(names):

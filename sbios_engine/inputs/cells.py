@@ -42,7 +42,7 @@ def is_missing(text: str) -> bool:
 
 def fold(text: str) -> str:
     """A key that is the same for spellings that differ only in case, spacing or Unicode form."""
-    return " ".join(unicodedata.normalize("NFC", text).casefold().split())
+    return " ".join(unicodedata.normalize("NFKC", text).casefold().split())
 
 
 def number(text: str, mark: Mark) -> float | None:

@@ -13,6 +13,7 @@ from sbios_engine.inputs.cells import counted, some
 from sbios_engine.inputs.columns import Variable, check_declarations, has_reference, read_variable
 from sbios_engine.inputs.design_checks import check_rank, doubts
 from sbios_engine.inputs.formula import Term, parse_terms
+from sbios_engine.inputs.header import match_column
 from sbios_engine.inputs.table import Table
 from sbios_engine.model import Terms
 from sbios_engine.settings import Settings
@@ -125,6 +126,11 @@ def _choose_terms(table: Table, settings: Settings) -> tuple[list[Term], list[Te
         raise InputError(
             "'intercept' is a one-sample test and can't be combined with other exposures. Fit them separately.",
             "exposure",
+        )
+    namesake = match_column("intercept", table.covariates)
+    if intercept in exposures and namesake and len(set(table.cells[namesake]) - {""}) > 1:
+        raise InputError(
+            f"'intercept' asks for a one-sample test, but is also the column '{namesake}'. Rename that.", "exposure"
         )
     others = [term for term in chosen["confounders"].values() if term.factors] + [intercept]
     confounders = [term for term in others if term.key not in chosen["exposure"]]

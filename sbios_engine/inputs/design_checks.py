@@ -32,7 +32,7 @@ def check_rank(
     # Each column is standardised, so that its units can't matter.
     constant = lengths <= 1e-13 * np.sqrt(n) * np.abs(offsets)
     scaled = np.where(constant, 0.0, matrix / np.where(constant, 1.0, lengths))
-    triangle = np.linalg.qr(scaled, mode="r")
+    triangle = np.asarray(np.linalg.qr(scaled, mode="r"))
     independent: list[int] = []
     faults = []
     for j, name in enumerate(names):
@@ -92,7 +92,7 @@ def _odd_numbers(variable: Variable, subjects: Sequence[str]) -> list[str]:
         odd |= (high > low) & ((values < low - 20 * (high - low)) | (values > high + 20 * (high - low)))
     if not odd.any():
         return []
-    cited = some(f"{subjects[i]} ({values[i]:g})" for i in np.flatnonzero(odd))
+    cited = some(f"{subjects[i]} ({values[i]:g})" for i in np.flatnonzero(odd).tolist())
     return [
         f"Column '{variable.column.name}' has values far from the rest, which are used as they are: {cited}. "
         "Write n/a for any that is a code for missing."

@@ -18,7 +18,7 @@ MAX_LENGTH = 2000
 
 _SYNTAX = "A term is a column's name, a:b, a*b, a+b, (a+b):c, C(site), age^2 or a `name` in backticks."
 _POWER = re.compile(r"\s*(?:\^|\*\*)\s*([0-9]{1,3})(?![\w.])\s*")
-_NAME_END = re.compile(r"[+:*^()]|$")
+_NAME_END = re.compile(r"[+:*^)]|$")
 _CALL = re.compile(r"(C|factor|I)\s*\(")
 
 

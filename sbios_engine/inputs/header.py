@@ -62,13 +62,19 @@ def split_header(sheet: Sheet, path: Path, settings: Settings) -> tuple[list[str
     header = sheet.rows[start][1]
     if sheet.delimiter is None:
         header = header + [""] * (max(len(cells) for _, cells in sheet.rows[start:]) - len(header))
+    notes = []
+    if _has_row_numbers(sheet, start):
+        header = ["", *header]
+        notes.append("The header is one cell short, so the first column was taken for row numbers, as R writes them.")
     width = len(header)
     named = width if sheet.delimiter is None else max(i for i, name in enumerate(header) if name) + 1
     skipped = [line for line, _ in sheet.rows[:start]]
     rows, ragged = {}, []
+    last = max((line for line, cells in sheet.rows if any(cells[1:])), default=0)
     for line, cells in sheet.rows[start + 1 :]:
         alone = named > 1 and not any(cells[1:])
-        if cells == header or (alone and cells[0].startswith("#")) or (alone and cells[0].count(" ") > 1):
+        footnote = line > last and cells[0].count(" ") > 1
+        if cells == header or (alone and (cells[0].startswith(("#", "```")) or footnote)):
             skipped.append(line)
         elif any(cells[width:]) or (len(cells) < named and sheet.delimiter is not None and not alone):
             ragged.append(f"line {line} ({cells[0]}) has {counted(len(cells), 'cell')}")
@@ -82,8 +88,17 @@ def split_header(sheet: Sheet, path: Path, settings: Settings) -> tuple[list[str
             + listing(ragged),
             "table",
         )
-    notes = [f"Skipped as a title, comment or repeated header: line {some(map(str, skipped))}."] if skipped else []
+    if skipped:
+        notes.append(f"Skipped as a title, comment or repeated header: line {some(map(str, skipped))}.")
     return header, rows, notes
+
+
+def _has_row_numbers(sheet: Sheet, start: int) -> bool:
+    """Not with commas, where an unquoted decimal comma also gives every row one more cell."""
+    width = len(sheet.rows[start][1])
+    body = [cells for _, cells in sheet.rows[start + 1 :]]
+    numbered = all(len(cells) == width + 1 and cells[0] == str(row) for row, cells in enumerate(body, 1))
+    return sheet.delimiter not in (None, ",") and numbered and any(cells[-1] for cells in body)
 
 
 def _overfull(rows: list[tuple[int, list[str]]], width: int) -> list[str]:

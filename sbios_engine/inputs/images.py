@@ -84,7 +84,7 @@ def inspect_images(
         moved = some(dict.fromkeys(line.split(": ")[0] for line in elsewhere))
         notes.append(f"Resampled {counted(len(elsewhere), 'image')} to the grid of {first}: {moved}.")
     warnings = [
-        f"The images of {some(dict.fromkeys(subjects), 3)} {doubt}. Check left and right against a known result."
+        f"The images of {some(dict.fromkeys(subjects), 3)} have {doubt}. Check left and right against a known result."
         for doubt, subjects in doubtful.items()
     ]
     return grid, notes, warnings
@@ -123,6 +123,7 @@ class _Reader:
 
     def __init__(self, grid: Grid, voxels: np.ndarray, zeros_missing: bool, resample: bool) -> None:
         self.grid, self.voxels, self.zeros_missing, self.resample = grid, voxels, zeros_missing, resample
+        self._layouts: dict[Grid, Any] = {}  # files with like headers share one Grid object
         self._places: dict[Any, np.ndarray] = {}
         self._stacks: dict[Any, Header] = {}
         self.current = ""  # the file being read, for messages
@@ -155,7 +156,7 @@ class _Reader:
 
     def _place(self, grid: Grid) -> np.ndarray:
         """Where the voxels lie in a file with this layout."""
-        key = geometry.layout(grid)
+        key = self._layouts[grid] = self._layouts.get(grid) or geometry.layout(grid)
         if key not in self._places:
             (across, along, up), start = key
             plane, k = np.divmod(self.voxels.astype(np.int32), np.int32(grid.shape[2]))

@@ -97,7 +97,7 @@ def harvard_oxford() -> Parcellation:
     """The 48 cortical regions of each hemisphere and 7 nuclei on each side, at 25% and 2 mm. Nuclei take priority."""
     cortex, deep = (_from_fsl(part) or _from_nilearn(part) for part in _HARVARD_OXFORD)
     x = cortex.grid.to_mm(np.arange(cortex.grid.size))[:, 0].reshape(cortex.grid.shape)
-    labels = np.where(cortex.labels > 0, 2 * cortex.labels - (x < 0), 0)
+    labels = np.where(cortex.labels > 0, 2 * cortex.labels - (x <= 0), 0)  # the midline goes left
     names = {
         2 * value - left: f"{side} {name}"
         for value, name in sorted(cortex.names.items())

@@ -1,10 +1,9 @@
 """Find each subject's file from a pattern or a BIDS folder. Files are matched on the ID, never by their order."""
 
-import glob
 import os
 import re
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 
 from sbios_engine.errors import InputError
@@ -88,9 +87,23 @@ def _rule(pattern: str, spelling: str) -> re.Pattern[str]:
 
 
 def _images(root: Path, pattern: str, scope: Scope) -> list[str]:
-    """Matching image names, relative to `root`. What lies in a linked folder outside the scope stays unseen."""
-    names = glob.iglob(pattern, root_dir=root, recursive=True)  # noqa: PTH207 (Path.glob's ** skips linked folders)
-    return [Path(name).as_posix() for name in names if image_suffix(name) and scope.allows((root / name).parent)]
+    """Names of images that may match, relative to `root`. A linked folder outside the scope stays unseen."""
+    paths = _walk(root, scope) if "**" in pattern else root.glob(pattern)
+    seen = (path for path in paths if image_suffix(path.name) and not path.name.startswith("."))
+    return [path.relative_to(root).as_posix() for path in seen if scope.allows(path.parent)]
+
+
+def _walk(root: Path, scope: Scope) -> Iterator[Path]:
+    """Every file under `root`. Links to folders are followed, unless they lead out of the scope or back up."""
+    for folder, children, names in os.walk(root, followlinks=True):
+        here = Path(folder)
+        above = {path.resolve() for path in (here, *here.parents)} if children else set()
+        children[:] = [
+            name
+            for name in children
+            if not name.startswith(".") and scope.allows(here / name) and (here / name).resolve() not in above
+        ]
+        yield from (here / name for name in names)
 
 
 def _one_per_pair(paths: Iterable[Path]) -> list[Path]:

@@ -27,8 +27,8 @@ _NAME_FILE = re.compile(r"(.*?)(?:\.nii(?:\.gz)?)?(?:[_.-](?:dseg|labels?|names|
 def read_names(path: Path, values: Collection[int]) -> Names:
     """{value: name} from the file at `path`. It names every one of the atlas's `values`, or it is refused."""
     data = read_bytes(path, "labels")
-    text = "" if data.lstrip().startswith(b"<") else decode(data, path, None, "labels")[0]
-    if not text or text.lstrip().startswith("<"):
+    # XML declares its own encoding, so it is parsed from the bytes.
+    if data.lstrip().startswith(b"<") or (text := decode(data, path, None, "labels")[0]).lstrip().startswith("<"):
         numberings = [_from_xml(_parse_xml(data, path))]
     else:
         lines = [line for line in map(str.rstrip, text.split("\n")) if trim(line) and not trim(line).startswith("#")]
@@ -36,14 +36,13 @@ def read_names(path: Path, values: Collection[int]) -> Names:
     for names in numberings:
         if 0 in names and not _is_background(names[0]):
             # Counted from 0, or is 0 a background with an unusual name? Only the highest value can tell.
-            if max(values) == max(names) + 1:
-                names = {value + 1: name for value, name in names.items()}
-            elif max(values) != max(names):
+            if max(values) != max(names) + 1:
                 raise InputError(
                     f"{path} gives 0, the background, the name '{names[0]}', so its names may be off by one. "
                     "Number them by the values in the atlas.",
                     "labels",
                 )
+            names = {value + 1: name for value, name in names.items()}
         if set(values) <= names.keys():
             return {value: name for value, name in names.items() if value}
     unnamed = [str(value) for value in sorted(values) if value not in numberings[0]]
@@ -120,16 +119,17 @@ def _from_xml(root: Element) -> Names:
         if _INTEGER.fullmatch(index):
             names[int(float(index))] = trim(label.findtext("name") or label.text or "")
     # FSL numbers a probabilistic atlas's volumes from 0, and its label images hold that index plus one.
-    if (root.findtext("header/type") or "").strip().lower().startswith("probab") and not _is_background(
-        names.get(0, "")
-    ):
+    probabilistic = (root.findtext("header/type") or "").strip().lower().startswith("probab")
+    if probabilistic and 0 in names and not _is_background(names[0]):
         return {index + 1: name for index, name in names.items()}
     return names
 
 
 def _from_columns(lines: list[str], path: Path) -> list[Names]:
-    """The ways in which lines of values and names can be read, best first. None for a plain list."""
+    """The ways in which lines of values and names can be read, best first. There are none for a plain list."""
     delimiter = next((mark for mark in "\t|;," if all(mark in line for line in lines)), None)
+    if delimiter in (",", ";") and all(re.match(r"\s*[0-9]+ +[^\s,;]", line) for line in lines):
+        delimiter = None  # it is part of the names, as in "1 Frontal gyrus, front"
     try:
         cut = csv.reader(lines, delimiter=delimiter) if delimiter else map(_words, lines)
         rows = [[trim(cell) for cell in row] for row in cut]

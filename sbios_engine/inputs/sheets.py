@@ -75,12 +75,22 @@ def decode(data: bytes, path: Path, encoding: str | None, field: str) -> tuple[s
             break
         notes: tuple[str, ...] = ()
         if name == "cp1252" and chosen is None:
+            text = _mostly_utf8(data) or text
             notes = (f"{path.name} is not UTF-8 and was read as cp1252. If its accents look wrong, give --encoding.",)
         return text.rstrip("\0").replace("\r\n", "\n").replace("\r", "\n"), notes
     raise InputError(
         f"{path} is not text in {chosen or 'UTF-8 or cp1252'}. Save it as UTF-8 CSV or as xlsx, or give --encoding.",
         field,
     )
+
+
+def _mostly_utf8(data: bytes) -> str | None:
+    """UTF-8 into which a little cp1252 was pasted. Read all as cp1252, one word could become two levels."""
+    text = data.decode("utf-8", "surrogateescape")
+    strays = re.compile("[\udc80-\udcff]")
+    if len(re.findall("[\x80-\ud7ff]", text)) < len(strays.findall(text)):
+        return None
+    return strays.sub(lambda stray: bytes([ord(stray[0]) & 0xFF]).decode("cp1252"), text)
 
 
 def split_text(text: str, path: Path, field: str) -> Sheet:
@@ -92,7 +102,8 @@ def split_text(text: str, path: Path, field: str) -> Sheet:
     if text.count(delimiter) + text.count("\n") > MAX_CELLS and delimiter != " ":
         raise _too_large(path, field)
     reader = _reader(text, delimiter)
-    rows, line = [], 1
+    rows: list[tuple[int, list[str]]] = []
+    line = 1
     try:
         for row in reader:
             cells = [trim(cell) for cell in row]

@@ -3,8 +3,9 @@
 import os
 import re
 from collections import Counter, defaultdict
-from collections.abc import Collection, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 from pathlib import Path
 
 from sbios_engine.errors import InputError, listing
@@ -96,7 +97,9 @@ class _Search:
             folders.append(Path.cwd())
         if PLACEHOLDER in text:
             for folder in folders:
-                if matches := match_pattern(folder, str(path), self.subjects, self.scope, self.option):
+                if matches := self._match(
+                    partial(match_pattern, folder, str(path), scope=self.scope, field=self.option)
+                ):
                     return self._take(matches, text)
             return self._take({}, str(folders[0] / path))
         if re.search(r"[*?{]", text) and not os.path.lexists(self.scope.check(folders[0] / path, self.option)):
@@ -107,14 +110,29 @@ class _Search:
         places = [self.scope.check(folder / path, self.option) for folder in folders]
         place = next(filter(os.path.lexists, places), places[0])
         if os.path.isdir(place):  # noqa: PTH112 (Path.is_dir raises where it lacks permission)
-            return self._take(match_bids(place, self.subjects, self.role == "mask", self.scope), str(place))
+            matches = self._match(partial(match_bids, place, masks=self.role == "mask", scope=self.scope))
+            return self._take(matches, str(place))
         return self._stack(single_volume(place, self.scope, self.option))
+
+    def _match(self, find: Callable[[Sequence[str]], dict[str, list[Path]]]) -> dict[str, list[Path]]:
+        """Spreadsheets strip zeros, after which 10 to 12 would find their files and 1 to 9 would be left out."""
+        matches = find(self.subjects)
+        lost = [subject for subject in self.subjects if subject not in matches and subject.isdigit()]
+        padded = {subject.zfill(width): subject for subject in lost for width in range(len(subject) + 1, 9)}
+        others = sorted(padded.keys() - set(self.table.subjects))
+        if others and (near := find(others)):
+            raise InputError(
+                "These IDs lack the leading zeros that the files have. Write them in the table as the files do:"
+                + listing(f"{padded[name]}: {paths[0]}" for name, paths in near.items()),
+                "table",
+            )
+        return matches
 
     def _take(self, matches: dict[str, list[Path]], where: str) -> None:
         if not matches:
             raise InputError(
                 f"{where} has no {self.role} for any subject (such as {some(self.subjects, 3)}). Give a pattern such "
-                f"as sub-{PLACEHOLDER}/cope1.nii.gz, and check that the IDs have the same leading zeros as the files.",
+                f"as sub-{PLACEHOLDER}/cope1.nii.gz, and check that the IDs are spelt as in the files' names.",
                 self.option,
             )
         if several := [f"{s}: {some(map(str, matches[s]), 4)}" for s in self.subjects if len(matches.get(s, ())) > 1]:
@@ -133,9 +151,10 @@ class _Search:
         if self.dropped:
             lost = counted(len(self.dropped), "subject")
             self.warnings.append(f"Left out {lost} with no {self.role} in {where}: {some(self.dropped)}.")
-        kinds = {s: image_stem(paths[0].name).replace(s.removeprefix("sub-"), "", 1) for s, paths in matches.items()}
+        # With a wildcard or a folder, one subject's only match may be another task or contrast than the rest's.
+        kinds = {s: _without_id(paths[0], s) for s, paths in matches.items()}
         usual, count = Counter(kinds.values()).most_common(1)[0]
-        if len(kinds) / 2 <= count < len(kinds):
+        if (PLACEHOLDER not in where or re.search(r"[*?]", where)) and len(kinds) / 2 <= count < len(kinds):
             odd = some(matches[subject][0].name for subject, kind in kinds.items() if kind != usual)
             self.warnings.append(f"These {self.option} are named unlike the rest; check what they hold: {odd}.")
 
@@ -200,6 +219,11 @@ def pair_images(
         warnings += [f"Column '{name}' is not used. If it holds the masks, give --mask-column." for name in unused]
     dropped = {subject: dropped[subject] for subject in rows if subject in dropped}
     return Pairing(sources, dropped, len(searches) == 2, tuple(notes), tuple(warnings))
+
+
+def _without_id(path: Path, subject: str) -> str:
+    label = re.escape(subject.removeprefix("sub-"))
+    return re.sub(rf"(?<![^\W_]){label}(?![^\W_])", "", image_stem(path.name), count=1)
 
 
 def _columns_of_images(table: Table) -> list[str]:

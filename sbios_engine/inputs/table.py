@@ -186,9 +186,7 @@ def _path_column(option: str, columns: dict[str, list[str]], settings: Settings,
     found = [
         name
         for name, cells in columns.items()
-        if role_key(name) in ROLE_NAMES[option]
-        and name != taken
-        and any(cell and number(cell, "point") is None for cell in cells)
+        if role_key(name) in ROLE_NAMES[option] and name != taken and any(map(_is_word, cells))
     ]
     plain = [name for name in found if role_key(name) == ROLE_NAMES[option][0]]
     if len(plain) == 1 or len(found) <= 1:
@@ -216,8 +214,8 @@ def _subjects(
     if draft.index is not None and (
         "{subject}" not in (settings.images or "") or not "".join(draft.index).isdigit()  # row numbers are not IDs
     ):
-        unique = len(set(draft.index)) == len(draft.index)
-        return None, draft.index if unique else [str(row) for row in range(len(draft.index))]
+        restarted = len(set(draft.index)) < len(draft.index) and "".join(draft.index).isdigit()  # as by pd.concat
+        return None, [str(row) for row in range(len(draft.index))] if restarted else draft.index
     if image:
         notes.append("No column of subject IDs was recognised, so each is named by its image (--subject-column).")
         return None, [cell or place for cell, place in zip(columns[image], draft.places, strict=True)]
@@ -233,8 +231,11 @@ def _subjects(
 
 
 def _could_be_ids(cells: list[str]) -> bool:
-    words = all(number(cell, "point") is None and number(cell, "comma") is None for cell in cells)
-    return words and all(cells) and len(set(cells)) == len(cells)
+    return all(map(_is_word, cells)) and len(set(cells)) == len(cells)
+
+
+def _is_word(cell: str) -> bool:
+    return bool(cell) and number(cell, "point") is None and number(cell, "comma") is None
 
 
 def _refuse_repeats(draft: _Draft, subjects: list[str]) -> None:

@@ -11,6 +11,7 @@ from typing import Any
 import nibabel as nib
 import numpy as np
 from isal import igzip_lib
+from nibabel.arrayproxy import ArrayProxy
 from nibabel.spatialimages import HeaderDataError, SpatialImage
 
 from sbios_engine.grid import Grid
@@ -21,8 +22,8 @@ MAX_VOXELS = 100_000_000
 
 _TRUNCATED = "is truncated: copy or make it again"
 _NIFTI = {348: nib.Nifti1Header, 540: nib.Nifti2Header}
-_NO_ORIENTATION = "have no orientation in their headers, so the first axis is taken to run from right to left"
-_TWO_ORIENTATIONS = "have an sform and a qform that disagree on left and right; the sform is used"
+_NO_ORIENTATION = "no orientation in the header, so the first axis is taken to run from right to left"
+_TWO_ORIENTATIONS = "an sform and a qform that disagree on left and right, of which the sform is used"
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,7 +31,7 @@ class Header:
     grid: Grid
     n_volumes: int
     dtype: np.dtype
-    doubt: str | None  # why left and right may be wrong, in words that follow "These images"
+    doubt: str | None  # why left and right may be wrong, in words that follow "It has"
     offset: int = 0
     slope: float = 1.0
     intercept: float = 0.0
@@ -60,7 +61,7 @@ def _plain_failures() -> Iterator[None]:
         yield
     except EOFError:
         raise Unreadable(_TRUNCATED) from None
-    except igzip_lib.IsalError:
+    except igzip_lib.IsalError:  # type: ignore[misc]
         raise Unreadable("is damaged (its gzip data or checksum are wrong): copy or make it again") from None
     except OSError as error:
         raise Unreadable(f"can't be read: {error.strerror or error}") from None
@@ -69,7 +70,9 @@ def _plain_failures() -> Iterator[None]:
 def read_header(volume: Volume) -> Header:
     """The header of the file that holds `volume`. Raises Unreadable."""
     if not volume.files:
-        return _image_header(volume.image)
+        header = _image_header(volume.image)
+        proxy = volume.image.dataobj
+        return replace(header, slope=float(proxy.slope), intercept=float(proxy.inter)) if _is_lazy(proxy) else header
     path = volume.files[0]
     with _plain_failures():
         if not image_suffix(path.name).lower().startswith(".nii"):
@@ -115,7 +118,7 @@ def read_stored(volume: Volume, header: Header) -> np.ndarray:
     if not volume.files:
         data = volume.image.dataobj
         try:
-            return np.asarray(data if header.n_volumes == 1 else data[..., index]).ravel(order="F")
+            return np.asarray(data.get_unscaled() if _is_lazy(data) else data).ravel(order="F")
         except Exception as error:  # a lazy image fails in whatever way its format's reader does
             raise Unreadable(f"can't be read: {error}") from None
     path, count = _data_file(volume), header.volume_bytes
@@ -143,6 +146,11 @@ def read_array(volume: Volume, header: Header, exact_zero: bool = False) -> np.n
 def require_one_volume(header: Header) -> None:
     if header.n_volumes > 1:
         raise Unreadable(f"has {header.n_volumes:,} volumes (a time series?), where one 3D map is needed")
+
+
+def _is_lazy(data: Any) -> bool:
+    """Whether an image in memory still has its numbers on disk, with one slope and intercept."""
+    return type(data) is ArrayProxy
 
 
 def _data_file(volume: Volume) -> Path:
