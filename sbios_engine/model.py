@@ -9,6 +9,7 @@ from functools import cached_property
 import numpy as np
 
 from sbios_engine.grid import Grid
+from sbios_engine.posterior.selection import benjamini_hochberg, t_to_p
 
 
 @dataclass(frozen=True, eq=False)
@@ -133,5 +134,31 @@ class Model:
         ends = np.cumsum([0] + [len(block.eigenvalues) for block in self.blocks]).tolist()
         return tuple(map(slice, ends, ends[1:]))
 
+    @cached_property
+    def voxelwise_q(self) -> np.ndarray:
+        """(E, p) Benjamini-Hochberg adjusted p of each voxel's own t. It is kept here to outlive each snapshot."""
+        fit, exposures = self.voxelwise, range(self.terms.n_exposures)
+        scores = [fit.coefficients[e] / fit.standard_error(e) for e in exposures]
+        return np.array([benjamini_hochberg(t_to_p(t, fit.df)) for t in scores])
+
     def indicator_of(self, exposure: int) -> int:
         return next(g for g, indicator in enumerate(self.indicators) if exposure in indicator.exposures)
+
+    def is_consistent(self) -> bool:
+        """Whether the sizes agree. Compiled code does not check bounds, so a model from a file must pass this."""
+        p, k, n_exposures, fit = len(self.space.voxels), len(self.terms.names), self.terms.n_exposures, self.voxelwise
+        vectors = (self.space.region, self.coverage, self.prior_inclusion, fit.residual_sd, fit.image_sd, fit.df)
+        shapes = [vector.shape == (p,) for vector in vectors]
+        shapes += [fit.coefficients.shape == (k, p), fit.covariance.shape == (n_exposures, n_exposures, p)]
+        shapes += [0 < n_exposures <= k - (not self.terms.one_sample)]
+        if self.blocks:
+            shapes += [
+                [0, *(b.stop for b in self.blocks)] == [*(b.start for b in self.blocks), p],
+                all(
+                    b.vectors.shape == (b.stop - b.start, *b.eigenvalues.shape) and b.vectors.size for b in self.blocks
+                ),
+                self.score_variance.shape == (self.basis_slices[-1].stop,),
+                sorted(e for indicator in self.indicators for e in indicator.exposures) == list(range(n_exposures)),
+                all(indicator.factor.shape == (len(indicator.exposures),) * 2 for indicator in self.indicators),
+            ]
+        return all(shapes)

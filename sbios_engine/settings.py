@@ -147,7 +147,12 @@ class Settings(BaseModel):
     batch_size: int = _option(500, "Paper's samplers", "Subjects in a batch.", SGLD, ge=2)
     subsample: int = _option(200, "Paper's samplers", "Subjects drawn from a batch for each gradient.", SGLD, ge=1)
     eta_every: int = _option(
-        100, "Paper's samplers", "t_I: iterations between updates of η and the imputed values.", PUBLISHED, ge=1, le=1000
+        100,
+        "Paper's samplers",
+        "t_I: iterations between updates of η and the imputed values.",
+        PUBLISHED,
+        ge=1,
+        le=1000,
     )
     prior_y: GammaPrior = _option((0.1, 0.1), "Paper's samplers", "Inverse-gamma shape,scale for σ_Y².", PUBLISHED)
     prior_beta: GammaPrior = _option((0.1, 0.1), "Paper's samplers", "Inverse-gamma shape,scale for σ_β².", PUBLISHED)
@@ -163,7 +168,11 @@ class Settings(BaseModel):
         None, "Summaries", "Map the percentage change between two values of the exposure, such as 50,60."
     )
     effect_size: float | None = _option(
-        None, "Summaries", "Map the probability that the effect is larger than this, in either direction.", SAMPLED, ge=0
+        None,
+        "Summaries",
+        "Map the probability that the effect is larger than this, in either direction.",
+        SAMPLED,
+        ge=0,
     )
     zero_fill: bool = _option(False, "Summaries", "Read missing values as 0, as the paper's MUA does.", ("mua",))
 
@@ -179,7 +188,9 @@ class Settings(BaseModel):
             if only and self.method not in only:
                 raise InputError(f"{flag(name)} {_shown(value)} applies to {', '.join(only)}, not {self.method}.", name)
         if self.select is not None and (self.select == "fdr") != (self.method == "mua"):
-            raise InputError("mua selects by fdr, and the other methods by spatial, pip, morris or match-mua.", "select")
+            raise InputError(
+                "mua selects by fdr, and the other methods by spatial, pip, morris or match-mua.", "select"
+            )
         if isinstance(self.prior_inclusion, float) and not 0 < self.prior_inclusion < 1:
             raise InputError("--prior-inclusion must lie between 0 and 1, or name a map.", "prior_inclusion")
         if self.nu is not None and self.kernel != "matern":

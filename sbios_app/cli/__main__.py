@@ -1,0 +1,3 @@
+from sbios_app.cli import main
+
+main()

@@ -1,0 +1,242 @@
+"""The commands. Each hands its options to the engine and prints the outcome."""
+
+import signal
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from sbios_app.cli.options import Out, Overwrite, RunFolder, Scheduler, Workers, given, with_settings
+from sbios_app.cli.terminal import bars, say, say_table, watch
+from sbios_engine.errors import InputError
+from sbios_engine.settings import Settings, group_of
+
+app = typer.Typer(
+    help="Bayesian regression of brain images on scalar variables.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+)
+
+_FIT_OPTIONS = [name for name in Settings.model_fields if name != "table"]
+_PREPARE_OPTIONS = [
+    name
+    for name in _FIT_OPTIONS
+    if group_of(name) in ("Inputs", "Regions") and name not in ("cohort", "truth", "min_coverage")
+]
+_SUMMARY_OPTIONS = ["select", "alpha", "pip_threshold", "change", "effect_size"]
+
+
+@app.command("app")
+def dashboard(
+    target: Annotated[Path | None, typer.Argument(help="A run or a table to open.", metavar="[RUN_OR_TABLE]")] = None,
+    port: Annotated[int, typer.Option(help="The port on 127.0.0.1; 0 takes any free one.", min=0, max=65535)] = 5006,
+    root: Annotated[list[Path] | None, typer.Option(help="Another folder that it may use.", metavar="DIR")] = None,
+    runs: Annotated[Path | None, typer.Option(help="Where new runs go. Default: sbios-runs.", metavar="DIR")] = None,
+    browser: Annotated[bool, typer.Option(help="Open the link in a browser.")] = True,
+) -> None:
+    """Open the dashboard."""
+    from sbios_app.server import serve
+
+    serve(target, port=port, roots=root or [], runs=runs, show=browser)
+
+
+@app.command()
+@with_settings(_FIT_OPTIONS)
+def fit(
+    table: Annotated[Path, typer.Argument(help=Settings.model_fields["table"].description, metavar="TABLE")],
+    out: Out,
+    overwrite: Overwrite = False,
+    workers: Workers = None,
+    scheduler: Scheduler = None,
+    **options: Any,
+) -> None:
+    """Fit a model, and write its maps and tables."""
+    settings = Settings(table=table, **given(options))
+    from sbios_app.cli.summary import summarise
+    from sbios_engine.run.launch import launch
+
+    watch(lambda: launch(settings, out, overwrite=overwrite, workers=workers, scheduler=scheduler), summarise)
+
+
+@app.command()
+def resume(
+    folder: RunFolder,
+    draws: Annotated[int | None, typer.Option(help="Add this many draws to each chain.", metavar="N")] = None,
+    workers: Workers = None,
+    scheduler: Scheduler = None,
+) -> None:
+    """Go on after a stop or a crash, or add draws."""
+    from sbios_app.cli.summary import summarise
+    from sbios_engine.run.launch import relaunch
+
+    watch(lambda: relaunch(folder, draws=draws, workers=workers, scheduler=scheduler), summarise)
+
+
+@app.command()
+@with_settings(_PREPARE_OPTIONS)
+def prepare(
+    table: Annotated[Path, typer.Argument(help="A table with a row per subject.", metavar="TABLE")],
+    out: Out,
+    overwrite: Overwrite = False,
+    workers: Workers = None,
+    scheduler: Scheduler = None,
+    **options: Any,
+) -> None:
+    """Read the images once, for any number of models. Run it again to finish or update a cohort."""
+    settings = Settings(table=table, **given(options))
+    from sbios_engine.run.preparation import prepare_only
+
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    with bars() as report:
+        cohort = prepare_only(settings, out, None, overwrite, workers, scheduler, report)
+    say(f"Prepared {len(cohort.subjects):,} subjects at {len(cohort.layout.voxels):,} voxels ({cohort.layout.atlas}).")
+    for subject, reason in cohort.index["dropped"].items():
+        say(f"  Dropped subject {subject}: {reason}")
+    for line in [
+        *(f"  {note}" for note in cohort.index["notes"]),
+        *(f"Warning: {w}" for w in cohort.index["warnings"]),
+    ]:
+        say(line)
+    say(f"Fit a model with:\n  {Settings(table=out, exposure='COLUMN').command()}")
+
+
+@app.command()
+def simulate(
+    design: Annotated[str, typer.Argument(help="demo, pattern-1, pattern-2, whole-brain or low-resolution.")],
+    out: Out,
+    subjects: Annotated[int | None, typer.Option(help="By default, the design's own number.", metavar="N")] = None,
+    seed: Annotated[int, typer.Option(help="The same seed gives the same cohort.", min=0, metavar="N")] = 0,
+    noise: Annotated[float | None, typer.Option(help="The noise's standard deviation.", metavar="X")] = None,
+    observed: Annotated[float | None, typer.Option(help="Observed proportion where pixels go missing.")] = None,
+    size: Annotated[float | None, typer.Option(help="A brain's voxel size in mm, or a pattern's side.")] = None,
+    overwrite: Overwrite = False,
+) -> None:
+    """Write a cohort with a known truth: images, masks and a table."""
+    from sbios_engine.simulate import write
+
+    with bars() as report:
+        settings = write.simulate(
+            design,
+            out,
+            subjects=subjects,
+            seed=seed,
+            noise=noise,
+            observed=observed,
+            size=size,
+            overwrite=overwrite,
+            report=report,
+        )
+    say(f"Wrote {out}. Fit it with:\n  {settings.command(str(out / 'fit'))}")
+
+
+@app.command()
+@with_settings(_SUMMARY_OPTIONS)
+def report(
+    folder: RunFolder,
+    out: Annotated[Path | None, typer.Option(help="Default: DIR/report.html.", metavar="FILE")] = None,
+    overwrite: Overwrite = False,
+    **options: Any,
+) -> None:
+    """Write a run's report, as one self-contained HTML file."""
+    from sbios_app.report.page import render_report
+    from sbios_engine import open_run
+    from sbios_engine.files import write_atomic
+
+    if out is not None:
+        _require_free([out], overwrite)
+    path = out or folder / "report.html"
+    write_atomic(path, render_report(open_run(folder).using(**given(options)), folder).encode())
+    say(f"Wrote {path}")
+
+
+@app.command()
+@with_settings(_SUMMARY_OPTIONS)
+def export(
+    folder: RunFolder,
+    out: Out,
+    exposure: Annotated[str | None, typer.Option(help="Which exposure, if there are several.")] = None,
+    subject: Annotated[str | None, typer.Option(help="Write this subject's completed image instead.")] = None,
+    overwrite: Overwrite = False,
+    **options: Any,
+) -> None:
+    """Write maps and tables under another selection rule, with no refit, or a subject's completed image."""
+    from sbios_engine import completed_image, open_run
+    from sbios_engine.files import image_bytes
+
+    if subject is None:
+        files = open_run(folder).using(exposure, **given(options)).files()
+    else:
+        images = map(image_bytes, completed_image(folder, subject))
+        files = dict(zip(("completed.nii.gz", "imputed.nii.gz"), images, strict=True))
+    if out.resolve() == folder.resolve():
+        raise InputError("Export to another folder: a run's own maps have to match its summary.json.")
+    _write(files, out, overwrite)
+
+
+@app.command()
+def compare(
+    folders: Annotated[list[Path], typer.Argument(help="Two or more runs.", metavar="DIR...")],
+    out: Annotated[Path | None, typer.Option(help="Also write the tables and a figure here.", metavar="DIR")] = None,
+    overwrite: Overwrite = False,
+) -> None:
+    """Compare runs: how their effects agree, and the share selected by observed proportion."""
+    import sbios_engine
+    from sbios_engine.files import table_text
+
+    names = [folder.resolve().name for folder in folders]
+    names = names if len(set(names)) == len(names) else [str(folder) for folder in folders]
+    results = {name: sbios_engine.open_run(folder) for name, folder in zip(names, folders, strict=True)}
+    comparison = sbios_engine.compare(results)
+    say(f"{len(comparison.voxels):,} voxels in common.\n")
+    say_table(comparison.agreement())
+    say("\nShare selected, by observed proportion:")
+    say_table(comparison.bands())
+    for warning in comparison.warnings:
+        say(f"Warning: {warning}")
+    if out is not None:
+        from sbios_app.report.comparison import comparison_png
+
+        tables = {"agreement.tsv": comparison.agreement(), "bands.tsv": comparison.bands()}
+        files = {name: table_text(table).encode() for name, table in tables.items()}
+        _write(files | {"comparison.png": comparison_png(comparison, results)}, out, overwrite)
+
+
+@app.command()
+def null_check(
+    folder: RunFolder,
+    repeats: Annotated[int, typer.Option(help="How many shuffles.", metavar="N")] = 5,
+    workers: Workers = None,
+) -> None:
+    """Refit with the exposure shuffled, to see how much is selected when nothing is there."""
+    from sbios_engine.studies import checks
+
+    with bars() as report:
+        table = checks.null_check(folder, repeats=repeats, report=report, workers=workers)
+    say_table(table)
+    say(f"{int((table['n_selected'] > 0).sum())} of {repeats} shuffles selected something; every such voxel is false.")
+    say(f"Wrote {folder / 'null_check.tsv'}")
+
+
+@app.command()
+def sensitivity(folder: RunFolder, workers: Workers = None) -> None:
+    """Refit under other priors and bases, and on each half of the subjects; give RLAR by region for each."""
+    from sbios_engine.studies import checks
+
+    with bars() as report:
+        table = checks.sensitivity(folder, report=report, workers=workers)
+    say_table(table.head(10))
+    say(f"Wrote all {len(table)} regions to {folder / 'sensitivity.tsv'}")
+
+
+def _require_free(paths: list[Path], overwrite: bool) -> None:
+    if not overwrite and (taken := [str(path) for path in paths if path.exists()]):
+        raise InputError(f"Already there: {', '.join(taken)}. Choose another --out, or add --overwrite.")
+
+
+def _write(files: dict[str, bytes], out: Path, overwrite: bool) -> None:
+    from sbios_engine.files import write_together
+
+    _require_free([out / name for name in files], overwrite)
+    write_together({out / name: data for name, data in files.items()})
+    say(f"Wrote {len(files)} files to {out}")

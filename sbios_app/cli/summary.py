@@ -1,0 +1,50 @@
+"""What the terminal shows when a run ends."""
+
+import shlex
+
+from sbios_app.cli.terminal import say, say_table
+from sbios_engine.posterior.result import Result
+
+_TOP_REGIONS, _MOST_DROPPED = 8, 10
+
+
+def summarise(result: Result, folder: str) -> None:
+    model, settings, posterior = result.model, result.settings, result.posterior
+    say(
+        f"{settings.method}: {len(model.subjects):,} subjects, {len(model.space.voxels):,} voxels, "
+        f"{len(model.space.region_names):,} regions ({model.space.atlas})"
+    )
+    for subject, reason in list(model.dropped_subjects.items())[:_MOST_DROPPED]:
+        say(f"  Dropped subject {subject}: {reason}")
+    if len(model.dropped_subjects) > _MOST_DROPPED:
+        say(f"  {len(model.dropped_subjects):,} subjects were dropped in all; summary.json lists them.")
+    for reason, count in model.dropped_voxels.items():
+        say(f"  Dropped {count:,} voxels: {reason}")
+    for note in model.notes:
+        say(f"  {note}")
+    each = [result.using(exposure=e) for e in range(len(result.exposures))]
+    for one in each:
+        _exposure(one)
+    say(f"\n{result.rule_text}")
+    if posterior is not None:
+        say(f"A PIP or RLAR near {result.no_evidence:.2g} means no evidence either way.")
+        say(f"{result.verdict.headline} ({settings.n_chains} × {posterior.n_draws:,} draws). {result.verdict.advice}")
+    if scores := result.scores():
+        say(f"Against the truth: TPR {scores.tpr_at_fpr_10:.2f} at FPR 0.1.")
+    for warning in dict.fromkeys(warning for one in each for warning in one.warnings):
+        say(f"Warning: {warning}")
+    quoted = shlex.quote(folder)
+    if result.partial:
+        say(f"PARTIAL: the run was stopped early. Finish it with: sbios resume {quoted}")
+    say(f"Results are in {folder}. Look at them with: sbios app {quoted}")
+
+
+def _exposure(result: Result) -> None:
+    test = f"; whole-brain p = {result.whole_brain_p:.3f}" if result.posterior else ""
+    say(f"\n{result.exposure_name} ({result.units}): {int(result.selected.sum()):,} voxels selected{test}")
+    table = result.regions()
+    table["share"] = (table["n_positive"] + table["n_negative"]) / table["size"]
+    top = table[table["share"] > 0].nlargest(_TOP_REGIONS, "rlar" if result.posterior else "share")
+    columns = ["name", "size", "rlar", "n_positive", "n_negative", "percent_change", "p_corrected"]
+    if len(top):
+        say_table(top.filter(columns).dropna(axis=1, how="all"))

@@ -1,0 +1,95 @@
+"""Progress bars, plain printing, and turning Ctrl-C and SIGTERM into an orderly stop."""
+
+import re
+import signal
+import sys
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import TYPE_CHECKING
+
+import typer
+from rich import progress
+from rich.console import Console
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from sbios_engine.pool import Report
+    from sbios_engine.posterior.result import Result
+    from sbios_engine.run.handle import RunHandle
+
+_CONTROL = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]")
+
+
+def say(text: str = "", error: bool = False) -> None:
+    """Print text that may hold users' names: no markup, no control codes, and no failure on a narrow encoding."""
+    stream = sys.stderr if error else sys.stdout
+    encoding = stream.encoding or "utf-8"
+    print(_CONTROL.sub("?", text).encode(encoding, "replace").decode(encoding), file=stream, flush=True)
+
+
+def say_table(table: "pd.DataFrame") -> None:
+    say(table.to_string(index=False, na_rep="", float_format=lambda value: f"{value:.3g}"))
+
+
+@contextmanager
+def bars() -> Iterator["Report"]:
+    """A bar for each stage, on standard error. A log file gets a line for each stage."""
+    columns = (
+        progress.TextColumn("{task.description}", markup=False),
+        progress.BarColumn(),
+        progress.MofNCompleteColumn(),
+        progress.TimeElapsedColumn(),
+        progress.TimeRemainingColumn(),
+    )
+    console = Console(stderr=True)
+    with progress.Progress(*columns, console=console, refresh_per_second=4, transient=True) as display:
+        current: dict[str, progress.TaskID] = {}
+
+        def report(stage: str, done: int, total: int) -> None:
+            if stage not in current:
+                for task in current.values():
+                    display.remove_task(task)
+                current.clear()
+                current[stage] = display.add_task(stage, total=total or None, completed=done)
+                if not console.is_terminal:
+                    console.print(f"{stage}...", markup=False, highlight=False)
+            display.update(current[stage], completed=done, total=total or None)
+
+        yield report
+
+
+@contextmanager
+def on_signal(action: Callable[[], None]) -> Iterator[list[int]]:
+    """Call `action` at the first Ctrl-C or SIGTERM, whose number joins the list. A second one ends the process."""
+    received: list[int] = []
+
+    def handle(number: int, _: object) -> None:
+        received.append(number)
+        signal.signal(number, signal.SIG_DFL)
+        action()
+
+    earlier = {number: signal.signal(number, handle) for number in (signal.SIGINT, signal.SIGTERM)}
+    try:
+        yield received
+    finally:
+        for number, handler in earlier.items():
+            signal.signal(number, handler)
+
+
+def watch(begin: Callable[[], "RunHandle"], summarise: Callable[["Result", str], None]) -> None:
+    """Show a run's progress to its end, then its summary."""
+    with on_signal(lambda: None) as received, bars() as report:
+        handle = begin()
+        while (state := handle.snapshot().progress).active:
+            if received:
+                handle.stop()
+            report("Stopping" if received else state.stage, state.done, state.total)
+            time.sleep(0.05)
+    if state.status == "stopped" and handle.snapshot().result is None:
+        say(f"Stopped before any draw. Go on with: sbios resume {handle.folder}", error=True)
+    else:
+        summarise(handle.wait(), str(handle.folder))
+    if state.status == "stopped":
+        raise typer.Exit(128 + received[0])

@@ -1,0 +1,172 @@
+"""The Python interface. `sbios_engine` exports these names; see docs/reference.md."""
+
+import shutil
+import tempfile
+import weakref
+from collections.abc import Mapping
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+import nibabel as nib
+import pandas as pd
+from nibabel.spatialimages import SpatialImage
+
+from sbios_engine.errors import InputError, SbiosError
+from sbios_engine.files import image_bytes, write_atomic
+from sbios_engine.posterior.result import Result
+from sbios_engine.run import subjects as imputing
+from sbios_engine.run.handle import RunHandle
+from sbios_engine.run.launch import launch, relaunch
+from sbios_engine.run.preparation import prepare_only
+from sbios_engine.run.reader import RunReader
+from sbios_engine.settings import PATH_FIELDS, Settings
+from sbios_engine.store.stamps import digest
+from sbios_engine.studies import checks
+from sbios_engine.studies import compare as comparing
+
+Location = str | Path
+
+
+def start(
+    table: Location | pd.DataFrame,
+    *,
+    out: Location | None = None,
+    overwrite: bool = False,
+    workers: int | None = None,
+    scheduler: str | None = None,
+    **options: Any,
+) -> RunHandle:
+    """Begin a fit in a background thread.
+
+    `table` is a file, a prepared cohort, or a DataFrame whose image and mask columns hold paths or nibabel
+    images. `options` are the fields of `Settings`; a map among them may be a nibabel image. Without `out`,
+    the run works in a temporary folder that lasts as long as the handle.
+    """
+    folder = Path(out or tempfile.mkdtemp(prefix="sbios-")).expanduser().absolute()
+    try:
+        settings, frame, maps = _settings(table, folder, options)
+        handle = launch(
+            settings,
+            folder,
+            frame=frame,
+            overwrite=overwrite,
+            workers=workers,
+            scheduler=scheduler,
+            before=lambda _: _write_maps(maps),
+        )
+    except BaseException:
+        if not out:
+            shutil.rmtree(folder, ignore_errors=True)
+        raise
+    if not out:
+        weakref.finalize(handle, shutil.rmtree, folder, ignore_errors=True)
+    return handle
+
+
+def fit(table: Location | pd.DataFrame, **options: Any) -> Result:
+    """`start`, and wait for the result. Ctrl-C writes out what has been drawn before it is raised."""
+    return _wait(start(table, **options))
+
+
+def resume(
+    folder: Location, *, draws: int | None = None, workers: int | None = None, scheduler: str | None = None
+) -> Result:
+    """Finish a stopped or crashed run, with `draws` more per chain than it had planned."""
+    return _wait(relaunch(folder, draws=draws, workers=workers, scheduler=scheduler))
+
+
+def open_run(folder: Location) -> Result:
+    """A run's results, from its folder alone."""
+    if (result := RunReader(folder).snapshot().result) is None:
+        raise InputError(f"{folder} has no results yet. If its run has died, finish it with `sbios resume`.")
+    return result
+
+
+def prepare(
+    table: Location | pd.DataFrame,
+    *,
+    out: Location,
+    overwrite: bool = False,
+    workers: int | None = None,
+    scheduler: str | None = None,
+    **options: Any,
+) -> Path:
+    """Read the images once into `out`, which can then be given to `fit` in place of the table."""
+    with tempfile.TemporaryDirectory(prefix="sbios-") as scratch:
+        settings, frame, maps = _settings(table, Path(scratch), options)
+        _write_maps(maps)
+        return prepare_only(settings, Path(out), frame, overwrite, workers, scheduler).folder
+
+
+def compare(runs: Mapping[str, Result | Location]) -> comparing.Comparison:
+    """Results or run folders, by the names to show."""
+    return comparing.compare({name: run if isinstance(run, Result) else open_run(run) for name, run in runs.items()})
+
+
+def null_check(folder: Location, *, repeats: int = 5, workers: int | None = None) -> pd.DataFrame:
+    """How much a run's method selects when its exposure is shuffled."""
+    return checks.null_check(folder, repeats=repeats, workers=workers)
+
+
+def sensitivity(folder: Location, *, workers: int | None = None) -> pd.DataFrame:
+    """Each region's RLAR under other priors and bases, and in each half of the subjects."""
+    return checks.sensitivity(folder, workers=workers)
+
+
+def completed_image(folder: Location, subject: str) -> tuple[nib.Nifti1Image, nib.Nifti1Image]:
+    """A subject's image with its missing voxels imputed, and a map that is 1 at those voxels."""
+    result = open_run(folder)
+    space = result.model.space
+    values, imputed = imputing.completed_image(folder, result, subject)
+    return space.grid.image(space.volume(values), space.in_mni), space.grid.image(space.volume(imputed), space.in_mni)
+
+
+def simulate_cohort(
+    design: str,
+    *,
+    out: Location,
+    subjects: int | None = None,
+    seed: int = 0,
+    noise: float | None = None,
+    observed: float | None = None,
+    size: float | None = None,
+    overwrite: bool = False,
+) -> dict[str, Any]:
+    """Write a cohort with a known truth, and return the arguments that fit it: `fit(**simulate_cohort(...))`."""
+    from sbios_engine.simulate.write import simulate
+
+    return simulate(
+        design, Path(out), subjects=subjects, seed=seed, noise=noise, observed=observed, size=size, overwrite=overwrite
+    ).changed()
+
+
+def _wait(handle: RunHandle) -> Result:
+    try:
+        return handle.wait()
+    except KeyboardInterrupt:
+        handle.stop()
+        with suppress(SbiosError):
+            handle.wait()
+        raise
+
+
+def _settings(
+    table: Location | pd.DataFrame, folder: Path, options: dict[str, Any]
+) -> tuple[Settings, pd.DataFrame | None, dict[Path, bytes]]:
+    """Maps that were given in memory become files in the run's folder, so that the run can be resumed."""
+    maps, options = {}, dict(options)
+    for name in PATH_FIELDS:
+        if isinstance(image := options.get(name), SpatialImage):
+            data = image_bytes(nib.Nifti1Image(image.get_fdata(caching="unchanged", dtype="f4"), image.affine))
+            options[name] = folder / "inputs" / f"{name}-{digest(data)[:8]}.nii.gz"
+            maps[options[name]] = data
+    if isinstance(table, pd.DataFrame):
+        return Settings(**options), table.copy(), maps
+    return Settings(table=table, **options), None, maps
+
+
+def _write_maps(maps: dict[Path, bytes]) -> None:
+    for path, data in maps.items():
+        path.parent.mkdir(exist_ok=True)
+        write_atomic(path, data)

@@ -1,0 +1,81 @@
+"""Dataclasses of arrays as .npz files, with no pickle: loading builds only the type that the caller names.
+
+The member `index` is the object as JSON, in which {"array": NAME} stands for another member.
+A field that a file lacks takes its default, so a later release may add fields with defaults.
+"""
+
+import dataclasses
+import io
+import json
+import types
+import typing
+import zipfile
+from pathlib import Path
+from typing import Any, BinaryIO, TypeVar
+
+import numpy as np
+
+from sbios_engine.errors import InputError
+from sbios_engine.files import atomic_file
+
+T = TypeVar("T")
+
+
+def save(path: Path, value: Any, durable: bool = True) -> None:
+    with atomic_file(path, durable) as file:
+        _write(file, value)
+
+
+def to_bytes(value: Any) -> bytes:
+    buffer = io.BytesIO()
+    _write(buffer, value)
+    return buffer.getvalue()
+
+
+def load(path: Path, kind: type[T]) -> T:
+    try:
+        with path.open("rb") as file, np.load(file, allow_pickle=False) as members:
+            return _decode(json.loads(members["index"].tobytes()), kind, members)
+    except (OSError, EOFError, ValueError, KeyError, TypeError, AttributeError, zipfile.BadZipFile) as error:
+        raise InputError(f"{path} is missing or damaged ({error}). Restore it from a copy, or fit again.") from None
+
+
+def _write(file: BinaryIO, value: Any) -> None:
+    members: dict[str, Any] = {}
+    index = json.dumps(_encode(value, "", members)).encode()
+    np.savez(file, index=np.frombuffer(index, np.uint8), **members)
+
+
+def _encode(value: Any, name: str, members: dict[str, np.ndarray]) -> Any:
+    if isinstance(value, np.ndarray):
+        members[name[1:]] = value
+        return {"array": name[1:]}
+    if dataclasses.is_dataclass(value):
+        return {f.name: _encode(getattr(value, f.name), f"{name}.{f.name}", members) for f in dataclasses.fields(value)}
+    # Members are named by position, since a dict's keys can be users' text.
+    if isinstance(value, dict):
+        return {key: _encode(item, f"{name}.{i}", members) for i, (key, item) in enumerate(value.items())}
+    if isinstance(value, tuple | list):
+        return [_encode(item, f"{name}.{i}", members) for i, item in enumerate(value)]
+    return value.item() if isinstance(value, np.generic) else value
+
+
+def _decode(data: Any, kind: Any, members: Any) -> Any:
+    origin, arguments = typing.get_origin(kind), typing.get_args(kind)
+    if origin in (types.UnionType, typing.Union):
+        return None if data is None else _decode(data, arguments[0], members)
+    if kind is np.ndarray:
+        return members[data["array"]]
+    if isinstance(kind, type) and dataclasses.is_dataclass(kind):
+        hints = typing.get_type_hints(kind)
+        return kind(**{name: _decode(item, hints[name], members) for name, item in data.items()})
+    if origin is dict:
+        return {key: _decode(item, arguments[1], members) for key, item in data.items()}
+    if origin in (tuple, list):
+        kinds = arguments[:1] * len(data) if origin is list or arguments[-1] is ... else arguments
+        return origin(_decode(item, item_kind, members) for item, item_kind in zip(data, kinds, strict=True))
+    if origin is typing.Literal:
+        if data not in arguments:
+            raise ValueError(f"unknown value {data!r}")
+        return data
+    return kind(data)

@@ -1,0 +1,76 @@
+"""From a kernel to the few smooth functions that span a block."""
+
+import itertools
+import math
+
+import numba
+import numpy as np
+from scipy import linalg, special
+
+from sbios_engine.errors import InputError
+from sbios_engine.model import Kernel
+from sbios_engine.settings import Settings
+
+_MOST_HERMITE_ENTRIES = 150_000_000
+_SMALLEST_EIGENVALUE = 1e-5  # of the largest: below this, float32 eigenvectors are noise
+
+
+@numba.njit(nogil=True, cache=True)
+def _eigh(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """NumPy would compute in float64, at three times the cost, and SciPy would hold the GIL."""
+    return np.linalg.eigh(matrix)
+
+
+def leading_eigenpairs(matrix: np.ndarray, settings: Settings) -> tuple[np.ndarray, np.ndarray]:
+    """Q (m, L), column-major, and λ (L,), descending, of a float32 kernel matrix with a unit diagonal."""
+    size = len(matrix)
+    values, vectors = _eigh(matrix)
+    values, vectors = values[::-1].astype(float), vectors[:, ::-1]
+    if settings.basis_share is not None:
+        count = round(settings.basis_share * size)
+    else:
+        count = min(int(np.searchsorted(np.cumsum(values), settings.basis_trace * size)) + 1, size // 4)
+    count = max(1, min(count, int((values > _SMALLEST_EIGENVALUE * values[0]).sum())))
+    return np.array(vectors[:, :count], order="F"), values[:count].copy()
+
+
+def hermite_basis(points: np.ndarray, settings: Settings) -> tuple[np.ndarray, np.ndarray]:
+    """Q and λ of exp(−a(|x|² + |x'|²) − b|x − x'|²), with the longest side of `points` scaled to [−1, 1].
+
+    Its eigenfunctions are products of Hermite functions, and λ falls geometrically with their total degree.
+    On a grid they are not orthogonal, so QR makes them so, as in the paper. λ sums to the number of voxels.
+    """
+    a, b = settings.hermite_a, settings.hermite_b
+    c = math.sqrt(a * a + 2 * a * b)
+    x = _unit_box(points)
+    highest = [min(settings.hermite_degree, len(np.unique(np.round(axis, 6))) - 1) for axis in x.T]
+    degrees = sorted(
+        (d for d in itertools.product(*(range(h + 1) for h in highest)) if sum(d) <= settings.hermite_degree), key=sum
+    )
+    if len(degrees) > len(x) or len(degrees) * len(x) > _MOST_HERMITE_ENTRIES:
+        raise InputError(
+            f"A Hermite basis of {len(degrees):,} functions does not suit {len(x):,} voxels. Lower --hermite-degree.",
+            "hermite_degree",
+        )
+    # Legendre polynomials, taken in order of degree, span the same nested spaces as Hermite's, so QR gives
+    # the same Q. On [−1, 1] they are far better conditioned.
+    polynomials = special.eval_legendre(np.arange(max(highest) + 1)[:, None, None], x.T)
+    envelope = np.exp(-c * (x**2).sum(axis=1))
+    functions = np.empty((len(x), len(degrees)), order="F")
+    for column, (i, j, k) in enumerate(degrees):
+        functions[:, column] = envelope * polynomials[i, 0] * polynomials[j, 1] * polynomials[k, 2]
+    vectors = linalg.qr(functions, mode="economic", overwrite_a=True, check_finite=False)[0]
+    values = (b / (a + b + c)) ** np.array([sum(d) for d in degrees], float)
+    return np.asfortranarray(vectors, np.float32), values * len(x) / values.sum()
+
+
+def hermite_kernel(points: np.ndarray, sampled: Kernel, settings: Settings) -> Kernel:
+    """The Hermite kernel's correlation at the distances where `sampled` has the data's."""
+    unit = np.ptp(points, axis=0).max() / 2 or 1.0
+    fitted = np.exp(-settings.hermite_b * (sampled.distances / unit) ** 2)
+    return Kernel("hermite", math.nan, math.nan, math.nan, sampled.distances, sampled.empirical, fitted)
+
+
+def _unit_box(points: np.ndarray) -> np.ndarray:
+    low, high = points.min(axis=0), points.max(axis=0)
+    return (points - (low + high) / 2) / ((high - low).max() / 2 or 1.0)

@@ -1,0 +1,145 @@
+"""Writing files so that a crash or a full disk never leaves half of one, and locking a folder."""
+
+import errno
+import io
+import json
+import math
+import os
+import re
+import secrets
+from collections.abc import Iterator, Mapping
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, BinaryIO
+
+from filelock import BaseFileLock, FileLock, Timeout
+from isal import igzip
+
+from sbios_engine.errors import InputError, RunError
+
+if TYPE_CHECKING:
+    import nibabel as nib
+    import pandas as pd
+
+LOCK = ".sbios.lock"
+_TEMPORARY = ".sbios-tmp-"
+
+
+@contextmanager
+def atomic_file(path: Path, durable: bool = True) -> Iterator[BinaryIO]:
+    """A file that appears at `path` only once it is whole. `durable` also waits for the disk."""
+    temporary = path.with_name(f"{_TEMPORARY}{secrets.token_hex(6)}")
+    try:
+        with temporary.open("xb") as file:
+            yield file
+            if durable:
+                file.flush()
+                os.fsync(file.fileno())
+        temporary.replace(path)
+    finally:
+        temporary.unlink(missing_ok=True)
+
+
+def write_atomic(path: Path, data: bytes, durable: bool = True) -> None:
+    with atomic_file(Path(path), durable) as file:
+        file.write(data)
+
+
+def write_together(files: Mapping[Path, bytes]) -> None:
+    """Write every file before renaming any, so that a full disk changes none. The last is renamed last."""
+    with ExitStack() as stack:
+        for path, data in reversed(list(files.items())):
+            path.parent.mkdir(parents=True, exist_ok=True)
+            file = stack.enter_context(atomic_file(path))
+            file.write(data)
+            file.flush()
+            os.fsync(file.fileno())
+
+
+def remove_leftovers(folder: Path) -> None:
+    """Delete the temporary files of a writer that was killed. Call it only with the folder locked."""
+    for path in folder.glob(f"{_TEMPORARY}*"):
+        path.unlink(missing_ok=True)
+
+
+def lock_folder(folder: Path, field: str = "out") -> BaseFileLock:
+    """Make `folder` and take its lock, which the system frees if this process dies."""
+    lock = FileLock(folder / LOCK, thread_local=False)
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        lock.acquire(timeout=0)
+    except Timeout:
+        raise InputError(
+            f"Another process is writing to {folder}. Wait for it, or use another folder.", field
+        ) from None
+    except OSError as error:
+        raise InputError(f"Can't write to {folder}: {error.strerror}. Choose another folder.", field) from None
+    remove_leftovers(folder)
+    return lock
+
+
+def explain(error: OSError, folder: Path) -> RunError:
+    """A failed read or write in words."""
+    if error.errno in (errno.ENOSPC, getattr(errno, "EDQUOT", errno.ENOSPC), errno.EFBIG):
+        problem = f"The disk is full, or over its quota, while writing to {folder}"
+    else:
+        problem = f"Can't read or write {error.filename or folder}: {error.strerror or error}"
+    return RunError(f"{problem}. What was written earlier is whole, and the work can go on once this is mended.")
+
+
+def json_bytes(data: Any) -> bytes:
+    """Strict JSON, with null for NaN and infinity."""
+
+    def clean(value: Any) -> Any:
+        if isinstance(value, dict):
+            return {key: clean(item) for key, item in value.items()}
+        if isinstance(value, list | tuple):
+            return [clean(item) for item in value]
+        if hasattr(value, "tolist"):
+            return clean(value.tolist())
+        return None if isinstance(value, float) and not math.isfinite(value) else value
+
+    return json.dumps(clean(data), indent=1, allow_nan=False).encode()
+
+
+def read_versioned(path: Path, kind: str, newest: int) -> dict[str, Any]:
+    """A folder's JSON index, refused unless it is of this `kind` and a format version that this release knows."""
+    try:
+        data = json.loads(path.read_bytes())
+        version = int(data["format_version"]) if data["format"] == kind else None
+    except (FileNotFoundError, NotADirectoryError):
+        raise InputError(f"{path.parent} is not an {kind} folder: it has no {path.name}.") from None
+    except (OSError, ValueError, KeyError, TypeError, RecursionError):
+        version = None
+    if version is None:
+        raise InputError(f"{path} is damaged or unreadable, or was not written by SBIOS.")
+    if version > newest:
+        raise InputError(
+            f"{path.parent} has format version {version}, and this SBIOS reads up to version {newest}. "
+            "Upgrade SBIOS to open it."
+        )
+    return data
+
+
+def image_bytes(image: "nib.Nifti1Image") -> bytes:
+    """The content of a .nii.gz file; the same image always gives the same bytes."""
+    return igzip.compress(image.to_bytes(), compresslevel=2, mtime=0)
+
+
+def table_text(table: "pd.DataFrame") -> str:
+    """Tab-separated text. Text that a spreadsheet would run as a formula gets a leading apostrophe."""
+
+    def inert(cell: Any) -> Any:
+        if not isinstance(cell, str):
+            return cell
+        cell = re.sub(r"[\t\r\n]", " ", cell)
+        # A spreadsheet may also split at commas and semicolons, which would start a new cell.
+        return re.sub(r"(^|[,;])(?=[\s\"]*[=+\-@])", r"\1'", cell)
+
+    safe = table.rename(columns=inert)
+    for position, dtype in enumerate(safe.dtypes):
+        if dtype.kind not in "fiub":
+            safe.isetitem(position, safe.iloc[:, position].map(inert))
+    text = io.StringIO()
+    safe.to_csv(text, sep="\t", index=False, float_format="%.6g", lineterminator="\n")
+    return text.getvalue()

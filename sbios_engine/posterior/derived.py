@@ -1,0 +1,63 @@
+"""Maps that follow from the effect: the confounders', a percentage change, and the chance of exceeding a size."""
+
+import numpy as np
+
+from sbios_engine.errors import InputError
+from sbios_engine.model import Model, Terms
+from sbios_engine.posterior.types import Draws, Posterior
+
+# A baseline within this many standard errors of 0 could be a quarter smaller or more, and so could the ratio.
+BASELINE_STANDARD_ERRORS = 4.0
+
+
+def coefficients(model: Model, posterior: Posterior | None) -> np.ndarray:
+    """Every column's map (k, p): the posterior mean where it is drawn, and otherwise least squares."""
+    maps = model.voxelwise.coefficients.copy()
+    if posterior is not None:
+        maps[: len(posterior.effect)] = posterior.effect
+        if posterior.confounders is not None:
+            maps[len(posterior.effect) :][: len(posterior.confounders)] = posterior.confounders
+    return maps
+
+
+def design_rows(terms: Terms, exposure: int, values: tuple[float, float]) -> np.ndarray:
+    """The mean design row (2, k) at two values of an exposure, with the other covariates as they are."""
+    name = terms.names[exposure]
+    if name not in terms.profiles:
+        raise InputError(f"--change needs an exposure that is a numeric column, and {name} is not one.", "change")
+    grid, rows = terms.profiles[name]
+    if min(values) < grid[0] or max(values) > grid[-1]:
+        raise InputError(f"--change must lie within the range of {name}: {grid[0]:g} to {grid[-1]:g}.", "change")
+    return np.stack([np.interp(values, grid, column) for column in rows.T], axis=1)
+
+
+def percent_change(model: Model, posterior: Posterior | None, exposure: int, values: tuple[float, float]) -> np.ndarray:
+    """100 (mean image at the second value − at the first) / at the first; NaN where that baseline is near 0."""
+    rows = design_rows(model.terms, exposure, values)
+    before, after = rows @ coefficients(model, posterior)
+    error = model.voxelwise.residual_sd * np.sqrt(rows[0] @ np.linalg.solve(model.gram, rows[0]) / model.coverage)
+    usable = np.abs(before) > BASELINE_STANDARD_ERRORS * error
+    return np.divide(100 * (after - before), before, np.full(len(before), np.nan), where=usable)
+
+
+def exceedance(model: Model, draws: Draws, exposure: int, size: float) -> np.ndarray:
+    """P(|β·δ| > size), as a share of the kept draws."""
+    theta = np.concatenate([draw[:, exposure] for draw in draws.theta])
+    packed = np.concatenate([draw[:, model.indicator_of(exposure)] for draw in draws.delta])
+    shares = []
+    for block, functions in zip(model.blocks, model.basis_slices, strict=True):
+        for start in range(block.start, block.stop, 4096):
+            stop = min(start + 4096, block.stop)
+            beta = theta[:, functions] @ block.vectors[start - block.start : stop - block.start].T
+            delta = np.unpackbits(packed[:, start // 8 : -(-stop // 8)], axis=1)[:, start % 8 :][:, : stop - start]
+            shares.append((np.abs(beta) * delta > size / draws.scale[start:stop]).mean(axis=0))
+    return np.concatenate(shares)
+
+
+def voxel_draws(model: Model, draws: Draws, exposure: int, voxel: int) -> np.ndarray:
+    """β·δ at one voxel, (K, C)."""
+    b = next(b for b, block in enumerate(model.blocks) if voxel < block.stop)
+    weights = model.blocks[b].vectors[voxel - model.blocks[b].start] * draws.scale[voxel]
+    functions, g = model.basis_slices[b], model.indicator_of(exposure)
+    bits = np.array([draw[:, g, voxel // 8] for draw in draws.delta]) >> (7 - voxel % 8) & 1
+    return np.array([draw[:, exposure, functions] for draw in draws.theta]) @ weights * bits

@@ -1,0 +1,57 @@
+"""The rules that turn a posterior into a set of voxels."""
+
+import numpy as np
+from scipy import special
+
+from sbios_engine.settings import Settings
+
+
+def t_to_p(t: np.ndarray, df: np.ndarray) -> np.ndarray:
+    """Two-sided."""
+    return 2 * special.stdtr(df, -np.abs(t))
+
+
+def benjamini_hochberg(p: np.ndarray) -> np.ndarray:
+    """Adjusted p-values, q. SciPy has this too, in a module that takes a second to import."""
+    order = np.argsort(p)[::-1]
+    q = np.empty(len(p))
+    q[order] = np.minimum.accumulate(p[order] * len(p) / np.arange(len(p), 0, -1))
+    return q
+
+
+def spatial(
+    pip: np.ndarray, prior: np.ndarray, q: np.ndarray, pooled_z: np.ndarray, whole_brain_p: float, alpha: float
+) -> np.ndarray:
+    """The voxel's own score finds sharp effects and the pooled one weak, wide effects; PIP trims what spills over."""
+    if not whole_brain_p <= alpha:
+        return np.zeros(len(pip), bool)
+    pooled_q = benjamini_hochberg(2 * special.ndtr(-np.abs(pooled_z.astype(float))))
+    return (pip > np.maximum(prior, 0.5)) & ((q <= alpha) | (pooled_q <= alpha))
+
+
+def morris(pip: np.ndarray, strength: np.ndarray, alpha: float) -> np.ndarray:
+    """The largest set whose mean of 1 − PIP is at most α."""
+    mean_error = np.cumsum(1 - np.sort(pip)[::-1].astype(float)) / np.arange(1, len(pip) + 1)
+    return strongest(pip, strength, int((mean_error <= alpha).sum()))
+
+
+def strongest(pip: np.ndarray, strength: np.ndarray, count: int) -> np.ndarray:
+    """`count` voxels by descending PIP. Many reach 1, so ties go by `strength` and not by position."""
+    chosen = np.zeros(len(pip), bool)
+    chosen[np.lexsort((-strength, -pip))[:count]] = True
+    return chosen
+
+
+def describe(settings: Settings) -> str:
+    """The rule in a sentence."""
+    level = f"{100 * settings.alpha:g}%"
+    return {
+        "spatial": (
+            f"Selected where the whole-brain p is at most {settings.alpha:g}, PIP exceeds 0.5, and the voxel's own t "
+            f"or its spatially pooled score passes Benjamini-Hochberg at {level}."
+        ),
+        "pip": f"Selected where PIP exceeds {settings.pip_threshold:g}.",
+        "morris": f"Selected: the largest set of voxels whose mean of 1 − PIP is at most {settings.alpha:g}.",
+        "match-mua": f"Selected: as many voxels as voxelwise regression selects at {level} FDR, by descending PIP.",
+        "fdr": f"Selected where the voxel's t passes Benjamini-Hochberg at {level}.",
+    }[settings.rule]

@@ -1,0 +1,89 @@
+"""Tables of regions, clusters and kernels."""
+
+import numpy as np
+import pandas as pd
+
+from sbios_engine.model import Model, Space
+from sbios_engine.posterior.types import Posterior
+
+_CLUSTER_COLUMNS = ["cluster", "size", "volume_mm3", "x", "y", "z", "region", "peak_effect", "mean_effect", "peak_pip"]
+
+
+def region_table(
+    model: Model,
+    posterior: Posterior | None,
+    exposure: int,
+    effect: np.ndarray,
+    strength: np.ndarray,
+    selected: np.ndarray,
+    change: np.ndarray | None,
+) -> pd.DataFrame:
+    """The paper's Table 1, with each region's test and diagnostics. Sums and the median are over selected voxels."""
+    space, count = model.space, len(model.space.region_names)
+    columns: dict[str, object] = {"name": space.region_names, "size": space.region_sizes}
+    rlar, tests = np.full((2, 3, count), np.nan)
+    if posterior is not None:
+        g = model.indicator_of(exposure)
+        draws = posterior.traces.rlar[posterior.traces.kept, :, g].reshape(-1, count)
+        rlar[0], rlar[1:] = draws.mean(axis=0, dtype=float), np.quantile(draws, (0.025, 0.975), axis=0)
+        tests[0] = model.indicators[g].region_p
+        if posterior.diagnostics:
+            mixing = posterior.diagnostics[-1].regions
+            tests[1:] = mixing.rhat[g], mixing.ess_bulk[g]
+    columns |= dict(zip(("rlar", "rlar_low", "rlar_high"), rlar, strict=True))
+    for sign, chosen in (("positive", selected & (effect > 0)), ("negative", selected & (effect < 0))):
+        columns[f"n_{sign}"] = np.bincount(space.region[chosen], minlength=count)
+        columns[f"sum_{sign}"] = np.bincount(space.region[chosen], effect[chosen], count).astype(float)
+    if change is not None:
+        medians = pd.Series(change[selected]).groupby(space.region[selected]).median()
+        columns["percent_change"] = medians.reindex(range(count)).to_numpy()
+    columns |= dict(zip(("p_corrected", "rhat", "ess"), tests, strict=True))
+    parts = np.split(strength, space.region_starts[1:])
+    peaks = space.region_starts + [int(part.argmax()) for part in parts]
+    return pd.DataFrame(columns | dict(zip("xyz", space.grid.to_mm(space.voxels[peaks]).T, strict=True)))
+
+
+def label_clusters(space: Space, effect: np.ndarray, selected: np.ndarray) -> np.ndarray:
+    """Number the sets of selected voxels of one sign that touch by a face, from 1 for the largest; 0 is none."""
+    from scipy import ndimage
+
+    labels = np.zeros(len(effect), np.int64)
+    for chosen in (selected & (effect >= 0), selected & (effect < 0)):
+        found = ndimage.label(space.volume(chosen))[0].ravel()[space.voxels]
+        labels[chosen] = found[chosen] + labels.max()
+    sizes = np.bincount(labels)[1:]
+    rank = np.zeros(len(sizes) + 1, np.int64)
+    rank[1 + np.argsort(-sizes, kind="stable")] = np.arange(1, len(sizes) + 1)
+    return rank[labels]
+
+
+def cluster_table(
+    space: Space, labels: np.ndarray, effect: np.ndarray, strength: np.ndarray, pip: np.ndarray | None
+) -> pd.DataFrame:
+    """The peak is the voxel with the greatest `strength`, and `region` is the peak's."""
+    members = np.flatnonzero(labels)
+    members = members[np.lexsort((-strength[members], labels[members]))]
+    numbers, first, sizes = np.unique(labels[members], return_index=True, return_counts=True)
+    peaks = members[first]
+    values = [
+        numbers,
+        sizes,
+        sizes * abs(np.linalg.det(space.grid.affine[:3, :3])),
+        *space.grid.to_mm(space.voxels[peaks]).T,
+        pd.array([space.region_names[r] for r in space.region[peaks]], dtype=object),
+        effect[peaks],
+        np.bincount(labels, effect)[1:] / sizes,
+        np.full(len(peaks), np.nan) if pip is None else pip[peaks],
+    ]
+    return pd.DataFrame(dict(zip(_CLUSTER_COLUMNS, values, strict=True)))
+
+
+def kernel_table(model: Model) -> pd.DataFrame:
+    """Each block's kernel and residual correlation by distance. A block that spans regions is listed under 'All'."""
+    space, rows = model.space, []
+    for number, block in enumerate(model.blocks, 1):
+        first, last, kernel = space.region[block.start], space.region[block.stop - 1], block.kernel
+        name = space.region_names[first] if first == last else "All"
+        points = zip(kernel.distances, kernel.empirical, kernel.fitted, strict=True)
+        rows += [(name, number, *point, kernel.rho, kernel.nu) for point in points]
+    return pd.DataFrame(rows, columns=["region", "block", "distance", "empirical", "kernel", "rho", "nu"])

@@ -1,0 +1,174 @@
+"""From what the user gave to a prepared cohort and a design on its subjects."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from sbios_engine import archive
+from sbios_engine.errors import InputError, listing
+from sbios_engine.inputs.design import Design, build_design
+from sbios_engine.inputs.sources import pair_images
+from sbios_engine.inputs.survey import Survey, survey
+from sbios_engine.inputs.table import Table, read_table
+from sbios_engine.pool import Pool, Report
+from sbios_engine.posterior.derived import design_rows
+from sbios_engine.run.folder import COHORT, WORK
+from sbios_engine.run.variants import apply_checks, take_subjects
+from sbios_engine.scope import Scope
+from sbios_engine.settings import Settings, flag
+from sbios_engine.store.cohort import PREPARATION_OPTIONS, Cohort, is_cohort, read_index
+from sbios_engine.store.prepare import prepare_cohort
+from sbios_engine.store.stamps import require_unchanged, stamp_all
+
+_SUBJECTS = "subjects.npz"
+
+
+@dataclass(frozen=True, eq=False)
+class Subjects:
+    """A run's design and the way to its images. It holds subjects' values, so it is kept apart, under work/."""
+
+    design: Design
+    cohort: str  # relative to the run's folder, if it lies inside
+    identity: str
+    table_stamp: dict[str, str]
+
+    def save(self, folder: Path) -> None:
+        (folder / WORK).mkdir(exist_ok=True)
+        archive.save(folder / WORK / _SUBJECTS, self)
+
+    @staticmethod
+    def exist(folder: Path) -> bool:
+        return (folder / WORK / _SUBJECTS).is_file()
+
+    @classmethod
+    def load(cls, folder: Path, scope: Scope) -> "Subjects":
+        if not cls.exist(folder):
+            raise InputError(f"This needs the subjects' own data, and {folder} has no {WORK}/{_SUBJECTS}.")
+        return archive.load(scope.check(folder / WORK / _SUBJECTS), cls)
+
+    def open_cohort(self, folder: Path, scope: Scope) -> Cohort:
+        path = scope.check(folder / self.cohort)
+        if not is_cohort(path):
+            raise InputError(f"This needs the prepared images, which are no longer at {path}.")
+        cohort = Cohort.open(path, scope)
+        if cohort.identity != self.identity:
+            raise InputError(f"The images in {path} were prepared again, differently, since this run. Fit it anew.")
+        return cohort
+
+    def require_unchanged(self, folder: Path, scope: Scope) -> None:
+        """Refuse to go on with a run whose table or images are no longer the ones that it read."""
+        stamps = dict(self.table_stamp)
+        if scope.allows(folder / self.cohort) and is_cohort(folder / self.cohort):
+            stamps |= self.open_cohort(folder, scope).sources["stamps"]
+        require_unchanged(
+            stamps, scope, "The results so far are whole, but of the old files. Fit anew for the new ones."
+        )
+
+
+def take_in(
+    settings: Settings,
+    frame: pd.DataFrame | None,
+    folder: Path,
+    pool: Pool,
+    report: Report,
+    scope: Scope,
+    checked: Callable[[], None],
+) -> tuple[Cohort, Subjects]:
+    """`checked` is called once the inputs have passed their quick checks, before any long work."""
+    report("Reading the table", 0, 0)
+    source = frame if frame is not None else settings.table
+    if source is None and is_cohort(settings.cohort or folder / COHORT):
+        source = settings.cohort or str(folder / COHORT)
+    if source is None:
+        raise InputError("No table was given. A run that began from a DataFrame has to be started again.", "table")
+    prepared = isinstance(source, str) and scope.check(source, "table").is_dir()
+    if isinstance(source, str) and prepared:
+        cohort = Cohort.open(source, scope)
+        table, stamp = cohort.table, cohort.sources["table"]
+        _require_fresh(cohort, settings, scope, stamp)
+        design = build_design(table, settings, cohort.subjects)
+        unread = dict.fromkeys(table.subjects, "not in the prepared cohort")
+        dropped = unread | cohort.index["dropped"] | design.dropped
+        used = set(design.subjects)
+        design = replace(design, dropped={subject: why for subject, why in dropped.items() if subject not in used})
+        _check_design(design, settings)
+        checked()
+    else:
+        table = read_table(source, settings, scope)
+        stamp = stamp_all([source] if isinstance(source, str) else [], by_content=True)
+        cohort, design = _from_table(table, settings, folder, pool, report, scope, checked)
+
+    position = {subject: i for i, subject in enumerate(cohort.subjects)}
+    design = take_subjects(design, np.argsort([position[subject] for subject in design.subjects]))
+    design = apply_checks(replace(design, notes=(*table.notes, *design.notes)), settings)
+    where = cohort.folder.relative_to(folder) if cohort.folder.is_relative_to(folder) else cohort.folder
+    return cohort, Subjects(design, str(where), cohort.identity, stamp)
+
+
+def _from_table(
+    table: Table,
+    settings: Settings,
+    folder: Path,
+    pool: Pool,
+    report: Report,
+    scope: Scope,
+    checked: Callable[[], None],
+) -> tuple[Cohort, Design]:
+    design = build_design(table, settings)
+    pairing = pair_images(table, settings, scope, design.subjects)
+    if pairing.dropped:
+        dropped = design.dropped | pairing.dropped
+        design = build_design(table, settings, [source.subject for source in pairing.sources])
+        design = replace(design, dropped=design.dropped | dropped)
+    _check_design(design, settings)
+    home = scope.check(settings.cohort, "cohort") if settings.cohort else folder / COHORT
+    if settings.cohort and is_cohort(home) and "batches" in read_index(home, scope):
+        cohort = Cohort.open(home, scope)
+        known = cohort.sources["identities"]
+        if absent := [source.subject for source in pairing.sources if known.get(source.subject) != source.identity()]:
+            raise InputError(
+                f"{home} was prepared without these subjects, or with other images for them:{listing(absent)}\n"
+                "Update it with `sbios prepare`, or name another folder.",
+                "cohort",
+            )
+        _require_fresh(cohort, settings, scope, {})
+        checked()
+        return cohort, design
+
+    subjects: tuple[str, ...] | None = design.subjects
+    if settings.cohort and design.dropped:
+        # A cohort for later models should also hold the subjects that only this model drops, if their images exist.
+        try:
+            subjects = tuple(source.subject for source in pair_images(table, settings, scope).sources)
+        except InputError:
+            subjects = design.subjects
+    found = survey_images(table, settings, scope, subjects, report)
+    checked()
+    return prepare_cohort(home, table, found, settings, pool, report, scope), design
+
+
+def survey_images(
+    table: Table, settings: Settings, scope: Scope, subjects: tuple[str, ...] | None, report: Report
+) -> Survey:
+    total = len(subjects or table.subjects)
+    return survey(table, settings, scope, subjects, lambda done: report("Checking the images", done, total))
+
+
+def _check_design(design: Design, settings: Settings) -> None:
+    if settings.change:
+        design_rows(design.terms, 0, settings.change)
+
+
+def _require_fresh(cohort: Cohort, settings: Settings, scope: Scope, more_stamps: dict[str, str]) -> None:
+    """Options left at their defaults take the cohort's values; one that contradicts it is refused."""
+    for name, value in settings.changed().items():
+        if name in PREPARATION_OPTIONS and value != (used := cohort.index["options"].get(name)):
+            raise InputError(
+                f"{cohort.folder} was prepared with {flag(name)} {used}, not {value}. Prepare another cohort for that.",
+                name,
+            )
+    remedy = f"Run `sbios prepare TABLE --out {cohort.folder}` to update the cohort; it reads only what changed."
+    require_unchanged(cohort.sources["stamps"] | more_stamps, scope, remedy)

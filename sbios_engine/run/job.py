@@ -1,0 +1,110 @@
+"""The work of a run, from wherever its folder has got to: inputs, model, draws, results."""
+
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import pandas as pd
+
+from sbios_engine import archive
+from sbios_engine.model import Model
+from sbios_engine.pool import Pool, Report
+from sbios_engine.posterior.result import Result
+from sbios_engine.run.build import build_model
+from sbios_engine.run.chains import Chains, open_chains
+from sbios_engine.run.folder import CHECKPOINT, MODEL, WORK, RunFolder, read_model
+from sbios_engine.run.intake import Subjects, take_in
+from sbios_engine.run.monitor import Monitor
+from sbios_engine.run.outputs import opening_summary, write_results
+from sbios_engine.settings import PUBLISHED, Settings
+
+PUBLISH_SECONDS = 0.22
+CHECKPOINT_SECONDS = 5.0
+_OVERHEAD = 0.04  # the most of the time that checkpoints may take
+
+
+@dataclass(frozen=True)
+class Job:
+    settings: Settings
+    folder: RunFolder
+    frame: pd.DataFrame | None = None
+    workers: int | None = None
+    scheduler: str | None = None
+    pace: float | None = None  # the most iterations a second
+    more_draws: int | None = None
+    before: Callable[[Report], object] | None = None
+
+    def run(self, monitor: Monitor) -> bool:
+        """Return whether the run finished; if not, it was stopped and what it drew is written."""
+        settings, folder = self.settings, self.folder
+        if self.before is not None:
+            self.before(monitor.report)
+        with Pool(self.workers, self.scheduler, monitor.wait_if_paused) as pool:
+            model = self._model(pool, monitor)
+            monitor.publish(model=model)
+            if settings.method == "mua":
+                self._write(Result(model, None, settings), monitor)
+                return True
+            data = None
+            if settings.method in PUBLISHED:
+                subjects = Subjects.load(folder.path, folder.scope)
+                data = folder.path / WORK, subjects.open_cohort(folder.path, folder.scope), subjects.design
+            monitor.report("Starting the chains", 0, 0)
+            with open_chains(model, settings, pool, monitor.report, data) as chains:
+                if folder.has(CHECKPOINT):
+                    chains.restore(folder.path / CHECKPOINT)
+                if self.more_draws:
+                    chains.record.target += self.more_draws
+                    chains.save(folder.path / CHECKPOINT)
+                self._sample(chains, monitor)
+                chains.save(folder.path / CHECKPOINT)
+                # Only after the checkpoint, so that a stop leaves no mark on the run that resumes from it.
+                chains.diagnose()
+                posterior = chains.posterior()
+            if posterior is not None:
+                monitor.publish(posterior=posterior)
+                self._write(Result(model, posterior, settings, partial=not chains.finished), monitor)
+            return chains.finished
+
+    def _model(self, pool: Pool, monitor: Monitor) -> Model:
+        settings, folder = self.settings, self.folder
+        if folder.summary and folder.has(MODEL):
+            monitor.report("Opening the run", 0, 0)
+            if Subjects.exist(folder.path):
+                Subjects.load(folder.path, folder.scope).require_unchanged(folder.path, folder.scope)
+            return read_model(folder.path, folder.scope)
+
+        def checked() -> None:
+            if not folder.summary:
+                folder.begin(opening_summary(settings))
+
+        cohort, subjects = take_in(settings, self.frame, folder.path, pool, monitor.report, folder.scope, checked)
+        model = build_model(cohort, subjects.design, settings, pool, monitor.report, folder.scope)
+        subjects.save(folder.path)
+        archive.save(folder.path / MODEL, model)
+        return model
+
+    def _sample(self, chains: Chains, monitor: Monitor) -> None:
+        publish_at, save_at = 0.0, time.monotonic() + CHECKPOINT_SECONDS
+        while True:
+            monitor.report_iteration(chains.record.iteration, chains.planned, self.settings.n_warmup)
+            if not monitor.going.is_set():
+                monitor.publish(posterior=chains.posterior())
+                chains.save(self.folder.path / CHECKPOINT)
+                monitor.wait_if_paused()
+            if chains.finished or monitor.stopping.is_set():
+                return
+            began = time.monotonic()
+            steps = chains.advance()
+            if self.pace:
+                monitor.stopping.wait(steps / self.pace - (time.monotonic() - began))
+            if (now := time.monotonic()) >= publish_at:
+                monitor.publish(posterior=chains.posterior())
+                publish_at = now + PUBLISH_SECONDS
+            if (now := time.monotonic()) >= save_at:
+                chains.save(self.folder.path / CHECKPOINT)
+                save_at = now + max(CHECKPOINT_SECONDS, (time.monotonic() - now) / _OVERHEAD)
+
+    def _write(self, result: Result, monitor: Monitor) -> None:
+        monitor.update(stage="Writing the results", seconds_left=None)
+        write_results(self.folder, result, monitor.timings)

@@ -1,0 +1,28 @@
+"""Compiling the kernels ahead of the first run, which would otherwise wait for them once per installation."""
+
+import tempfile
+from pathlib import Path
+
+import nibabel as nib
+import numpy as np
+import pandas as pd
+
+from sbios_engine.run.launch import launch
+from sbios_engine.settings import Method, Settings
+
+
+def compile_kernels(methods: tuple[Method, ...] = ("collapsed",)) -> None:
+    """Fit a tiny cohort, so that exactly the types that real runs use are compiled and cached."""
+    rng = np.random.default_rng(0)
+    values = rng.standard_normal((12, 6, 6, 1), np.float32)
+    values[0, 0] = np.nan
+    images = [nib.Nifti1Image(volume, np.eye(4)) for volume in values]
+    frame = pd.DataFrame({"subject": list("abcdefghijkl"), "image": images, "x": rng.random(12)})
+    for method in methods:
+        with tempfile.TemporaryDirectory() as scratch:
+            settings = Settings(exposure="x", method=method, atlas="none", warmup=0, draws=50)
+            launch(settings, Path(scratch), frame=frame, workers=1).wait()
+
+
+if __name__ == "__main__":
+    compile_kernels(("collapsed", "sbiosimp"))

@@ -1,0 +1,165 @@
+"""A prepared cohort: images read once, which any number of models can then use. See docs/formats.md."""
+
+import json
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from sbios_engine import archive
+from sbios_engine.basis.blocks import arrange
+from sbios_engine.errors import InputError, listing
+from sbios_engine.files import json_bytes, read_versioned, write_atomic
+from sbios_engine.grid import Grid
+from sbios_engine.inputs.atlas import Atlas
+from sbios_engine.inputs.table import Table
+from sbios_engine.scope import ANYWHERE, Scope
+from sbios_engine.store.batches import VALUE, Batches
+from sbios_engine.store.stamps import digest
+
+FORMAT, FORMAT_VERSION = "SBIOS cohort", 1
+INDEX = "cohort.json"
+# The settings that decide what is stored.
+PREPARATION_OPTIONS = ("zeros", "resample", "atlas", "labels", "atlas_threshold", "mask")
+_PARTS = ("batch-", "layout-", "table-", "sources-")
+
+
+@dataclass(frozen=True, eq=False)
+class Layout:
+    """Which voxels are stored, in the order of a batch's rows."""
+
+    grid: Grid
+    voxels: np.ndarray  # flat numbers on the RAS grid
+    region: np.ndarray  # index into region_names, ascending
+    region_names: tuple[str, ...]
+    atlas: str
+    in_mni: bool
+
+    @classmethod
+    def of(cls, grid: Grid, atlas: Atlas) -> "Layout":
+        voxels = np.flatnonzero(atlas.labels)
+        values, region = np.unique(atlas.labels.ravel()[voxels], return_inverse=True)
+        order = np.concatenate(arrange(grid.to_mm(voxels), region, 1000))
+        names = tuple(atlas.names[value] for value in values.tolist())
+        return cls(grid, voxels[order], region[order], names, atlas.name, atlas.in_mni)
+
+    def rows_of(self, voxels: np.ndarray) -> np.ndarray:
+        """Where `voxels`, all of which are stored, lie in a batch."""
+        order = np.argsort(self.voxels)
+        return order[np.searchsorted(self.voxels, voxels, sorter=order)]
+
+
+@dataclass(frozen=True, eq=False)
+class Cohort:
+    """Its parts are named by a digest of what they hold and the index is written last, so an update is atomic."""
+
+    folder: Path
+    index: dict[str, Any]
+    layout: Layout
+    scope: Scope
+
+    @classmethod
+    def open(cls, folder: Path | str, scope: Scope = ANYWHERE) -> "Cohort":
+        folder = scope.check(folder, "table")
+        index = read_index(folder, scope)
+        if "batches" not in index:
+            raise InputError(f"{folder} was not prepared to the end. Run the same command again to finish it.", "table")
+        try:
+            layout = archive.load(_part(folder, index["layout"], scope), Layout)
+            sizes = {_part(folder, name, scope): int(count) for name, count in index["batches"]}
+            if sum(sizes.values()) != len(index["subjects"]):
+                raise ValueError("the batches and the subjects disagree")
+        except (KeyError, TypeError, ValueError) as error:
+            raise InputError(f"{folder / INDEX} is damaged ({error}). Prepare the cohort again.", "table") from None
+        bad = [str(path) for path, count in sizes.items() if not is_whole(path, count, layout)]
+        if bad:
+            raise InputError(
+                f"These batches are missing or truncated:{listing(bad)}\n"
+                f"Run `sbios prepare TABLE --out {folder}` to read their images again.",
+                "table",
+            )
+        return cls(folder, index, layout, scope)
+
+    @property
+    def subjects(self) -> list[str]:
+        return self.index["subjects"]
+
+    @property
+    def identity(self) -> str:
+        """Changes whenever a stored value could have."""
+        return digest([self.index["layout"], self.index["batches"]])
+
+    @property
+    def table(self) -> Table:
+        return Table.from_json(self._json("table"))
+
+    @property
+    def sources(self) -> dict[str, Any]:
+        """`identities`, by subject, of the images that were read, and `stamps`, by path, of every input file."""
+        return self._json("sources")
+
+    def batches(self, subjects: Sequence[str]) -> Batches:
+        """The stored images of `subjects`, who must be in the cohort's order."""
+        position = {subject: i for i, subject in enumerate(self.subjects)}
+        chosen = np.array([position[subject] for subject in subjects])
+        assert (np.diff(chosen) > 0).all()
+        names, sizes = zip(*self.index["batches"], strict=True)
+        return Batches(tuple(self.folder / name for name in names), sizes, chosen)
+
+    def _json(self, part: str) -> Any:
+        path = _part(self.folder, self.index[part], self.scope)
+        try:
+            return json.loads(path.read_bytes())
+        except (OSError, ValueError):
+            raise InputError(f"{path} is missing or damaged. Prepare the cohort again.", "table") from None
+
+
+def is_cohort(folder: Path | str) -> bool:
+    return (Path(folder) / INDEX).is_file()
+
+
+def is_whole(batch: Path, n_subjects: int, layout: Layout) -> bool:
+    return batch.is_file() and batch.stat().st_size == n_subjects * len(layout.voxels) * VALUE.itemsize
+
+
+def read_index(folder: Path, scope: Scope) -> dict[str, Any]:
+    return read_versioned(scope.check(folder / INDEX, "table"), FORMAT, FORMAT_VERSION)
+
+
+def mark_started(folder: Path) -> None:
+    """Mark a new folder as ours, so that an interrupted preparation may pick it up."""
+    if not is_cohort(folder):
+        write_atomic(folder / INDEX, json_bytes({"format": FORMAT, "format_version": FORMAT_VERSION}))
+
+
+def publish(folder: Path, layout: Layout, table: Table, sources: dict[str, Any], **index: Any) -> None:
+    """Complete a cohort whose batches are written, and delete the parts that it no longer uses.
+
+    `index` holds `subjects`, `batches` (name, count), `options`, `dropped`, `notes` and `warnings`.
+    """
+    parts = {"layout": (archive.to_bytes(layout), "npz", layout_digest(layout))}
+    for name, data in (("table", table.to_json()), ("sources", sources)):
+        text = json.dumps(data).encode()
+        parts[name] = (text, "json", digest(text))
+    for name, (content, ending, key) in parts.items():
+        index[name] = f"{name}-{key}.{ending}"
+        write_atomic(folder / index[name], content)
+    write_atomic(folder / INDEX, json_bytes({"format": FORMAT, "format_version": FORMAT_VERSION} | index))
+    used = {Path(name).stem for name in [*(index[part] for part in parts), *dict(index["batches"])]}
+    for prefix in _PARTS:
+        for path in folder.glob(prefix + "[0-9a-f]" * 20 + ".*"):
+            if path.stem not in used:
+                path.unlink()
+
+
+def layout_digest(layout: Layout) -> str:
+    arrays = (layout.voxels, layout.region, layout.grid.file_affine)
+    return digest([[digest(array.tobytes()) for array in arrays], layout.grid.file_shape, layout.region_names])
+
+
+def _part(folder: Path, name: str, scope: Scope) -> Path:
+    if Path(name).name != name or not name.startswith(_PARTS):
+        raise ValueError(f"{name!r} is not a part of a cohort")
+    return scope.check(folder / name, "table")

@@ -1,0 +1,134 @@
+"""Reading each image once into a cohort's batches. Batches that are already right are kept."""
+
+import dataclasses
+import json
+import shutil
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+
+from sbios_engine.errors import InputError, listing
+from sbios_engine.files import LOCK, lock_folder, remove_leftovers, write_atomic
+from sbios_engine.inputs.images import Reading, read_voxels, review_readings
+from sbios_engine.inputs.sources import Source
+from sbios_engine.inputs.survey import Survey
+from sbios_engine.inputs.table import Table
+from sbios_engine.pool import Pool, Report
+from sbios_engine.scope import Scope
+from sbios_engine.settings import Settings
+from sbios_engine.store import cohort as cohorts
+from sbios_engine.store.batches import VALUE, subjects_per_batch, write_batch
+from sbios_engine.store.cohort import Cohort, Layout
+from sbios_engine.store.stamps import digest, stamp_all
+
+_STAGE = "Reading images"
+_SPARE_BYTES = 50 * 2**20
+
+
+@dataclass(frozen=True)
+class _Task:
+    path: Path
+    sources: tuple[Source, ...]
+
+    def readings(self, layout: Layout) -> list[Reading] | None:
+        """What was noted when the batch was written, or None if it has to be written."""
+        try:
+            noted = [Reading(**reading) for reading in json.loads(self.path.with_suffix(".json").read_bytes())]
+        except (OSError, ValueError, TypeError):
+            return None
+        return noted if cohorts.is_whole(self.path, len(self.sources), layout) else None
+
+
+def prepare_cohort(
+    folder: Path, table: Table, survey: Survey, settings: Settings, pool: Pool, report: Report, scope: Scope
+) -> Cohort:
+    """Create, finish or update the cohort in `folder`. Until it is done, an earlier cohort there stays whole."""
+    if cohorts.is_cohort(folder):
+        cohorts.read_index(folder, scope)
+    elif folder.is_dir() and any(not path.name.startswith((LOCK, ".sbios-")) for path in folder.iterdir()):
+        raise InputError(f"{folder} holds other files. Prepare the cohort in a new or empty folder.", "cohort")
+    lock = lock_folder(folder, "cohort")
+    try:
+        cohorts.mark_started(folder)
+        _prepare(folder, table, survey, settings, pool, report)
+        remove_leftovers(folder)
+    finally:
+        lock.release()
+    return Cohort.open(folder, scope)
+
+
+def require_space(folder: Path, needed: int, purpose: str) -> None:
+    free = shutil.disk_usage(folder).free
+    if needed and needed + _SPARE_BYTES > free:
+        raise InputError(
+            f"{purpose} needs {(needed + _SPARE_BYTES) / 1e9:.2f} GB, and the disk of {folder} has "
+            f"{free / 1e9:.2f} GB free. Free some space, or choose a folder on another disk.",
+            "out",
+        )
+
+
+def _prepare(folder: Path, table: Table, survey: Survey, settings: Settings, pool: Pool, report: Report) -> None:
+    layout = Layout.of(survey.grid, survey.atlas)
+    sources = survey.pairing.sources
+    # Files are stamped before they are read, so that a change in between is noticed later.
+    stamps = stamp_all({path for source in sources for path in source.files()})
+    identities = {source.subject: source.identity() for source in sources}
+    shared = [cohorts.layout_digest(layout), survey.zeros_missing, settings.resample]
+    size = subjects_per_batch(len(layout.voxels))
+    tasks = []
+    for start in range(0, len(sources), size):
+        group = sources[start : start + size]
+        content = [[s.subject, identities[s.subject], [stamps.get(str(path)) for path in s.files()]] for s in group]
+        tasks.append(_Task(folder / f"batch-{digest([shared, content])}.f32", group))
+
+    readings = {task.path: task.readings(layout) for task in tasks}
+    todo = [task for task in tasks if readings[task.path] is None]
+    n_unread = sum(len(task.sources) for task in todo)
+    require_space(folder, n_unread * len(layout.voxels) * VALUE.itemsize, "The prepared cohort")
+    done, problems = len(sources) - n_unread, []
+    report(_STAGE, done, len(sources))
+    read = partial(_read_batch, layout, survey.zeros_missing, settings.resample)
+    for task, outcome in zip(todo, pool.map(read, todo), strict=True):
+        if isinstance(outcome, InputError):
+            problems.append(outcome)
+        else:
+            readings[task.path] = outcome
+        done += len(task.sources)
+        report(_STAGE, done, len(sources))
+    if problems:
+        raise InputError(listing(map(str, problems)).strip() if problems[1:] else str(problems[0]), problems[0].field)
+
+    subjects = list(identities)
+    notes, warnings = review_readings(subjects, [r for t in tasks for r in readings[t.path] or ()], len(layout.voxels))
+    paths = settings.paths()
+    regional = stamp_all([paths[name] for name in ("atlas", "labels", "mask") if name in paths], by_content=True)
+    table_stamp = stamp_all([paths["table"]] if "table" in paths else [], by_content=True)
+    cohorts.publish(
+        folder,
+        layout,
+        table,
+        {"identities": identities, "stamps": dict(sorted(stamps.items())) | regional, "table": table_stamp},
+        subjects=subjects,
+        batches=[(task.path.name, len(task.sources)) for task in tasks],
+        options={name: getattr(settings, name) for name in cohorts.PREPARATION_OPTIONS},
+        dropped=survey.pairing.dropped,
+        notes=[*survey.pairing.notes, *survey.atlas.notes, *notes],
+        warnings=[*survey.pairing.warnings, *survey.atlas.warnings, *warnings],
+    )
+
+
+def _read_batch(layout: Layout, zeros_missing: bool, resample: bool, task: _Task) -> list[Reading] | InputError:
+    """A bad file is returned and not raised, so that one pass finds them all."""
+    images = np.empty((len(task.sources), len(layout.voxels)), np.float32)
+    try:
+        readings = read_voxels(
+            task.sources, layout.grid, layout.voxels, zeros_missing=zeros_missing, resample=resample, out=images
+        )
+    except InputError as error:
+        return error
+    write_batch(task.path, images)
+    noted = json.dumps([dataclasses.asdict(reading) for reading in readings]).encode()
+    write_atomic(task.path.with_suffix(".json"), noted, durable=False)
+    return readings

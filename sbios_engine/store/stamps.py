@@ -1,0 +1,44 @@
+"""Noticing that a file has changed since it was read."""
+
+import hashlib
+import json
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import Any
+
+from sbios_engine.errors import InputError, listing
+from sbios_engine.scope import Scope
+
+_BY_CONTENT = "sha256:"
+
+
+def digest(data: Any) -> str:
+    """A short fingerprint of bytes or of JSON data."""
+    return hashlib.sha256(data if isinstance(data, bytes) else json.dumps(data).encode()).hexdigest()[:20]
+
+
+def stamp(path: Path, by_content: bool = False) -> str:
+    """Size and time for an image. A table or atlas is small and often saved again unchanged, so it is hashed."""
+    if by_content:
+        with path.open("rb") as file:
+            return _BY_CONTENT + hashlib.file_digest(file, "sha256").hexdigest()[:20]
+    status = path.stat()
+    return f"{status.st_size}:{status.st_mtime_ns}"
+
+
+def stamp_all(paths: Iterable[Path | str], by_content: bool = False) -> dict[str, str]:
+    return {str(path): stamp(Path(path), by_content) for path in paths if Path(path).is_file()}
+
+
+def changed(stamps: Mapping[str, str], scope: Scope) -> list[str]:
+    """The files that differ from their stamp. One that is gone is not among them: a cohort may outlive its images."""
+    return [
+        name
+        for name, old in stamps.items()
+        if scope.allows(name) and Path(name).is_file() and stamp(Path(name), old.startswith(_BY_CONTENT)) != old
+    ]
+
+
+def require_unchanged(stamps: Mapping[str, str], scope: Scope, remedy: str) -> None:
+    if names := changed(stamps, scope):
+        raise InputError(f"These inputs have changed since they were prepared:{listing(names)}\n{remedy}", "table")

@@ -1,0 +1,158 @@
+"""Refits that test a finished run: with no effect to find, and with other reasonable settings."""
+
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+
+from sbios_engine.errors import InputError
+from sbios_engine.files import explain, table_text, write_atomic
+from sbios_engine.inputs.design import Design
+from sbios_engine.model import Model
+from sbios_engine.pool import Pool, Report, silent
+from sbios_engine.posterior.result import Result
+from sbios_engine.run.build import build_model
+from sbios_engine.run.chains import open_chains
+from sbios_engine.run.folder import WORK, RunFolder
+from sbios_engine.run.intake import Subjects
+from sbios_engine.run.reader import RunReader
+from sbios_engine.run.variants import half, shuffled
+from sbios_engine.scope import ANYWHERE, Scope
+from sbios_engine.settings import PUBLISHED
+from sbios_engine.store.cohort import Cohort
+
+BASELINE = "This run"
+
+
+def null_check(
+    folder: Path | str,
+    *,
+    repeats: int = 5,
+    scope: Scope = ANYWHERE,
+    report: Report | None = None,
+    workers: int | None = None,
+) -> pd.DataFrame:
+    """Refit with the exposure shuffled, on the same cohort, mask and basis: whatever is selected is false."""
+    if not 1 <= repeats <= 1000:
+        raise InputError("--repeats must be between 1 and 1,000.", "repeats")
+    rows = []
+    with _refitting(Path(folder), scope, report or silent, workers) as run:
+        for repeat in range(1, repeats + 1):
+            design = shuffled(run.design, run.result.settings.seed + repeat)
+            result = run.fit(f"Shuffle {repeat} of {repeats}", design, like=run.result.model)
+            certain = (result.values("pip") > 0.95).mean() if result.posterior else np.nan
+            rows.append((repeat, result.whole_brain_p, int(result.selected.sum()), result.selected.mean(), certain))
+        columns = ["repeat", "whole_brain_p", "n_selected", "share_selected", "share_pip_95"]
+        return run.save("null_check", pd.DataFrame(rows, columns=columns))
+
+
+def sensitivity(
+    folder: Path | str, *, scope: Scope = ANYWHERE, report: Report | None = None, workers: int | None = None
+) -> pd.DataFrame:
+    """Each region's RLAR under the paper's five cases, where they apply, and in each half of the subjects.
+
+    mua has no RLAR and no prior, so it gives each region's selected share, for the halves alone.
+    """
+    with _refitting(Path(folder), scope, report or silent, workers) as run:
+        base, columns = run.result, {}
+        for name, options in _cases(base).items():
+            same_basis = not {"basis_trace", "basis_share", "nu_scale"} & set(options)
+            columns[name] = _rlar(run.fit(name, run.design, base.model if same_basis else None, **options))
+        for which in (1, 2):
+            design = half(run.design, which, base.settings.seed)
+            columns[f"Half {which}"] = _rlar(run.fit(f"Half {which}", design, like=base.model))
+        table = pd.DataFrame({BASELINE: _rlar(base)} | columns).sort_values(BASELINE, ascending=False, kind="stable")
+        return run.save("sensitivity", table.rename_axis("region").reset_index())
+
+
+def saved(
+    folder: Path | str, check: Literal["null_check", "sensitivity"], scope: Scope = ANYWHERE
+) -> pd.DataFrame | None:
+    """The table of a check that was run earlier."""
+    path = scope.check(Path(folder) / f"{check}.tsv")
+    try:
+        table = pd.read_csv(path, sep="\t", converters={"region": lambda name: name.removeprefix("'")})
+        return table.astype({name: float for name in table if name != "region" and table[name].dtype.kind != "i"})
+    except FileNotFoundError:
+        return None
+    except (OSError, ValueError):
+        raise InputError(f"{path} is damaged. Run the check again.") from None
+
+
+def _cases(base: Result) -> dict[str, dict[str, Any]]:
+    settings, cases = base.settings, dict[str, dict[str, Any]]()
+    if settings.method == "mua":
+        return cases
+    if settings.method in PUBLISHED:
+        cases["σ_Y² ~ IG(1, 1)"] = {"prior_y": (1.0, 1.0)}
+        cases["σ_Y² ~ IG(0.1, 0.1)"] = {"prior_y": (0.1, 0.1), "seed": settings.seed + 1}
+    cases["σ_β² = 1"] = {"beta_variance": 1.0}
+    if settings.kernel != "hermite" and settings.basis_share is None:
+        share = min(settings.basis_trace + 0.02, 1.0)
+        cases[f"Basis at {share:.0%} of the trace"] = {"basis_trace": share}
+    elif settings.kernel != "hermite" and settings.basis_share is not None:
+        share = min(settings.basis_share * 1.2, 1.0)
+        cases[f"Basis at {share:.0%} of the voxels"] = {"basis_share": share}
+    if settings.kernel == "matern":
+        cases["ν × 0.9"] = {"nu_scale": max(settings.nu_scale * 0.9, 0.1)}
+    return cases
+
+
+def _rlar(result: Result) -> pd.Series:
+    table = result.regions().set_index("name")
+    return table["rlar"] if result.posterior else (table["n_positive"] + table["n_negative"]) / table["size"]
+
+
+@dataclass(frozen=True)
+class _Run:
+    folder: Path
+    result: Result
+    cohort: Cohort
+    design: Design
+    pool: Pool
+    report: Report
+    scope: Scope
+
+    def fit(self, name: str, design: Design, like: Model | None, **options: Any) -> Result:
+        def report(stage: str, done: int, total: int) -> None:
+            self.report(f"{name}: {stage.lower()}", done, total)
+
+        settings = self.result.settings.replace(truth=None, change=None, **options)
+        model = build_model(self.cohort, design, settings, self.pool, report, self.scope, like)
+        if settings.method == "mua":
+            return Result(model, None, settings)
+        with (
+            tempfile.TemporaryDirectory(dir=self.folder / WORK) as scratch,
+            open_chains(model, settings, self.pool, report, (Path(scratch), self.cohort, design)) as chains,
+        ):
+            while not chains.finished:
+                report("Sampling", chains.record.iteration, chains.planned)
+                chains.advance()
+            return Result(model, chains.posterior(), settings)
+
+    def save(self, check: str, table: pd.DataFrame) -> pd.DataFrame:
+        write_atomic(self.folder / f"{check}.tsv", table_text(table).encode())
+        return table
+
+
+@contextmanager
+def _refitting(path: Path, scope: Scope, report: Report, workers: int | None) -> Iterator[_Run]:
+    folder = RunFolder.reopen(path, scope)
+    try:
+        result = RunReader(folder.path, scope).snapshot().result
+        if result is None:
+            raise InputError(f"{path} has no results to check yet. Finish it with `sbios resume`.")
+        subjects = Subjects.load(folder.path, scope)
+        with Pool(workers) as pool:
+            yield _Run(
+                folder.path, result, subjects.open_cohort(folder.path, scope), subjects.design, pool, report, scope
+            )
+    except OSError as error:
+        raise explain(error, folder.path) from error
+    finally:
+        folder.release()

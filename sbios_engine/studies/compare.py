@@ -1,0 +1,85 @@
+"""Two or more runs on the voxels that they share."""
+
+import itertools
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import reduce
+
+import numpy as np
+import pandas as pd
+
+from sbios_engine.errors import InputError
+from sbios_engine.grid import Grid
+from sbios_engine.posterior.result import Result
+
+# Bands of observed proportion: the paper's three, and one below them for a lower --min-coverage.
+BAND_EDGES = (0.5, 0.7, 0.9)
+BAND_NAMES = ("[0, 0.5)", "[0.5, 0.7)", "[0.7, 0.9)", "[0.9, 1]")
+
+
+@dataclass(frozen=True, eq=False)
+class Comparison:
+    names: tuple[str, ...]
+    grid: Grid
+    voxels: np.ndarray  # (v,) flat numbers on the RAS grid
+    coverage: np.ndarray  # (v,) of the first run
+    effects: dict[str, np.ndarray]
+    selected: dict[str, np.ndarray]
+    warnings: tuple[str, ...]
+
+    @property
+    def band(self) -> np.ndarray:
+        """Each voxel's index into BAND_NAMES."""
+        return np.searchsorted(BAND_EDGES, self.coverage + 1e-9)
+
+    def bands(self) -> pd.DataFrame:
+        """The share of voxels that each run selects, by observed proportion."""
+        rows = [
+            [label, int(inside.sum()), *(self.selected[name][inside].mean() for name in self.names)]
+            for index, label in enumerate(BAND_NAMES)
+            if (inside := self.band == index).any()
+        ]
+        return pd.DataFrame(rows, columns=["band", "voxels", *self.names])
+
+    def agreement(self) -> pd.DataFrame:
+        """For each pair, the correlation of the effects and the Dice overlap of the selections."""
+        rows = []
+        for first, second in itertools.combinations(self.names, 2):
+            a, b = self.selected[first], self.selected[second]
+            with np.errstate(all="ignore"):
+                correlation = np.corrcoef(self.effects[first], self.effects[second])[0, 1]
+                rows.append((first, second, correlation, 2 * (a & b).sum() / (a.sum() + b.sum())))
+        return pd.DataFrame(rows, columns=["first", "second", "correlation", "dice"])
+
+
+def compare(results: Mapping[str, Result]) -> Comparison:
+    if len(results) < 2:
+        raise InputError("A comparison needs two or more runs.")
+    (reference, first), *others = results.items()
+    grid = first.model.space.grid
+    for name, result in others:
+        other = result.model.space.grid
+        if other.shape != grid.shape or not np.allclose(other.affine, grid.affine, atol=0.01):
+            raise InputError(f"{name} is on another grid than {reference}, so their voxels can't be compared.")
+    voxels = reduce(np.intersect1d, [result.model.space.voxels for result in results.values()])
+    if not len(voxels):
+        raise InputError("These runs have no voxel in common.")
+
+    def shared(result: Result, name: str) -> np.ndarray:
+        return result.model.space.volume(result.values(name)).ravel()[voxels]
+
+    warnings = [f"{name} is partial." for name, result in results.items() if result.partial]
+    warnings += [
+        f"{name} maps {result.exposure_name}, and {reference} maps {first.exposure_name}."
+        for name, result in others
+        if result.exposure_name != first.exposure_name
+    ]
+    return Comparison(
+        tuple(results),
+        grid,
+        voxels,
+        np.round(shared(first, "coverage").astype(float), 6),
+        {name: shared(result, "effect") for name, result in results.items()},
+        {name: shared(result, "selected") > 0 for name, result in results.items()},
+        tuple(warnings),
+    )
