@@ -1,0 +1,155 @@
+"""The page: tabs, the run bar and one view at a time, all refreshed by one periodic callback."""
+
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+
+import panel as pn
+from markupsafe import Markup
+from panel.viewable import Viewable
+
+from sbios_app.access import Launch, current_launch, refusal
+from sbios_app.state.form import entries_of
+from sbios_app.state.jobs import explained
+from sbios_app.state.registry import REGISTRY, Registry
+from sbios_app.state.session import Session
+from sbios_app.views.base import View
+from sbios_app.views.brain import BrainView
+from sbios_app.views.checks import ChecksView
+from sbios_app.views.clusters import ClustersView
+from sbios_app.views.compare import CompareView
+from sbios_app.views.convergence import ConvergenceView
+from sbios_app.views.data import DataView
+from sbios_app.views.live import LiveView
+from sbios_app.views.regions import RegionsView
+from sbios_app.views.run_bar import RunBar
+from sbios_app.views.runs import RunsView
+from sbios_app.views.selection_bar import SelectionBar
+from sbios_app.widgets.controls import segments
+from sbios_app.widgets.footer import Footer
+from sbios_app.widgets.layout import column, fill, row
+from sbios_app.widgets.text import Text, heading
+from sbios_engine.errors import SbiosError
+from sbios_engine.run.reader import is_run
+from sbios_engine.settings import Settings
+
+_TICK_MS = 100
+_WINDOW = "position: fixed !important; inset: 0; width: auto !important; height: auto !important; overflow: auto;"
+_SMALLEST = "min-width: 1120px !important; min-height: 600px !important;"
+
+
+def create_page() -> Viewable:
+    """The dashboard for one browser tab, or only the reason why that browser may not see it."""
+    if pn.state.curdoc is not None:
+        pn.state.curdoc.title = "SBIOS"
+    if reason := refusal():
+        return pn.pane.Str(reason, styles={"white-space": "pre-wrap"})
+    dashboard = Dashboard(current_launch(), REGISTRY)
+    location = pn.state.location
+    wanted = {name: values[0].decode(errors="replace") for name, values in pn.state.session_args.items()}
+    dashboard.restore(wanted.get("run"), wanted.get("view"))
+    if location is not None:
+        session = dashboard.session
+
+        def remember(*_: object) -> None:
+            location.update_query(view=session.view, **({"run": str(session.run.folder)} if session.run else {}))
+
+        session.param.watch(remember, ["run", "view"])
+    pn.state.add_periodic_callback(dashboard.tick, _TICK_MS)
+    return dashboard.layout
+
+
+class Dashboard:
+    def __init__(self, launch: Launch, registry: Registry) -> None:
+        self.session = session = Session(launch, registry)
+        self._footer = Footer()
+        self._makers: dict[str, Callable[[Session, Footer], View]] = {
+            "Data": DataView,
+            "Live": LiveView,
+            "Brain": BrainView,
+            "Convergence": ConvergenceView,
+            "Regions": RegionsView,
+            "Clusters": ClustersView,
+            "Checks": ChecksView,
+            "Compare": CompareView,
+            "Runs": partial(RunsView, reuse=self._reuse, compare=self._compare),
+        }
+        self._views: dict[str, View] = {}
+        self._slots = {name: fill(column()) for name in self._makers}
+        self._placeholder = fill(Text(css_classes=["centre"]))
+        self._tabs = segments(list(self._makers), "", "tabs")
+        self._tabs.link(session, value="view", bidirectional=True)
+        brand = Text(Markup('<span class="brand">SBIOS</span>'))
+        header = row(brand, fill(self._tabs), SelectionBar(session).layout, kind="bar", align="center")
+        body = fill(column(*self._slots.values(), self._placeholder, css="padding: 8px;"))
+        page = fill(column(header, RunBar(session).layout, body, self._footer, gap=0, css=_SMALLEST))
+        self.layout = column(page, css=_WINDOW)
+        self._footer.on_key(self._press)
+        session.param.watch(lambda _: self._switch(), "view")
+        session.param.watch(lambda *_: self._arrange(), ["run", "frame"])
+
+    def restore(self, folder: str | None, view: str | None) -> None:
+        """Open the run that the address names, else the server's latest, else what the dashboard was started on."""
+        session, opened = self.session, self.session.launch.opened
+        try:
+            if folder:
+                session.open(Path(folder))
+            elif session.registry.latest is not None:
+                session.follow(session.registry.latest)
+            elif opened is not None and is_run(opened):
+                session.open(opened)
+        except (SbiosError, OSError) as error:
+            session.problem = str(explained(error))
+        usual = "Data" if session.run is None else "Live" if session.run.handle else "Brain"
+        session.view = view if view in self._makers else usual
+        if opened is not None and not is_run(opened):
+            self._data().form.set(table=str(opened))
+        self._switch()
+
+    def tick(self) -> None:
+        with pn.io.hold():
+            self.session.tick()
+
+    def view(self, name: str) -> View:
+        if name not in self._views:
+            self._views[name] = self._makers[name](self.session, self._footer)
+        return self._views[name]
+
+    def _switch(self) -> None:
+        self.session.prepare = self.view(self.session.view).prepare
+        self._arrange()
+        self.session.refresh()
+
+    def _arrange(self) -> None:
+        """Show the chosen view, or what stands in its way. A view joins the page only once it has something to show."""
+        current, frame = self.view(self.session.view), self.session.frame
+        obstacle = current.obstacle(frame)
+        self._placeholder.show(heading(*obstacle) if obstacle else "")
+        for name, slot in self._slots.items():
+            view = self._views.get(name)
+            slot.visible = view is current and not obstacle
+            if slot.visible and not slot.objects:
+                slot.append(fill(current.layout))
+            if view is not None and view.slices is not None:
+                view.slices.active = slot.visible
+        self._footer.keys = not obstacle and current.slices is not None
+
+    def _press(self, key: str) -> None:
+        slices = self.view(self.session.view).slices
+        if slices is not None and slices.ready:
+            slices.cursor.press(key)
+
+    def _data(self) -> DataView:
+        view = self.view("Data")
+        assert isinstance(view, DataView)
+        return view
+
+    def _reuse(self, settings: Settings) -> None:
+        self._data().form.set(**entries_of(settings))
+        self.session.view = "Data"
+
+    def _compare(self, folder: Path) -> None:
+        view = self.view("Compare")
+        assert isinstance(view, CompareView)
+        view.add(folder)
+        self.session.view = "Compare"

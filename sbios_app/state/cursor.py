@@ -1,0 +1,106 @@
+"""The one crosshair that every slice follows, and how the slices are laid out around it."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import param
+from nibabel.affines import apply_affine
+
+from sbios_app.state import slicing
+from sbios_app.state.scene import Scene
+from sbios_app.state.slicing import Tile, Voxel
+
+ZOOMS = (1, 2, 4)
+
+# The keys move the crosshair as the axial slice shows it, or through it.
+_MOVES = {"ArrowLeft": (0, -1), "ArrowRight": (0, 1), "ArrowDown": (1, -1), "ArrowUp": (1, 1)}
+
+
+class Cursor(param.Parameterized):
+    """`voxel` indexes the RAS grid. The other parameters change only what is displayed."""
+
+    voxel = param.Tuple((0, 0, 0))
+    zoom = param.Selector(objects=list(ZOOMS))
+    radiological = param.Boolean()
+    outlines = param.Selector(objects=["none", "current", "all"])
+    crosshair = param.Boolean(True)
+
+    def __init__(self, scene: Scene | None = None) -> None:
+        super().__init__()
+        self._scene: Scene | None = None
+        self._centre: Voxel = self.voxel  # of the zoomed window, which stays put while the crosshair is in it
+        self.placed = False  # whether the user has chosen a position
+        if scene is not None:
+            self.enter(scene)
+
+    @property
+    def scene(self) -> Scene:
+        assert self._scene is not None
+        return self._scene
+
+    @property
+    def mm(self) -> np.ndarray:
+        return apply_affine(self.scene.grid.affine, self.voxel)
+
+    @property
+    def position(self) -> int | None:
+        """The voxel's place in the scene's (p,) vectors, or None outside the mask."""
+        position = int(self.scene.positions[self.voxel])
+        return position if position >= 0 else None
+
+    def enter(self, scene: Scene) -> None:
+        """Change scene, keeping the position in mm if the new one has it. Watchers are not told: redraw after."""
+        if scene is self._scene:
+            return
+        kept = _nearest(scene, self.mm) if self._scene is not None and self.placed else None
+        if kept is None or not slicing.contains(scene.box, kept):
+            kept, self.placed = tuple((low + high) // 2 for low, high in scene.extent), False
+        self._scene, self._centre = scene, kept
+        with param.discard_events(self):
+            self.voxel = kept
+
+    def move_to(self, voxel: Sequence[int]) -> None:
+        """Go to a voxel, or as near to it as the slices show."""
+        self.placed = True
+        self.voxel = tuple(
+            min(max(int(i), low), high - 1) for i, (low, high) in zip(voxel, self.scene.box, strict=True)
+        )
+
+    def move_to_mm(self, mm: Sequence[float]) -> None:
+        self.move_to(_nearest(self.scene, mm))
+
+    def suggest(self, position: int) -> None:
+        """Go to a place in the (p,) vectors, unless the user has chosen one. Watchers are not told."""
+        if not self.placed:
+            with param.discard_events(self):
+                self.voxel = tuple(map(int, np.unravel_index(self.scene.voxels[position], self.scene.grid.shape)))
+
+    def step(self, axis: int, by: int) -> None:
+        self.move_to([index + by * (along == axis) for along, index in enumerate(self.voxel)])
+
+    def press(self, key: str) -> None:
+        """Act on a key, named as browsers name them."""
+        normal = slicing.slice_axes(self.scene.grid)[-1]
+        if key in _MOVES:
+            side, by = _MOVES[key]
+            axis = slicing.IN_PLANE[normal][side]
+            self.step(axis, -by if self.radiological and axis == 0 else by)
+        elif key in ("PageUp", "PageDown"):
+            self.step(normal, 1 if key == "PageUp" else -1)
+        elif key in ("+", "=", "-"):
+            self.zoom = ZOOMS[min(max(ZOOMS.index(self.zoom) + (-1 if key == "-" else 1), 0), len(ZOOMS) - 1)]
+
+    def tiles(self, mosaic_axis: int | None = None) -> tuple[Tile, ...]:
+        """The three planes through the crosshair, or a mosaic across an axis."""
+        scene = self.scene
+        if self.zoom == 1 or not slicing.contains(slicing.zoomed(scene.box, self.zoom, self._centre), self.voxel):
+            self._centre = self.voxel
+        box = slicing.zoomed(scene.box, self.zoom, self._centre)
+        if mosaic_axis is None or len(slicing.slice_axes(scene.grid)) == 1:
+            return slicing.three_planes(scene.grid, box, self.voxel, self.radiological)
+        span = scene.extent[mosaic_axis] if self.zoom == 1 else box[mosaic_axis]
+        return slicing.mosaic(scene.grid, box, mosaic_axis, span, self.radiological)
+
+
+def _nearest(scene: Scene, mm: Sequence[float] | np.ndarray) -> Voxel:
+    return tuple(round(float(index)) for index in apply_affine(np.linalg.inv(scene.grid.affine), mm))

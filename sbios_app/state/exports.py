@@ -1,0 +1,51 @@
+"""Downloads, as (file name, content). They follow the result's current rule and exposure."""
+
+import io
+import re
+import zipfile
+from pathlib import Path
+
+from sbios_engine.files import image_bytes, table_text
+from sbios_engine.posterior.result import Result
+from sbios_engine.scope import Scope
+
+Download = tuple[str, bytes]
+
+
+def one_map(result: Result, folder: Path, name: str) -> Download:
+    return _named(result, folder, f"{name}.nii.gz"), image_bytes(result.image(name))
+
+
+def region_table(result: Result, folder: Path) -> Download:
+    return _named(result, folder, "regions.tsv"), table_text(result.regions()).encode()
+
+
+def cluster_table(result: Result, folder: Path) -> Download:
+    return _named(result, folder, "clusters.tsv"), table_text(result.clusters()).encode()
+
+
+def everything(result: Result, folder: Path) -> Download:
+    """Every map and both tables, with a note of what they show."""
+    about = [f"Exposure: {result.exposure_name}", f"Effect: {result.units}", f"Selection: {result.rule_text}"]
+    about.append(f"Verdict: {result.verdict.headline}")
+    files = result.files() | {"about.txt": "\n".join([*about, *result.warnings, ""]).encode()}
+    buffer = io.BytesIO()
+    with zipfile.ZipFile(buffer, "w") as archive:
+        for name, content in files.items():
+            archive.writestr(name, content)
+    return _named(result, folder, "results.zip"), buffer.getvalue()
+
+
+def report(result: Result, folder: Path, scope: Scope) -> Download:
+    # Importing it loads Matplotlib, which no view needs.
+    from sbios_app.report.page import render_report
+
+    return _named(result, folder, "report.html"), render_report(result, folder, scope).encode()
+
+
+def _named(result: Result, folder: Path, ending: str) -> str:
+    """Says in the name itself if the content is not final."""
+    provisional = result.posterior is not None and result.posterior.provisional
+    state = "provisional" if provisional else "partial" if result.partial else ""
+    exposure = result.exposure_name if result.model.terms.n_exposures > 1 else ""
+    return re.sub(r"[^\w.-]+", "-", "_".join(filter(None, [folder.name, exposure, state, ending])))

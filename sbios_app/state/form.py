@@ -1,0 +1,66 @@
+"""Settings as a form holds them: text as typed, lists of names, ticks and menu choices."""
+
+from typing import Any, Literal, get_args, get_origin
+
+from sbios_engine.settings import Settings, group_of, methods_using
+
+TERM_FIELDS = ("exposure", "confounders")
+
+METHODS = {
+    "collapsed": "Collapsed (default, fast)",
+    "sbiosimp": "SBIOSimp (paper, imputes)",
+    "sbios0": "SBIOS0 (paper, zero fill)",
+    "bios": "BIOS (paper, Gibbs)",
+    "mua": "MUA (voxelwise least squares)",
+}
+
+
+def applies(name: str, method: str) -> bool:
+    return method in (methods_using(name) or (method,))
+
+
+def groups(leave_out: tuple[str, ...]) -> dict[str, list[str]]:
+    """The settings' names under their headings, in the order declared."""
+    grouped: dict[str, list[str]] = {}
+    for name in Settings.model_fields:
+        if name not in leave_out:
+            grouped.setdefault(group_of(name), []).append(name)
+    return grouped
+
+
+def options_of(name: str) -> tuple[str, ...]:
+    """The values of a setting that has a fixed few, with '' for None if it allows that. Otherwise empty."""
+    annotation = Settings.model_fields[name].annotation
+    if get_origin(annotation) is Literal:
+        return get_args(annotation)
+    inner = [part for part in get_args(annotation) if get_origin(part) is Literal]
+    return ("", *get_args(inner[0])) if inner else ()
+
+
+def explanation(name: str) -> str:
+    return Settings.model_fields[name].description or ""
+
+
+def as_text(value: Any) -> str:
+    """A setting's value as it would be typed."""
+    if isinstance(value, tuple):
+        return ",".join(f"`{part}`" if "," in part and "`" not in part else part for part in map(str, value))
+    return "" if value is None else str(value)
+
+
+def entries_of(settings: Settings) -> dict[str, Any]:
+    """What each control shows for `settings`. A text box at its default is empty."""
+    changed, entries = settings.changed(), {}
+    for name, value in settings:
+        if name in TERM_FIELDS or isinstance(value, bool):
+            entries[name] = list(value) if isinstance(value, tuple) else value
+        else:
+            entries[name] = as_text(value) if name in changed or options_of(name) else ""
+    return entries
+
+
+def settings_of(entries: dict[str, Any]) -> Settings:
+    """The inverse of `entries_of`, with absolute paths. Options of other methods are hidden, so they are ignored."""
+    trimmed = {name: value.strip() if isinstance(value, str) else value for name, value in entries.items()}
+    given = {name: value for name, value in trimmed.items() if value != "" and applies(name, entries["method"])}
+    return Settings(**given).absolute()

@@ -1,0 +1,172 @@
+"""Maps as colours: what each map is, which of its voxels are shown, and on what scale."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Literal
+
+import numpy as np
+
+from sbios_app.state.wording import number
+from sbios_engine.posterior.result import Result
+
+Scale = Literal["probability", "signed", "positive", "range", "binary"]
+
+SHADES = 255  # odd, so that 0 has the middle colour of a signed scale
+SUBJECT = "subject"  # the one map that is not the result's: a subject's completed image
+CONFOUNDER = "confounder:"
+_SAME_UNITS = ("effect", "mua_effect", "truth")
+
+
+@dataclass(frozen=True)
+class MapKind:
+    title: str
+    scale: Scale
+    units: str = ""  # {effect} stands for the effect's units
+
+
+_KINDS = {
+    "pip": MapKind("PIP", "probability", "probability of an effect"),
+    "effect": MapKind("Effect β·δ", "signed", "{effect}"),
+    "effect_sd": MapKind("Effect sd", "positive", "{effect}"),
+    "selected": MapKind("Selected voxels", "binary"),
+    "coverage": MapKind("Coverage", "probability", "share of subjects observed"),
+    "mask": MapKind("Analysis mask", "binary"),
+    "mean": MapKind("Mean image", "range", "image units"),
+    "t": MapKind("MUA t", "signed", "voxelwise t statistic"),
+    "q": MapKind("MUA q", "probability", "Benjamini-Hochberg q value"),
+    "mua_effect": MapKind("MUA effect", "signed", "{effect}"),
+    "truth": MapKind("True effect", "signed", "{effect}"),
+    "percent_change": MapKind("Percentage change", "signed", "%"),
+    "exceedance": MapKind("Exceedance", "probability", "probability"),
+    SUBJECT: MapKind("A subject's image", "range", "image units"),
+}
+
+
+@dataclass(frozen=True)
+class Layer:
+    """Colour by one map, where another passes a threshold. None stands for the default, or for no threshold map."""
+
+    colour: str
+    gate: str | None = None
+    level: float | None = None
+    limit: float | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Painting:
+    """A map ready to slice."""
+
+    codes: np.ndarray  # (p,) uint8: 0 is not drawn; 1 to SHADES run from low to high
+    scale: Scale
+    low: float
+    high: float
+    title: str
+    caption: str = ""
+    clipped: tuple[bool, bool] = (False, False)  # whether drawn values lie beyond each end
+    no_evidence: float | None = None
+    outlined: np.ndarray | None = None  # (p,) bool
+
+
+def kind_of(name: str, result: Result) -> MapKind:
+    if name.startswith(CONFOUNDER):
+        return MapKind(f"Confounder {name.removeprefix(CONFOUNDER)}", "signed", "image units per unit of it")
+    kind, settings = _KINDS[name], result.settings
+    if name == "effect" and result.posterior is None:
+        kind = replace(kind, title="Effect")
+    if name == "percent_change" and settings.change:
+        start, end = map(number, settings.change)
+        return replace(kind, units=f"% as {result.exposure_name} goes from {start} to {end}")
+    if name == "exceedance" and settings.effect_size is not None:
+        return replace(kind, units=f"probability that |effect| > {number(settings.effect_size)}")
+    return replace(kind, units=kind.units.format(effect=result.units))
+
+
+def default_layers(result: Result) -> tuple[Layer, Layer]:
+    evidence = "t" if result.posterior is None else "pip"
+    return Layer(evidence, evidence), Layer("effect", "selected")
+
+
+def default_level(gate: str, result: Result) -> float:
+    """A display threshold. For PIP it clears the no-evidence value, about which half of all null voxels lie."""
+    if gate == "pip":
+        return round(result.no_evidence + 0.3 * (1 - result.no_evidence), 2)
+    return {"t": 2.0, "q": 0.05, "coverage": 0.9, "exceedance": 0.9}.get(gate, 0.0)
+
+
+def paint(
+    values: np.ndarray, shown: np.ndarray | None, scale: Scale, title: str, caption: str, limit: float | None = None
+) -> Painting:
+    """Colour codes for the finite `values` where `shown`. `limit` fixes the top of a scale that has no natural one."""
+    drawn = np.isfinite(values) if shown is None else np.isfinite(values) & shown
+    if scale == "binary":
+        drawn &= values != 0
+    visible = values[drawn]
+    low, high = limits(visible, scale, limit)
+    codes = np.zeros(len(values), dtype=np.uint8)
+    codes[drawn] = 1 + np.clip((visible - low) / (high - low) * SHADES, 0, SHADES - 1).astype(np.uint8)
+    return Painting(
+        codes, scale, low, high, title, caption, (bool((visible < low).any()), bool((visible > high).any()))
+    )
+
+
+def limits(values: np.ndarray, scale: Scale, limit: float | None = None) -> tuple[float, float]:
+    """The ends of a colour scale: round numbers that a few extreme voxels can't stretch, symmetric if it is signed."""
+    if scale in ("probability", "binary"):
+        return 0.0, 1.0
+    sample = values[:: max(len(values) // 20_000, 1)] if len(values) else np.zeros(1)
+    if scale == "range":
+        low, high = (float(f"{end:.3g}") for end in np.percentile(sample, [0.5, 99.5]))
+        high = high if limit is None else limit
+        return (low, high) if high > low else (high - (abs(high) or 1), high)
+    top = limit or _rounded_up(float(np.percentile(np.abs(sample), 99.5)) or float(np.abs(values).max(initial=0)))
+    return (-top if scale == "signed" else 0.0), top
+
+
+def paint_layers(
+    result: Result, layers: Sequence[Layer], extra: Mapping[str, np.ndarray] | None = None
+) -> list[Painting]:
+    """Layers of a result, with `extra` maps by name. Maps of the effect share a scale, so that colours compare."""
+    maps = {layer.colour: (extra or {}).get(layer.colour) for layer in layers}
+    values = {name: result.values(name) if given is None else given for name, given in maps.items()}
+    gates = [_gate(result, layer) for layer in layers]
+    tops = [
+        limits(values[layer.colour][np.isfinite(values[layer.colour]) & shown], "signed")[1]
+        for layer, (shown, _) in zip(layers, gates, strict=True)
+        if layer.colour in _SAME_UNITS and layer.limit is None and shown.any()
+    ]
+    paintings = []
+    for layer, (shown, where) in zip(layers, gates, strict=True):
+        kind = kind_of(layer.colour, result)
+        limit = layer.limit or (max(tops) if tops and layer.colour in _SAME_UNITS else None)
+        caption = " · ".join(filter(None, [kind.units, where]))
+        painting = paint(values[layer.colour], shown, kind.scale, kind.title, caption, limit)
+        paintings.append(replace(painting, no_evidence=result.no_evidence) if layer.colour == "pip" else painting)
+    return paintings
+
+
+def _gate(result: Result, layer: Layer) -> tuple[np.ndarray, str]:
+    """The voxels that a layer shows, and the same in words."""
+    if layer.gate is None:
+        return np.ones(len(result.model.space.voxels), dtype=bool), ""
+    values, kind = result.values(layer.gate), kind_of(layer.gate, result)
+    if layer.gate == "selected":
+        n = np.count_nonzero(values)
+        return (
+            values != 0,
+            f"the {n:,} selected voxels" if n > 1 else "1 selected voxel" if n else "no voxel is selected",
+        )
+    level = default_level(layer.gate, result) if layer.level is None else layer.level
+    if layer.gate == "q":
+        return values <= level, f"where {kind.title} ≤ {number(level)}"
+    if kind.scale == "signed":
+        return np.abs(values) > level, f"where |{kind.title}| > {number(level)}"
+    return values > level, f"where {kind.title} > {number(level)}"
+
+
+def _rounded_up(value: float) -> float:
+    """Coarse steps keep a live colour bar still."""
+    if value <= 0:
+        return 1.0
+    power = 10.0 ** math.floor(math.log10(value))
+    return next(step * power for step in (1, 1.2, 1.5, 2, 2.5, 3, 4, 5, 6, 8, 10, 12) if step * power >= value)

@@ -1,0 +1,93 @@
+"""What a form's settings would do, found before any long work."""
+
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from sbios_app.state.layers import Painting, paint
+from sbios_app.state.scene import Scene
+from sbios_engine.errors import SbiosError
+from sbios_engine.inputs.columns import Column, describe_columns
+from sbios_engine.inputs.design import Design, build_design
+from sbios_engine.inputs.preview import Preview, preview
+from sbios_engine.inputs.table import Table, read_table
+from sbios_engine.scope import Scope
+from sbios_engine.settings import Settings, group_of
+from sbios_engine.store.cohort import Cohort, is_cohort
+
+_SHOWN_DESIGN_COLUMNS = 12
+
+
+@dataclass(frozen=True, eq=False)
+class TablePlan:
+    """A table and its design. `error` says why there is no design, if an exposure was chosen."""
+
+    table: Table
+    prepared: bool  # whether it is a prepared cohort's
+    columns: list[Column]
+    design: Design | None = None
+    error: SbiosError | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class ImagePlan:
+    preview: Preview
+    scene: Scene
+    paintings: tuple[Painting, Painting]  # coverage, and the intersection mask
+
+
+def plan_table(settings: Settings, scope: Scope) -> TablePlan:
+    path = scope.check(Path(str(settings.table)), "table")
+    prepared = is_cohort(path)
+    table = Cohort.open(path, scope).table if prepared else read_table(path, settings, scope)
+    plan = TablePlan(table, prepared, describe_columns(table, settings))
+    if not settings.exposure:
+        return plan
+    try:
+        return replace(plan, design=build_design(table, settings))
+    except SbiosError as error:
+        return replace(plan, error=error)
+
+
+def image_options(settings: Settings) -> dict[str, object]:
+    """The settings that `plan_images` depends on."""
+    return {name: value for name, value in settings if name == "table" or group_of(name) in ("Inputs", "Regions")}
+
+
+def plan_images(table: Table, settings: Settings, scope: Scope) -> ImagePlan:
+    """Reads a sample of the images."""
+    seen = preview(table, settings, scope)
+    atlas = seen.survey.atlas
+    voxels = np.flatnonzero((seen.coverage > 0) & (atlas.labels > 0))
+    coverage = seen.coverage.ravel()[voxels]
+    scene = Scene(seen.survey.grid, voxels, atlas.in_mni, seen.mean.ravel()[voxels])
+    n = len(seen.survey.pairing.sources)
+    sample = f"all {n:,} subjects" if seen.n_read == n else f"a sample of {seen.n_read:,} subjects"
+    analysed = f"share observed in {sample}, where over {settings.min_coverage:g}"
+    common = f"the {seen.n_intersection:,} voxels observed in every one: all that a complete-case analysis keeps"
+    paintings = (
+        paint(coverage, coverage > settings.min_coverage, "probability", "Coverage", analysed),
+        paint((coverage >= 1).astype(np.float32), None, "binary", "Intersection mask", common),
+    )
+    return ImagePlan(seen, scene, paintings)
+
+
+def subject_rows(plan: TablePlan, images: ImagePlan | None) -> pd.DataFrame:
+    """A row per subject: its files, why it is dropped if it is, and its design row under 'design:<name>'."""
+    rows = pd.DataFrame({"subject": plan.table.cells.index}, index=plan.table.cells.index)
+    dropped = dict(plan.design.dropped) if plan.design else {}
+    if images:
+        pairing = images.preview.survey.pairing
+        dropped = pairing.dropped | dropped
+        rows["image"] = pd.Series({source.subject: source.image_name for source in pairing.sources})
+        if pairing.has_masks:
+            rows["mask"] = pd.Series({source.subject: source.mask_name for source in pairing.sources})
+    if dropped:
+        rows["dropped"] = pd.Series(dropped)
+    if plan.design:
+        values = plan.design.matrix + plan.design.offsets
+        for name, column in list(zip(plan.design.terms.names, values.T, strict=True))[:_SHOWN_DESIGN_COLUMNS]:
+            rows[f"design:{name}"] = pd.Series(column, index=plan.design.subjects)
+    return rows

@@ -1,0 +1,61 @@
+"""What a result says at one voxel."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from sbios_app.state.wording import number
+from sbios_engine.posterior.result import Result
+
+OUTSIDE = "Outside the analysis mask"
+_FEWEST_DRAWS = 40  # for a 2.5% quantile
+
+
+@dataclass(frozen=True, eq=False)
+class Readout:
+    region: str
+    facts: dict[str, str]
+    draws: tuple[np.ndarray, np.ndarray] | None = None  # iterations (K,) and β·δ (K, C)
+
+
+def warm(result: Result) -> None:
+    """Work out the maps that `read_voxel` uses, so that the event loop need not."""
+    for name in ("pip", "effect", "effect_sd", "selected", "coverage", "t", "q", "truth"):
+        if name in result.map_names:
+            result.values(name)
+
+
+def read_voxel(result: Result, position: int | None) -> Readout:
+    """`position` indexes the (p,) vectors."""
+    if position is None:
+        return Readout(OUTSIDE, {})
+
+    def value(name: str) -> float:
+        return float(result.values(name)[position])
+
+    space, draws = result.model.space, result.voxel_draws(position)
+    facts = {} if result.posterior is None else {"PIP": f"{value('pip'):.3f}"}
+    facts["Effect"] = number(value("effect"))
+    if result.posterior is None:
+        half = special.stdtrit(float(result.model.voxelwise.df[position]), 0.975) * value("effect_sd")
+        facts["95% interval"] = f"{number(value('effect') - half)} to {number(value('effect') + half)}"
+    elif draws is not None and draws[1].size >= _FEWEST_DRAWS:
+        facts["95% interval"] = " to ".join(map(number, np.quantile(draws[1], [0.025, 0.975])))
+    else:
+        facts["Effect sd"] = number(value("effect_sd"))
+    facts["Selected"] = "yes" if value("selected") else "no"
+    facts["MUA t, q"] = f"{number(value('t'))}, {number(value('q'), 2)}"
+    facts["Coverage"] = f"{value('coverage'):.0%}"
+    if "truth" in result.map_names:
+        facts["True effect"] = number(value("truth"))
+    return Readout(space.region_names[space.region[position]], facts, draws)
+
+
+def coordinates(mm: np.ndarray) -> list[str]:
+    return [f"{round(float(value), 1) + 0.0:g}" for value in mm]
+
+
+def strongest(result: Result) -> int:
+    """Where to put a crosshair that the user has not placed: the voxel with the largest |t|, which never moves."""
+    return int(np.argmax(np.nan_to_num(np.abs(result.values("t")))))

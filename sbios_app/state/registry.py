@@ -1,0 +1,146 @@
+"""Runs belong to the server process, so that a reload or a second tab finds them, and closing a tab stops nothing."""
+
+import re
+import threading
+from collections.abc import Callable
+from itertools import count
+from pathlib import Path
+from weakref import WeakValueDictionary
+
+from sbios_app.state.jobs import explained
+from sbios_engine.errors import InputError, SbiosError
+from sbios_engine.run.launch import RunHandle, launch, relaunch
+from sbios_engine.run.reader import RunReader, is_run
+from sbios_engine.run.snapshot import ACTIVE, Snapshot
+from sbios_engine.scope import Scope
+from sbios_engine.settings import Settings
+
+Report = Callable[[str, int, int], None]
+
+
+class Task:
+    """A long check of a run, in its own thread. `work(report)` calls `report(stage, done, total)` as it goes."""
+
+    def __init__(self, work: Callable[[Report], object]) -> None:
+        self.progress = ("Starting", 0, 0)
+        self.error: str | None = None
+        self._cancelled = False
+        self._thread = threading.Thread(target=self._run, args=(work,), name="sbios-check", daemon=True)
+        self._thread.start()
+
+    @property
+    def running(self) -> bool:
+        return self._thread.is_alive()
+
+    def cancel(self) -> None:
+        self._cancelled = True
+
+    def _report(self, stage: str, done: int, total: int) -> None:
+        if self._cancelled:
+            raise SbiosError("Cancelled.")
+        self.progress = (stage, done, total)
+
+    def _run(self, work: Callable[[Report], object]) -> None:
+        try:
+            work(self._report)
+        except Exception as error:
+            self.error = None if self._cancelled else str(explained(error))
+
+
+class Run:
+    """A run folder as every tab sees it, whether this process is writing it or only reading it."""
+
+    def __init__(self, folder: Path, source: RunHandle | RunReader, pace: float | None = None) -> None:
+        self.folder, self.source, self.pace = folder, source, pace
+        self.tasks: dict[str, Task] = {}
+        self._reading = threading.Lock()
+
+    @property
+    def handle(self) -> RunHandle | None:
+        """The controls, while this process is running it."""
+        source = self.source
+        return source if isinstance(source, RunHandle) and source.status in ACTIVE else None
+
+    @property
+    def working(self) -> bool:
+        return self.handle is not None or any(task.running for task in self.tasks.values())
+
+    def snapshot(self) -> Snapshot:
+        """May read files."""
+        with self._reading:
+            return self.source.snapshot()
+
+
+class Registry:
+    """Holds on to the latest run and those at work. Any other lasts only while a tab shows it."""
+
+    def __init__(self) -> None:
+        self.latest: Run | None = None
+        self._runs: WeakValueDictionary[Path, Run] = WeakValueDictionary()
+        self._held: list[Run] = []
+        self._lock = threading.RLock()
+
+    def start(
+        self,
+        settings: Settings,
+        folder: Path,
+        scope: Scope,
+        pace: float | None = None,
+        before: Callable[[Report], object] | None = None,
+    ) -> Run:
+        folder = scope.check(folder, "out").resolve()
+        with self._lock:
+            if (known := self._runs.get(folder)) is not None and known.working:
+                raise InputError(f"A run is already being written to {folder}. Choose another folder.", "out")
+            return self._keep(Run(folder, launch(settings, folder, scope=scope, pace=pace, before=before), pace))
+
+    def open(self, folder: Path, scope: Scope) -> Run:
+        """The run in `folder`, read afresh unless this process is at work on it."""
+        folder = scope.check(folder).resolve()
+        with self._lock:
+            run = self._runs.get(folder)
+            if run is None:
+                if not is_run(folder):
+                    raise InputError(f"{folder} holds no run. Choose a folder that `sbios fit --out` wrote.")
+                run = Run(folder, RunReader(folder, scope))
+            elif _superseded(run):
+                run.source = RunReader(folder, scope)
+            return self._keep(run)
+
+    def resume(self, run: Run, scope: Scope, draws: int | None = None) -> None:
+        """Go on from the checkpoint, with `draws` more a chain if given."""
+        with self._lock:
+            if run.handle is None:
+                run.source, run.pace = relaunch(run.folder, draws=draws, scope=scope), None
+            self._keep(run)
+
+    def check(self, run: Run, name: str, work: Callable[[Report], object]) -> None:
+        """Start a check, unless it is going already."""
+        with self._lock:
+            if name not in run.tasks or not run.tasks[name].running:
+                run.tasks[name] = Task(work)
+            self._keep(run)
+
+    def known(self) -> list[Run]:
+        with self._lock:
+            return list(self._runs.values())
+
+    def free_folder(self, parent: Path, name: str) -> Path:
+        """A folder named after `name`, made safe, that neither exists nor is about to."""
+        stem = re.sub(r"[^\w-]+", "-", name).strip("-")[:60] or "run"
+        candidates = (parent / (stem if n == 1 else f"{stem}-{n}") for n in count(1))
+        return next(path for path in candidates if not path.exists() and path.resolve() not in self._runs)
+
+    def _keep(self, run: Run) -> Run:
+        self._runs[run.folder] = self.latest = run
+        self._held = [other for other in self._held if other.working and other is not run] + [run]
+        return run
+
+
+def _superseded(run: Run) -> bool:
+    """Whether a run that ended here should be read from disk, where another process may since have resumed it."""
+    source = run.source
+    return isinstance(source, RunHandle) and source.status in ("finished", "stopped") and is_run(run.folder)
+
+
+REGISTRY = Registry()

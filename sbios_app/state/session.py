@@ -1,0 +1,151 @@
+"""What one browser tab is looking at."""
+
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+from weakref import WeakKeyDictionary
+
+import param
+
+from sbios_app.access import Launch
+from sbios_app.state.cursor import Cursor
+from sbios_app.state.jobs import Jobs
+from sbios_app.state.registry import Registry, Run
+from sbios_app.state.scene import Scene
+from sbios_engine.errors import SbiosError
+from sbios_engine.model import Model
+from sbios_engine.posterior.result import Result
+from sbios_engine.run.snapshot import Snapshot
+
+Draw = Callable[[], object]
+
+_POLL_SECONDS = 0.35
+_scenes: WeakKeyDictionary[Model, Scene] = WeakKeyDictionary()
+
+
+def scene_of(result: Result) -> Scene:
+    """Built once for all tabs, and dropped with the model."""
+    model = result.model
+    if model not in _scenes:
+        space = model.space
+        _scenes[model] = Scene(space.grid, space.voxels, space.in_mni, model.voxelwise.mean, space.region)
+    return _scenes[model]
+
+
+@dataclass(frozen=True, eq=False)
+class Frame:
+    """A run at one moment, with this tab's choices of rule and exposure applied to its result."""
+
+    run: Run
+    snapshot: Snapshot
+    result: Result | None
+    choices: dict[str, Any]
+
+
+class Session(param.Parameterized):
+    """Polls the run in a worker, where `prepare` does the visible view's arithmetic too. The next tick draws it."""
+
+    view = param.String("Data")
+    run = param.Parameter()
+    frame = param.Parameter()
+    problem = param.String(doc="Why the run can't be read or controlled just now")
+
+    def __init__(self, launch: Launch, registry: Registry) -> None:
+        super().__init__()
+        self.launch, self.registry = launch, registry
+        self.jobs = Jobs()
+        self.cursor = Cursor()
+        self.prepare: Callable[[Frame | None, bool], Draw | None] = lambda frame, changed: None
+        self._choices: dict[str, Any] = {}
+        self._stale = True
+        self._unreadable = False
+        self._polled = 0.0
+
+    @property
+    def result(self) -> Result | None:
+        return self.frame.result if self.frame else None
+
+    def follow(self, run: Run, view: str | None = None) -> None:
+        if run is not self.run:
+            self._choices = {}
+            self.param.update(run=run, frame=None, problem="")
+        self.view = view or self.view
+        self.refresh()
+
+    def open(self, folder: Path, view: str | None = None) -> None:
+        self.follow(self.registry.open(folder, self.launch.scope), view)
+
+    def resume(self, draws: int | None = None) -> None:
+        """Go on with a paused or ended run."""
+        self.problem = ""
+        try:
+            if self.run.handle:
+                self.run.handle.resume()
+            else:
+                self.registry.resume(self.run, self.launch.scope, draws)
+        except SbiosError as error:
+            self.problem = str(error)
+        self.refresh()
+
+    def choose(self, **choices: Any) -> None:
+        """Summarise the run another way, as `Result.using` does. An InputError leaves all as it was."""
+        if self.frame and self.frame.snapshot.result:
+            # These two are in the units of the exposure that they were typed for.
+            void = ("change", "effect_size") if "exposure" in choices else ()
+            wanted = {name: value for name, value in self._choices.items() if name not in void} | choices
+            self.frame.snapshot.result.using(**wanted)
+            self._choices = wanted
+            self.refresh()
+
+    def refresh(self) -> None:
+        """Draw the visible view again, even if the run has not changed."""
+        self._stale = True
+        self._poll()
+
+    def tick(self) -> None:
+        self.jobs.collect()
+        if not self.jobs.busy("frame") and time.monotonic() - self._polled >= _POLL_SECONDS:
+            self._poll()
+
+    def _poll(self) -> None:
+        self._polled = time.monotonic()
+        run, last, choices, stale, prepare = self.run, self.frame, self._choices, self._stale, self.prepare
+
+        def work() -> tuple[Frame | None, Draw | None]:
+            frame = _next_frame(run, last, choices) if run else None
+            return frame, prepare(frame, stale or (frame and frame.result) is not (last and last.result))
+
+        self.jobs.submit("frame", work, self._arrived, self._failed)
+
+    def _arrived(self, news: tuple[Frame | None, Draw | None]) -> None:
+        frame, draw = news
+        self._stale = False
+        if self._unreadable:
+            self._unreadable, self.problem = False, ""
+        if frame is not self.frame:
+            self.frame = frame
+        if draw:
+            draw()
+
+    def _failed(self, error: SbiosError) -> None:
+        self._unreadable, self.problem = True, str(error)
+        self._polled += 2  # No hurry to fail again.
+
+
+def _next_frame(run: Run, last: Frame | None, choices: dict[str, Any]) -> Frame:
+    """Reuses the last frame, or its result with all that it has worked out, when only the progress has moved."""
+    snapshot = run.snapshot()
+    if last and last.run is run and last.choices is choices:
+        before = last.snapshot
+        if snapshot is before:
+            return last
+        ended = snapshot.progress.status == "finished", before.progress.status == "finished"
+        if snapshot.model is before.model and snapshot.posterior is before.posterior and ended[0] == ended[1]:
+            return Frame(run, snapshot, last.result, choices)
+    result = snapshot.result
+    if result is not None:
+        result = result.using(**choices) if choices else result
+        _ = result.warnings  # The run bar counts them, and they are too slow to find on the event loop.
+    return Frame(run, snapshot, result, choices)

@@ -1,0 +1,42 @@
+"""Numbers as people read them."""
+
+import math
+
+from sbios_engine.errors import InputError
+
+BLANK = "–"
+
+
+def number(value: float, digits: int = 3) -> str:
+    """Significant digits, with a true minus sign, and a dash for NaN."""
+    if not math.isfinite(value):
+        return BLANK
+    text = f"{value:,.0f}" if 10**digits <= abs(value) < 1e7 else f"{value + 0.0:.{digits}g}"
+    return text.replace("-", "−")
+
+
+def count(n: int, noun: str) -> str:
+    return f"{n:,} {noun}{'' if n == 1 else 's'}"
+
+
+def duration(seconds: float) -> str:
+    if seconds < 90:
+        return f"{max(seconds, 1):.0f} s"
+    return f"{seconds / 60:.0f} min" if seconds < 5400 else f"{seconds / 3600:.1f} h"
+
+
+def size(n_bytes: float) -> str:
+    return f"{n_bytes / 1e9:.1f} GB" if n_bytes >= 1e9 else f"{max(n_bytes / 1e6, 1):.0f} MB"
+
+
+def parse_number(text: str) -> float | None:
+    """A typed number, or None for an empty box."""
+    if not text.strip():
+        return None
+    try:
+        value = float(text.replace("−", "-"))
+    except ValueError:
+        value = math.nan
+    if not math.isfinite(value):
+        raise InputError(f"“{text}” is not a number.")
+    return value

@@ -1,0 +1,105 @@
+"""Clusters of selected voxels, and the subjects' values in one of them."""
+
+from functools import partial
+
+import pandas as pd
+
+from sbios_app.state import exports, readout, wording
+from sbios_app.state.layers import Painting, default_layers, paint_layers
+from sbios_app.state.session import Draw, Session, scene_of
+from sbios_app.views.base import ResultView, caveat
+from sbios_app.widgets import charts
+from sbios_app.widgets.controls import button
+from sbios_app.widgets.footer import Footer
+from sbios_app.widgets.layout import card, column, fill, row, sized
+from sbios_app.widgets.slices import Slices
+from sbios_app.widgets.table import Heading, Table, encode
+from sbios_app.widgets.text import Text, heading, note
+from sbios_engine.posterior.result import Result
+from sbios_engine.run.subjects import cluster_means
+
+_DESCRIPTIVE = "Descriptive only: the same data chose the cluster, so the slope looks stronger than it is."
+_HEADINGS = (
+    Heading("cluster", "#", "count", "Clusters are numbered from the largest."),
+    Heading("region", "Region at peak"),
+    Heading("size", "Voxels", "count", "Selected voxels in the cluster."),
+    Heading("volume_mm3", "mm³", "count"),
+    *(Heading(axis, axis, 0, "The peak's position in mm.") for axis in "xyz"),
+    Heading("peak_effect", "Peak effect", "number", "The effect at the peak."),
+    Heading("mean_effect", "Mean effect", "number", "The mean effect over the cluster."),
+    Heading("peak_pip", "Peak PIP", 3, "The probability of an effect at the peak."),
+)
+
+
+class ClustersView(ResultView):
+    slices: Slices
+
+    def __init__(self, session: Session, footer: Footer) -> None:
+        super().__init__(session, footer)
+        self._result: Result | None = None
+        self._clusters = pd.DataFrame()
+        self._plotted: tuple[object, ...] = ()
+        self.slices = Slices("clusters", session.cursor, 1)
+        self._table = Table(caption="Clusters", searchable=True)
+        self._table.on_pick(self._jump)
+        self._about, self._title, self._status, status = Text(), Text(), Text(), Text()
+        self._scatter = charts.Chart()
+        download = partial(self.download, exports.cluster_table, status)
+        save = button("Download", "The table as TSV, under the current rule.", download)
+        table = card("", "", row(fill(self._about), save, align="start"), status, fill(self._table))
+        hint = "A dot to a subject, with no adjustment for confounders. The line is their least-squares fit."
+        plot = card("", "", self._title, self._status, self._scatter.layout, hint=hint)
+        self.layout = row(fill(table), sized(column(self.slices.panels[0], fill(plot, 1.4)), "44vw"))
+        session.cursor.param.watch(lambda _: self._highlight(), "voxel")
+
+    def present(self, result: Result) -> Draw:
+        scene_of(result)
+        clusters = result.clusters().set_index("cluster", drop=False)
+        listed = clusters.dropna(axis=1, how="all") if len(clusters) else clusters
+        content = encode(listed, _HEADINGS, "No voxel is selected under this rule.")
+        return partial(self._draw, result, clusters, content, paint_layers(result, default_layers(result)[1:]))
+
+    def _draw(self, result: Result, clusters: pd.DataFrame, content: str, paintings: list[Painting]) -> None:
+        self._result, self._table.content, cursor = result, content, self.session.cursor
+        self._clusters = clusters
+        title = " · ".join(filter(None, [wording.count(len(clusters), "cluster"), caveat(result)]))
+        self._about.show(heading(title, f"{result.rule_text} Click a row to go there and plot its subjects."))
+        cursor.enter(scene_of(result))
+        cursor.suggest(readout.strongest(result))
+        self.slices.show(scene_of(result), paintings, caveat(result))
+        self._highlight()
+        # A plot reads every subject, so a live run gets a new one only on a click.
+        subject = (result.model, result.exposure, result.settings, result.partial)
+        if subject != self._plotted:
+            self._plotted = subject if len(clusters) else ()
+            self._plot(result, self._table.chosen or min(len(clusters), 1))
+
+    def _jump(self, cluster: int) -> None:
+        if self._result is not None and cluster in self._clusters.index:
+            peak = self._clusters.loc[cluster]
+            self.session.cursor.move_to_mm(peak[["x", "y", "z"]].to_numpy(float))
+            self._plot(self._result, cluster)
+
+    def _highlight(self) -> None:
+        cursor, result = self.session.cursor, self._result
+        if result is not None and self.slices.ready:
+            self._table.chosen = None if cursor.position is None else int(result.cluster_labels[cursor.position])
+
+    def _plot(self, result: Result, cluster: int) -> None:
+        self._scatter.show(None)
+        if not cluster:
+            self.session.jobs.cancel("scatter")
+            self._title.show(heading("Subjects in a cluster", "There is no cluster to plot."))
+            self._status.show("")
+            return
+        peak = self._clusters.loc[cluster]
+        title = f"Cluster {cluster}: {wording.count(int(peak['size']), 'voxel')}, peak in {peak['region']}"
+        self._title.show(heading(title, _DESCRIPTIVE))
+        self._status.show(note("Reading the subjects…"))
+
+        def done(points: pd.DataFrame) -> None:
+            self._status.show("")
+            self._scatter.show(charts.cluster_scatter(points, result.exposure_name))
+
+        work = partial(cluster_means, self.session.run.folder, result, cluster, self.session.launch.scope)
+        self.session.jobs.submit("scatter", work, done, lambda error: self._status.show(note(str(error), "warn")))

@@ -1,0 +1,135 @@
+"""Runs side by side: their maps, effect against effect, and what each selects where data are missing."""
+
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from bokeh.palettes import Viridis256
+from markupsafe import Markup
+
+from sbios_app.state.catalogue import catalogue
+from sbios_app.state.comparison import SideBySide, side_by_side
+from sbios_app.state.cursor import Cursor
+from sbios_app.state.session import Draw, Frame, Session
+from sbios_app.views.base import View
+from sbios_app.widgets import charts, controls
+from sbios_app.widgets.footer import Footer
+from sbios_app.widgets.layout import card, column, fill, row, sized
+from sbios_app.widgets.plots import colour
+from sbios_app.widgets.slices import Slices
+from sbios_app.widgets.table import Heading, Table
+from sbios_app.widgets.text import Text, heading, key, note, small
+from sbios_engine.errors import InputError, SbiosError
+from sbios_engine.run.reader import RunReader
+from sbios_engine.scope import Scope
+
+MOST_RUNS = 4
+_AGREEMENT = (
+    Heading("first", "Run"),
+    Heading("second", "Against"),
+    Heading("correlation", "r", 3, "The correlation of the two effect maps."),
+    Heading("dice", "Dice", 3, "The overlap of the selected voxels: 1 if they are the same."),
+)
+
+
+class CompareView(View):
+    slices: Slices
+
+    def __init__(self, session: Session, footer: Footer) -> None:
+        super().__init__(session, footer)
+        self._names: dict[str, str] = {}  # by folder
+        self._shown: SideBySide | None = None
+        self.slices = Slices("compare", Cursor(), MOST_RUNS)
+        self._runs = controls.chips("", "The runs to compare, each under its saved rule.", "Choose runs to compare…")
+        self._everywhere = controls.checkbox("Show unselected voxels too", "Draw each effect at every shared voxel.")
+        self._message = fill(Text(css_classes=["centre"]))
+        self._scatter, self._bands, self._agreement = charts.Chart(), charts.Chart(), Table(caption="Agreement")
+        self._agreement.on_pick(self._plot_pair)
+        self._coverage_key, self._run_key = Text(), Text()
+        panels = self.slices.panels
+        self._rows = [fill(row(*panels[:2])), fill(row(*panels[2:]))]
+        scatter = card("Effect against effect", "", self._coverage_key, self._scatter.layout, hint="A dot to a voxel.")
+        hint = "Filling missing voxels with 0 loses effects where few subjects are observed."
+        bands = card("Share selected, by observed proportion", "", self._run_key, self._bands.layout, hint=hint)
+        agreement = card("Agreement", "Over the voxels that all share. Click a pair to plot it.", fill(self._agreement))
+        self._results = fill(column(*self._rows, fill(row(fill(scatter), fill(bands), fill(agreement)), 1.3)))
+        top = row(
+            Text(heading("Runs")), fill(self._runs), sized(self._everywhere, "190px"), kind="card", align="center"
+        )
+        self.layout = column(top, self._message, self._results)
+        edits = controls.Edits()
+        edits.watch(self._compare, self._runs)
+        edits.watch(self._draw_maps, self._everywhere)
+        self._compare()
+
+    def prepare(self, frame: Frame | None, changed: bool) -> Draw | None:
+        if not changed:
+            return None
+        opened = [run.folder for run in self.session.registry.known()]
+        return partial(self._offer, catalogue(self.session.launch, opened))
+
+    def add(self, folder: Path) -> None:
+        self._names.setdefault(str(folder), folder.name)
+        self._runs.value = list(dict.fromkeys([*self._runs.value, str(folder)]))[-MOST_RUNS:]
+
+    def _offer(self, runs: pd.DataFrame) -> None:
+        self._names |= runs["name"].to_dict()
+        self._runs.offer(self._names)
+
+    def _compare(self) -> None:
+        folders = [folder for folder in self._runs.value if folder in self._names]
+        self.session.jobs.cancel("compare")
+        if not 2 <= len(folders) <= MOST_RUNS:
+            about = "They must share a grid. Try one table under two methods, or with and without a confounder."
+            self._say(heading(f"Choose from 2 to {MOST_RUNS} runs", about))
+            return
+        self._say(heading("Comparing…"))
+        unique = len({self._names[folder] for folder in folders}) == len(folders)
+        named = {self._names[folder] if unique else folder: Path(folder) for folder in folders}
+        self.session.jobs.submit("compare", partial(_load, named, self.session.launch.scope), self._draw, self._failed)
+
+    def _failed(self, error: SbiosError) -> None:
+        self._say(note(str(error), "bad"))
+
+    def _say(self, message: str) -> None:
+        self._message.show(message)
+        self._results.visible = not message
+
+    def _draw(self, shown: SideBySide) -> None:
+        self._shown = shown
+        self._say("")
+        self._rows[1].visible = len(shown.names) > 2
+        self._draw_maps()
+        self._agreement.show(shown.agreement.reset_index(drop=True), _AGREEMENT)
+        self._plot_pair(0)
+        self._bands.show(charts.share_by_band(shown.bands["band"].tolist(), shown.bands.iloc[:, 2:].to_numpy(float)))
+        self._run_key.show(small(key({name: colour(n) for n, name in enumerate(shown.names)})))
+
+    def _draw_maps(self) -> None:
+        if self._shown:
+            self.slices.show(self._shown.scene, self._shown.paintings[not self._everywhere.value])
+
+    def _plot_pair(self, index: int) -> None:
+        shown = self._shown
+        if shown is None or index not in range(len(shown.agreement)):
+            return
+        self._agreement.chosen = index
+        pair = shown.agreement.iloc[index][["first", "second"]].tolist()
+        low = min(np.floor(10 * shown.coverage.min()) / 10, 0.9)
+        # Yellow, which stands out, goes to the voxels that are least observed.
+        ramp = np.array(Viridis256[235:50:-1])
+        colours = ramp[np.round((shown.coverage - low) / (1 - low) * (len(ramp) - 1)).astype(int)]
+        effects = shown.effects[[shown.names.index(name) for name in pair]]
+        self._scatter.show(charts.effect_against_effect(pair, effects, colours))
+        steps = {f"{low:g}": ramp[0], f"{(low + 1) / 2:g}": ramp[len(ramp) // 2], "1": ramp[-1]}
+        self._coverage_key.show(small(Markup("Observed proportion&emsp;{}").format(key(steps))))
+
+
+def _load(folders: dict[str, Path], scope: Scope) -> SideBySide:
+    results = {}
+    for name, folder in folders.items():
+        if (result := RunReader(folder, scope).snapshot().result) is None:
+            raise InputError(f"{name} has no maps yet.")
+        results[name] = result
+    return side_by_side(results)

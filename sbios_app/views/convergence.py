@@ -1,0 +1,143 @@
+"""Whether the chains can be trusted: traces, R-hat and ESS, autocorrelation, ranks, and a verdict in words."""
+
+import time
+from functools import partial
+from typing import Any
+
+import numpy as np
+from markupsafe import Markup
+
+from sbios_app.state.chains import Chains, Quantity, autocorrelation, rank_shares
+from sbios_app.state.session import Draw, Session
+from sbios_app.views.base import ResultView
+from sbios_app.views.run_bar import VERDICT_TONES
+from sbios_app.widgets import charts
+from sbios_app.widgets.controls import button, entry
+from sbios_app.widgets.footer import Footer
+from sbios_app.widgets.layout import card, column, fill, row, sized
+from sbios_app.widgets.plots import ZOOM_HINT, Lines, colour
+from sbios_app.widgets.table import Heading, Table, encode
+from sbios_app.widgets.text import Text, heading, key, note, pill, small
+from sbios_engine.posterior.result import Result
+
+_RHAT = "Rank R-hat compares the chains: near 1 they agree. It is blank for one chain or a constant trace."
+_ESS = "Effective sample size: how many independent draws these are worth, for the centre (bulk) and the tails."
+_HEADINGS = (
+    Heading("name", "Quantity or region"),
+    Heading("rhat", "R-hat", 3, _RHAT),
+    Heading("ess_bulk", "Bulk", "count", _ESS),
+    Heading("ess_tail", "Tail", "count", _ESS),
+)
+_FEWEST_DRAWS = 8
+_CHART_SECONDS = 1.5
+
+
+class ConvergenceView(ResultView):
+    needs_chains = True
+
+    def __init__(self, session: Session, footer: Footer) -> None:
+        super().__init__(session, footer)
+        self._picked: Quantity | None = None
+        self._charted: tuple[object, float] = (None, 0.0)
+        self._scalars: dict[str, Lines] = {}
+        self._verdict, self._chain_key, self._focus, self._error = Text(), Text(), Text(), Text()
+        self._more = sized(entry("", "How many more draws each chain should make.", value="500"), "70px")
+        self._draw_more = button("Draw more", "Go on from the last draw. Nothing drawn so far is lost.", self._extend)
+        self._table = Table(caption="Mixing", searchable=True)
+        self._table.on_pick(self._pick)
+        self._trace = Lines("focus-trace", "Iteration")
+        self._rhat, self._ess = Lines("rhat", "Draws a chain", dots=True), Lines("ess", "Draws a chain", dots=True)
+        self._autocorrelation, self._ranks = charts.Chart(), charts.Chart()
+        self._traces = fill(column(gap=2, kind="scroll"))
+        verdict = row(fill(self._verdict), self._error, self._more, self._draw_more, kind="card", align="center")
+        hint = f"One line a chain. After the shaded warm-up they should overlap and not drift. {ZOOM_HINT}"
+        traces = card("Traces", "", self._chain_key, self._traces, hint=hint)
+        table = card("Mixing", "Regions are listed worst first. Click a row to examine it.", fill(self._table))
+        focus = card("", "", self._focus, self._trace.layout, *self._diagnostics(), hint=hint)
+        self.layout = column(verdict, fill(row(fill(traces, 1.1), fill(focus, 1.5), sized(table, "350px"))))
+        session.param.watch(lambda _: self._allow_more(), "frame")
+
+    def _diagnostics(self) -> list[Any]:
+        def titled(title: str, hint: str, plot: Any) -> Any:
+            return fill(column(Text(small(title)), plot.layout, gap=0, hint=hint))
+
+        ess = Markup("Effective sample size&emsp;{}").format(key({"bulk": colour(0), "tail": colour(1)}))
+        memory = titled("Autocorrelation: should fall to 0", "How long each chain remembers.", self._autocorrelation)
+        ranks = titled("Ranks: should be level", "A row to a chain. A slope shows one that strays.", self._ranks)
+        growth = row(titled("R-hat: should approach 1", _RHAT, self._rhat), titled(ess, _ESS, self._ess))
+        return [fill(growth), fill(row(memory, ranks))]
+
+    def _pick(self, quantity: Quantity) -> None:
+        self._picked = quantity
+        self.session.refresh()
+
+    def _extend(self) -> None:
+        text = self._more.value.strip().replace(",", "")
+        valid = text.isdecimal() and int(text) > 0
+        self._error.show("" if valid else note("Type a whole number of draws.", "bad"))
+        if valid:
+            self.session.resume(int(text))
+
+    def _allow_more(self) -> None:
+        frame = self.session.frame
+        self._more.disabled = self._draw_more.disabled = frame is None or frame.snapshot.progress.active
+
+    def present(self, result: Result) -> Draw:
+        chains = Chains.of(result)
+        table, traces = chains.table(), chains.posterior.traces
+        worst = table.index[len(traces.scalars)]
+        quantity = self._picked if self._picked is not None and chains.has(self._picked) else worst
+        draws, iterations = chains.trace(quantity)[traces.kept], traces.iterations[traces.kept]
+        # These two cost the sampler most, and hardly change from one update to the next.
+        subject, (last, when) = (result.model, result.exposure, quantity), self._charted
+        running = self.session.frame is not None and self.session.frame.snapshot.progress.active and result.partial
+        figures: tuple[Any, Any] | None = None
+        if len(draws) < _FEWEST_DRAWS or not np.isfinite(draws).all() or np.ptp(draws) == 0:
+            figures = (None, None)
+        elif subject != last or not running or time.monotonic() - when > _CHART_SECONDS:
+            values = autocorrelation(draws)
+            lags = np.arange(len(values)) * np.median(np.diff(iterations))
+            figures = (charts.autocorrelations(lags, values), charts.rank_plot(rank_shares(draws)))
+        return partial(self._draw, result, quantity, encode(table, _HEADINGS), figures)
+
+    def _draw(self, result: Result, quantity: Quantity, content: str, figures: tuple[Any, Any] | None) -> None:
+        chains, verdict = Chains.of(result), result.verdict
+        traces = chains.posterior.traces
+        headline = pill(verdict.headline, VERDICT_TONES[verdict.level])
+        self._verdict.show(Markup("{}&ensp;{}").format(headline, verdict.advice))
+        self._table.param.update(content=content, chosen=quantity)
+        self._chain_key.show(small(key({f"chain {n + 1}": colour(n) for n in range(traces.rlar.shape[1])})))
+        if list(self._scalars) != list(traces.scalars):
+            self._scalars = {name: Lines(f"trace-{n}") for n, name in enumerate(traces.scalars)}
+            self._traces.objects = [
+                fill(column(Text(small(name)), lines.layout, gap=0, css="min-height: 76px !important;"))
+                for name, lines in self._scalars.items()
+            ]
+        for name, lines in self._scalars.items():
+            lines.show(traces.iterations, traces.scalars[name], traces.warmup)
+        is_region = isinstance(quantity, int)
+        self._trace.show(
+            traces.iterations, chains.trace(quantity), traces.warmup, result.no_evidence if is_region else None
+        )
+        draws, measures = chains.growth(quantity)
+        self._focus.show(heading(chains.title(quantity), _remark(chains, quantity, result.no_evidence)))
+        self._rhat.show(draws, measures[:, :1], level=1)
+        self._ess.show(draws, measures[:, 1:], level=0)
+        if figures is not None:
+            self._charted = ((result.model, result.exposure, quantity), time.monotonic())
+            self._autocorrelation.show(figures[0])
+            self._ranks.show(figures[1])
+        self._allow_more()
+
+
+def _remark(chains: Chains, quantity: Quantity, no_evidence: float) -> str:
+    draws = chains.trace(quantity)[chains.posterior.traces.kept]
+    if not chains.posterior.diagnostics:
+        return "R-hat and ESS begin once warm-up has ended."
+    if np.ptp(draws) == 0:
+        return "It is the same in every draw of every chain, so there is nothing to diagnose."
+    if draws.shape[1] == 1:
+        return "With one chain there is no R-hat."
+    if isinstance(quantity, int):
+        return f"The share of its voxels that are active. The dashed line at {no_evidence:.2g} means no evidence."
+    return "One line a chain, with warm-up shaded."

@@ -1,0 +1,195 @@
+"""From a table on disk to a run: the form, with what its settings would do beside it."""
+
+from functools import partial
+from pathlib import Path
+
+from markupsafe import Markup
+from panel.viewable import Viewable
+
+from sbios_app.state import form
+from sbios_app.state.jobs import explained
+from sbios_app.state.plan import ImagePlan, TablePlan, image_options, plan_images, plan_table
+from sbios_app.state.registry import Run
+from sbios_app.state.session import Draw, Frame, Session
+from sbios_app.views.base import View
+from sbios_app.views.cohort_preview import TYPE, CohortPreview
+from sbios_app.views.file_browser import FileBrowser
+from sbios_app.views.settings_form import SettingsForm
+from sbios_app.views.welcome import Welcome
+from sbios_app.widgets import controls
+from sbios_app.widgets.footer import Footer
+from sbios_app.widgets.layout import card, column, fill, row, sized
+from sbios_app.widgets.text import Text, heading, join, note
+from sbios_engine.errors import InputError, SbiosError
+from sbios_engine.settings import Settings
+
+
+class DataView(View):
+    def __init__(self, session: Session, footer: Footer) -> None:
+        super().__init__(session, footer)
+        self._settings: Settings | None = None
+        self._plan: TablePlan | None = None
+        self._images: ImagePlan | None = None
+        self._images_for: dict[str, object] | None = None
+        self._errors: dict[str, SbiosError | None] = {}  # by the step that found them
+        self._launched: Run | None = None
+        self._browsing: str | None = None
+        self.form = SettingsForm(self._edited, self._browse)
+        self._out = controls.entry("Save in", "The run's folder. A bare name goes in the workspace.", "a new folder")
+        controls.Edits().watch(self._edited, self._out)
+        self._error, self._command = Text(), Text(hint="The same run from a shell, such as on a cluster.")
+        start = controls.button("Start run", "Fit the model. It goes on if you close this tab.", self._start, True)
+        fields = fill(column(self.form.layout, kind="scroll", css="padding-right: 2px;"))
+        actions = row(fill(self._out), start, gap=6, align="end")
+        side = card("", "", Text(heading("Your data")), fields, self._error, actions)
+        self._welcome = Welcome(session, self._show_run)
+        self._browser: FileBrowser | None = None
+        self._preview: CohortPreview | None = None
+        self._stage = fill(column(self._welcome.layout))
+        self.layout = row(sized(side, "clamp(320px, 21vw, 400px)"), self._stage)
+        session.param.watch(lambda _: self._follow_failure(), "frame")
+
+    def prepare(self, frame: Frame | None, changed: bool) -> Draw | None:
+        return None
+
+    def _edited(self) -> None:
+        self._errors |= {"form": None, "run": None}
+        try:
+            self._settings = settings = form.settings_of(self.form.entries)
+        except InputError as error:
+            self._settings, self._errors["form"] = None, error
+            self.session.jobs.cancel("table")
+        else:
+            if settings.table is None:
+                self._table_failed(None)
+            else:
+                work = partial(plan_table, settings, self.session.launch.scope)
+                self.session.jobs.submit("table", work, partial(self._table_read, settings), self._table_failed)
+        self._show_messages()
+
+    def _table_read(self, settings: Settings, plan: TablePlan) -> None:
+        names = [one.name for one in plan.columns]
+        gone = {one.name for one in self._plan.columns} - set(names) if self._plan else set()
+        self._plan, self._errors["table"] = plan, plan.error
+        self.form.offer_columns(names)
+        if gone & {*settings.exposure, *settings.confounders}:
+            self.form.set(**{name: [t for t in self.form.entries[name] if t not in gone] for name in form.TERM_FIELDS})
+            return
+        if image_options(settings) != self._images_for:
+            self._images, self._images_for, self._errors["images"] = None, image_options(settings), None
+            self.session.jobs.cancel("images")
+            if not plan.prepared:
+                work = partial(plan_images, plan.table, settings, self.session.launch.scope)
+                self.session.jobs.submit("images", work, self._images_read, self._images_failed)
+        self._draw()
+
+    def _table_failed(self, error: SbiosError | None) -> None:
+        if error is not None and error.field is None:
+            error.field = "table"
+        self._plan = self._images = self._images_for = None
+        self._errors |= {"table": error, "images": None}
+        self.session.jobs.cancel("table")
+        self.session.jobs.cancel("images")
+        self.form.offer_columns([])
+        self._draw()
+
+    def _images_read(self, images: ImagePlan) -> None:
+        self._images = images
+        self._draw()
+
+    def _images_failed(self, error: SbiosError) -> None:
+        # Forgetting the options makes the next edit look again, in case the files were mended.
+        self._errors["images"], self._images_for = error, None
+        self._draw()
+
+    def _draw(self) -> None:
+        if self._plan and self._settings:
+            if self._preview is None:
+                self._preview = CohortPreview(self._declare, self._command_card())
+                self.slices = self._preview.slices
+                self._stage.append(self._preview.layout)
+            self._preview.show(self._settings, self._plan, self._images, self.session.jobs.busy("images"))
+        self._arrange()
+        self._show_messages()
+
+    def _arrange(self) -> None:
+        self._welcome.layout.visible = self._browsing is None and self._plan is None
+        if self._preview:
+            self._preview.layout.visible = self._browsing is None and self._plan is not None
+        if self._browser:
+            self._browser.layout.visible = self._browsing is not None
+
+    def _show_messages(self) -> None:
+        unplaced = self.form.show_errors([error for error in self._errors.values() if error])
+        self._error.show(join(note(text, "bad") for text in dict.fromkeys(map(str, unplaced))))
+        self._command.show(Markup("<code>{}</code>").format(self._command_text()))
+
+    def _command_card(self) -> Viewable:
+        copy = controls.button("Copy", "Copy the command.", lambda: self.footer.copy(self._command_text()))
+        return row(fill(self._command), copy, kind="card", align="center")
+
+    def _command_text(self) -> str:
+        return self._settings.command(str(self._folder(self._settings))) if self._settings else ""
+
+    def _folder(self, settings: Settings) -> Path:
+        workspace, typed = self.session.launch.workspace, self._out.value.strip()
+        if typed:
+            return workspace / (Path.home() / typed[2:] if typed.startswith("~/") else typed)
+        return self.session.registry.free_folder(workspace, "-".join([*settings.exposure[:1], settings.method]))
+
+    def _declare(self, name: str, what: str, value: str) -> None:
+        """Turn a choice in the table of columns into the settings that say the same."""
+        if self._settings is None:
+            return
+        categorical = [other for other in self._settings.categorical if other.strip("`") != name]
+        reference = [other for other in self._settings.reference if not other.strip("`").startswith(f"{name}=")]
+        if what != TYPE:
+            self.form.set(reference=form.as_text((*reference, f"{name}={value}")))
+        elif value == "categorical":
+            self.form.set(categorical=form.as_text((*categorical, name)))
+        else:
+            self.form.set(categorical=form.as_text(tuple(categorical)), reference=form.as_text(tuple(reference)))
+
+    def _browse(self, name: str) -> None:
+        if self._browser is None:
+            self._browser = FileBrowser(self.session, self._browsed)
+            self._stage.append(self._browser.layout)
+        self._browsing = name
+        self._browser.open(f"Choose the {name.replace('_', ' ')}")
+        self._arrange()
+
+    def _browsed(self, path: Path | None) -> None:
+        name, self._browsing = self._browsing, None
+        if name and path:
+            self.form.set(**{name: str(path)})
+        self._arrange()
+
+    def _start(self) -> None:
+        try:
+            settings = form.settings_of(self.form.entries)
+            if settings.table is None:
+                raise InputError("Choose a table first, or press Run demo.", "table")
+            if not settings.exposure:
+                raise InputError("Choose the variable of interest, or 'intercept' for a one-sample test.", "exposure")
+            if not self.session.jobs.busy("table") and (known := self._errors.get("table")):
+                raise known
+            self._launched = self.session.registry.start(settings, self._folder(settings), self.session.launch.scope)
+        except (SbiosError, OSError) as error:
+            self._errors["run"] = explained(error)
+        else:
+            self._errors["run"] = None
+            self._show_run(self._launched)
+        self._show_messages()
+
+    def _show_run(self, run: Run) -> None:
+        self.session.follow(run, "Brain" if run.snapshot().settings.method == "mua" else "Live")
+
+    def _follow_failure(self) -> None:
+        """Bring the user back to the field that made their run fail."""
+        frame = self.session.frame
+        if frame and frame.run is self._launched and frame.snapshot.progress.status == "failed":
+            progress, self._launched = frame.snapshot.progress, None
+            if progress.error_field:
+                self._errors["run"] = InputError(str(progress.error), progress.error_field)
+                self._show_messages()
+                self.session.view = "Data"

@@ -1,0 +1,75 @@
+"""What lies under the crosshair."""
+
+from collections.abc import Mapping
+from functools import partial
+
+import numpy as np
+from markupsafe import Markup
+
+from sbios_app.state import readout
+from sbios_app.state.cursor import Cursor
+from sbios_app.state.wording import number, parse_number
+from sbios_app.widgets.controls import Edits, entry, mark_wrong
+from sbios_app.widgets.layout import card, column, fill, row, sized
+from sbios_app.widgets.plots import ZOOM_HINT, Bars, Lines
+from sbios_app.widgets.text import Text, facts, small
+from sbios_engine.errors import InputError
+from sbios_engine.posterior.result import Result
+
+_VALUES_HINT = "PIP is the probability that this voxel has an effect. The interval holds 95% of the effect's draws."
+
+
+class Inspector:
+    def __init__(self, cursor: Cursor) -> None:
+        self._cursor, self._edits = cursor, Edits()
+        hint = "Type a position in mm. The crosshair goes to the nearest voxel."
+        self._boxes = [entry(f"{axis}, mm", hint) for axis in "xyz"]
+        self._typed_over: list[str] = []
+        self._values = sized(Text(hint=_VALUES_HINT), height="232px")
+        self._trace, self._histogram = Lines("voxel-trace"), Bars("voxel-histogram")
+        self._draws = column(
+            Text(small("Draws of β·δ here, by iteration")),
+            self._trace.layout,
+            Text(small("Their distribution. A spike at 0 is δ = 0.")),
+            self._histogram.layout,
+            gap=2,
+            hint=f"The effect at this voxel in each kept draw, a line to a chain. {ZOOM_HINT}",
+        )
+        self.layout = card("Crosshair", "", row(*map(fill, self._boxes), gap=6), self._values, fill(self._draws))
+        for axis, box in enumerate(self._boxes):
+            self._edits.watch(partial(self._typed, axis), box)
+
+    def show(self, result: Result, displayed: Mapping[str, np.ndarray]) -> None:
+        """`displayed` holds other maps to read out, by title."""
+        position = self._cursor.position
+        seen = readout.read_voxel(result, position)
+        others = {} if position is None else {title: number(float(map_[position])) for title, map_ in displayed.items()}
+        meaning = "" if result.posterior is None else f"A PIP near {result.no_evidence:.2g} means no evidence. "
+        notes = small(f"{meaning}Effect: {result.units}.") if seen.facts else ""
+        text = Markup('<p class="line"><b>{}</b></p><p></p>{}<p></p>{}')
+        self._values.show(text.format(seen.region, facts(seen.facts | others), notes))
+        # Only when the crosshair has moved, or a live update would wipe out what is being typed.
+        if (place := readout.coordinates(self._cursor.mm)) != self._typed_over:
+            self._write(place)
+        self._draws.styles = {"visibility": "hidden" if seen.draws is None else "visible"}
+        if seen.draws is not None:
+            self._trace.show(*seen.draws)
+            self._histogram.show(seen.draws[1].ravel())
+
+    def _write(self, place: list[str]) -> None:
+        self._typed_over = place
+        with self._edits.quietly():
+            for box, text in zip(self._boxes, place, strict=True):
+                box.value = text
+                mark_wrong(box, False)
+
+    def _typed(self, axis: int) -> None:
+        try:
+            value = parse_number(self._boxes[axis].value)
+        except InputError:
+            value = None
+        if value is None:
+            mark_wrong(self._boxes[axis], True)
+            return
+        self._cursor.move_to_mm([value if along == axis else mm for along, mm in enumerate(self._cursor.mm)])
+        self._write(readout.coordinates(self._cursor.mm))

@@ -1,0 +1,163 @@
+"""Earlier runs, and the one in view: what was run, and its files."""
+
+import time
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+
+import pandas as pd
+from markupsafe import Markup
+from panel.viewable import Viewable
+
+from sbios_app.state import exports
+from sbios_app.state.catalogue import catalogue
+from sbios_app.state.jobs import explained
+from sbios_app.state.layers import kind_of
+from sbios_app.state.session import Draw, Frame, Session
+from sbios_app.state.wording import number
+from sbios_app.views.base import View
+from sbios_app.views.file_browser import FileBrowser
+from sbios_app.widgets.controls import button, entry, offer, select
+from sbios_app.widgets.footer import Footer
+from sbios_app.widgets.layout import card, column, fill, row, sized
+from sbios_app.widgets.table import Heading, Table
+from sbios_app.widgets.text import Text, facts, heading, join, note
+from sbios_engine.errors import SbiosError, listing
+from sbios_engine.posterior.result import Result
+from sbios_engine.settings import Settings
+
+_LISTING_SECONDS = 3
+_HEADINGS = (
+    Heading("name", "Run"),
+    Heading("status", "Status"),
+    Heading("exposure", "Exposure"),
+    Heading("confounders", "Confounders"),
+    Heading("method", "Method"),
+    Heading("subjects", "Subjects", "count"),
+    Heading("verdict", "Verdict"),
+    Heading("started", "Started, UTC"),
+)
+
+
+class RunsView(View):
+    """`reuse` takes settings to the Data view, and `compare` a folder to the Compare view."""
+
+    def __init__(
+        self, session: Session, footer: Footer, reuse: Callable[[Settings], object], compare: Callable[[Path], object]
+    ) -> None:
+        super().__init__(session, footer)
+        self._listed: tuple[object, float] = (None, 0.0)
+        self._table = Table(caption="Runs", searchable=True)
+        self._table.on_pick(self._open)
+        self._error, self._title, self._details, self._status = Text(), Text(), Text(), Text()
+        self._path = entry("", "Open a run from elsewhere, even one that sbios fit is still writing.", "Another folder")
+        self._path.param.watch(lambda _: self._open_typed(), "value")
+        about = Text(heading("Runs", f"Click one to open it. New runs go in {session.launch.workspace}"))
+        browse = button("Browse", "Pick a run's folder on the server.", self._browse)
+        top = row(fill(about), sized(self._path, "220px"), browse, gap=6, align="start")
+        self._list = fill(card("", "", top, self._error, fill(self._table)))
+        self._browser = FileBrowser(session, self._browsed)
+        self._browser.layout.visible = False
+        self._resume = button("Resume run", "Go on from its last checkpoint.", session.resume)
+        self._stop = button("Stop run", "End it and keep its draws.", self._stop_run)
+        self._actions = row(
+            button("View maps", "Go to the Brain view.", lambda: session.param.update(view="Brain")),
+            button("Compare", "Add this run to the Compare view.", lambda: compare(session.run.folder)),
+            button("Reuse settings", "Fill the Data form from it.", lambda: reuse(session.frame.snapshot.settings)),
+            self._resume,
+            self._stop,
+            gap=6,
+        )
+        self._downloads = self._download_controls()
+        details = fill(column(self._details, kind="scroll"))
+        side = card("", "", self._title, self._actions, details, self._downloads, self._status)
+        self.layout = row(self._list, self._browser.layout, sized(side, "clamp(430px, 30vw, 600px)"))
+
+    def _download_controls(self) -> Viewable:
+        def saver(label: str, hint: str, make: Callable[[Result, Path], exports.Download]) -> Viewable:
+            return fill(button(label, hint, partial(self.download, make, self._status)))
+
+        self._map = select("", [], "The map to download.")
+        report = partial(exports.report, scope=self.session.launch.scope)
+        one = saver("Map", "NIfTI, on the images' own grid.", lambda r, f: exports.one_map(r, f, self._map.value))
+        files = row(
+            saver("Report", "One HTML file with maps, tables, diagnostics and a methods paragraph.", report),
+            saver("Region table", "As TSV.", exports.region_table),
+            saver("Cluster table", "As TSV.", exports.cluster_table),
+            saver("Everything", "Every map and both tables, in a zip file.", exports.everything),
+            gap=6,
+        )
+        title = Text(heading("Download", "Files follow the selection rule at the top of the page."))
+        return column(title, row(fill(self._map, 3.18), one, gap=6), files, gap=6)
+
+    def _open(self, folder: str | Path) -> None:
+        try:
+            self.session.open(Path(folder))
+            self._error.show("")
+        except (SbiosError, OSError) as error:
+            self._error.show(note(str(explained(error)), "bad"))
+
+    def _open_typed(self) -> None:
+        if typed := self._path.value.strip():
+            self._open(Path.home() / typed[2:] if typed.startswith("~/") else typed)
+
+    def _browse(self) -> None:
+        self._browser.open("Choose a run", "run")
+        self._list.visible, self._browser.layout.visible = False, True
+
+    def _browsed(self, folder: Path | None) -> None:
+        self._list.visible, self._browser.layout.visible = True, False
+        if folder:
+            self._open(folder)
+
+    def _stop_run(self) -> None:
+        if handle := self.session.run.handle:
+            handle.stop()
+
+    def prepare(self, frame: Frame | None, changed: bool) -> Draw | None:
+        state, runs = frame and (frame.run.folder, frame.snapshot.progress.status), None
+        if state != self._listed[0] or time.monotonic() - self._listed[1] > _LISTING_SECONDS:
+            runs = catalogue(self.session.launch, [run.folder for run in self.session.registry.known()])
+        elif not changed:
+            return None
+        return partial(self._draw, frame, state, runs, _details(frame) if frame else "")
+
+    def _draw(self, frame: Frame | None, state: object, runs: pd.DataFrame | None, details: str) -> None:
+        if runs is not None:
+            self._listed = (state, time.monotonic())
+            self._table.show(runs, _HEADINGS, "No run yet. Start one under Data.")
+        self._details.show(details)
+        self._actions.visible, self._downloads.visible = frame is not None, bool(frame and frame.result)
+        if frame is None:
+            self._title.show(heading("No run is open", "Its settings and downloads will be here."))
+            return
+        self._table.chosen = str(frame.run.folder)
+        self._title.show(heading(frame.run.folder.name, str(frame.run.folder)))
+        self._stop.visible = frame.run.handle is not None
+        self._resume.visible = frame.snapshot.progress.status in ("stopped", "interrupted", "failed")
+        if result := frame.result:
+            offer(self._map, {kind_of(name, result).title: name for name in result.map_names})
+
+
+def _details(frame: Frame) -> Markup:
+    settings, result = frame.snapshot.settings, frame.result
+    command = Markup("<p></p><code>{}</code>").format(settings.command(str(frame.run.folder)))
+    if result is None:
+        return command
+    model = result.model
+    about = {
+        "Effect": result.units,
+        "Adjusted for": ", ".join(settings.confounders) or "nothing",
+        "Subjects": f"{len(model.subjects):,} used, {len(model.dropped_subjects):,} dropped",
+        "Voxels": f"{len(model.space.voxels):,} in {len(model.space.region_names):,} regions of {model.space.atlas}",
+        "Selected": f"{int(result.values('selected').sum()):,} voxels",
+    }
+    if result.posterior is not None:
+        about["Whole-brain p"] = number(result.whole_brain_p, 2)
+        about["Draws"] = f"{0 if result.posterior.provisional else result.posterior.n_draws:,} × {settings.n_chains}"
+    notes = [result.rule_text, *model.notes]
+    notes += [f"Voxels left out, {reason}: {n:,}" for reason, n in model.dropped_voxels.items() if n]
+    if model.dropped_subjects:
+        notes.append("Subjects dropped:" + listing(f"{name}: {why}" for name, why in model.dropped_subjects.items()))
+    messages = [*(note(text, "warn") for text in result.warnings), note("\n".join(notes))]
+    return join([facts(about), Markup("<p></p><p></p>"), *messages, command])

@@ -1,0 +1,29 @@
+"""The foot of the page, which also does what only the browser can."""
+
+import base64
+from collections.abc import Callable
+from typing import ClassVar
+
+import param
+from panel.custom import JSComponent
+
+from sbios_app.widgets.styles import WEB, sheet
+
+
+class Footer(JSComponent):
+    """Explains what is under the pointer, switches the theme, and relays keys, downloads and the clipboard."""
+
+    theme = param.String(sheet("theme"))
+    keys = param.Boolean(doc="Whether the view in sight wants the arrow, page and zoom keys")
+
+    _esm = WEB / "footer.js"
+    _stylesheets: ClassVar = [sheet("footer")]
+
+    def on_key(self, action: Callable[[str], object]) -> None:
+        self.on_msg(lambda event: action(event.data["key"]))
+
+    def download(self, name: str, data: bytes) -> None:
+        self._send_msg({"name": name, "base64": base64.b64encode(data).decode("ascii")})
+
+    def copy(self, text: str) -> None:
+        self._send_msg({"copy": text})

@@ -1,0 +1,106 @@
+"""Bokeh plots for what changes fastest. Their greys suit both themes, so switching theme redraws nothing."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import panel as pn
+from bokeh.events import DoubleTap
+from bokeh.models import BoxAnnotation, ColumnDataSource, CustomJS, DataRange1d, Span
+from bokeh.plotting import figure
+
+from sbios_app.widgets.layout import fill
+
+GREY = "#76818f"
+# Okabe and Ito's colours, which stay distinct with colour-blindness.
+COLOURS = ("#2f86d6", "#e69f00", "#009e73", "#cc79a7", "#56b4e9", "#d55e00", "#8a7fd0", "#8c9a3a")
+FONT = 'Inter, "Segoe UI", Roboto, "Helvetica Neue", Helvetica, Arial, sans-serif'
+ZOOM_HINT = "Drag to zoom, and double-click to reset."
+_MOST_POINTS = 500
+
+
+def colour(index: int) -> str:
+    return COLOURS[index % len(COLOURS)]
+
+
+def plain(text: str) -> str:
+    """Text that Bokeh will not take for TeX: a zero-width space breaks each of its delimiters."""
+    return text.replace("$", "$\u200b").replace("\\", "\\\u200b")
+
+
+def dress(plot: figure) -> None:
+    """Apply the dashboard's look."""
+    plot.update(background_fill_color=None, border_fill_color=None, outline_line_color=None, toolbar_location=None)
+    plot.update(min_border_top=6, min_border_right=12, min_border_bottom=0)
+    for grid in plot.grid:
+        grid.update(grid_line_color=GREY, grid_line_alpha=0.16)
+    for axis in plot.axis:
+        axis.update(axis_line_color=None, major_tick_line_color=None, minor_tick_line_color=None, major_tick_out=0)
+        axis.update(major_label_text_color=GREY, major_label_text_font=FONT, major_label_text_font_size="11px")
+        axis.update(axis_label_text_color=GREY, axis_label_text_font=FONT, axis_label_text_font_size="11px")
+        axis.update(axis_label_text_font_style="normal", axis_label_standoff=3)
+
+
+def pane(plot: figure) -> pn.pane.Bokeh:
+    """A plot that fills the room left to it."""
+    return fill(pn.pane.Bokeh(plot, sizing_mode="stretch_both", margin=0))
+
+
+def _figure(x_label: str, y_label: str, tools: str) -> figure:
+    plot = figure(tools=tools, x_axis_label=x_label, y_axis_label=y_label, x_range=DataRange1d(range_padding=0.02))
+    dress(plot)
+    plot.yaxis.ticker.desired_num_ticks = 3
+    plot.xaxis.ticker.desired_num_ticks = 4
+    plot.min_border_left = 44
+    return plot
+
+
+class Lines:
+    """Several lines over one x axis, with an optional shaded start and a dashed level. Zoom survives new data.
+
+    `dots` marks each line's last point, so that a series of one can be seen.
+    """
+
+    def __init__(self, name: str, x_label: str = "", y_label: str = "", dots: bool = False) -> None:
+        self.figure = plot = _figure(x_label, y_label, "box_zoom")
+        self._lines = ColumnDataSource({"x": [], "y": [], "colour": []}, name=name)
+        self._level = ColumnDataSource({"x": [], "y": []})
+        self._shade = BoxAnnotation(right=0, fill_color=GREY, fill_alpha=0.14, line_alpha=0, visible=False)
+        plot.multi_line("x", "y", line_color="colour", line_width=2 if dots else 1, line_alpha=0.85, source=self._lines)
+        plot.line("x", "y", line_color=GREY, line_dash="dashed", source=self._level)
+        plot.add_layout(self._shade)
+        self._dots = ColumnDataSource({"x": [], "y": [], "colour": []}) if dots else None
+        if self._dots is not None:
+            plot.scatter("x", "y", color="colour", size=6, source=self._dots)
+        plot.js_on_event(DoubleTap, CustomJS(code="cb_obj.origin.reset.emit()"))
+        self.layout = pane(plot)
+
+    def show(self, x: np.ndarray, y: np.ndarray, shade_to: float = 0, level: float | None = None) -> None:
+        """`y` is (len(x), lines). A long series is thinned, so that an update's size is bounded."""
+        rows = np.linspace(0, len(x) - 1, min(len(x), _MOST_POINTS)).round().astype(int)
+        x, lines = x[rows].astype(np.float32), list(np.ascontiguousarray(y[rows].T, dtype=np.float32))
+        self._lines.data = {"x": [x] * len(lines), "y": lines, "colour": [colour(n) for n in range(len(lines))]}
+        if self._dots is not None:
+            last = {"x": [x[-1]] * len(lines), "y": [line[-1] for line in lines]} if len(x) else {"x": [], "y": []}
+            self._dots.data = last | {"colour": [colour(n) for n in range(len(last["x"]))]}
+        ends = [float(x[0]), float(x[-1])] if level is not None and len(x) else []
+        if (rule := {"x": ends, "y": [level] * len(ends)}) != self._level.data:
+            self._level.data = rule
+        # Even when hidden, the shading stretches the x axis to its edge.
+        edge = float(np.clip(shade_to, x[0], x[-1])) if len(x) else 0
+        self._shade.update(right=edge, visible=shade_to > 0)
+
+
+class Bars:
+    """One histogram, with a dashed line at 0."""
+
+    def __init__(self, name: str) -> None:
+        plot = _figure("", "", "")
+        plot.yaxis.visible = plot.ygrid.visible = False
+        self._bars = ColumnDataSource({"left": [], "right": [], "top": []}, name=name)
+        plot.quad(left="left", right="right", top="top", bottom=0, color=colour(0), line_alpha=0, source=self._bars)
+        plot.add_layout(Span(location=0, dimension="height", line_color=GREY, line_dash="dashed"))
+        self.layout = pane(plot)
+
+    def show(self, values: Sequence[float] | np.ndarray) -> None:
+        counts, edges = np.histogram(np.asarray(values, dtype=float), bins=24)
+        self._bars.data = {"left": edges[:-1], "right": edges[1:], "top": counts.astype(np.int32)}

@@ -1,0 +1,235 @@
+"""Slices of several maps that follow one cursor. Each map is one Bokeh plot, whose units are mm."""
+
+from collections.abc import Sequence
+from functools import cache
+
+import colorcet
+import numpy as np
+from bokeh import events, palettes
+from bokeh.models import ColumnDataSource, DataRange1d, LinearColorMapper
+from bokeh.plotting import figure
+from markupsafe import Markup
+from panel.io import hold
+
+from sbios_app.state.cursor import Cursor
+from sbios_app.state.layers import SHADES, Painting
+from sbios_app.state.scene import Scene
+from sbios_app.state.slicing import Tile
+from sbios_app.state.wording import number
+from sbios_app.widgets.layout import column, fill
+from sbios_app.widgets.plots import FONT, pane
+from sbios_app.widgets.text import Text, join, pill
+
+_HINT = "Click or drag to move the crosshair. The wheel and Page Up/Down change slice, arrows move it, + and − zoom."
+_CLEAR = "#00000000"
+_RAMPS = {
+    "pip": palettes.Inferno256,
+    "probability": palettes.Viridis256,
+    "signed": colorcet.CET_D1A,
+    "positive": palettes.Viridis256,
+    "range": palettes.Cividis256,
+    "binary": ["#3fc1a5"],
+}
+_SEGMENT = ("x0", "y0", "x1", "y1")
+_NO_SEGMENTS = np.zeros((4, 0), dtype=np.float32)
+
+
+@cache
+def _palette(ramp: str) -> list[str]:
+    colours = _RAMPS[ramp]
+    return [colours[round(at)] for at in np.linspace(0, len(colours) - 1, SHADES)]
+
+
+def _palette_of(painting: Painting) -> list[str]:
+    return _palette(painting.scale if painting.no_evidence is None else "pip")
+
+
+def _images(tiles: Sequence[Tile], images: Sequence[np.ndarray]) -> dict[str, list]:
+    places = {"x": [t.x for t in tiles], "y": [t.y for t in tiles]}
+    return {"image": list(images), **places, "dw": [t.width for t in tiles], "dh": [t.height for t in tiles]}
+
+
+def _segments(parts: Sequence[np.ndarray]) -> dict[str, np.ndarray]:
+    return dict(zip(_SEGMENT, np.hstack([_NO_SEGMENTS, *parts]).astype(np.float32), strict=True))
+
+
+def legend(painting: Painting, flag: str = "") -> Markup:
+    """A map's title, units and threshold, beside its colour bar."""
+    words = Markup('<div><div class="line"><b>{}</b> {}</div><small>{}</small></div>')
+    words = words.format(painting.title, pill(flag, "warn") if flag else "", painting.caption)
+    if painting.scale == "binary":
+        return Markup('<div class="legend">{}</div>').format(words)
+    below, above = painting.clipped
+    ticks = {0.0: "≤ " * below + number(painting.low), 1.0: "≥ " * above + number(painting.high)}
+    if painting.scale == "signed":
+        ticks[0.5] = "0"
+    if painting.no_evidence is not None:
+        at = painting.no_evidence
+        ticks = {place: text for place, text in ticks.items() if abs(place - at) > 0.4}
+        ticks[at] = f"{at:.2g} = no evidence"
+    tick = Markup('<span style="left:{0}%;transform:translateX(-{0}%)">{1}</span>')
+    bar = Markup('<div class="scale"><i style="background:linear-gradient(90deg,{})"></i><p>{}</p></div>').format(
+        ",".join(_palette_of(painting)[::14] + _palette_of(painting)[-1:]),
+        join(tick.format(round(100 * at), text) for at, text in ticks.items()),
+    )
+    return Markup('<div class="legend">{}{}</div>').format(words, bar)
+
+
+class _MapPlot:
+    """One map's colours, over and under the sources that all maps share."""
+
+    def __init__(self, name: str, shared: dict[str, ColumnDataSource]) -> None:
+        self.overlay = ColumnDataSource(_images([], []), name=f"{name}-overlay")
+        self.marks = ColumnDataSource(_segments([]), name=f"{name}-marks")
+        self.mapper = LinearColorMapper(palette=[_CLEAR], low=-0.5, high=SHADES + 0.5)
+        self.figure = plot = figure(name=name, tools="", toolbar_location=None, match_aspect=True, min_border=0)
+        plot.update(background_fill_color=None, border_fill_color=None, outline_line_color=None, lod_threshold=None)
+        plot.axis.visible = plot.grid.visible = False
+        frame = plot.scatter("x", "y", source=shared["frame"], alpha=0)
+        plot.x_range, plot.y_range = (DataRange1d(renderers=[frame], range_padding=0.01) for _ in "xy")
+        greys = LinearColorMapper(palette=[_CLEAR, *palettes.Greys256[1:]], low=-0.5, high=255.5)
+        plot.image("image", "x", "y", "dw", "dh", source=shared["anatomy"], color_mapper=greys)
+        self.colours = plot.image("image", "x", "y", "dw", "dh", source=self.overlay, color_mapper=self.mapper).glyph
+        plot.segment(*_SEGMENT, source=shared["outlines"], color="#ffffff", alpha=0.45)
+        plot.segment(*_SEGMENT, source=self.marks, color="#ff5ad1", line_width=1.5)
+        plot.segment(*_SEGMENT, source=shared["crosshair"], color="#5fe0c0", alpha=0.75)
+        font = {"text_font": {"value": FONT}, "text_font_size": "11px", "text_color": "#aab4c3"}
+        plot.text("x", "y", "text", text_align="align", text_baseline="top", source=shared["labels"], **font)
+        self.legend = Text()
+        self.layout = fill(column(self.legend, pane(plot), gap=2, kind="stage", hint=_HINT))
+
+
+class Slices:
+    """`panels` holds each map's layout, for the view to place. Nothing is redrawn while `active` is false."""
+
+    def __init__(self, name: str, cursor: Cursor, n_maps: int) -> None:
+        self.cursor, self.active = cursor, True
+        self._shared = {
+            "frame": ColumnDataSource({"x": [0, 1], "y": [0, 1]}),
+            "anatomy": ColumnDataSource(_images([], []), name=f"{name}-anatomy"),
+            "outlines": ColumnDataSource(_segments([]), name=f"{name}-outlines"),
+            "crosshair": ColumnDataSource(_segments([]), name=f"{name}-crosshair"),
+            "labels": ColumnDataSource({"x": [], "y": [], "text": [], "align": []}, name=f"{name}-labels"),
+        }
+        self._maps = [_MapPlot(f"{name}-{n}", self._shared) for n in range(n_maps)]
+        self.panels = [one.layout for one in self._maps]
+        self._paintings: Sequence[Painting] = ()
+        self._mosaic_axis: int | None = None
+        self._tiles: tuple[Tile, ...] = ()
+        self._scene: Scene | None = None
+        self._anatomy: dict[Tile, np.ndarray] = {}
+        self._marked: tuple[object, ...] = ()
+        self._behind = False
+        for one in self._maps:
+            one.figure.on_event(events.Tap, self._pointed)
+            one.figure.on_event(events.Pan, self._pointed)
+            one.figure.on_event(events.MouseWheel, self._scrolled)
+        cursor.param.watch(lambda *_: self._draw(), ["voxel", "zoom", "radiological", "outlines", "crosshair"])
+
+    @property
+    def ready(self) -> bool:
+        """Whether these slices are in sight, and of the scene that the cursor is in."""
+        return self.active and self._scene is not None and self.cursor.scene is self._scene
+
+    def show(self, scene: Scene, paintings: Sequence[Painting], flag: str = "") -> None:
+        """Panels beyond the paintings are hidden. `flag` is a warning for every legend."""
+        self.cursor.enter(scene)
+        if scene is not self._scene:
+            self._scene, self._tiles, self._anatomy, self._marked = scene, (), {}, ()
+        self._paintings = paintings
+        for n, one in enumerate(self._maps):
+            one.layout.visible = n < len(paintings)
+        for one, painting in zip(self._maps, paintings, strict=False):
+            one.legend.show(legend(painting, flag))
+            one.mapper.palette = [_CLEAR, *_palette_of(painting)]
+        self._draw(repainted=True)
+
+    def set_mosaic(self, axis: int | None) -> None:
+        self._mosaic_axis = axis
+        self._draw()
+
+    def set_opacity(self, opacity: float) -> None:
+        for one in self._maps:
+            one.colours.global_alpha = opacity
+
+    def _draw(self, repainted: bool = False) -> None:
+        scene = self._scene
+        if scene is None or not self.ready:
+            self._behind |= repainted
+            return
+        repainted, self._behind = repainted or self._behind, False
+        tiles = self.cursor.tiles(self._mosaic_axis)
+        moved, self._tiles = tiles != self._tiles, tiles
+        with hold():
+            if moved:
+                self._draw_anatomy(scene)
+            if moved or repainted:
+                for one, painting in zip(self._maps, self._paintings, strict=False):
+                    one.overlay.data = _images(tiles, [scene.cut(tile, painting.codes, 0) for tile in tiles])
+                    if painting.outlined is not None:
+                        one.marks.data = _segments([t.edges(scene.cut(t, painting.outlined, False)) for t in tiles])
+                    elif len(one.marks.data["x0"]):
+                        one.marks.data = _segments([])
+            marked = (tiles, self.cursor.voxel, self.cursor.outlines, self.cursor.crosshair)
+            if marked != self._marked:
+                self._marked = marked
+                self._draw_marks(scene)
+
+    def _draw_anatomy(self, scene: Scene) -> None:
+        tiles = self._tiles
+        tallest = max(tile.height for tile in tiles)
+        pixel_mm = tallest / (240 if len(tiles) <= 3 else 170)
+        self._anatomy = {t: self._anatomy[t] if t in self._anatomy else scene.background(t, pixel_mm) for t in tiles}
+        self._shared["anatomy"].data = _images(tiles, list(self._anatomy.values()))
+        labels: list[tuple[float, float, str, str]] = []
+        for tile in tiles:
+            voxel = [tile.index if axis == tile.axis else index for axis, index in enumerate(self.cursor.voxel)]
+            mm = round(float(scene.grid.affine[tile.axis] @ [*voxel, 1]), 1)
+            foot, inset = tile.y - (tallest - tile.height) / 2, 0.06 * tile.width
+            labels.append((tile.x + inset, foot, tile.sides[0], "left"))
+            labels.append((tile.x + tile.width / 2, foot, f"{'xyz'[tile.axis]} = {number(mm, 4)}", "center"))
+            labels.append((tile.x + tile.width - inset, foot, tile.sides[1], "right"))
+        columns = map(list, zip(*labels, strict=True))
+        self._shared["labels"].data = dict(zip(("x", "y", "text", "align"), columns, strict=True))
+        frame = {
+            "x": [0.0, max(tile.x + tile.width for tile in tiles)],
+            "y": [labels[-1][1] - (0.09 if len(tiles) <= 3 else 0.14) * tallest, tallest],
+        }
+        if frame != self._shared["frame"].data:
+            self._shared["frame"].data = frame
+
+    def _draw_marks(self, scene: Scene) -> None:
+        cursor, hairs, outlines = self.cursor, [], []
+        for tile in self._tiles:
+            if cursor.crosshair and tile.index == cursor.voxel[tile.axis]:
+                hairs.append(_crosshair(tile, *tile.point(cursor.voxel)))
+            if scene.region is not None and cursor.outlines != "none":
+                regions = scene.cut(tile, scene.region, -1)
+                if cursor.outlines == "all":
+                    outlines.append(tile.edges(regions + 1))
+                elif cursor.position is not None:
+                    outlines.append(tile.edges(regions == scene.region[cursor.position]))
+        self._shared["crosshair"].data = _segments(hairs)
+        if outlines or len(self._shared["outlines"].data["x0"]):
+            self._shared["outlines"].data = _segments(outlines)
+
+    def _pointed(self, event: events.PointEvent) -> None:
+        if found := self._under(event):
+            self.cursor.move_to(found[1])
+
+    def _scrolled(self, event: events.MouseWheel) -> None:
+        if (found := self._under(event)) and event.delta:
+            self.cursor.step(found[0].axis, 1 if event.delta > 0 else -1)
+
+    def _under(self, event: events.PointEvent) -> tuple[Tile, tuple[int, ...]] | None:
+        if not self.ready or event.x is None or event.y is None:
+            return None
+        return next(((tile, voxel) for tile in self._tiles if (voxel := tile.voxel_at(event.x, event.y))), None)
+
+
+def _crosshair(tile: Tile, x: float, y: float) -> np.ndarray:
+    """Four segments that stop short of the voxel, to leave it in sight."""
+    gap = max(0.025 * tile.height, tile.spacing[tile.across] / 2, tile.spacing[tile.up] / 2)
+    left, right, bottom, top = tile.x, tile.x + tile.width, tile.y, tile.y + tile.height
+    ends = [(left, y, max(x - gap, left), y), (min(x + gap, right), y, right, y)]
+    return np.array([*ends, (x, bottom, x, max(y - gap, bottom)), (x, min(y + gap, top), x, top)]).T

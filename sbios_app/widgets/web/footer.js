@@ -1,0 +1,61 @@
+// The page's link to the browser: the theme, the hint for what is under the pointer, keys, downloads and the clipboard.
+const KEYS = ["ArrowLeft", "ArrowRight", "ArrowUp", "ArrowDown", "PageUp", "PageDown", "+", "=", "-"]
+const STORED_THEME = "sbios-theme"
+
+function download({name, base64}) {
+  const bytes = Uint8Array.from(atob(base64), (character) => character.charCodeAt(0))
+  const href = URL.createObjectURL(new Blob([bytes], {type: "application/octet-stream"}))
+  Object.assign(document.createElement("a"), {href, download: name}).click()
+  setTimeout(() => URL.revokeObjectURL(href), 60_000)
+}
+
+export function render({model, el}) {
+  el.innerHTML = "<footer><span></span><button></button></footer>"
+  const [hint, toggle] = [el.querySelector("span"), el.querySelector("button")]
+  const root = document.documentElement
+  const style = Object.assign(document.createElement("style"), {textContent: model.theme})
+  document.head.append(style)
+
+  function setTheme(theme) {
+    root.dataset.theme = theme
+    toggle.textContent = theme === "dark" ? "Light theme" : "Dark theme"
+  }
+  setTheme(localStorage.getItem(STORED_THEME) ?? (matchMedia("(prefers-color-scheme: dark)").matches ? "dark" : "light"))
+  toggle.onclick = () => {
+    setTheme(root.dataset.theme === "dark" ? "light" : "dark")
+    localStorage.setItem(STORED_THEME, root.dataset.theme)
+  }
+
+  // --hint is inherited, so the nearest explained ancestor answers, across shadow roots too.
+  let pointed = null
+  function explain(event) {
+    const target = event?.composedPath()[0]
+    if (target === pointed) return
+    pointed = target
+    const text = target instanceof Element ? getComputedStyle(target).getPropertyValue("--hint").trim() : ""
+    hint.textContent = text ? text.slice(1, -1).replace(/\\(.)/g, "$1") : "Point at any control or figure for an explanation."
+  }
+  explain()
+
+  function press(event) {
+    const target = event.composedPath()[0]
+    const busy = target.matches?.("input:not([type=checkbox]), select, textarea, [role=slider]")
+    if (!model.keys || busy || event.ctrlKey || event.metaKey || event.altKey || !KEYS.includes(event.key)) return
+    event.preventDefault()
+    model.send_msg({key: event.key})
+  }
+
+  // A canvas takes no focus, so without this the keys would stay with the last box that was used.
+  function release(event) {
+    if (event.composedPath().some((node) => node.classList?.contains("stage"))) document.activeElement?.blur()
+  }
+
+  const listeners = new AbortController()
+  const listen = (name, handler) => document.addEventListener(name, handler, {signal: listeners.signal, capture: true})
+  listen("pointermove", explain)
+  listen("keyup", (event) => event.key === "Tab" && explain(event))
+  listen("keydown", press)
+  listen("pointerdown", release)
+  model.on("remove", () => { listeners.abort(); style.remove() })
+  model.on("msg:custom", (message) => message.name ? download(message) : navigator.clipboard?.writeText(message.copy))
+}
