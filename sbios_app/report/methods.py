@@ -1,0 +1,199 @@
+"""A methods paragraph, written from what the run did and not from what was planned."""
+
+import numpy as np
+
+from sbios_app.state.wording import count, number
+from sbios_engine.model import Model
+from sbios_engine.posterior.result import Result
+from sbios_engine.posterior.sign_flips import N_FLIPS
+from sbios_engine.settings import PUBLISHED, Settings
+
+PAPER = (
+    "Xu, Y., Johnson, T. D., Nichols, T. E. and Kang, J. Scalable Bayesian Image-on-Scalar Regression for "
+    "Population-Scale Neuroimaging Data Analysis. arXiv:2404.13204."
+)
+_ATLASES = {"none": "spatial tiles"}
+
+
+def methods_text(result: Result, version: str) -> str:
+    """Plain text. `version` is that of the SBIOS that made the run."""
+    model, settings = result.model, result.settings
+    sentences = _data(model, settings, version)
+    if result.posterior is None:
+        sentences += _least_squares(settings)
+    else:
+        sentences += [*_prior(model, settings), *_sampler(model, settings), *_chains(result), _test(model)]
+    sentences.append(result.rule_text)
+    if model.terms.n_exposures > 1:
+        sentences.append("No correction was made across exposures.")
+    return " ".join(sentences)
+
+
+def _data(model: Model, settings: Settings, version: str) -> list[str]:
+    terms = model.terms
+    others = _confounders(model)
+    exposures = ["the intercept (a one-sample test)" if name == "intercept" else name for name in terms.exposures]
+    adjusted = f"adjusting for {_joined(others)}" if others else "with no confounders"
+    sentences = [
+        f"Images of {count(len(model.subjects), 'subject')} were regressed on {_joined(exposures)}, {adjusted}, "
+        f"with SBIOS {version}."
+    ]
+    if model.dropped_subjects:
+        sentences.append(f"This leaves out {count(len(model.dropped_subjects), 'subject')} of the table.")
+    if settings.half is not None:
+        sentences.append(f"Only half {settings.half} of a random split of the subjects was fitted.")
+    if settings.permute is not None:
+        sentences.append("The exposure was shuffled between subjects, as a null check.")
+    sentences.append(
+        f"The analysis covered {count(len(model.space.voxels), 'voxel')}, each observed in more than "
+        f"{number(100 * settings.min_coverage)}% of subjects, in {count(len(model.space.region_names), 'region')} "
+        f"({_ATLASES.get(model.space.atlas, model.space.atlas)})."
+    )
+    return sentences
+
+
+def _least_squares(settings: Settings) -> list[str]:
+    missing = "with missing values set to 0" if settings.zero_fill else "on the subjects observed there"
+    return [
+        f"Each voxel was fitted on its own by ordinary least squares, {missing}, and tested with a two-sided t test. "
+        "This is the mass univariate analysis that Xu et al. compare with; no spatial model was used."
+    ]
+
+
+def _prior(model: Model, settings: Settings) -> list[str]:
+    inclusion = settings.prior_inclusion
+    probability = "given by a map" if isinstance(inclusion, str) else number(inclusion)
+    sentences = [
+        "Following Xu et al., the effect at a voxel was modelled as β·δ, where β has a Gaussian process prior and δ "
+        f"is a Bernoulli indicator with prior probability {probability}."
+    ]
+    if model.terms.n_exposures > 1:
+        shared = len(model.indicators) == 1
+        sentences.append("The exposures shared one indicator." if shared else "Each exposure had its own indicator.")
+    functions = count(len(model.score_variance), "basis function")
+    if settings.kernel == "hermite":
+        return [
+            *sentences,
+            f"One modified squared exponential kernel (a = {number(settings.hermite_a)}, "
+            f"b = {number(settings.hermite_b)}) covered all voxels, with {functions} from Hermite polynomials "
+            f"up to degree {settings.hermite_degree}.",
+        ]
+    size = (
+        f"enough for {number(100 * settings.basis_trace)}% of each block's trace, up to a quarter of its voxels"
+        if settings.basis_share is None
+        else f"up to {number(100 * settings.basis_share)}% of each block's voxels"
+    )
+    return [
+        *sentences,
+        f"The prior was independent between {count(len(model.blocks), 'block')} (regions, cut into parts of at most "
+        f"{settings.block_size:,} voxels), {_kernel(model, settings)}.",
+        f"The kernels' leading eigenvectors gave {functions} ({size}).",
+    ]
+
+
+def _kernel(model: Model, settings: Settings) -> str:
+    kernels = [block.kernel for block in model.blocks]
+    parameters = [("ρ", settings.rho, _span([kernel.rho for kernel in kernels]) + " mm")]
+    if settings.kernel == "matern":
+        parameters.append(("ν", settings.nu, _span([kernel.nu for kernel in kernels])))
+    values = ", ".join(f"{name} {'fixed at' if fixed else '='} {span}" for name, fixed, span in parameters)
+    family = "Matérn" if settings.kernel == "matern" else "squared exponential"
+    text = f"each with a {family} kernel in Euclidean distance ({values})"
+    if not all(fixed for _, fixed, _ in parameters):
+        weighted = settings.kernel_fit == "weighted"
+        text += (
+            f" fitted to the residual correlation by {'distance-weighted' if weighted else 'unweighted'} least squares"
+        )
+        if weighted and (white := sum(kernel.share == 0 for kernel in kernels)):
+            text += f", except in {count(white, 'block')} whose residuals were uncorrelated, where defaults were used"
+    if settings.kernel == "matern" and settings.nu_scale != 1:
+        text += f"; these values of ν include a factor of {number(settings.nu_scale)}, applied as a sensitivity check"
+    return text
+
+
+def _sampler(model: Model, settings: Settings) -> list[str]:
+    fixed = None if settings.beta_variance is None else f"fixed at {number(settings.beta_variance)}"
+    if settings.method not in PUBLISHED:
+        return [
+            "The posterior was approximated with SBIOS's collapsed sampler, which is not the algorithm of Xu et al.: "
+            "subjects' own effects and missing values are integrated out, confounders are fitted by least squares "
+            "at each voxel, and β takes preconditioned Langevin steps whose gradient comes from summary statistics "
+            "of all subjects, not from subsamples.",
+            f"The prior variance of β was {fixed or 'estimated for each block by empirical Bayes before sampling'}.",
+            "β is updated from the likelihood projected on the basis and δ from each voxel's own, so the two "
+            "updates are not conditionals of one joint density.",
+        ]
+    if settings.method == "bios":
+        update = "the BIOS Gibbs sampler of Xu et al., which draws β from its full conditional"
+    else:
+        scale = "tied to the noise variance in warm-up" if settings.step_a is None else f"= {number(settings.step_a)}"
+        batch = min(settings.batch_size, len(model.subjects))
+        update = (
+            f"the {'SBIOSimp' if settings.method == 'sbiosimp' else 'SBIOS0'} algorithm of Xu et al.: stochastic "
+            f"gradient Langevin dynamics for β on subsamples of up to {min(settings.subsample, batch):,} subjects "
+            f"from batches of up to {batch:,}, with step size a({number(settings.step_b)} + t)^−"
+            f"{number(settings.step_gamma)} (a {scale}), and Gibbs draws for the rest"
+        )
+    every = f"every {count(settings.eta_every, 'iteration')}"
+    zero = "set to 0" if model.terms.one_sample else "set to 0 after centring, that is, to the voxel's fitted mean"
+    missing = "imputed from the model at the same times" if settings.method == "sbiosimp" else zero
+    priors = {"σ_Y²": settings.prior_y, "σ_η²": settings.prior_eta}
+    if _confounders(model):
+        priors["σ_γ²"] = settings.prior_gamma
+    if not fixed:
+        priors["σ_β²"] = settings.prior_beta
+    listed = _joined([f"({number(shape)}, {number(scale)}) for {name}" for name, (shape, scale) in priors.items()])
+    return [
+        f"The posterior was sampled with {update}.",
+        f"Images were {'scaled' if model.terms.one_sample else 'standardised'} at each voxel. Subjects' own effects "
+        f"were redrawn {every}, and missing values were {missing}.",
+        f"The variances had inverse-gamma priors: {listed}{f'; σ_β² was {fixed}' if fixed else ''}.",
+    ]
+
+
+def _chains(result: Result) -> list[str]:
+    posterior, settings = result.posterior, result.settings
+    assert posterior is not None
+    chains = count(settings.n_chains, "chain")
+    if posterior.provisional:
+        return [f"The run, of {chains}, had not left warm-up, so these results are provisional."]
+    thinned = f" (one iteration in {settings.thin})" if settings.thin > 1 else ""
+    sentences = [
+        f"After {count(settings.n_warmup, 'warm-up iteration')}, {count(posterior.n_draws, 'draw')}{thinned} "
+        f"were kept from {'each of ' if settings.n_chains > 1 else ''}{chains} (seed {settings.seed})."
+    ]
+    if result.partial:
+        sentences.append("The run had not finished, so these results are partial.")
+    if settings.n_chains == 1:
+        return [*sentences, "With one chain, convergence could not be assessed."]
+    outcome = {
+        "converged": "the chains met SBIOS's criteria",
+        "maps-stable": "the maps were stable, but some regions mixed slowly",
+        "not-converged": "the chains had not converged",
+        "unknown": "there were too few draws to judge convergence",
+    }[posterior.verdict.level]
+    return [*sentences, f"By rank-normalised R-hat and effective sample size, {outcome}."]
+
+
+def _test(model: Model) -> str:
+    values = [
+        f"{number(indicator.whole_brain_p)} for {_joined([model.terms.names[e] for e in indicator.exposures])}"
+        for indicator in model.indicators
+    ]
+    return (
+        f"A test for any effect, which SBIOS adds to the published method ({N_FLIPS - 1} sign flips, maximum over "
+        f"blocks), gave p = {_joined(values)}."
+    )
+
+
+def _confounders(model: Model) -> list[str]:
+    return [name for name in model.terms.names[model.terms.n_exposures :] if name != "intercept"]
+
+
+def _span(values: list[float]) -> str:
+    low, high = number(float(np.min(values))), number(float(np.max(values)))
+    return low if low == high else f"{low} to {high}"
+
+
+def _joined(words: list[str]) -> str:
+    return " and ".join(filter(None, [", ".join(words[:-1]), words[-1]]))

@@ -1,0 +1,116 @@
+"""Putting the report together."""
+
+from dataclasses import dataclass
+from datetime import date
+from pathlib import Path
+from typing import Any
+
+import jinja2
+import pandas as pd
+
+from sbios_app.report import figures, tables
+from sbios_app.report.maps import Maps, Picture
+from sbios_app.report.methods import PAPER, methods_text
+from sbios_app.report.tables import Table
+from sbios_app.state.wording import count, number
+from sbios_engine.posterior.result import Result
+from sbios_engine.run.reader import read_summary
+from sbios_engine.scope import ANYWHERE, Scope
+from sbios_engine.studies import checks
+
+_MOST_CLUSTERS = 200
+
+
+@dataclass(frozen=True)
+class _Section:
+    """One exposure's part."""
+
+    result: Result
+    n_selected: int
+    n_clusters: int
+    findings: list[Picture]
+    clusters: Table
+    regions: Table
+    estimates: list[Picture]
+
+    @classmethod
+    def of(cls, result: Result, maps: Maps) -> "_Section":
+        clusters = result.clusters()
+        return cls(
+            result,
+            int((result.values("selected") != 0).sum()),
+            len(clusters),
+            maps.findings(result),
+            Table.of(clusters.head(_MOST_CLUSTERS)),
+            tables.regions(result),
+            maps.estimates(result),
+        )
+
+
+def render_report(result: Result, folder: Path | str, scope: Scope = ANYWHERE) -> str:
+    """HTML for every exposure of `result`, under its current selection rule. It loads nothing and has no script.
+
+    `folder` is the run's, and supplies the package versions and any saved checks.
+    """
+    folder, model, maps = Path(folder).absolute(), result.model, Maps(result)
+    versions = _versions(folder, scope)
+    version = versions.get("sbios", "(unknown version)")
+    provisional = result.posterior is not None and result.posterior.provisional
+    saved = {name: checks.saved(folder, name, scope) for name in ("null_check", "sensitivity")}
+    return _template().render(
+        result=result,
+        model=model,
+        settings=result.settings,
+        posterior=result.posterior,
+        name=folder.name,
+        today=date.today().isoformat(),
+        version=version,
+        versions=versions,
+        status="provisional" if provisional else "partial" if result.partial else None,
+        sections=[_Section.of(result.using(exposure=e), maps) for e in range(model.terms.n_exposures)],
+        coverage=maps.coverage(result),
+        n_complete=int((model.coverage == 1).sum()),
+        dropped_subjects=Table.of(pd.DataFrame(model.dropped_subjects.items(), columns=["Subject", "Reason"])),
+        dropped_voxels=Table.of(pd.DataFrame(model.dropped_voxels.items(), columns=["Reason", "Voxels"])),
+        methods=methods_text(result, version),
+        paper=PAPER,
+        command=result.settings.command(),
+        options=tables.settings_table(result.settings),
+        **{name: None if frame is None else Table.of(frame) for name, frame in saved.items()},
+        **_convergence(result),
+        **_scores(result),
+    )
+
+
+def _versions(folder: Path, scope: Scope) -> dict[str, str]:
+    """Those that made the run, which need not be those installed here."""
+    versions = read_summary(folder, scope).get("versions")
+    return versions if isinstance(versions, dict) else {}
+
+
+def _convergence(result: Result) -> dict[str, Any]:
+    posterior = result.posterior
+    if posterior is None:
+        return {}
+    return {
+        "traces": figures.traces(posterior.traces) if len(posterior.traces.iterations) else None,
+        "mixing": tables.mixing(posterior.diagnostics[-1]) if posterior.diagnostics else None,
+    }
+
+
+def _scores(result: Result) -> dict[str, Any]:
+    scores = result.scores()
+    if scores is None:
+        return {"scores": None}
+    return {"scores": scores, "roc": figures.roc_curve(scores.roc), "by_rule": Table.of(scores.by_rule)}
+
+
+def _template() -> jinja2.Template:
+    environment = jinja2.Environment(
+        loader=jinja2.PackageLoader("sbios_app.report", "."),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+    )
+    environment.filters.update(count=count, number=number, whole="{:,}".format)
+    return environment.get_template("report.html")

@@ -1,0 +1,115 @@
+"""DataFrames as rows of text, ready for the template to escape."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from sbios_app.state.wording import BLANK, number
+from sbios_engine.posterior.result import Result
+from sbios_engine.posterior.types import Diagnostics, Mixing
+from sbios_engine.settings import Settings, flag, methods_using
+
+_HEADINGS = {
+    "name": "Region",
+    "region": "Region",
+    "size": "Voxels",
+    "rlar": "RLAR",
+    "rlar_interval": "95% interval",
+    "n_positive": "Positive",
+    "sum_positive": "Their sum",
+    "n_negative": "Negative",
+    "sum_negative": "Their sum",
+    "percent_change": "Change (%)",
+    "p_corrected": "Corrected p",
+    "rhat": "R-hat",
+    "ess": "ESS",
+    "ess_bulk": "Bulk ESS",
+    "ess_tail": "Tail ESS",
+    "quantity": "Quantity",
+    "cluster": "Cluster",
+    "volume_mm3": "mm³",
+    "peak_effect": "Peak effect",
+    "mean_effect": "Mean effect",
+    "peak_pip": "Peak PIP",
+    "repeat": "Repeat",
+    "whole_brain_p": "Whole-brain p",
+    "n_selected": "Selected",
+    "share_selected": "Share selected",
+    "share_pip_95": "Share with PIP > 0.95",
+    "rule": "Rule",
+    "selected": "Selected",
+    "tpr": "TPR",
+    "fdr": "FDR",
+    "tp": "True +",
+    "fp": "False +",
+    "fn": "False −",
+    "tn": "True −",
+}
+_DECIMALS = {"rlar": 2, "rhat": 3, "ess": 0, "ess_bulk": 0, "ess_tail": 0, "peak_pip": 3, "tpr": 3, "fdr": 3}
+
+
+@dataclass(frozen=True)
+class Table:
+    headings: list[str]
+    numeric: list[bool]
+    rows: list[list[str]]
+
+    @classmethod
+    def of(cls, frame: pd.DataFrame) -> "Table":
+        """Columns that hold nothing, such as R-hat for least squares, are left out."""
+        frame = frame.dropna(axis="columns", how="all")
+        names = [str(name) for name in frame.columns]
+        numeric = [pd.api.types.is_numeric_dtype(dtype) for dtype in frame.dtypes]
+        rows = [list(map(_cell, names, row)) for row in frame.itertuples(index=False)]
+        return cls([_HEADINGS.get(name, name) for name in names], numeric, rows)
+
+
+def regions(result: Result) -> Table:
+    """Regions with the largest share of selected voxels come first."""
+    frame = result.regions().drop(columns=["x", "y", "z"])
+    share = (frame["n_positive"] + frame["n_negative"]) / frame["size"]
+    low, high = frame.pop("rlar_low"), frame.pop("rlar_high")
+    if low.notna().any():
+        intervals = [f"{a:.2f} to {b:.2f}" for a, b in zip(low, high, strict=True)]
+        frame.insert(list(frame.columns).index("rlar") + 1, "rlar_interval", intervals)
+    return Table.of(frame.iloc[np.lexsort((-frame["rlar"].fillna(0), -share))])
+
+
+def mixing(diagnostics: Diagnostics) -> Table:
+    """Each traced scalar, then the worst of the regions."""
+    frame = _frame(diagnostics.scalars)
+    frame.insert(0, "quantity", diagnostics.scalar_names)
+    by_region = _frame(diagnostics.regions)
+    frame.loc[len(frame)] = ["RLAR, worst region", by_region["rhat"].max(), *by_region[["ess_bulk", "ess_tail"]].min()]
+    return Table.of(frame)
+
+
+def settings_table(settings: Settings) -> Table:
+    """Every option that the method accepts, with those that were set first."""
+    changed = settings.changed()
+    rows = [
+        [flag(name), _setting(value), "set" if name in changed else "default"]
+        for name, value in sorted(settings, key=lambda option: option[0] not in changed)
+        if settings.method in (methods_using(name) or (settings.method,)) and value not in (None, ())
+    ]
+    return Table(["Option", "Value", "Source"], [False] * 3, rows)
+
+
+def _frame(statistics: Mixing) -> pd.DataFrame:
+    return pd.DataFrame({name: np.ravel(values) for name, values in vars(statistics).items()})
+
+
+def _setting(value: Any) -> str:
+    return ", ".join(map(str, value)) if isinstance(value, tuple) else str(value)
+
+
+def _cell(column: str, value: Any) -> str:
+    if pd.isna(value):
+        return BLANK
+    if isinstance(value, int | np.integer):
+        return f"{value:,}"
+    if isinstance(value, float | np.floating):
+        return f"{value:,.{_DECIMALS[column]}f}" if column in _DECIMALS else number(float(value))
+    return str(value)
