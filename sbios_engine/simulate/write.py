@@ -1,8 +1,6 @@
 """A simulated cohort as files, laid out as a user's own would be."""
 
 import os
-import shutil
-from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
@@ -11,11 +9,12 @@ import numpy as np
 from isal import igzip
 
 from sbios_engine.errors import InputError
+from sbios_engine.files import write_atomic
+from sbios_engine.pool import Report, silent
 from sbios_engine.settings import Settings
 from sbios_engine.simulate.designs import design_options, make_design
 from sbios_engine.simulate.simulation import Simulation
-
-Report = Callable[[str, int, int], None]
+from sbios_engine.store.prepare import require_space
 
 _TABLE, _TRUTH, _ATLAS, _NAMES = "subjects.csv", "truth.nii.gz", "atlas.nii.gz", "atlas.tsv"
 _STAGE = "Simulating subjects"
@@ -57,22 +56,12 @@ def simulate(
         if folder.exists() and any(folder.iterdir()) and not overwrite:
             raise InputError(f"{folder} already holds files. Name a new folder, or pass --overwrite.", "out")
         simulation = make_design(design, subjects=subjects, seed=seed, noise=noise, observed=observed, size=size)
-        _check_space(simulation, folder)
-        _write_all(simulation, folder, report or (lambda stage, done, total: None))
+        needed = len(simulation.table) * sum(map(len, _subject_files(simulation, 0)))
+        require_space(next(path for path in (folder, *folder.parents) if path.exists()), needed, "The simulation")
+        _write_all(simulation, folder, report or silent)
     except OSError as error:
         raise InputError(f"The simulation can't be written to {folder}: {error.strerror or error}.", "out") from error
     return settings
-
-
-def _check_space(simulation: Simulation, folder: Path) -> None:
-    needed = len(simulation.table) * sum(map(len, _subject_files(simulation, 0)))
-    free = shutil.disk_usage(next(path for path in (folder, *folder.parents) if path.exists())).free
-    if needed > free:
-        raise InputError(
-            f"The simulation needs about {needed / 1e9:.1f} GB, and {folder} has {free / 1e9:.1f} GB free. "
-            "Use fewer subjects or another disk.",
-            "out",
-        )
 
 
 def _write_all(simulation: Simulation, folder: Path, report: Report) -> None:
@@ -88,7 +77,7 @@ def _write_all(simulation: Simulation, folder: Path, report: Report) -> None:
 
     def write_subject(i: int) -> None:
         for name, data in zip((images[i], masks[i]), _subject_files(simulation, i), strict=True):
-            _replace(folder / name, data)
+            write_atomic(folder / name, data, durable=False)
 
     pool = ThreadPoolExecutor(min(os.cpu_count() or 1, _MOST_THREADS))
     try:
@@ -97,14 +86,12 @@ def _write_all(simulation: Simulation, folder: Path, report: Report) -> None:
     finally:
         pool.shutdown(cancel_futures=True)
 
-    _replace(folder / _TRUTH, _nifti(simulation, simulation.truth))
+    write_atomic(folder / _TRUTH, _nifti(simulation, simulation.truth))
     if "atlas" not in simulation.options:
-        _replace(folder / _ATLAS, _nifti(simulation, simulation.labels.astype(np.int16)))
+        write_atomic(folder / _ATLAS, _nifti(simulation, simulation.labels.astype(np.int16)))
         rows = "".join(f"{label}\t{name}\n" for label, name in simulation.names.items())
-        _replace(folder / _NAMES, f"index\tname\n{rows}".encode())
-    unfinished = folder / f"{_TABLE}.part"
-    _replace(unfinished, table.to_csv(index=False, lineterminator="\n").encode())
-    unfinished.replace(folder / _TABLE)
+        write_atomic(folder / _NAMES, f"index\tname\n{rows}".encode())
+    write_atomic(folder / _TABLE, table.to_csv(index=False, lineterminator="\n").encode())
 
 
 def _subject_files(simulation: Simulation, i: int) -> tuple[bytes, bytes]:
@@ -125,9 +112,3 @@ def _nifti(simulation: Simulation, volume: np.ndarray) -> bytes:
     # nibabel's own writer goes slice by slice under the GIL, which would undo the threads.
     content = header.binaryblock.ljust(header.single_vox_offset, b"\0") + np.asfortranarray(volume).T.data
     return igzip.compress(content, compresslevel=1, mtime=0)
-
-
-def _replace(path: Path, data: bytes) -> None:
-    # Unlink first: writing through a link would change a file somewhere else.
-    path.unlink(missing_ok=True)
-    path.write_bytes(data)
