@@ -86,7 +86,7 @@ class Dashboard:
         self.layout = column(page, css=_WINDOW)
         self._footer.on_key(self._press)
         session.param.watch(lambda _: self._switch(), "view")
-        session.param.watch(lambda *_: self._arrange(), ["run", "frame"])
+        session.param.watch(lambda *_: self._arrange(), ["run", "drawn"])
 
     def restore(self, folder: str | None, view: str | None) -> None:
         """Open the run that the address names, else the server's latest, else what the dashboard was started on."""
@@ -105,6 +105,7 @@ class Dashboard:
         if opened is not None and not is_run(opened):
             self._data().form.set(table=str(opened))
         self._switch()
+        self._arrange()
 
     def tick(self) -> None:
         with pn.io.hold():
@@ -116,12 +117,15 @@ class Dashboard:
         return self._views[name]
 
     def _switch(self) -> None:
+        """The last view stays in sight until this one is drawn, so that it never shows another moment's maps."""
         self.session.prepare = self.view(self.session.view).prepare
-        self._arrange()
+        for name, view in self._views.items():
+            if view.slices is not None:
+                view.slices.active = name == self.session.view
         self.session.refresh()
 
     def _arrange(self) -> None:
-        """Show the chosen view, or what stands in its way. A view joins the page only once it has something to show."""
+        """Show the chosen view, or what stands in its way. A view joins the page whole, as each addition is slow."""
         current, frame = self.view(self.session.view), self.session.frame
         obstacle = current.obstacle(frame)
         self._placeholder.show(heading(*obstacle) if obstacle else "")
@@ -130,8 +134,6 @@ class Dashboard:
             slot.visible = view is current and not obstacle
             if slot.visible and not slot.objects:
                 slot.append(fill(current.layout))
-            if view is not None and view.slices is not None:
-                view.slices.active = slot.visible
         self._footer.keys = not obstacle and current.slices is not None
 
     def _press(self, key: str) -> None:

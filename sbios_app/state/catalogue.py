@@ -8,7 +8,7 @@ import pandas as pd
 from sbios_app.access import Launch
 from sbios_engine.run.reader import list_runs
 
-_COLUMNS = ["name", "status", "exposure", "confounders", "method", "subjects", "verdict", "started"]
+_COLUMNS = ["name", "status", "exposure", "method", "subjects", "verdict", "started"]
 
 
 def catalogue(launch: Launch, opened: Iterable[Path]) -> pd.DataFrame:
@@ -23,7 +23,6 @@ def catalogue(launch: Launch, opened: Iterable[Path]) -> pd.DataFrame:
             entry.folder.name,
             entry.status,
             ", ".join(entry.settings.exposure),
-            ", ".join(entry.settings.confounders),
             entry.settings.method,
             entry.n_subjects or None,
             entry.verdict,

@@ -1,6 +1,8 @@
 """The quantities whose chains are traced, and what the Convergence view works out from them."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -13,7 +15,7 @@ from sbios_engine.posterior.types import Diagnostics, Posterior
 Quantity = str | int
 
 MEASURES = ("rhat", "ess_bulk", "ess_tail")
-_LAGS, _RANK_BINS = 30, 20
+_LAGS, _RANK_BINS, _RLAR_BINS = 30, 20, 100
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,6 +69,25 @@ class Chains:
         return [
             float(getattr(diagnostics.scalars, name)[diagnostics.scalar_names.index(quantity)]) for name in MEASURES
         ]
+
+
+class Histograms(NamedTuple):
+    edges: np.ndarray  # (bins + 1,)
+    heights: np.ndarray  # (regions, bins), each scaled to its own peak
+    names: list[str]
+    no_evidence: float
+
+
+def rlar_histograms(result: Result, chosen: Sequence[int] = (), n_top: int = 10) -> Histograms:
+    """Of the chosen regions, or else of those with the highest mean. The bins always take in the no-evidence value."""
+    draws = result.rlar_draws()
+    draws = draws.reshape(-1, draws.shape[-1])
+    shown = list(chosen) or np.argsort(-draws.mean(axis=0), kind="stable")[:n_top].tolist()
+    low = max(np.floor(10 * min(result.no_evidence - 0.1, float(draws[:, shown].min()))) / 10, 0)
+    edges = np.linspace(low, 1, _RLAR_BINS + 1)
+    counts = np.stack([np.histogram(np.clip(draws[:, index].astype(float), low, 1), edges)[0] for index in shown])
+    names = [result.model.space.region_names[index] for index in shown]
+    return Histograms(edges, counts / counts.max(axis=1, keepdims=True), names, result.no_evidence)
 
 
 def autocorrelation(draws: np.ndarray) -> np.ndarray:

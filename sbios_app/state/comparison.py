@@ -1,7 +1,7 @@
 """Two or more runs, made ready to draw side by side."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
@@ -23,6 +23,8 @@ class SideBySide:
     coverage: np.ndarray  # (points,)
     bands: pd.DataFrame
     agreement: pd.DataFrame
+    warnings: tuple[str, ...]
+    peak: int  # the place in the scene of the first run's largest effect
 
 
 def side_by_side(results: Mapping[str, Result]) -> SideBySide:
@@ -38,8 +40,7 @@ def side_by_side(results: Mapping[str, Result]) -> SideBySide:
             alike = [shared.effects[other][shown[other]] for other in names if results[other].units == result.units]
             top = limits(np.concatenate(alike), "signed")[1]
             caption = f"{result.units} · {np.count_nonzero(shared.selected[name]):,} selected by {result.settings.rule}"
-            painting = paint(shared.effects[name], shown[name], "signed", name, caption, top)
-            painted.append(replace(painting, title=f"{name} (partial)") if result.partial else painting)
+            painted.append(paint(shared.effects[name], shown[name], "signed", name, caption, top))
     sample = np.random.default_rng(0).permutation(len(shared.voxels))[:_MOST_POINTS]
     sample = sample[np.argsort(-shared.coverage[sample], kind="stable")]
     return SideBySide(
@@ -50,4 +51,6 @@ def side_by_side(results: Mapping[str, Result]) -> SideBySide:
         shared.coverage[sample],
         shared.bands(),
         shared.agreement(),
+        shared.warnings,
+        int(np.argmax(np.abs(shared.effects[names[0]]))),
     )

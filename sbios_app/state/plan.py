@@ -1,5 +1,6 @@
 """What a form's settings would do, found before any long work."""
 
+import os
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -36,6 +37,7 @@ class ImagePlan:
     preview: Preview
     scene: Scene
     paintings: tuple[Painting, Painting]  # coverage, and the intersection mask
+    partly_seen: int | None  # a place in the scene where the two differ, if they do
 
 
 def plan_table(settings: Settings, scope: Scope) -> TablePlan:
@@ -66,12 +68,13 @@ def plan_images(table: Table, settings: Settings, scope: Scope) -> ImagePlan:
     n = len(seen.survey.pairing.sources)
     sample = f"all {n:,} subjects" if seen.n_read == n else f"a sample of {seen.n_read:,} subjects"
     analysed = f"share observed in {sample}, where over {settings.min_coverage:g}"
-    common = f"the {seen.n_intersection:,} voxels observed in every one: all that a complete-case analysis keeps"
+    common = f"the {seen.n_intersection:,} voxels observed in every one of them"
     paintings = (
         paint(coverage, coverage > settings.min_coverage, "probability", "Coverage", analysed),
         paint((coverage >= 1).astype(np.float32), None, "binary", "Intersection mask", common),
     )
-    return ImagePlan(seen, scene, paintings)
+    partly = np.flatnonzero((coverage > settings.min_coverage) & (coverage < 0.9))
+    return ImagePlan(seen, scene, paintings, int(partly[len(partly) // 2]) if len(partly) else None)
 
 
 def subject_rows(plan: TablePlan, images: ImagePlan | None) -> pd.DataFrame:
@@ -81,9 +84,9 @@ def subject_rows(plan: TablePlan, images: ImagePlan | None) -> pd.DataFrame:
     if images:
         pairing = images.preview.survey.pairing
         dropped = pairing.dropped | dropped
-        rows["image"] = pd.Series({source.subject: source.image_name for source in pairing.sources})
+        rows["image"] = _shortened({source.subject: source.image_name for source in pairing.sources})
         if pairing.has_masks:
-            rows["mask"] = pd.Series({source.subject: source.mask_name for source in pairing.sources})
+            rows["mask"] = _shortened({source.subject: source.mask_name or "" for source in pairing.sources})
     if dropped:
         rows["dropped"] = pd.Series(dropped)
     if plan.design:
@@ -91,3 +94,12 @@ def subject_rows(plan: TablePlan, images: ImagePlan | None) -> pd.DataFrame:
         for name, column in list(zip(plan.design.terms.names, values.T, strict=True))[:_SHOWN_DESIGN_COLUMNS]:
             rows[f"design:{name}"] = pd.Series(column, index=plan.design.subjects)
     return rows
+
+
+def _shortened(paths: dict[str, str]) -> pd.Series:
+    """Without the folder that all share, so that what tells them apart is in sight."""
+    first, last = min(paths.values(), default=""), max(paths.values(), default="")
+    shared = max(
+        (n + 1 for n, mark in enumerate(first) if mark == os.sep and last.startswith(first[: n + 1])), default=0
+    )
+    return pd.Series({subject: path[shared:] for subject, path in paths.items()})

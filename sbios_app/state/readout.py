@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from sbios_app.state.wording import number
+from sbios_app.state.wording import measure, number
 from sbios_engine.posterior.result import Result
 
 OUTSIDE = "Outside the analysis mask"
@@ -36,19 +36,19 @@ def read_voxel(result: Result, position: int | None) -> Readout:
 
     space, draws = result.model.space, result.voxel_draws(position)
     facts = {} if result.posterior is None else {"PIP": f"{value('pip'):.3f}"}
-    facts["Effect"] = number(value("effect"))
+    facts["Effect"] = measure(value("effect"))
     if result.posterior is None:
         half = special.stdtrit(float(result.model.voxelwise.df[position]), 0.975) * value("effect_sd")
-        facts["95% interval"] = f"{number(value('effect') - half)} to {number(value('effect') + half)}"
+        facts["95% interval"] = f"{measure(value('effect') - half)} to {measure(value('effect') + half)}"
     elif draws is not None and draws[1].size >= _FEWEST_DRAWS:
-        facts["95% interval"] = " to ".join(map(number, np.quantile(draws[1], [0.025, 0.975])))
+        facts["95% interval"] = " to ".join(map(measure, np.quantile(draws[1], [0.025, 0.975])))
     else:
-        facts["Effect sd"] = number(value("effect_sd"))
+        facts["Effect sd"] = measure(value("effect_sd"))
     facts["Selected"] = "yes" if value("selected") else "no"
-    facts["MUA t, q"] = f"{number(value('t'))}, {number(value('q'), 2)}"
+    facts["MUA t, q"] = f"{measure(value('t'))}, {number(value('q'), 2)}"
     facts["Coverage"] = f"{value('coverage'):.0%}"
     if "truth" in result.map_names:
-        facts["True effect"] = number(value("truth"))
+        facts["True effect"] = measure(value("truth"))
     return Readout(space.region_names[space.region[position]], facts, draws)
 
 

@@ -51,6 +51,7 @@ class Session(param.Parameterized):
     run = param.Parameter()
     frame = param.Parameter()
     problem = param.String(doc="Why the run can't be read or controlled just now")
+    drawn = param.Event(doc="The visible view has caught up with a refresh or a new frame")
 
     def __init__(self, launch: Launch, registry: Registry) -> None:
         super().__init__()
@@ -121,16 +122,19 @@ class Session(param.Parameterized):
 
     def _arrived(self, news: tuple[Frame | None, Draw | None]) -> None:
         frame, draw = news
-        self._stale = False
+        awaited, self._stale = self._stale or frame is not self.frame, False
         if self._unreadable:
             self._unreadable, self.problem = False, ""
         if frame is not self.frame:
             self.frame = frame
         if draw:
             draw()
+        if awaited:
+            self.drawn = True
 
     def _failed(self, error: SbiosError) -> None:
         self._unreadable, self.problem = True, str(error)
+        self.drawn = True
         self._polled += 2  # No hurry to fail again.
 
 

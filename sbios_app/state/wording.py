@@ -15,6 +15,11 @@ def number(value: float, digits: int = 3) -> str:
     return text.replace("-", "−")
 
 
+def measure(value: float) -> str:
+    """Like `number`, but keeping the zeros that show its precision."""
+    return f"{value:#.3g}".replace("-", "−") if 0 < abs(value) < 99.9 else number(value)
+
+
 def count(n: int, noun: str) -> str:
     return f"{n:,} {noun}{'' if n == 1 else 's'}"
 

@@ -54,7 +54,7 @@ class BrainView(ResultView):
         self._subject_box = column(self._subject, self._subject_error, gap=4)
         self._edits.watch(session.refresh, self._subject)
         panels = [*(layer.layout for layer in self._layers), self._subject_box, self._display(), self._derived()]
-        side = card("", "", column(*panels, gap=10), scroll=True)
+        side = card("", "", column(*panels, gap=14), scroll=True)
         self._maps = column(*self.slices.panels)
         width = "clamp(250px, 16vw, 310px)"
         self.layout = row(sized(side, width), fill(self._maps), sized(self._inspector.layout, width))
@@ -76,7 +76,7 @@ class BrainView(ResultView):
         return column(
             Text(heading("Display")),
             row(fill(self._layout, 1.1), fill(outlines), gap=6),
-            row(fill(opacity), sized(zoom, "102px"), gap=10, align="end"),
+            row(fill(opacity), sized(zoom, "102px"), gap=22, align="end"),
             row(fill(flip, 1.1), fill(hair), gap=6),
         )
 
@@ -130,14 +130,12 @@ class BrainView(ResultView):
         return partial(self._draw, _Picture(result, layers, paintings, displayed, problem))
 
     def _draw(self, picture: _Picture) -> None:
-        result, cursor, scene = picture.result, self.session.cursor, scene_of(picture.result)
+        result = picture.result
         last = self._picture and self._picture.result
         if last is None or last.model is not result.model or last.exposure != result.exposure:
             self._begin(result)
         self._picture = picture
-        cursor.enter(scene)
-        cursor.suggest(readout.strongest(result))
-        self.slices.show(scene, picture.paintings, caveat(result))
+        self.slices.show(scene_of(result), picture.paintings, caveat(result), readout.strongest(result))
         for one, layer in zip(self._layers, picture.layers, strict=True):
             one.show(result, layer)
         self._subject_box.visible = any(layer.colour == SUBJECT for layer in picture.layers)

@@ -60,13 +60,10 @@ class ClustersView(ResultView):
         return partial(self._draw, result, clusters, content, paint_layers(result, default_layers(result)[1:]))
 
     def _draw(self, result: Result, clusters: pd.DataFrame, content: str, paintings: list[Painting]) -> None:
-        self._result, self._table.content, cursor = result, content, self.session.cursor
-        self._clusters = clusters
+        self._result, self._clusters, self._table.content = result, clusters, content
         title = " · ".join(filter(None, [wording.count(len(clusters), "cluster"), caveat(result)]))
         self._about.show(heading(title, f"{result.rule_text} Click a row to go there and plot its subjects."))
-        cursor.enter(scene_of(result))
-        cursor.suggest(readout.strongest(result))
-        self.slices.show(scene_of(result), paintings, caveat(result))
+        self.slices.show(scene_of(result), paintings, caveat(result), readout.strongest(result))
         self._highlight()
         # A plot reads every subject, so a live run gets a new one only on a click.
         subject = (result.model, result.exposure, result.settings, result.partial)

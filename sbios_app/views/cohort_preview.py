@@ -11,7 +11,7 @@ from sbios_app.state.plan import ImagePlan, TablePlan, subject_rows
 from sbios_app.widgets.layout import card, column, fill, row
 from sbios_app.widgets.slices import Slices
 from sbios_app.widgets.table import Heading, Table, choice
-from sbios_app.widgets.text import Text, figures, join, note
+from sbios_app.widgets.text import Text, figures, join, note, small
 from sbios_engine.inputs.columns import Column
 from sbios_engine.run.estimate import estimate_seconds
 from sbios_engine.settings import Settings
@@ -38,14 +38,18 @@ class CohortPreview:
 
     def __init__(self, declared: Callable[[str, str, str], object], command: Viewable) -> None:
         self._figures, self._notes = Text(hint="The time is a rough estimate for this machine."), Text()
+        self._warnings = Text()
         self._columns, self._subjects = Table(caption="Columns"), Table(caption="Subjects")
         self._columns.on_choice(declared)
         self.slices = Slices("preview", Cursor(), 2)
-        self._maps = fill(row(*self.slices.panels), 0.85)
+        self._maps = fill(row(*self.slices.panels), 0.7)
+        self.slices.set_opacity(0.7)
         columns = card("Columns", "Check each type, and change it if it is wrong.", fill(self._columns))
         subjects = card("Subjects and design", "Each subject's image and row of the design.", fill(self._subjects))
-        notes = column(self._notes, kind="scroll", css="max-height: 74px !important;")
-        top = row(self._figures, fill(notes), gap=28, kind="card", align="center")
+        notes = column(self._notes, kind="scroll", css="max-height: 42% !important;")
+        warnings = column(self._warnings, kind="scroll", css="max-height: 78px !important;")
+        top = row(self._figures, fill(warnings), gap=28, kind="card", align="center")
+        columns.append(notes)
         self.layout = fill(column(top, fill(row(fill(columns), fill(subjects))), self._maps, command))
 
     def show(self, settings: Settings, plan: TablePlan, images: ImagePlan | None, reading: bool) -> None:
@@ -70,13 +74,14 @@ class CohortPreview:
             headline["Voxel size, mm"] = " × ".join(f"{size:.3g}" for size in seen.survey.grid.spacing)
             headline |= {"Time, about": wording.duration(seconds), "Disk": wording.size(seen.disk_bytes)}
             warnings, notes = [*warnings, *seen.warnings], [*notes, *seen.notes]
-            self.slices.show(images.scene, images.paintings)
+            self.slices.show(images.scene, images.paintings, at=images.partly_seen)
         elif plan.prepared:
             notes.insert(0, "This is a prepared cohort, so no image will be read.")
         elif reading:
             notes.insert(0, "Looking at the images…")
         self._figures.show(figures(headline))
-        self._notes.show(join([*(note(text, "warn") for text in warnings), note("\n".join(notes))]))
+        self._warnings.show(join(note(text, "warn") for text in warnings))
+        self._notes.show(small(" ".join(notes)))
 
 
 def _described(one: Column, settings: Settings) -> dict[str, object]:

@@ -46,18 +46,18 @@ class CompareView(View):
         self._message = fill(Text(css_classes=["centre"]))
         self._scatter, self._bands, self._agreement = charts.Chart(), charts.Chart(), Table(caption="Agreement")
         self._agreement.on_pick(self._plot_pair)
-        self._coverage_key, self._run_key = Text(), Text()
+        self._coverage_key, self._run_key, self._warnings = Text(), Text(), Text()
         panels = self.slices.panels
         self._rows = [fill(row(*panels[:2])), fill(row(*panels[2:]))]
         scatter = card("Effect against effect", "", self._coverage_key, self._scatter.layout, hint="A dot to a voxel.")
         hint = "Filling missing voxels with 0 loses effects where few subjects are observed."
         bands = card("Share selected, by observed proportion", "", self._run_key, self._bands.layout, hint=hint)
         agreement = card("Agreement", "Over the voxels that all share. Click a pair to plot it.", fill(self._agreement))
-        self._results = fill(column(*self._rows, fill(row(fill(scatter), fill(bands), fill(agreement)), 1.3)))
+        self._results = fill(column(*self._rows, fill(row(fill(scatter), fill(bands), fill(agreement)), 1.1)))
         top = row(
             Text(heading("Runs")), fill(self._runs), sized(self._everywhere, "190px"), kind="card", align="center"
         )
-        self.layout = column(top, self._message, self._results)
+        self.layout = column(top, self._warnings, self._message, self._results)
         edits = controls.Edits()
         edits.watch(self._compare, self._runs)
         edits.watch(self._draw_maps, self._everywhere)
@@ -94,11 +94,13 @@ class CompareView(View):
 
     def _say(self, message: str) -> None:
         self._message.show(message)
+        self._warnings.show("")
         self._results.visible = not message
 
     def _draw(self, shown: SideBySide) -> None:
         self._shown = shown
         self._say("")
+        self._warnings.show(note(" ".join(shown.warnings), "warn"))
         self._rows[1].visible = len(shown.names) > 2
         self._draw_maps()
         self._agreement.show(shown.agreement.reset_index(drop=True), _AGREEMENT)
@@ -107,8 +109,8 @@ class CompareView(View):
         self._run_key.show(small(key({name: colour(n) for n, name in enumerate(shown.names)})))
 
     def _draw_maps(self) -> None:
-        if self._shown:
-            self.slices.show(self._shown.scene, self._shown.paintings[not self._everywhere.value])
+        if shown := self._shown:
+            self.slices.show(shown.scene, shown.paintings[not self._everywhere.value], at=shown.peak)
 
     def _plot_pair(self, index: int) -> None:
         shown = self._shown

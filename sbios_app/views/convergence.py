@@ -1,6 +1,5 @@
 """Whether the chains can be trusted: traces, R-hat and ESS, autocorrelation, ranks, and a verdict in words."""
 
-import time
 from functools import partial
 from typing import Any
 
@@ -11,11 +10,10 @@ from sbios_app.state.chains import Chains, Quantity, autocorrelation, rank_share
 from sbios_app.state.session import Draw, Session
 from sbios_app.views.base import ResultView
 from sbios_app.views.run_bar import VERDICT_TONES
-from sbios_app.widgets import charts
 from sbios_app.widgets.controls import button, entry
 from sbios_app.widgets.footer import Footer
 from sbios_app.widgets.layout import card, column, fill, row, sized
-from sbios_app.widgets.plots import ZOOM_HINT, Lines, colour
+from sbios_app.widgets.plots import ZOOM_HINT, Lines, Ridges, colour
 from sbios_app.widgets.table import Heading, Table, encode
 from sbios_app.widgets.text import Text, heading, key, note, pill, small
 from sbios_engine.posterior.result import Result
@@ -29,7 +27,6 @@ _HEADINGS = (
     Heading("ess_tail", "Tail", "count", _ESS),
 )
 _FEWEST_DRAWS = 8
-_CHART_SECONDS = 1.5
 
 
 class ConvergenceView(ResultView):
@@ -38,7 +35,6 @@ class ConvergenceView(ResultView):
     def __init__(self, session: Session, footer: Footer) -> None:
         super().__init__(session, footer)
         self._picked: Quantity | None = None
-        self._charted: tuple[object, float] = (None, 0.0)
         self._scalars: dict[str, Lines] = {}
         self._verdict, self._chain_key, self._focus, self._error = Text(), Text(), Text(), Text()
         self._more = sized(entry("", "How many more draws each chain should make.", value="500"), "70px")
@@ -47,7 +43,8 @@ class ConvergenceView(ResultView):
         self._table.on_pick(self._pick)
         self._trace = Lines("focus-trace", "Iteration")
         self._rhat, self._ess = Lines("rhat", "Draws a chain", dots=True), Lines("ess", "Draws a chain", dots=True)
-        self._autocorrelation, self._ranks = charts.Chart(), charts.Chart()
+        self._autocorrelation = Lines("autocorrelation", "Lag, in iterations")
+        self._ranks = Ridges("ranks", "Rank among all draws")
         self._traces = fill(column(gap=2, kind="scroll"))
         verdict = row(fill(self._verdict), self._error, self._more, self._draw_more, kind="card", align="center")
         hint = f"One line a chain. After the shaded warm-up they should overlap and not drift. {ZOOM_HINT}"
@@ -88,19 +85,14 @@ class ConvergenceView(ResultView):
         worst = table.index[len(traces.scalars)]
         quantity = self._picked if self._picked is not None and chains.has(self._picked) else worst
         draws, iterations = chains.trace(quantity)[traces.kept], traces.iterations[traces.kept]
-        # These two cost the sampler most, and hardly change from one update to the next.
-        subject, (last, when) = (result.model, result.exposure, quantity), self._charted
-        running = self.session.frame is not None and self.session.frame.snapshot.progress.active and result.partial
-        figures: tuple[Any, Any] | None = None
         if len(draws) < _FEWEST_DRAWS or not np.isfinite(draws).all() or np.ptp(draws) == 0:
-            figures = (None, None)
-        elif subject != last or not running or time.monotonic() - when > _CHART_SECONDS:
-            values = autocorrelation(draws)
-            lags = np.arange(len(values)) * np.median(np.diff(iterations))
-            figures = (charts.autocorrelations(lags, values), charts.rank_plot(rank_shares(draws)))
-        return partial(self._draw, result, quantity, encode(table, _HEADINGS), figures)
+            lags, memory, ranks = np.zeros(0), np.zeros((0, 0)), np.zeros((0, 1))
+        else:
+            memory, ranks = autocorrelation(draws), rank_shares(draws)
+            lags = np.arange(len(memory)) * np.median(np.diff(iterations))
+        return partial(self._draw, result, quantity, encode(table, _HEADINGS), (lags, memory, ranks))
 
-    def _draw(self, result: Result, quantity: Quantity, content: str, figures: tuple[Any, Any] | None) -> None:
+    def _draw(self, result: Result, quantity: Quantity, content: str, figures: tuple[np.ndarray, ...]) -> None:
         chains, verdict = Chains.of(result), result.verdict
         traces = chains.posterior.traces
         headline = pill(verdict.headline, VERDICT_TONES[verdict.level])
@@ -123,10 +115,9 @@ class ConvergenceView(ResultView):
         self._focus.show(heading(chains.title(quantity), _remark(chains, quantity, result.no_evidence)))
         self._rhat.show(draws, measures[:, :1], level=1)
         self._ess.show(draws, measures[:, 1:], level=0)
-        if figures is not None:
-            self._charted = ((result.model, result.exposure, quantity), time.monotonic())
-            self._autocorrelation.show(figures[0])
-            self._ranks.show(figures[1])
+        lags, memory, ranks = figures
+        self._autocorrelation.show(lags, memory, level=0)
+        self._ranks.show(np.linspace(0, 1, ranks.shape[1] + 1), ranks / ranks.max(initial=1.5))
         self._allow_more()
 
 

@@ -3,7 +3,6 @@
 from functools import partial
 from pathlib import Path
 
-from markupsafe import Markup
 from panel.viewable import Viewable
 
 from sbios_app.state import form
@@ -19,7 +18,7 @@ from sbios_app.views.welcome import Welcome
 from sbios_app.widgets import controls
 from sbios_app.widgets.footer import Footer
 from sbios_app.widgets.layout import card, column, fill, row, sized
-from sbios_app.widgets.text import Text, heading, join, note
+from sbios_app.widgets.text import Text, command, heading, join, note
 from sbios_engine.errors import InputError, SbiosError
 from sbios_engine.settings import Settings
 
@@ -122,11 +121,12 @@ class DataView(View):
     def _show_messages(self) -> None:
         unplaced = self.form.show_errors([error for error in self._errors.values() if error])
         self._error.show(join(note(text, "bad") for text in dict.fromkeys(map(str, unplaced))))
-        self._command.show(Markup("<code>{}</code>").format(self._command_text()))
+        self._command.show(command(self._command_text()))
 
     def _command_card(self) -> Viewable:
         copy = controls.button("Copy", "Copy the command.", lambda: self.footer.copy(self._command_text()))
-        return row(fill(self._command), copy, kind="card", align="center")
+        text = column(self._command, kind="scroll", css="max-height: 54px !important;")
+        return row(fill(text), copy, kind="card", align="center")
 
     def _command_text(self) -> str:
         return self._settings.command(str(self._folder(self._settings))) if self._settings else ""

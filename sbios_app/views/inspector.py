@@ -8,7 +8,7 @@ from markupsafe import Markup
 
 from sbios_app.state import readout
 from sbios_app.state.cursor import Cursor
-from sbios_app.state.wording import number, parse_number
+from sbios_app.state.wording import measure, parse_number
 from sbios_app.widgets.controls import Edits, entry, mark_wrong
 from sbios_app.widgets.layout import card, column, fill, row, sized
 from sbios_app.widgets.plots import ZOOM_HINT, Bars, Lines
@@ -25,7 +25,7 @@ class Inspector:
         hint = "Type a position in mm. The crosshair goes to the nearest voxel."
         self._boxes = [entry(f"{axis}, mm", hint) for axis in "xyz"]
         self._typed_over: list[str] = []
-        self._values = sized(Text(hint=_VALUES_HINT), height="232px")
+        self._values = sized(Text(hint=_VALUES_HINT), height="clamp(228px, 24vh, 260px)")
         self._trace, self._histogram = Lines("voxel-trace"), Bars("voxel-histogram")
         self._draws = column(
             Text(small("Draws of β·δ here, by iteration")),
@@ -43,10 +43,12 @@ class Inspector:
         """`displayed` holds other maps to read out, by title."""
         position = self._cursor.position
         seen = readout.read_voxel(result, position)
-        others = {} if position is None else {title: number(float(map_[position])) for title, map_ in displayed.items()}
+        others = (
+            {} if position is None else {title: measure(float(map_[position])) for title, map_ in displayed.items()}
+        )
         meaning = "" if result.posterior is None else f"A PIP near {result.no_evidence:.2g} means no evidence. "
         notes = small(f"{meaning}Effect: {result.units}.") if seen.facts else ""
-        text = Markup('<p class="line"><b>{}</b></p><p></p>{}<p></p>{}')
+        text = Markup('<h2 class="line" style="margin:4px 0">{}</h2>{}{}')
         self._values.show(text.format(seen.region, facts(seen.facts | others), notes))
         # Only when the crosshair has moved, or a live update would wipe out what is being typed.
         if (place := readout.coordinates(self._cursor.mm)) != self._typed_over:

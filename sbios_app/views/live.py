@@ -1,26 +1,22 @@
 """The slices, a trace and the RLAR histograms together, for watching a run."""
 
 from functools import partial
-from typing import Any
 
 from markupsafe import Markup
 
 from sbios_app.state import readout
-from sbios_app.state.chains import Chains
+from sbios_app.state.chains import Chains, Histograms, rlar_histograms
 from sbios_app.state.layers import Painting, default_layers, paint_layers
 from sbios_app.state.session import Draw, Session, scene_of
 from sbios_app.views.base import ResultView, caveat
-from sbios_app.views.regions import RLAR_HINT, histograms_of
-from sbios_app.widgets.charts import Chart
+from sbios_app.views.regions import RLAR_AXIS, RLAR_HINT
 from sbios_app.widgets.controls import Edits, offer, select
 from sbios_app.widgets.footer import Footer
 from sbios_app.widgets.layout import card, column, fill, row, sized
-from sbios_app.widgets.plots import ZOOM_HINT, Lines
+from sbios_app.widgets.plots import ZOOM_HINT, Lines, Ridges
 from sbios_app.widgets.slices import Slices
 from sbios_app.widgets.text import Text, heading, join
 from sbios_engine.posterior.result import Result
-
-_N_REGIONS = 10
 
 
 class LiveView(ResultView):
@@ -34,13 +30,13 @@ class LiveView(ResultView):
         self._readout = sized(Text(hint="The values under the crosshair. Brain has more."), height="18px")
         self._traced = sized(select("", [], "Which quantity to trace."), "150px")
         self._trace = Lines("live-trace", "Iteration")
-        self._histograms = Chart()
+        self._histograms = Ridges("live-histograms", RLAR_AXIS)
         title = fill(Text(heading("Chains", "They should overlap after the shaded warm-up.")))
         trace = card("", "", row(title, self._traced), self._trace.layout, hint=f"One line a chain. {ZOOM_HINT}")
         about = "RLAR is the share of a region's voxels that are active."
         regions = card("Most active regions", about, self._histograms.layout, hint=RLAR_HINT)
         maps = column(*self.slices.panels, column(self._readout, kind="card"))
-        self.layout = row(fill(maps, 2), fill(column(fill(trace, 2), fill(regions, 3)), 1.05))
+        self.layout = row(fill(maps, 2), fill(column(fill(trace, 2), fill(regions, 3)), 1.2))
         self._edits = Edits()
         self._edits.watch(session.refresh, self._traced)
         session.cursor.param.watch(lambda _: self._read(), "voxel")
@@ -49,19 +45,17 @@ class LiveView(ResultView):
         readout.warm(result)
         scene_of(result)
         paintings = paint_layers(result, default_layers(result))
-        return partial(self._draw, result, paintings, histograms_of(result, [], _N_REGIONS))
+        return partial(self._draw, result, paintings, rlar_histograms(result))
 
-    def _draw(self, result: Result, paintings: list[Painting], histograms: Any) -> None:
-        self._result, cursor = result, self.session.cursor
-        cursor.enter(scene_of(result))
-        cursor.suggest(readout.strongest(result))
-        self.slices.show(scene_of(result), paintings, caveat(result))
+    def _draw(self, result: Result, paintings: list[Painting], histograms: Histograms) -> None:
+        self._result = result
+        self.slices.show(scene_of(result), paintings, caveat(result), readout.strongest(result))
         chains = Chains.of(result)
         traces = chains.posterior.traces
         with self._edits.quietly():
             offer(self._traced, list(traces.scalars))
         self._trace.show(traces.iterations, chains.trace(self._traced.value), traces.warmup)
-        self._histograms.show(histograms)
+        self._histograms.show(*histograms)
         self._read()
 
     def _read(self) -> None:

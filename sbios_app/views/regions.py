@@ -1,30 +1,28 @@
 """Regions: their RLAR histograms, and the table of them all."""
 
-from collections.abc import Sequence
 from functools import partial
-from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from sbios_app.state import exports, readout
+from sbios_app.state.chains import Histograms, rlar_histograms
 from sbios_app.state.layers import Painting, default_layers, paint_layers
 from sbios_app.state.session import Draw, Session, scene_of
 from sbios_app.views.base import ResultView, caveat
-from sbios_app.widgets import charts
 from sbios_app.widgets.controls import Edits, button, chips
 from sbios_app.widgets.footer import Footer
 from sbios_app.widgets.layout import card, column, fill, row, sized
+from sbios_app.widgets.plots import Ridges
 from sbios_app.widgets.slices import Slices
 from sbios_app.widgets.table import Heading, Table, encode
 from sbios_app.widgets.text import Text, heading
 from sbios_engine.posterior.result import Result
 
 RLAR_HINT = (
-    "RLAR: the share of a region's voxels that are active in a draw. With no evidence either way it stays near "
-    "the dashed line, so only a histogram well to its right points to an effect."
+    "RLAR: the share of a region's voxels that are active. Near the dashed line it is no evidence. "
+    "A focal effect can leave it there or lower, so read the selected voxels too."
 )
-_N_REGIONS = 10
+RLAR_AXIS = "RLAR (dashed line: no evidence)"
 _HEADINGS = (
     Heading("name", "Region"),
     Heading("size", "Voxels", "count", "Voxels of the region that were analysed."),
@@ -42,16 +40,6 @@ _HEADINGS = (
 )
 
 
-def histograms_of(result: Result, chosen: Sequence[int], n_top: int) -> Any:
-    """The RLAR histograms of the chosen regions, or else of those most surely active."""
-    draws = result.rlar_draws()
-    draws = draws.reshape(-1, draws.shape[-1])
-    # By the lower tail, or regions of a few voxels would come top by chance.
-    shown = list(chosen) or np.argsort(2 * draws.std(axis=0) - draws.mean(axis=0), kind="stable")[:n_top].tolist()
-    names = result.model.space.region_names
-    return charts.rlar_histograms([names[index] for index in shown], draws[:, shown], result.no_evidence)
-
-
 class RegionsView(ResultView):
     slices: Slices
 
@@ -63,7 +51,7 @@ class RegionsView(ResultView):
         self._table.on_pick(self._jump)
         self._about, status = Text(), Text()
         self._chosen = chips("", "The regions whose histograms to show.", "The most active regions; or choose…")
-        self._histograms = charts.Chart()
+        self._histograms = Ridges("region-histograms", RLAR_AXIS)
         download = partial(self.download, exports.region_table, status)
         save = button("Download", "The table as TSV, under the current rule.", download)
         table = card("", "", row(fill(self._about), save, align="start"), status, fill(self._table))
@@ -81,25 +69,29 @@ class RegionsView(ResultView):
         listed = regions.loc[order.sort_values(ascending=False, kind="stable").index]
         content = encode(listed if sampled else listed.dropna(axis=1, how="all"), _HEADINGS)
         chosen = [names.index(name) for name in self._chosen.value if name in names]
-        histograms = histograms_of(result, chosen, _N_REGIONS) if sampled else None
+        histograms = rlar_histograms(result, chosen) if sampled else None
         paintings = paint_layers(result, default_layers(result)[1:])
         return partial(self._draw, result, regions, content, histograms, paintings)
 
     def _draw(
-        self, result: Result, regions: pd.DataFrame, content: str, histograms: Any, paintings: list[Painting]
+        self,
+        result: Result,
+        regions: pd.DataFrame,
+        content: str,
+        histograms: Histograms | None,
+        paintings: list[Painting],
     ) -> None:
         self._regions, self._table.content = regions, content
-        space, cursor = result.model.space, self.session.cursor
+        space = result.model.space
         meaning = "" if histograms is None else f" An RLAR near {result.no_evidence:.2g} means no evidence."
         title = " · ".join(filter(None, [f"{len(regions):,} regions of {space.atlas}", caveat(result)]))
         self._about.show(heading(title, f"Click a row to move the crosshair there, or a heading to sort.{meaning}"))
         self._chosen.offer({name: name for name in sorted(space.region_names)})
         self._chosen.value = [name for name in self._chosen.value if name in space.region_names]
         self._rlar.visible = histograms is not None
-        self._histograms.show(histograms)
-        cursor.enter(scene_of(result))
-        cursor.suggest(readout.strongest(result))
-        self.slices.show(scene_of(result), paintings, caveat(result))
+        if histograms is not None:
+            self._histograms.show(*histograms)
+        self.slices.show(scene_of(result), paintings, caveat(result), readout.strongest(result))
         self._highlight()
 
     def _jump(self, index: int) -> None:

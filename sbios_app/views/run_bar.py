@@ -75,8 +75,10 @@ def _progress(frame: Frame) -> Markup:
         doing = f"Iteration {done} of {total}"
     else:
         done, total = (1, 1) if progress.status == "finished" else (progress.done, progress.total)
-        doing = progress.stage + (f": {done:,} of {total:,}" if total > 1 else "")
+        doing = progress.stage + (f": {done:,} of {total:,}" if total > 1 else "") if progress.active else "\u00a0"
     details = []
+    if progress.iteration and progress.active and progress.stage not in ("Warming up", "Sampling", "Paused"):
+        details.append(progress.stage.lower())
     if progress.active and progress.status != "paused":
         if progress.speed:
             details.append(f"{wording.number(progress.speed, 2)} iterations/s")

@@ -21,7 +21,7 @@ from sbios_app.widgets.controls import button, entry, offer, select
 from sbios_app.widgets.footer import Footer
 from sbios_app.widgets.layout import card, column, fill, row, sized
 from sbios_app.widgets.table import Heading, Table
-from sbios_app.widgets.text import Text, facts, heading, join, note
+from sbios_app.widgets.text import Text, command, facts, heading, join, note
 from sbios_engine.errors import SbiosError, listing
 from sbios_engine.posterior.result import Result
 from sbios_engine.settings import Settings
@@ -31,11 +31,10 @@ _HEADINGS = (
     Heading("name", "Run"),
     Heading("status", "Status"),
     Heading("exposure", "Exposure"),
-    Heading("confounders", "Confounders"),
     Heading("method", "Method"),
     Heading("subjects", "Subjects", "count"),
-    Heading("verdict", "Verdict"),
     Heading("started", "Started, UTC"),
+    Heading("verdict", "Verdict"),
 )
 
 
@@ -69,7 +68,7 @@ class RunsView(View):
             gap=6,
         )
         self._downloads = self._download_controls()
-        details = fill(column(self._details, kind="scroll"))
+        details = fill(column(self._details, kind="scroll", css="padding-top: 6px;"))
         side = card("", "", self._title, self._actions, details, self._downloads, self._status)
         self.layout = row(self._list, self._browser.layout, sized(side, "clamp(430px, 30vw, 600px)"))
 
@@ -141,9 +140,9 @@ class RunsView(View):
 
 def _details(frame: Frame) -> Markup:
     settings, result = frame.snapshot.settings, frame.result
-    command = Markup("<p></p><code>{}</code>").format(settings.command(str(frame.run.folder)))
+    typed = command(settings.command(str(frame.run.folder)))
     if result is None:
-        return command
+        return typed
     model = result.model
     about = {
         "Effect": result.units,
@@ -160,4 +159,4 @@ def _details(frame: Frame) -> Markup:
     if model.dropped_subjects:
         notes.append("Subjects dropped:" + listing(f"{name}: {why}" for name, why in model.dropped_subjects.items()))
     messages = [*(note(text, "warn") for text in result.warnings), note("\n".join(notes))]
-    return join([facts(about), Markup("<p></p><p></p>"), *messages, command])
+    return join([facts(about), *messages, typed])

@@ -1,20 +1,22 @@
-"""The statistical figures, in HoloViews. Each function returns the same structure whatever its data."""
+"""The statistical figures, in HoloViews. Each function returns the same structure whatever its data.
 
-from collections.abc import Callable, Mapping, Sequence
+An update makes Bokeh walk every model on the page, which takes 0.1 s or more. What must keep up with the sampler is
+therefore in `plots`.
+"""
+
+from collections.abc import Sequence
 from typing import Any
 
 import holoviews as hv
 import numpy as np
 import pandas as pd
 import panel as pn
-from bokeh.models import FixedTicker
 from holoviews.plotting import bokeh as _backend  # noqa: F401  (importing it registers the backend)
 
 from sbios_app.widgets.layout import column, fill
-from sbios_app.widgets.plots import GREY, colour, dress, plain
+from sbios_app.widgets.plots import GREY, colour, dress, plain, shortened
 
 _MOST_POINTS = 5000
-_RLAR_BINS = 100
 _GUIDE = {"color": GREY, "line_dash": "dashed", "line_width": 1}
 
 
@@ -37,69 +39,14 @@ class Chart:
         self.layout.styles = {"visibility": "hidden" if figure is None else "visible"}
 
 
-def _styled(figure: Any, x: str, y: str, *hooks: Callable[[Any, Any], None], **options: Any) -> Any:
+def _styled(figure: Any, x: str, y: str, **options: Any) -> Any:
     frame = {"responsive": True, "default_tools": [], "show_grid": True, "show_legend": False, "framewise": True}
     labels = {"xlabel": plain(x), "ylabel": plain(y), "title": ""}
-    return figure.opts(backend="bokeh", hooks=[lambda plot, _: dress(plot.state), *hooks], **frame | labels | options)
+    return figure.opts(backend="bokeh", hooks=[lambda plot, _: dress(plot.state)], **frame | labels | options)
 
 
 def _drawn(element: Any, **style: Any) -> Any:
     return element.opts(backend="bokeh", default_tools=[], framewise=True, **style)
-
-
-def _named_ticks(axis: str, names: Mapping[float, str]) -> Callable[[Any, Any], None]:
-    """A hook that labels an axis. It edits one ticker, as a new model would make Bokeh walk the whole page."""
-
-    def hook(plot: Any, _: Any) -> None:
-        target = plot.handles[axis]
-        if not isinstance(target.ticker, FixedTicker):
-            target.ticker = FixedTicker()
-        target.ticker.ticks = list(names)
-        target.major_label_overrides = {at: plain(name) for at, name in names.items()}
-
-    return hook
-
-
-def _short(name: str, most: int = 24) -> str:
-    """Cut in the middle, since a region's side is often at the end."""
-    return name if len(name) <= most else f"{name[: most - 9]}…{name[-8:]}"
-
-
-def rlar_histograms(names: Sequence[str], draws: np.ndarray, no_evidence: float) -> Any:
-    """A histogram a region, from the top down, each scaled to its own peak. `draws` is (draws, regions)."""
-    low = max(np.floor(10 * min(no_evidence - 0.1, draws.min(initial=1))) / 10, 0)
-    edges = np.linspace(low, 1, _RLAR_BINS + 1)
-    bars = [np.zeros((0, 4))]
-    for n, values in enumerate(draws.T):
-        counts = np.histogram(np.clip(values, low, 1), edges)[0]
-        at = np.flatnonzero(counts)
-        base = np.full(len(at), -n - 0.4)
-        bars.append(np.column_stack([edges[at], base, edges[at + 1], base + 0.8 * counts[at] / counts.max()]))
-    bottom = 0.5 - max(len(names), 1)
-    figure = _drawn(hv.Rectangles(np.vstack(bars)), color=colour(0), line_color=colour(0), line_width=0.5) * _drawn(
-        hv.Curve([(no_evidence, bottom), (no_evidence, 0.5)]), **_GUIDE
-    )
-    ticks = _named_ticks("yaxis", {-n: _short(name) for n, name in enumerate(names)})
-    label = f"RLAR (dashed line at {no_evidence:.2g}: no evidence)"
-    return _styled(figure, label, "", ticks, xlim=(low, 1.01), ylim=(bottom, 0.5))
-
-
-def rank_plot(shares: np.ndarray) -> Any:
-    """`shares` is (chains, bins), 1 for a fair share."""
-    chain, place = np.indices(shares.shape).reshape(2, -1)
-    width, tops = 1 / shares.shape[1], -chain + 0.9 * shares.ravel() / max(shares.max(), 1.8)
-    data = (place * width, -chain, (place + 0.9) * width, tops, [colour(n) for n in chain])
-    bars = _drawn(hv.Rectangles(data, vdims="colour"), color="colour", line_alpha=0)
-    return _styled(bars, "Rank among all draws", "", yaxis=None, show_grid=False)
-
-
-def autocorrelations(lags: np.ndarray, values: np.ndarray) -> Any:
-    """`values` is (lags, chains)."""
-    lines = [{"x": lags, "y": np.nan_to_num(line), "colour": colour(n)} for n, line in enumerate(values.T)]
-    paths = _drawn(hv.Contours(lines, vdims="colour"), color="colour", line_width=1.3)
-    return _styled(
-        paths, "Lag, in iterations", "", _named_ticks("yaxis", {0: "0", 0.5: "0.5", 1: "1"}), ylim=(-0.4, 1.03)
-    )
 
 
 def cluster_scatter(points: pd.DataFrame, exposure: str) -> Any:
@@ -137,7 +84,7 @@ def effect_against_effect(names: Sequence[str], effects: np.ndarray, colours: np
     """`effects` is (2, voxels). The dashed line is equality."""
     dots = _drawn(hv.Points((*effects, colours), vdims="colour"), color="colour", size=3, alpha=0.7, line_alpha=0)
     ends = [effects.min(), effects.max()] if effects.size else []
-    return _styled(dots * _drawn(hv.Curve((ends, ends)), **_GUIDE), *map(_short, names))
+    return _styled(dots * _drawn(hv.Curve((ends, ends)), **_GUIDE), *map(shortened, names))
 
 
 def share_by_band(bands: Sequence[str], shares: np.ndarray) -> Any:
@@ -146,6 +93,8 @@ def share_by_band(bands: Sequence[str], shares: np.ndarray) -> Any:
     width, tops = 0.8 / shares.shape[1], 100 * np.nan_to_num(shares.ravel())
     left = band - 0.4 + run * width
     bars = hv.Rectangles((left, 0 * left, left + 0.92 * width, tops, [colour(n) for n in run]), vdims="colour")
-    ticks = _named_ticks("xaxis", dict(enumerate(bands)))
+    ticks = [(n, plain(name)) for n, name in enumerate(bands)]
     figure = _drawn(bars, color="colour", line_alpha=0)
-    return _styled(figure, "Observed proportion", "Selected, %", ticks, ylim=(0, 1.05 * tops.max(initial=0) or 1))
+    return _styled(
+        figure, "Observed proportion", "Selected, %", xticks=ticks, ylim=(0, 1.05 * tops.max(initial=0) or 1)
+    )

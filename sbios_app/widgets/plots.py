@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 import panel as pn
 from bokeh.events import DoubleTap
-from bokeh.models import BoxAnnotation, ColumnDataSource, CustomJS, DataRange1d, Span
+from bokeh.models import BoxAnnotation, ColumnDataSource, CustomJS, DataRange1d, FixedTicker, Range1d, Span
 from bokeh.plotting import figure
 
 from sbios_app.widgets.layout import fill
@@ -25,6 +25,11 @@ def colour(index: int) -> str:
 def plain(text: str) -> str:
     """Text that Bokeh will not take for TeX: a zero-width space breaks each of its delimiters."""
     return text.replace("$", "$\u200b").replace("\\", "\\\u200b")
+
+
+def shortened(name: str, most: int = 24) -> str:
+    """Cut in the middle, since a region's side is often at the end."""
+    return name if len(name) <= most else f"{name[: most - 9]}…{name[-8:]}"
 
 
 def dress(plot: figure) -> None:
@@ -104,3 +109,35 @@ class Bars:
     def show(self, values: Sequence[float] | np.ndarray) -> None:
         counts, edges = np.histogram(np.asarray(values, dtype=float), bins=24)
         self._bars.data = {"left": edges[:-1], "right": edges[1:], "top": counts.astype(np.int32)}
+
+
+class Ridges:
+    """Histograms over the same bins, one under another, with an optional dashed upright line."""
+
+    def __init__(self, name: str, x_label: str) -> None:
+        self._figure = plot = _figure(x_label, "", "")
+        plot.update(x_range=Range1d(0, 1), y_range=Range1d(0, 1), min_border_left=8)
+        plot.yaxis.ticker = FixedTicker()
+        plot.xaxis.ticker.desired_num_ticks = 7
+        plot.ygrid.visible = False
+        self._bars = ColumnDataSource({key: [] for key in ("left", "right", "bottom", "top", "colour")}, name=name)
+        self._line = Span(location=0, dimension="height", line_color=GREY, line_dash="dashed", visible=False)
+        plot.quad("left", "right", "top", "bottom", color="colour", line_width=0.4, source=self._bars)
+        plot.add_layout(self._line)
+        self.layout = pane(plot)
+
+    def show(
+        self, edges: np.ndarray, heights: np.ndarray, names: Sequence[str] = (), line: float | None = None
+    ) -> None:
+        """`heights` is (rows, bins), from 0 to 1. Rows without names are chains, and take their colours."""
+        row, place = np.nonzero(heights)
+        sides = {"left": edges[place], "right": edges[place + 1], "bottom": -row - 0.4}
+        sides["top"] = sides["bottom"] + 0.8 * heights[row, place]
+        colours = [colour(0 if names else n) for n in row]
+        self._bars.data = {side: values.astype(np.float32) for side, values in sides.items()} | {"colour": colours}
+        plot = self._figure
+        plot.x_range.update(start=float(edges[0]), end=float(edges[-1]) + 0.01)
+        plot.y_range.update(start=0.5 - max(len(heights), 1), end=0.5)
+        plot.yaxis.ticker.ticks = [-n for n in range(len(names))]
+        plot.yaxis.major_label_overrides = {-n: plain(shortened(name)) for n, name in enumerate(names)}
+        self._line.update(location=line or 0, visible=line is not None)

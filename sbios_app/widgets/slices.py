@@ -55,7 +55,7 @@ def _segments(parts: Sequence[np.ndarray]) -> dict[str, np.ndarray]:
 
 def legend(painting: Painting, flag: str = "") -> Markup:
     """A map's title, units and threshold, beside its colour bar."""
-    words = Markup('<div><div class="line"><b>{}</b> {}</div><small>{}</small></div>')
+    words = Markup('<div><div class="line"><b>{0}</b> {1}</div><small title="{2}">{2}</small></div>')
     words = words.format(painting.title, pill(flag, "warn") if flag else "", painting.caption)
     if painting.scale == "binary":
         return Markup('<div class="legend">{}</div>').format(words)
@@ -121,8 +121,8 @@ class Slices:
         self._marked: tuple[object, ...] = ()
         self._behind = False
         for one in self._maps:
-            one.figure.on_event(events.Tap, self._pointed)
-            one.figure.on_event(events.Pan, self._pointed)
+            for event in (events.Tap, events.DoubleTap, events.Pan):
+                one.figure.on_event(event, self._pointed)
             one.figure.on_event(events.MouseWheel, self._scrolled)
         cursor.param.watch(lambda *_: self._draw(), ["voxel", "zoom", "radiological", "outlines", "crosshair"])
 
@@ -131,9 +131,14 @@ class Slices:
         """Whether these slices are in sight, and of the scene that the cursor is in."""
         return self.active and self._scene is not None and self.cursor.scene is self._scene
 
-    def show(self, scene: Scene, paintings: Sequence[Painting], flag: str = "") -> None:
-        """Panels beyond the paintings are hidden. `flag` is a warning for every legend."""
+    def show(self, scene: Scene, paintings: Sequence[Painting], flag: str = "", at: int | None = None) -> None:
+        """Panels beyond the paintings are hidden. `flag` is a warning for every legend.
+
+        `at` is a place in the scene for a crosshair that the user has not placed.
+        """
         self.cursor.enter(scene)
+        if at is not None:
+            self.cursor.suggest(at)
         if scene is not self._scene:
             self._scene, self._tiles, self._anatomy, self._marked = scene, (), {}, ()
         self._paintings = paintings

@@ -61,6 +61,12 @@ def figures(pairs: Mapping[str, str]) -> Markup:
     return Markup('<div class="figures">{}</div>').format(join(items))
 
 
+def command(text: str) -> Markup:
+    """A shell command, whose lines break between words rather than inside an option."""
+    words = (Markup("<span>{}</span>").format(word) for word in text.split(" "))
+    return Markup("<code>{}</code>").format(Markup(" ").join(words))
+
+
 def key(colours: Mapping[str, str]) -> Markup:
     """A plot's legend, from each name to its colour."""
     item = Markup('<span class="key"><i style="background:{1}"></i>{0}</span> ')

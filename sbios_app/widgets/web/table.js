@@ -10,7 +10,7 @@ function format(value, style) {
   if (style === "count") text = Math.round(value).toLocaleString("en-US")
   else if (style === "percent") text = `${(100 * value).toFixed(1)}%`
   else if (typeof style === "number") text = value.toFixed(style)
-  else if (value === 0) text = "0"
+  else if (Number.isInteger(value) && Math.abs(value) < 1000) text = String(value)
   else if (Math.abs(value) < 1e-3 || Math.abs(value) >= 1e7) text = value.toExponential(2)
   else text = Math.abs(value) >= 1000 ? Math.round(value).toLocaleString("en-US") : value.toPrecision(3)
   return text.replace(/^-(?=[0.]*$)/, "").replace(/^-/, "−")
