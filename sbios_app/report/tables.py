@@ -108,6 +108,8 @@ def _setting(value: Any) -> str:
 def _cell(column: str, value: Any) -> str:
     if pd.isna(value):
         return BLANK
+    if column == "rhat" and value > 100:  # chains that are each constant, at different values
+        return "over 100"
     if isinstance(value, int | np.integer):
         return f"{value:,}"
     if isinstance(value, float | np.floating):

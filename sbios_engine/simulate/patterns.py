@@ -62,9 +62,11 @@ def _matern_basis(axis: np.ndarray) -> np.ndarray:
 
     This is apart from the engine's own basis on purpose: data made by the code under test would share its faults.
     """
-    points = np.stack(np.meshgrid(axis, axis, indexing="ij"), axis=-1).reshape(-1, 2)
+    # A square has pairs of equal eigenvalues, whose vectors would vary with the BLAS. A slight stretch parts them.
+    points = np.stack(np.meshgrid(axis, 1.001 * axis, indexing="ij"), axis=-1).reshape(-1, 2)
     distances, where = np.unique(cdist(points, points).round(12), return_inverse=True)
     scaled = np.sqrt(2 * _NU) * distances[1:] / _RHO
     correlation = np.append(1.0, 2 ** (1 - _NU) / gamma(_NU) * scaled**_NU * kv(_NU, scaled))
     values, vectors = np.linalg.eigh(correlation[where].reshape(len(points), -1))
-    return vectors[:, ::-1][:, : max(1, round(_BASIS_SHARE * len(values)))].astype(np.float32)
+    leading = vectors[:, ::-1][:, : max(1, round(_BASIS_SHARE * len(values)))]
+    return (leading * np.sign(leading[0])).astype(np.float32)
