@@ -14,6 +14,8 @@ from pathlib import Path
 from typing import Any
 from urllib.parse import urlencode, urlsplit
 
+from bokeh.core.validation import silence
+from bokeh.core.validation.warnings import EMPTY_LAYOUT
 from bokeh.server.server import BaseServer
 from bokeh.server.tornado import BokehTornado
 from panel.io.application import build_applications
@@ -40,7 +42,7 @@ def serve(target: Path | None, *, port: int, roots: Sequence[Path], runs: Path |
     # Only now, so that a wrong path or a busy port is reported at once.
     from sbios_app.dashboard import create_page
     from sbios_engine.run.handle import stop_all
-    from sbios_engine.samplers.warm import compile_kernels
+    from sbios_engine.run.warm import compile_kernels
 
     set_guarded_launch(launch)
     threading.Thread(target=compile_kernels, name="sbios-compile", daemon=True).start()
@@ -77,6 +79,7 @@ def listen(port: int) -> list[socket.socket]:
 @asynccontextmanager
 async def guarded_server(page: Callable[[], Any], sockets: list[socket.socket]) -> AsyncIterator[str]:
     """Serve `page` on the running event loop, and give the link that opens it."""
+    silence(EMPTY_LAYOUT)  # as `panel serve` does: a page is full of containers that fill later
     token = secrets.token_urlsafe(32)
     application = _GuardedApplication(
         token,
