@@ -89,7 +89,9 @@ class Pool:
         """Map on this machine's threads, for work on shared memory."""
         if self.workers == 1:
             return map(function, items)
-        return _in_order(partial(self._threads.submit, function), futures.Future.result, items, 4 * self.workers)
+        return _in_order(
+            lambda item: self._threads.submit(function, item), futures.Future.result, items, 4 * self.workers
+        )
 
     def map(self, function: Callable[[T], R], items: Iterable[T]) -> Iterator[R]:
         """Map on the cluster if there is one. A task may run twice, so it must write its files atomically."""
@@ -106,18 +108,17 @@ class Pool:
             yield result
 
     def _collect(self, future: Any) -> Any:
-        from distributed import KilledWorker, wait
+        from distributed import KilledWorker
 
-        while not future.done():
-            self._waiting()
+        while True:
             try:
-                wait([future], timeout=0.5)
-            except (TimeoutError, futures.CancelledError):
-                continue
-        try:
-            return future.result()
-        except (KilledWorker, futures.CancelledError) as error:
-            raise RunError(f"The Dask cluster at {self._scheduler} lost a task for good: {error}") from None
+                return future.result(timeout=0.5)
+            except TimeoutError:
+                if future.status == "error":
+                    raise
+                self._waiting()
+            except (KilledWorker, futures.CancelledError) as error:
+                raise RunError(f"The Dask cluster at {self._scheduler} lost a task for good: {error}") from None
 
 
 def _in_order(submit: Callable[[T], Any], collect: Callable[[Any], R], items: Iterable[T], ahead: int) -> Iterator[R]:

@@ -78,9 +78,12 @@ def fit_kernel(
 def _pair_correlations(residuals: np.ndarray, observed: np.ndarray) -> np.ndarray:
     """Correlation of each pair of voxels over the subjects that have both, in the order of `pdist`."""
     products = residuals @ residuals.T
-    if not observed.all():
-        seen = observed.astype(np.float32)
-        products /= np.maximum(seen @ seen.T, 1)
+    patchy = np.flatnonzero(~observed.all(axis=1))
+    if len(patchy):
+        each = observed.sum(axis=1, dtype=np.float32)
+        both, seen = np.minimum.outer(each, each), observed[patchy].astype(np.float32)
+        both[np.ix_(patchy, patchy)] = seen @ seen.T
+        products /= np.maximum(both, 1)
     scale = 1 / np.sqrt(np.maximum(np.diag(products), 1e-12))
     products *= scale
     products *= scale[:, None]

@@ -175,8 +175,9 @@ class Result:
 
     def voxel_draws(self, voxel: int) -> tuple[np.ndarray, np.ndarray] | None:
         """Iterations (K,) and β·δ (K, chains) at a position in the vectors of `values`."""
-        draws = self.posterior.draws if self.posterior else None
-        return draws and (draws.iterations, derived.voxel_draws(self.model, draws, self.exposure, int(voxel)))
+        if self.posterior is None or (draws := self.posterior.draws) is None:
+            return None
+        return draws.iterations, derived.voxel_draws(self.model, draws, self.exposure, int(voxel))
 
     def kernel_correlation(self) -> pd.DataFrame:
         return tables.kernel_table(self.model)

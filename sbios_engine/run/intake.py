@@ -19,7 +19,7 @@ from sbios_engine.run.folder import COHORT, WORK
 from sbios_engine.run.variants import apply_checks, take_subjects
 from sbios_engine.scope import Scope
 from sbios_engine.settings import Settings, flag
-from sbios_engine.store.cohort import PREPARATION_OPTIONS, Cohort, is_cohort, read_index
+from sbios_engine.store.cohort import Cohort, contradicted, is_cohort, read_index
 from sbios_engine.store.prepare import prepare_cohort
 from sbios_engine.store.stamps import require_unchanged, stamp_all
 
@@ -163,12 +163,8 @@ def _check_design(design: Design, settings: Settings) -> None:
 
 
 def _require_fresh(cohort: Cohort, settings: Settings, scope: Scope, more_stamps: dict[str, str]) -> None:
-    """Options left at their defaults take the cohort's values; one that contradicts it is refused."""
-    for name, value in settings.changed().items():
-        if name in PREPARATION_OPTIONS and value != (used := cohort.index["options"].get(name)):
-            raise InputError(
-                f"{cohort.folder} was prepared with {flag(name)} {used}, not {value}. Prepare another cohort for that.",
-                name,
-            )
+    if names := contradicted(cohort.index, settings, scope):
+        used = " and ".join(f"{flag(name)} {cohort.index['options'][name]}" for name in names)
+        raise InputError(f"{cohort.folder} was prepared with {used}. Prepare another cohort to change that.", names[0])
     remedy = f"Run `sbios prepare TABLE --out {cohort.folder}` to update the cohort; it reads only what changed."
     require_unchanged(cohort.sources["stamps"] | more_stamps, scope, remedy)

@@ -39,7 +39,7 @@ class Job:
         settings, folder = self.settings, self.folder
         if self.before is not None:
             self.before(monitor.report)
-        with Pool(self.workers, self.scheduler, monitor.wait_if_paused) as pool:
+        with Pool(self.workers, self.scheduler, monitor.while_waiting) as pool:
             model = self._model(pool, monitor)
             monitor.publish(model=model)
             if settings.method == "mua":

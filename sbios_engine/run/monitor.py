@@ -9,10 +9,11 @@ from typing import Any
 from sbios_engine.run.snapshot import Progress, Snapshot
 
 _SPEED_WINDOW = 40.0  # seconds; long enough to span the paper's samplers' passes over subjects
+_CLUSTER_GRACE = 20.0  # seconds
 
 
 class Stopped(Exception):
-    """Unwinds a run that was asked to stop before it had anything to keep."""
+    """Unwinds a run that was asked to stop where it has nothing new to keep."""
 
 
 class Monitor:
@@ -22,7 +23,7 @@ class Monitor:
         self.stopping = threading.Event()
         self.going = threading.Event()
         self.going.set()
-        self._clock = time.monotonic()
+        self._clock, self._give_up_at = time.monotonic(), float("inf")
         self._history: deque[tuple[float, int]] = deque()
 
     def publish(self, **parts: Any) -> None:
@@ -54,6 +55,13 @@ class Monitor:
         self.wait_if_paused()
         if self.stopping.is_set():
             raise Stopped
+
+    def while_waiting(self) -> None:
+        """Called while a cluster works. A stop gives it a while to finish the step, since it may have no workers."""
+        if self.stopping.is_set():
+            self._give_up_at = min(self._give_up_at, time.monotonic() + _CLUSTER_GRACE)
+            if time.monotonic() > self._give_up_at:
+                raise Stopped
 
     def wait_if_paused(self) -> None:
         if not self.going.is_set():

@@ -53,7 +53,7 @@ def write_results(folder: RunFolder, result: Result, timings: dict[str, float]) 
 
 def _describe(result: Result) -> dict[str, Any]:
     model, posterior, settings = result.model, result.posterior, result.settings
-    summary = {
+    summary: dict[str, Any] = {
         "status": "stopped" if result.partial else "finished",
         "partial": result.partial,
         "provisional": bool(posterior and posterior.provisional),

@@ -11,7 +11,7 @@ from sbios_engine.pool import Pool, Report, silent
 from sbios_engine.run.intake import survey_images
 from sbios_engine.scope import ANYWHERE
 from sbios_engine.settings import Settings, flag
-from sbios_engine.store.cohort import PREPARATION_OPTIONS, Cohort, is_cohort, read_index
+from sbios_engine.store.cohort import PREPARATION_OPTIONS, Cohort, contradicted, is_cohort, read_index
 from sbios_engine.store.prepare import prepare_cohort
 
 
@@ -31,7 +31,7 @@ def prepare_only(
     if "batches" in earlier:
         # An update keeps the cohort's options; one that would lose anything has to be asked for.
         options = {name: earlier["options"][name] for name in PREPARATION_OPTIONS}
-        lost = [f"{flag(n)} {options[n]}" for n, v in settings.changed().items() if n in options and v != options[n]]
+        lost = [f"{flag(name)} {options[name]}" for name in contradicted(earlier, settings, ANYWHERE)]
         subjects = set(table.subjects)
         lost += [f"subject {subject}" for subject in earlier["subjects"] if subject not in subjects]
         if lost:
@@ -40,7 +40,7 @@ def prepare_only(
                 "Choose another folder, or replace it with --overwrite.",
                 "out",
             )
-        settings = settings.replace(**options)
+        settings = settings.replace(**options | settings.changed())
     found = survey_images(table, settings, ANYWHERE, None, report)
     try:
         with Pool(workers, scheduler) as pool:

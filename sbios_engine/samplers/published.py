@@ -226,7 +226,7 @@ class Published:
                 delta = state.delta[self._fixed.indicator_of[e], c, block.voxels]
                 variances = state.variances[c, NOISE], state.variances[c, BETA_PRIOR]
                 state.theta[c, e, functions], coefficients[e] = draw_theta(
-                    block, delta, score, gram[e, e], *variances, noise[c, e, functions]
+                    block, delta, score, float(gram[e, e]), *variances, noise[c, e, functions]
                 )
 
 

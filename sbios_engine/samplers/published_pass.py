@@ -141,22 +141,37 @@ def impute(
     `smooth` (r, L) is the bracket and `noise` is ε. Return Qᵀ of the values, (r, L), and add Σ x_i Y_i(s)
     to `voxel_sums` (E, m).
     """
-    projected = np.zeros_like(smooth)
-    size = vectors.shape[1]
+    projected, zero = np.zeros_like(smooth), np.float32(0)
     for i in range(len(smooth)):
-        first, last = gaps_at[i], gaps_at[i + 1]
-        for at in range(first, last):
-            j = gaps[at]
-            value = noise[at]
-            for n in range(size):
-                value += vectors[j, n] * smooth[i, n]
-            for e in range(len(effects)):
-                value += design[i, e] * effects[e, j]
-            for e in range(len(effects)):
-                voxel_sums[e, j] += design[i, e] * value
-            noise[at] = value
-        for at in range(first, last):
-            j, value = gaps[at], noise[at]
-            for n in range(size):
-                projected[i, n] += value * vectors[j, n]
+        voxels, values = gaps[gaps_at[i] : gaps_at[i + 1]], noise[gaps_at[i] : gaps_at[i + 1]]
+        own, out, last = smooth[i], projected[i], len(voxels) - 1
+        for e in range(len(effects)):
+            for at in range(len(voxels)):
+                values[at] += design[i, e] * effects[e, voxels[at]]
+        # Four gaps at a time share their loads. Past the last gap, a repeat of it is given no weight.
+        for at in range(0, len(voxels), 4):
+            q0, q1 = vectors[voxels[at]], vectors[voxels[min(at + 1, last)]]
+            q2, q3 = vectors[voxels[min(at + 2, last)]], vectors[voxels[min(at + 3, last)]]
+            y0 = y1 = y2 = y3 = zero
+            for n in range(len(own)):
+                y0 += q0[n] * own[n]
+                y1 += q1[n] * own[n]
+                y2 += q2[n] * own[n]
+                y3 += q3[n] * own[n]
+            y0 = _add_at(values, at, y0)
+            y1, y2, y3 = _add_at(values, at + 1, y1), _add_at(values, at + 2, y2), _add_at(values, at + 3, y3)
+            for n in range(len(own)):
+                out[n] += y0 * q0[n] + y1 * q1[n] + y2 * q2[n] + y3 * q3[n]
+        for e in range(len(effects)):
+            for at in range(len(voxels)):
+                voxel_sums[e, voxels[at]] += design[i, e] * values[at]
     return projected
+
+
+@numba.njit(nogil=True, cache=True, inline="always")
+def _add_at(values: np.ndarray, at: int, amount: np.float32) -> np.float32:
+    """Add to values[at] and return it, or return 0 past the end."""
+    if at >= len(values):
+        return np.float32(0)
+    values[at] += amount
+    return values[at]

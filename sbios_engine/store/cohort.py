@@ -16,8 +16,9 @@ from sbios_engine.grid import Grid
 from sbios_engine.inputs.atlas import Atlas
 from sbios_engine.inputs.table import Table
 from sbios_engine.scope import ANYWHERE, Scope
+from sbios_engine.settings import Settings
 from sbios_engine.store.batches import VALUE, Batches
-from sbios_engine.store.stamps import digest
+from sbios_engine.store.stamps import digest, stamp
 
 FORMAT, FORMAT_VERSION = "SBIOS cohort", 1
 INDEX = "cohort.json"
@@ -116,6 +117,22 @@ class Cohort:
             raise InputError(f"{path} is missing or damaged. Prepare the cohort again.", "table") from None
 
 
+def contradicted(index: dict[str, Any], settings: Settings, scope: Scope) -> list[str]:
+    """The options that `settings` gives otherwise than a cohort was prepared with.
+
+    One left at its default takes the cohort's value. A file may have moved, if its content is the same.
+    """
+    paths = settings.paths()
+
+    def same(name: str, value: Any) -> bool:
+        if value == index["options"][name]:
+            return True
+        path = scope.check(paths[name], name) if name in paths else None
+        return bool(path and path.is_file() and stamp(path, by_content=True) == index["option_stamps"].get(name))
+
+    return [name for name, value in settings.changed().items() if name in PREPARATION_OPTIONS and not same(name, value)]
+
+
 def is_cohort(folder: Path | str) -> bool:
     return (Path(folder) / INDEX).is_file()
 
@@ -137,7 +154,7 @@ def mark_started(folder: Path) -> None:
 def publish(folder: Path, layout: Layout, table: Table, sources: dict[str, Any], **index: Any) -> None:
     """Complete a cohort whose batches are written, and delete the parts that it no longer uses.
 
-    `index` holds `subjects`, `batches` (name, count), `options`, `dropped`, `notes` and `warnings`.
+    `index` holds `subjects`, `batches` (name, count), `options`, `option_stamps`, `dropped`, `notes` and `warnings`.
     """
     parts = {"layout": (archive.to_bytes(layout), "npz", layout_digest(layout))}
     for name, data in (("table", table.to_json()), ("sources", sources)):

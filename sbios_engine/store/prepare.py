@@ -113,6 +113,7 @@ def _prepare(folder: Path, table: Table, survey: Survey, settings: Settings, poo
         subjects=subjects,
         batches=[(task.path.name, len(task.sources)) for task in tasks],
         options={name: getattr(settings, name) for name in cohorts.PREPARATION_OPTIONS},
+        option_stamps={name: regional[path] for name, path in paths.items() if path in regional},
         dropped=survey.pairing.dropped,
         notes=[*survey.pairing.notes, *survey.atlas.notes, *notes],
         warnings=[*survey.pairing.warnings, *survey.atlas.warnings, *warnings],

@@ -90,7 +90,7 @@ def _cases(base: Result) -> dict[str, dict[str, Any]]:
         return cases
     if settings.method in PUBLISHED:
         cases["σ_Y² ~ IG(1, 1)"] = {"prior_y": (1.0, 1.0)}
-        cases["σ_Y² ~ IG(0.1, 0.1)"] = {"prior_y": (0.1, 0.1), "seed": settings.seed + 1}
+        cases["σ_Y² ~ IG(0.1, 0.1), new seed"] = {"prior_y": (0.1, 0.1), "seed": settings.seed + 1}
     cases["σ_β² = 1"] = {"beta_variance": 1.0}
     if settings.kernel != "hermite" and settings.basis_share is None:
         share = min(settings.basis_trace + 0.02, 1.0)
