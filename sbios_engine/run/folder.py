@@ -67,10 +67,11 @@ class RunFolder:
         self.summary: dict[str, Any] = {}  # empty while an earlier run's files are still in place
 
     @classmethod
-    def create(cls, path: Path, scope: Scope, overwrite: bool) -> "RunFolder":
+    def create(cls, path: Path, scope: Scope, overwrite: bool, prepares: bool) -> "RunFolder":
+        """`prepares` says that the run will keep its cohort in this folder."""
         folder = cls(path, scope)
         try:
-            folder._check_free(overwrite)
+            folder._check_free(overwrite, prepares)
         except InputError:
             folder.release()
             raise
@@ -117,13 +118,17 @@ class RunFolder:
                 _remove(self.path / name)
             self.summary = {}
 
-    def show(self, progress: Progress, posterior: Posterior | None = None) -> None:
+    def show(self, progress: Progress) -> None:
         """Tell other processes how the run is going. This is a courtesy, so it never fails the run."""
-        if self.summary:
-            with suppress(OSError):
-                if posterior is not None:
-                    archive.save(self.path / LIVE, posterior, durable=False)
+        with suppress(OSError):
+            if self.summary:
                 write_atomic(self.path / PROGRESS, json_bytes(asdict(progress)), durable=False)
+            if progress.status in ("finished", "stopped") and self.summary and self.has(POSTERIOR):
+                (self.path / LIVE).unlink(missing_ok=True)
+
+    def show_posterior(self, posterior: Posterior) -> None:
+        with suppress(OSError):
+            archive.save(self.path / LIVE, posterior, durable=False)
 
     def release(self) -> None:
         self._lock.release()
@@ -132,12 +137,12 @@ class RunFolder:
                 (self.path / LOCK).unlink(missing_ok=True)
                 self.path.rmdir()
 
-    def _check_free(self, overwrite: bool) -> None:
+    def _check_free(self, overwrite: bool, prepares: bool) -> None:
         try:
             ours = is_run(self.path) and bool(read_summary(self.path, self.scope))
         except InputError as error:
             raise InputError(f"{error} Choose another folder for the results.", "out") from None
-        if not ours and (taken := [name for name in (*_OWNED, PREVIOUS) if self.has(name)]):
+        if not ours and (taken := [name for name in (*_OWNED, PREVIOUS, *[COHORT] * prepares) if self.has(name)]):
             raise InputError(
                 f"{self.path} already has {', '.join(taken)}, which no SBIOS run wrote. Choose another folder.", "out"
             )

@@ -17,6 +17,7 @@ from sbios_engine.run.monitor import Monitor, Stopped
 from sbios_engine.run.snapshot import Progress, Snapshot, Status
 
 _HEARTBEAT_SECONDS = 1.0
+_LIVE_OVERHEAD = 0.02  # the most of the time that writing maps for followers may take
 _LIVE_DRAWS = 16  # of the kept draws, per chain, that a follower in another process gets
 _running: set["RunHandle"] = set()
 
@@ -99,12 +100,14 @@ class RunHandle:
             self._ended.set()
 
     def _beat(self, job: Job, over: threading.Event) -> None:
-        shown = None
+        shown, due = None, 0.0
         while not over.wait(_HEARTBEAT_SECONDS):
-            snapshot = self._monitor.snapshot
-            changed = snapshot.posterior is not shown and snapshot.progress.stage != "Writing the results"
-            shown = snapshot.posterior
-            job.folder.show(snapshot.progress, _lighter(shown) if shown and changed else None)
+            snapshot, began = self._monitor.snapshot, time.monotonic()
+            job.folder.show(snapshot.progress)
+            if snapshot.posterior is not None and snapshot.posterior is not shown and began >= due:
+                shown = snapshot.posterior
+                job.folder.show_posterior(_lighter(shown))
+                due = began + (time.monotonic() - began) / _LIVE_OVERHEAD
 
 
 def stop_all() -> None:

@@ -61,8 +61,11 @@ class Job:
                 # Only after the checkpoint, so that a stop leaves no mark on the run that resumes from it.
                 chains.diagnose()
                 posterior = chains.posterior()
+            if chains.record.target != settings.n_draws and not settings.until_converged:
+                # Draws were added: record the settings that would give this result in one go.
+                settings = settings.replace(draws=chains.record.target)
             if posterior is not None:
-                monitor.publish(posterior=posterior)
+                monitor.publish(posterior=posterior, settings=settings)
                 self._write(Result(model, posterior, settings, partial=not chains.finished), monitor)
             return chains.finished
 

@@ -37,7 +37,8 @@ def launch(
             "Name the variable of interest with --exposure, or 'intercept' for a one-sample test.", "exposure"
         )
     settings = settings.absolute()
-    folder = RunFolder.create(Path(out).expanduser(), scope, overwrite)
+    prepares = settings.cohort is None and not (settings.table and Path(settings.table).is_dir())
+    folder = RunFolder.create(Path(out).expanduser(), scope, overwrite, prepares)
     try:
         # An earlier run's results stay in place until the new inputs have passed their checks.
         if not folder.has(MODEL):

@@ -27,7 +27,7 @@ class Monitor:
         self._history: deque[tuple[float, int]] = deque()
 
     def publish(self, **parts: Any) -> None:
-        """Replace the snapshot's `model` or `posterior`. Only the run's thread calls this and `update`."""
+        """Replace parts of the snapshot. Only the run's thread calls this and `update`."""
         self.snapshot = replace(self.snapshot, **parts)
 
     def update(self, **fields: Any) -> None:

@@ -10,7 +10,7 @@ import numpy as np
 from sbios_engine import archive
 from sbios_engine.files import json_bytes, write_together
 from sbios_engine.posterior.result import Result, file_stem
-from sbios_engine.run.folder import LIVE, PARTIAL, POSTERIOR, SUMMARY, RunFolder
+from sbios_engine.run.folder import PARTIAL, POSTERIOR, SUMMARY, RunFolder
 from sbios_engine.settings import Settings
 
 _PACKAGES = ("sbios", "numpy", "scipy", "numba", "nibabel", "pandas", "arviz-stats")
@@ -46,7 +46,6 @@ def write_results(folder: RunFolder, result: Result, timings: dict[str, float]) 
         files[folder.path / POSTERIOR] = archive.to_bytes(result.posterior)
     write_together(files | {folder.path / SUMMARY: json_bytes(summary)})
     folder.summary = summary
-    (folder.path / LIVE).unlink(missing_ok=True)
     if not result.partial:
         folder.finish()
 
@@ -58,6 +57,7 @@ def _describe(result: Result) -> dict[str, Any]:
         "partial": result.partial,
         "provisional": bool(posterior and posterior.provisional),
         "ended": _now(),
+        "settings": settings.model_dump(mode="json"),
         "whole_brain_p": result.whole_brain_p,
         "selection": {"rule": settings.rule, "text": result.rule_text, "voxels": int(result.selected.sum())},
         "design": model.terms.names,

@@ -104,6 +104,7 @@ def test_pause_stop_and_resume_change_nothing(options, method, tmp_path):
     assert same_maps(resume(tmp_path), fit(**options | method))
     assert not (tmp_path / "PARTIAL.txt").exists()
     assert same_maps(resume(tmp_path, draws=35), fit(**options | method | {"draws": 135}))
+    assert open_run(tmp_path).settings.draws == 135
 
 
 def test_going_on_until_converged_stops_early_or_at_the_cap(options):
@@ -146,7 +147,7 @@ def test_a_run_is_replaced_only_when_asked_and_only_by_a_whole_one(options, tmp_
     assert not {"previous", "pip.nii.gz", "checkpoint.npz"} & {path.name for path in tmp_path.iterdir()}
 
 
-@pytest.mark.parametrize("name", ["mask.nii.gz", "summary.json", "work"])
+@pytest.mark.parametrize("name", ["mask.nii.gz", "summary.json", "work", "cohort"])
 def test_other_peoples_files_are_never_replaced(options, tmp_path, name):
     (tmp_path / name).write_text("{}")
     with pytest.raises(InputError, match="another folder"):
