@@ -60,7 +60,7 @@ def start_run(browser: Browser, url: str, table: str) -> None:
     tab.type("--draws", 1_000_000)
     tab.type("Save in", "run")
     tab.button("Start run").click()
-    tab.text("Sampling").wait_for(timeout=600_000)
+    tab.badge("Sampling").wait_for(timeout=600_000)
     tab.context.close()
 
 

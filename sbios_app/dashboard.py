@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
+from urllib.parse import urlencode
 
 import panel as pn
 from markupsafe import Markup
@@ -52,10 +53,16 @@ def create_page() -> Viewable:
         session = dashboard.session
 
         def remember(*_: object) -> None:
-            location.update_query(view=session.view, **({"run": str(session.run.folder)} if session.run else {}))
+            run = {"run": session.run.folder} if session.run else {}
+            location.search = "?" + urlencode({"view": session.view} | run)
 
         session.param.watch(remember, ["run", "view"])
-    pn.state.add_periodic_callback(dashboard.tick, _TICK_MS)
+
+    def start_ticking() -> None:
+        pn.state.add_periodic_callback(dashboard.tick, _TICK_MS)
+
+    # Not sooner: Panel drops held changes that are made while the browser is still loading the page.
+    pn.state.onload(start_ticking)
     return dashboard.layout
 
 
@@ -128,7 +135,7 @@ class Dashboard:
         """Show the chosen view, or what stands in its way. A view joins the page whole, as each addition is slow."""
         current, frame = self.view(self.session.view), self.session.frame
         obstacle = current.obstacle(frame)
-        self._placeholder.show(heading(*obstacle) if obstacle else "")
+        self._placeholder.display(heading(*obstacle) if obstacle else "")
         for name, slot in self._slots.items():
             view = self._views.get(name)
             slot.visible = view is current and not obstacle
@@ -139,7 +146,8 @@ class Dashboard:
     def _press(self, key: str) -> None:
         slices = self.view(self.session.view).slices
         if slices is not None and slices.ready:
-            slices.cursor.press(key)
+            with pn.io.hold():
+                slices.cursor.press(key)
 
     def _data(self) -> DataView:
         view = self.view("Data")

@@ -20,9 +20,9 @@ class Cursor(param.Parameterized):
     """`voxel` indexes the RAS grid. The other parameters change only what is displayed."""
 
     voxel = param.Tuple((0, 0, 0))
-    zoom = param.Selector(objects=list(ZOOMS))
+    zoom = param.Integer(1, doc="One of ZOOMS")
     radiological = param.Boolean()
-    outlines = param.Selector(objects=["none", "current", "all"])
+    outlines = param.String("none", regex="none|current|all")
     crosshair = param.Boolean(True)
 
     def __init__(self, scene: Scene | None = None) -> None:

@@ -37,6 +37,7 @@ class Jobs:
     def __init__(self) -> None:
         self._running: dict[str, tuple[_Job, Future[Any]]] = {}
         self._wanted: dict[str, _Job] = {}
+        self._deferred: dict[str, Callable[[], object]] = {}
 
     def submit(
         self,
@@ -47,6 +48,10 @@ class Jobs:
     ) -> None:
         self._wanted[name] = _Job(work, done, failed)
         self._start(name)
+
+    def defer(self, name: str, action: Callable[[], object]) -> None:
+        """Do `action` at the next `collect`, in place of any other of this name."""
+        self._deferred[name] = action
 
     def cancel(self, name: str) -> None:
         self._wanted.pop(name, None)
@@ -70,10 +75,12 @@ class Jobs:
                 job.failed(explained(error))
             else:
                 job.done(value)
+        while self._deferred:
+            self._deferred.popitem()[1]()
 
     def drain(self) -> None:
         """Block until no job is left, for callers that have no tick."""
-        while self._running:
+        while self._running or self._deferred:
             wait([future for _, future in self._running.values()])
             self.collect()
 

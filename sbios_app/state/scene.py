@@ -70,8 +70,8 @@ class Scene:
             step = (high - low) / shape[side]
             to_voxel[axis, side], to_voxel[axis, 3] = step, low - 0.5 + step / 2
         matrix = from_mm @ self.grid.affine @ to_voxel
-        plane = ndimage.affine_transform(template, matrix, output_shape=shape, order=1)[:, :, 0]
-        return np.ascontiguousarray(plane[:, ::-1]) if tile.mirrored else plane
+        plane = _resampled(template, matrix, shape, (tile.up, tile.across, tile.axis))[:, :, 0]
+        return np.ascontiguousarray(plane[:, ::-1] if tile.mirrored else plane)
 
     def _framed(self) -> Box:
         """The voxels' bounding box with a margin, widened to the whole brain where the grid allows."""
@@ -81,6 +81,25 @@ class Scene:
             brain = nib.affines.apply_affine(np.linalg.inv(self.grid.affine), corners)
             low, high = np.minimum(low, np.floor(brain.min(axis=0))), np.maximum(high, np.ceil(brain.max(axis=0)) + 1)
         return tuple((int(max(a, 0)), int(min(b, n))) for a, b, n in zip(low, high, self.grid.shape, strict=True))
+
+
+def _resampled(volume: np.ndarray, matrix: np.ndarray, shape: tuple[int, ...], axes: tuple[int, ...]) -> np.ndarray:
+    """Linear `affine_transform`. Unless the grid is oblique, output axis n runs along axes[n] alone, and one axis at
+    a time is ten times as fast.
+    """
+    steps = matrix[list(axes), :3]
+    if not np.allclose(steps, np.diag(np.diag(steps)), atol=1e-6):
+        return ndimage.affine_transform(volume, matrix, output_shape=shape, order=1)
+    result = volume.transpose(axes)
+    for side in (2, 0, 1):
+        at, last = matrix[axes[side], 3] + steps[side, side] * np.arange(shape[side]), result.shape[side] - 1
+        below = np.clip(np.floor(at), 0, last - 1).astype(int)
+        weights = np.array([1 - (at - below), at - below], dtype=np.float32) * ((at >= 0) & (at <= last))
+        rows = np.moveaxis(result, side, 0)
+        result = np.moveaxis(
+            rows[below] * weights[0, :, None, None] + rows[below + 1] * weights[1, :, None, None], 0, side
+        )
+    return result.astype(volume.dtype)
 
 
 def _grey_levels(mean: np.ndarray) -> np.ndarray:

@@ -34,9 +34,9 @@ def size(n_bytes: float) -> str:
     return f"{n_bytes / 1e9:.1f} GB" if n_bytes >= 1e9 else f"{max(n_bytes / 1e6, 1):.0f} MB"
 
 
-def parse_number(text: str) -> float | None:
+def parse_number(text: str | None) -> float | None:
     """A typed number, or None for an empty box."""
-    if not text.strip():
+    if not text or not text.strip():
         return None
     try:
         value = float(text.replace("−", "-"))

@@ -42,12 +42,14 @@ class View(ABC):
             return
 
         def done(file: Download) -> None:
-            status.show("")
+            status.display("")
             self.footer.download(*file)
 
-        status.show(note("Preparing the download…"))
+        status.display(note("Preparing the download…"))
         work = partial(make, result, self.session.run.folder)
-        self.session.jobs.submit(f"download-{id(work)}", work, done, lambda error: status.show(note(str(error), "bad")))
+        self.session.jobs.submit(
+            f"download-{id(work)}", work, done, lambda error: status.display(note(str(error), "bad"))
+        )
 
 
 class ResultView(View):

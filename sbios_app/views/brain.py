@@ -48,7 +48,7 @@ class BrainView(ResultView):
         self._edits = controls.Edits()
         self.slices = Slices("brain", session.cursor, 2)
         self._layers = [LayerControls(title, session.refresh) for title in ("First map", "Second map")]
-        self._inspector = Inspector(session.cursor)
+        self._inspector = Inspector(session.cursor, session.jobs)
         self._subject = controls.lookup("Subject", "Whose image to show. Imputed voxels are outlined in pink.")
         self._subject_error = Text()
         self._subject_box = column(self._subject, self._subject_error, gap=4)
@@ -71,7 +71,7 @@ class BrainView(ResultView):
         for control, name in ((outlines, "outlines"), (zoom, "zoom"), (flip, "radiological"), (hair, "crosshair")):
             control.value = getattr(cursor, name)
             control.link(cursor, value=name, bidirectional=True)
-        self._edits.watch(lambda: self.slices.set_opacity(opacity.value), opacity)
+        self._edits.watch(lambda: self.slices.set_opacity(opacity.value or 0), opacity)
         self._edits.watch(lambda: self.slices.set_mosaic(n if (n := self._layout.value) >= 0 else None), self._layout)
         return column(
             Text(heading("Display")),
@@ -94,17 +94,17 @@ class BrainView(ResultView):
     def _derive(self, name: str) -> None:
         """Add or change a map that needs a value from the user, and bring it into view."""
         box, before = self._change if name == "percent_change" else self._size, self._layers[1].layer
-        if not box.value.strip():
+        if not controls.typed_in(box):
             return
         try:
             if self._picture and all(layer.colour != name for layer in self._picture.layers):
                 self._layers[1].choose(name)
             choice = {"change": box.value} if box is self._change else {"effect_size": parse_number(box.value)}
             self.session.choose(**choice)
-            self._derived_error.show("")
+            self._derived_error.display("")
         except InputError as error:
             self._layers[1].layer = before
-            self._derived_error.show(note(str(error), "bad"))
+            self._derived_error.display(note(str(error), "bad"))
 
     def present(self, result: Result) -> Draw:
         readout.warm(result)
@@ -131,17 +131,17 @@ class BrainView(ResultView):
 
     def _draw(self, picture: _Picture) -> None:
         result = picture.result
-        last = self._picture and self._picture.result
+        last = self._picture.result if self._picture else None
         if last is None or last.model is not result.model or last.exposure != result.exposure:
             self._begin(result)
         self._picture = picture
-        self.slices.show(scene_of(result), picture.paintings, caveat(result), readout.strongest(result))
+        self.slices.display(scene_of(result), picture.paintings, caveat(result), readout.strongest(result))
         for one, layer in zip(self._layers, picture.layers, strict=True):
-            one.show(result, layer)
+            one.display(result, layer)
         self._subject_box.visible = any(layer.colour == SUBJECT for layer in picture.layers)
         if self._subject_box.visible and not self._subject.options:
             self._subject.options = list(result.model.subjects)
-        self._subject_error.show(note(picture.problem, "bad"))
+        self._subject_error.display(note(picture.problem, "bad"))
         self._inspect()
 
     def _begin(self, result: Result) -> None:
@@ -150,7 +150,7 @@ class BrainView(ResultView):
         self._maps.styles = {"flex-direction": "row" if flat else "column"}
         self._layout.disabled = flat
         self._size.disabled = result.posterior is None
-        self._derived_error.show("")
+        self._derived_error.display("")
         with self._edits.quietly():
             self._subject.param.update(options=[], placeholder=result.model.subjects[0])
             self._change.value = ",".join(f"{value:g}" for value in settings.change or ())
@@ -159,4 +159,4 @@ class BrainView(ResultView):
     def _inspect(self) -> None:
         picture = self._picture
         if picture and self.slices.ready:
-            self._inspector.show(picture.result, picture.displayed)
+            self._inspector.display(picture.result, picture.displayed)

@@ -4,7 +4,7 @@ import time
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import Any, Literal
 
 import pandas as pd
 
@@ -45,7 +45,8 @@ class _Check:
     headings: Callable[[pd.DataFrame], Any]
 
 
-_CHECKS = {
+_Name = Literal["null_check", "sensitivity"]
+_CHECKS: dict[_Name, _Check] = {
     "null_check": _Check(
         "Null check",
         "Refits with the exposure shuffled, under the run's saved rule. Whatever is selected then is false.",
@@ -64,7 +65,7 @@ _CHECKS = {
 class _CheckCard:
     """A button that starts a check, its progress, and its saved table."""
 
-    def __init__(self, session: Session, name: str) -> None:
+    def __init__(self, session: Session, name: _Name) -> None:
         self._session, self._name, self._check = session, name, _CHECKS[name]
         self._state: tuple[object, ...] = ()
         self._status, self._table = Text(), Table(caption=self._check.title)
@@ -86,20 +87,20 @@ class _CheckCard:
         self._cancel.visible = running
         if task and running:
             stage, done, total = task.progress
-            self._status.show(note(stage + (f": {done:,} of {total:,}" if total else ""), "info"))
+            self._status.display(note(stage + (f": {done:,} of {total:,}" if total else ""), "info"))
         state = (frame.run.folder, task, running, waiting)
         if state == self._state:
             return
         self._state = state
         if not running:
-            self._status.show(note(task.error if task else None, "bad"))
+            self._status.display(note(task.error if task else None, "bad"))
         empty = "It can be run once sampling has ended." if waiting else "" if running else "Not run yet."
-        self._table.show(None, empty=empty)
+        self._table.display(None, empty=empty)
         self._session.jobs.submit(
             self._name,
             partial(checks.saved, frame.run.folder, self._name, self._session.launch.scope),
-            lambda table: self._table.show(table, () if table is None else self._check.headings(table), empty),
-            lambda error: self._status.show(note(str(error), "bad")),
+            lambda table: self._table.display(table, () if table is None else self._check.headings(table), empty),
+            lambda error: self._status.display(note(str(error), "bad")),
         )
 
 
@@ -149,24 +150,24 @@ class ChecksView(ResultView):
             self._draw_kernel()
         self._truth.visible = scores is not None
         if scores is not None:
-            self._roc.show(charts.roc_curve(scores.roc))
-            self._by_rule.show(scores.by_rule, _BY_RULE)
+            self._roc.display(charts.roc_curve(scores.roc))
+            self._by_rule.display(scores.by_rule, _BY_RULE)
             headline = {"TPR at FPR 0.1": scores.tpr_at_fpr_10, "AUC": scores.auc, "RMSE": scores.rmse}
             headline["95% coverage"] = scores.interval_coverage
-            self._scores.show(figures({name: number(value) for name, value in headline.items()}))
+            self._scores.display(figures({name: number(value) for name, value in headline.items()}))
 
     def _draw_kernel(self) -> None:
         assert self._kernels is not None
         table = self._kernels[1]
         rows = table[table["region"] == self._region.value]
         self._region.visible = len(rows) > 0
-        self._kernel.show(charts.kernel_fit(rows) if len(rows) else None)
+        self._kernel.display(charts.kernel_fit(rows) if len(rows) else None)
         about = "This run has no kernel."
         if len(rows):
             fitted = {"ρ": rows["rho"].dropna(), "ν": rows["nu"].dropna()}
             spans = (f"{name} = {_span(values)}" for name, values in fitted.items() if len(values))
             about = f"Dots: the residuals. Lines: the kernel, a colour to a block. {', '.join(spans)}"
-        self._kernel_title.show(heading("Kernel against correlation", about))
+        self._kernel_title.display(heading("Kernel against correlation", about))
 
 
 def _span(values: pd.Series) -> str:

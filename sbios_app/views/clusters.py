@@ -62,8 +62,8 @@ class ClustersView(ResultView):
     def _draw(self, result: Result, clusters: pd.DataFrame, content: str, paintings: list[Painting]) -> None:
         self._result, self._clusters, self._table.content = result, clusters, content
         title = " · ".join(filter(None, [wording.count(len(clusters), "cluster"), caveat(result)]))
-        self._about.show(heading(title, f"{result.rule_text} Click a row to go there and plot its subjects."))
-        self.slices.show(scene_of(result), paintings, caveat(result), readout.strongest(result))
+        self._about.display(heading(title, f"{result.rule_text} Click a row to go there and plot its subjects."))
+        self.slices.display(scene_of(result), paintings, caveat(result), readout.strongest(result))
         self._highlight()
         # A plot reads every subject, so a live run gets a new one only on a click.
         subject = (result.model, result.exposure, result.settings, result.partial)
@@ -83,20 +83,20 @@ class ClustersView(ResultView):
             self._table.chosen = None if cursor.position is None else int(result.cluster_labels[cursor.position])
 
     def _plot(self, result: Result, cluster: int) -> None:
-        self._scatter.show(None)
+        self._scatter.display(None)
         if not cluster:
             self.session.jobs.cancel("scatter")
-            self._title.show(heading("Subjects in a cluster", "There is no cluster to plot."))
-            self._status.show("")
+            self._title.display(heading("Subjects in a cluster", "There is no cluster to plot."))
+            self._status.display("")
             return
         peak = self._clusters.loc[cluster]
         title = f"Cluster {cluster}: {wording.count(int(peak['size']), 'voxel')}, peak in {peak['region']}"
-        self._title.show(heading(title, _DESCRIPTIVE))
-        self._status.show(note("Reading the subjects…"))
+        self._title.display(heading(title, _DESCRIPTIVE))
+        self._status.display(note("Reading the subjects…"))
 
         def done(points: pd.DataFrame) -> None:
-            self._status.show("")
-            self._scatter.show(charts.cluster_scatter(points, result.exposure_name))
+            self._status.display("")
+            self._scatter.display(charts.cluster_scatter(points, result.exposure_name))
 
         work = partial(cluster_means, self.session.run.folder, result, cluster, self.session.launch.scope)
-        self.session.jobs.submit("scatter", work, done, lambda error: self._status.show(note(str(error), "warn")))
+        self.session.jobs.submit("scatter", work, done, lambda error: self._status.display(note(str(error), "warn")))

@@ -52,13 +52,13 @@ class CohortPreview:
         columns.append(notes)
         self.layout = fill(column(top, fill(row(fill(columns), fill(subjects))), self._maps, command))
 
-    def show(self, settings: Settings, plan: TablePlan, images: ImagePlan | None, reading: bool) -> None:
+    def display(self, settings: Settings, plan: TablePlan, images: ImagePlan | None, reading: bool) -> None:
         """`reading` says whether the images are still being looked at."""
         rows = [_described(one, settings) for one in plan.columns]
-        self._columns.show(pd.DataFrame(rows, [one.name for one in plan.columns]), _COLUMNS, "It has no covariates.")
+        self._columns.display(pd.DataFrame(rows, [one.name for one in plan.columns]), _COLUMNS, "It has no covariates.")
         subjects = subject_rows(plan, images)
         design = [Heading(name, name.partition(":")[2], "number") for name in subjects if name.startswith("design:")]
-        self._subjects.show(subjects, [*_FILES, *design])
+        self._subjects.display(subjects, [*_FILES, *design])
         n_dropped = int(subjects["dropped"].notna().sum()) if "dropped" in subjects else 0
         n = len(subjects) - n_dropped
         headline = {"Subjects": f"{n:,} of {len(subjects):,}" if n_dropped else f"{n:,}"}
@@ -74,14 +74,14 @@ class CohortPreview:
             headline["Voxel size, mm"] = " × ".join(f"{size:.3g}" for size in seen.survey.grid.spacing)
             headline |= {"Time, about": wording.duration(seconds), "Disk": wording.size(seen.disk_bytes)}
             warnings, notes = [*warnings, *seen.warnings], [*notes, *seen.notes]
-            self.slices.show(images.scene, images.paintings, at=images.partly_seen)
+            self.slices.display(images.scene, images.paintings, at=images.partly_seen)
         elif plan.prepared:
             notes.insert(0, "This is a prepared cohort, so no image will be read.")
         elif reading:
             notes.insert(0, "Looking at the images…")
-        self._figures.show(figures(headline))
-        self._warnings.show(join(note(text, "warn") for text in warnings))
-        self._notes.show(small(" ".join(notes)))
+        self._figures.display(figures(headline))
+        self._warnings.display(join(note(text, "warn") for text in warnings))
+        self._notes.display(small(" ".join(notes)))
 
 
 def _described(one: Column, settings: Settings) -> dict[str, object]:

@@ -93,24 +93,24 @@ class CompareView(View):
         self._say(note(str(error), "bad"))
 
     def _say(self, message: str) -> None:
-        self._message.show(message)
-        self._warnings.show("")
+        self._message.display(message)
+        self._warnings.display("")
         self._results.visible = not message
 
     def _draw(self, shown: SideBySide) -> None:
         self._shown = shown
         self._say("")
-        self._warnings.show(note(" ".join(shown.warnings), "warn"))
+        self._warnings.display(note(" ".join(shown.warnings), "warn"))
         self._rows[1].visible = len(shown.names) > 2
         self._draw_maps()
-        self._agreement.show(shown.agreement.reset_index(drop=True), _AGREEMENT)
+        self._agreement.display(shown.agreement.reset_index(drop=True), _AGREEMENT)
         self._plot_pair(0)
-        self._bands.show(charts.share_by_band(shown.bands["band"].tolist(), shown.bands.iloc[:, 2:].to_numpy(float)))
-        self._run_key.show(small(key({name: colour(n) for n, name in enumerate(shown.names)})))
+        self._bands.display(charts.share_by_band(shown.bands["band"].tolist(), shown.bands.iloc[:, 2:].to_numpy(float)))
+        self._run_key.display(small(key({name: colour(n) for n, name in enumerate(shown.names)})))
 
     def _draw_maps(self) -> None:
         if shown := self._shown:
-            self.slices.show(shown.scene, shown.paintings[not self._everywhere.value], at=shown.peak)
+            self.slices.display(shown.scene, shown.paintings[not self._everywhere.value], at=shown.peak)
 
     def _plot_pair(self, index: int) -> None:
         shown = self._shown
@@ -123,9 +123,9 @@ class CompareView(View):
         ramp = np.array(Viridis256[235:50:-1])
         colours = ramp[np.round((shown.coverage - low) / (1 - low) * (len(ramp) - 1)).astype(int)]
         effects = shown.effects[[shown.names.index(name) for name in pair]]
-        self._scatter.show(charts.effect_against_effect(pair, effects, colours))
+        self._scatter.display(charts.effect_against_effect(pair, effects, colours))
         steps = {f"{low:g}": ramp[0], f"{(low + 1) / 2:g}": ramp[len(ramp) // 2], "1": ramp[-1]}
-        self._coverage_key.show(small(Markup("Observed proportion&emsp;{}").format(key(steps))))
+        self._coverage_key.display(small(Markup("Observed proportion&emsp;{}").format(key(steps))))
 
 
 def _load(folders: dict[str, Path], scope: Scope) -> SideBySide:

@@ -10,7 +10,7 @@ from sbios_app.state.chains import Chains, Quantity, autocorrelation, rank_share
 from sbios_app.state.session import Draw, Session
 from sbios_app.views.base import ResultView
 from sbios_app.views.run_bar import VERDICT_TONES
-from sbios_app.widgets.controls import button, entry
+from sbios_app.widgets.controls import button, entry, typed_in
 from sbios_app.widgets.footer import Footer
 from sbios_app.widgets.layout import card, column, fill, row, sized
 from sbios_app.widgets.plots import ZOOM_HINT, Lines, Ridges, colour
@@ -69,9 +69,9 @@ class ConvergenceView(ResultView):
         self.session.refresh()
 
     def _extend(self) -> None:
-        text = self._more.value.strip().replace(",", "")
+        text = typed_in(self._more).replace(",", "")
         valid = text.isdecimal() and int(text) > 0
-        self._error.show("" if valid else note("Type a whole number of draws.", "bad"))
+        self._error.display("" if valid else note("Type a whole number of draws.", "bad"))
         if valid:
             self.session.resume(int(text))
 
@@ -96,9 +96,9 @@ class ConvergenceView(ResultView):
         chains, verdict = Chains.of(result), result.verdict
         traces = chains.posterior.traces
         headline = pill(verdict.headline, VERDICT_TONES[verdict.level])
-        self._verdict.show(Markup("{}&ensp;{}").format(headline, verdict.advice))
+        self._verdict.display(Markup("{}&ensp;{}").format(headline, verdict.advice))
         self._table.param.update(content=content, chosen=quantity)
-        self._chain_key.show(small(key({f"chain {n + 1}": colour(n) for n in range(traces.rlar.shape[1])})))
+        self._chain_key.display(small(key({f"chain {n + 1}": colour(n) for n in range(traces.rlar.shape[1])})))
         if list(self._scalars) != list(traces.scalars):
             self._scalars = {name: Lines(f"trace-{n}") for n, name in enumerate(traces.scalars)}
             self._traces.objects = [
@@ -106,18 +106,18 @@ class ConvergenceView(ResultView):
                 for name, lines in self._scalars.items()
             ]
         for name, lines in self._scalars.items():
-            lines.show(traces.iterations, traces.scalars[name], traces.warmup)
+            lines.display(traces.iterations, traces.scalars[name], traces.warmup)
         is_region = isinstance(quantity, int)
-        self._trace.show(
+        self._trace.display(
             traces.iterations, chains.trace(quantity), traces.warmup, result.no_evidence if is_region else None
         )
         draws, measures = chains.growth(quantity)
-        self._focus.show(heading(chains.title(quantity), _remark(chains, quantity, result.no_evidence)))
-        self._rhat.show(draws, measures[:, :1], level=1)
-        self._ess.show(draws, measures[:, 1:], level=0)
+        self._focus.display(heading(chains.title(quantity), _remark(chains, quantity, result.no_evidence)))
+        self._rhat.display(draws, measures[:, :1], level=1)
+        self._ess.display(draws, measures[:, 1:], level=0)
         lags, memory, ranks = figures
-        self._autocorrelation.show(lags, memory, level=0)
-        self._ranks.show(np.linspace(0, 1, ranks.shape[1] + 1), ranks / ranks.max(initial=1.5))
+        self._autocorrelation.display(lags, memory, level=0)
+        self._ranks.display(np.linspace(0, 1, ranks.shape[1] + 1), ranks / ranks.max(initial=1.5))
         self._allow_more()
 
 

@@ -107,7 +107,7 @@ class DataView(View):
                 self._preview = CohortPreview(self._declare, self._command_card())
                 self.slices = self._preview.slices
                 self._stage.append(self._preview.layout)
-            self._preview.show(self._settings, self._plan, self._images, self.session.jobs.busy("images"))
+            self._preview.display(self._settings, self._plan, self._images, self.session.jobs.busy("images"))
         self._arrange()
         self._show_messages()
 
@@ -120,8 +120,8 @@ class DataView(View):
 
     def _show_messages(self) -> None:
         unplaced = self.form.show_errors([error for error in self._errors.values() if error])
-        self._error.show(join(note(text, "bad") for text in dict.fromkeys(map(str, unplaced))))
-        self._command.show(command(self._command_text()))
+        self._error.display(join(note(text, "bad") for text in dict.fromkeys(map(str, unplaced))))
+        self._command.display(command(self._command_text()))
 
     def _command_card(self) -> Viewable:
         copy = controls.button("Copy", "Copy the command.", lambda: self.footer.copy(self._command_text()))
@@ -132,7 +132,7 @@ class DataView(View):
         return self._settings.command(str(self._folder(self._settings))) if self._settings else ""
 
     def _folder(self, settings: Settings) -> Path:
-        workspace, typed = self.session.launch.workspace, self._out.value.strip()
+        workspace, typed = self.session.launch.workspace, controls.typed_in(self._out)
         if typed:
             return workspace / (Path.home() / typed[2:] if typed.startswith("~/") else typed)
         return self.session.registry.free_folder(workspace, "-".join([*settings.exposure[:1], settings.method]))

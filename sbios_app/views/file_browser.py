@@ -50,9 +50,9 @@ class FileBrowser:
     def _enter(self, folder: Path) -> None:
         def done(listed: pd.DataFrame) -> None:
             self._folder, self._listed = folder, listed
-            self._about.show(heading(self._title, str(folder)))
-            self._error.show("")
-            self._table.show(listed, _HEADINGS, "This folder is empty.")
+            self._about.display(heading(self._title, str(folder)))
+            self._error.display("")
+            self._table.display(listed, _HEADINGS, "This folder is empty.")
 
         work = partial(list_folder, folder, self._session.launch.scope)
-        self._session.jobs.submit(f"browse-{id(self)}", work, done, lambda e: self._error.show(note(str(e), "bad")))
+        self._session.jobs.submit(f"browse-{id(self)}", work, done, lambda e: self._error.display(note(str(e), "bad")))

@@ -8,6 +8,7 @@ from markupsafe import Markup
 
 from sbios_app.state import readout
 from sbios_app.state.cursor import Cursor
+from sbios_app.state.jobs import Jobs
 from sbios_app.state.wording import measure, parse_number
 from sbios_app.widgets.controls import Edits, entry, mark_wrong
 from sbios_app.widgets.layout import card, column, fill, row, sized
@@ -20,8 +21,8 @@ _VALUES_HINT = "PIP is the probability that this voxel has an effect. The interv
 
 
 class Inspector:
-    def __init__(self, cursor: Cursor) -> None:
-        self._cursor, self._edits = cursor, Edits()
+    def __init__(self, cursor: Cursor, jobs: Jobs) -> None:
+        self._cursor, self._jobs, self._edits = cursor, jobs, Edits()
         hint = "Type a position in mm. The crosshair goes to the nearest voxel."
         self._boxes = [entry(f"{axis}, mm", hint) for axis in "xyz"]
         self._typed_over: list[str] = []
@@ -39,7 +40,7 @@ class Inspector:
         for axis, box in enumerate(self._boxes):
             self._edits.watch(partial(self._typed, axis), box)
 
-    def show(self, result: Result, displayed: Mapping[str, np.ndarray]) -> None:
+    def display(self, result: Result, displayed: Mapping[str, np.ndarray]) -> None:
         """`displayed` holds other maps to read out, by title."""
         position = self._cursor.position
         seen = readout.read_voxel(result, position)
@@ -49,14 +50,18 @@ class Inspector:
         meaning = "" if result.posterior is None else f"A PIP near {result.no_evidence:.2g} means no evidence. "
         notes = small(f"{meaning}Effect: {result.units}.") if seen.facts else ""
         text = Markup('<h2 class="line" style="margin:4px 0">{}</h2>{}{}')
-        self._values.show(text.format(seen.region, facts(seen.facts | others), notes))
+        self._values.display(text.format(seen.region, facts(seen.facts | others), notes))
         # Only when the crosshair has moved, or a live update would wipe out what is being typed.
         if (place := readout.coordinates(self._cursor.mm)) != self._typed_over:
             self._write(place)
-        self._draws.styles = {"visibility": "hidden" if seen.draws is None else "visible"}
-        if seen.draws is not None:
-            self._trace.show(*seen.draws)
-            self._histogram.show(seen.draws[1].ravel())
+        # The plots wait for the next tick, so that the browser paints the slices first and a drag stays smooth.
+        self._jobs.defer("voxel", partial(self._plot, seen.draws))
+
+    def _plot(self, draws: tuple[np.ndarray, np.ndarray] | None) -> None:
+        self._draws.styles = {"visibility": "hidden" if draws is None else "visible"}
+        if draws is not None:
+            self._trace.display(*draws)
+            self._histogram.display(draws[1].ravel())
 
     def _write(self, place: list[str]) -> None:
         self._typed_over = place

@@ -36,7 +36,7 @@ class LayerControls:
         layer, names = self.layer, (*result.map_names, SUBJECT, None)
         return layer if layer and layer.colour in names and layer.gate in names else default
 
-    def show(self, result: Result, layer: Layer) -> None:
+    def display(self, result: Result, layer: Layer) -> None:
         titles = {kind_of(name, result).title: name for name in result.map_names}
         gates = {title: name for title, name in titles.items() if name != "mask"}
         with self._edits.quietly():
@@ -71,9 +71,9 @@ class LayerControls:
             if limit is not None and limit <= 0:
                 raise InputError("The maximum must be above 0.")
         except InputError as error:
-            self._error.show(note(str(error), "bad"))
+            self._error.display(note(str(error), "bad"))
             return
-        self._error.show("")
+        self._error.display("")
         self.layer = Layer(self._colour.value, self._gate.value or None, level, limit)
         self._changed()
 

@@ -49,13 +49,13 @@ class LiveView(ResultView):
 
     def _draw(self, result: Result, paintings: list[Painting], histograms: Histograms) -> None:
         self._result = result
-        self.slices.show(scene_of(result), paintings, caveat(result), readout.strongest(result))
+        self.slices.display(scene_of(result), paintings, caveat(result), readout.strongest(result))
         chains = Chains.of(result)
         traces = chains.posterior.traces
         with self._edits.quietly():
             offer(self._traced, list(traces.scalars))
-        self._trace.show(traces.iterations, chains.trace(self._traced.value), traces.warmup)
-        self._histograms.show(*histograms)
+        self._trace.display(traces.iterations, chains.trace(self._traced.value), traces.warmup)
+        self._histograms.display(*histograms)
         self._read()
 
     def _read(self) -> None:
@@ -66,4 +66,6 @@ class LiveView(ResultView):
         fact = Markup('&emsp;<span class="muted">{}</span> {}')
         values = join(fact.format(*pair) for pair in list(seen.facts.items())[:4])
         place = ", ".join(readout.coordinates(cursor.mm)).replace("-", "−")
-        self._readout.show(Markup('<div class="line">{} mm&emsp;<b>{}</b>{}</div>').format(place, seen.region, values))
+        self._readout.display(
+            Markup('<div class="line">{} mm&emsp;<b>{}</b>{}</div>').format(place, seen.region, values)
+        )

@@ -85,13 +85,13 @@ class RegionsView(ResultView):
         space = result.model.space
         meaning = "" if histograms is None else f" An RLAR near {result.no_evidence:.2g} means no evidence."
         title = " · ".join(filter(None, [f"{len(regions):,} regions of {space.atlas}", caveat(result)]))
-        self._about.show(heading(title, f"Click a row to move the crosshair there, or a heading to sort.{meaning}"))
+        self._about.display(heading(title, f"Click a row to move the crosshair there, or a heading to sort.{meaning}"))
         self._chosen.offer({name: name for name in sorted(space.region_names)})
         self._chosen.value = [name for name in self._chosen.value if name in space.region_names]
         self._rlar.visible = histograms is not None
         if histograms is not None:
-            self._histograms.show(*histograms)
-        self.slices.show(scene_of(result), paintings, caveat(result), readout.strongest(result))
+            self._histograms.display(*histograms)
+        self.slices.display(scene_of(result), paintings, caveat(result), readout.strongest(result))
         self._highlight()
 
     def _jump(self, index: int) -> None:

@@ -49,20 +49,20 @@ class RunBar:
     def _draw(self) -> None:
         frame: Frame | None = self._session.frame
         self._bar.visible = frame is not None
-        self._problem.show(note(self._session.problem or (frame and frame.snapshot.progress.error), "bad"))
+        self._problem.display(note(self._session.problem or (frame.snapshot.progress.error if frame else None), "bad"))
         if frame is None:
             return
         snapshot, status, ours = frame.snapshot, frame.snapshot.progress.status, frame.run.handle is not None
         subjects = wording.count(len(snapshot.model.subjects), "subject") if snapshot.model else ""
         model = " · ".join(filter(None, [", ".join(snapshot.settings.exposure), snapshot.settings.method, subjects]))
         name = Markup('<div class="line"><b>{}</b></div><small class="line">{}</small>')
-        self._name.show(name.format(frame.run.folder.name, model))
-        self._state.show(pill(*STATES[status]))
-        self._progress.show(_progress(frame))
+        self._name.display(name.format(frame.run.folder.name, model))
+        self._state.display(pill(*STATES[status]))
+        self._progress.display(_progress(frame))
         verdict = frame.result.verdict if frame.result and status != "warmup" else None
-        self._verdict.show(pill(verdict.headline, VERDICT_TONES[verdict.level]) if verdict else "")
+        self._verdict.display(pill(verdict.headline, VERDICT_TONES[verdict.level]) if verdict else "")
         warnings = len(frame.result.warnings) if frame.result else 0
-        self._warnings.show(pill(wording.count(warnings, "warning"), "warn") if warnings else "")
+        self._warnings.display(pill(wording.count(warnings, "warning"), "warn") if warnings else "")
         self._pause.visible = ours and status != "paused"
         self._stop.visible = ours
         self._resume.visible = status in ("stopped", "interrupted") or (ours and status == "paused")

@@ -17,7 +17,7 @@ from sbios_app.state.session import Draw, Frame, Session
 from sbios_app.state.wording import number
 from sbios_app.views.base import View
 from sbios_app.views.file_browser import FileBrowser
-from sbios_app.widgets.controls import button, entry, offer, select
+from sbios_app.widgets.controls import button, entry, offer, select, typed_in
 from sbios_app.widgets.footer import Footer
 from sbios_app.widgets.layout import card, column, fill, row, sized
 from sbios_app.widgets.table import Heading, Table
@@ -92,12 +92,12 @@ class RunsView(View):
     def _open(self, folder: str | Path) -> None:
         try:
             self.session.open(Path(folder))
-            self._error.show("")
+            self._error.display("")
         except (SbiosError, OSError) as error:
-            self._error.show(note(str(explained(error)), "bad"))
+            self._error.display(note(str(explained(error)), "bad"))
 
     def _open_typed(self) -> None:
-        if typed := self._path.value.strip():
+        if typed := typed_in(self._path):
             self._open(Path.home() / typed[2:] if typed.startswith("~/") else typed)
 
     def _browse(self) -> None:
@@ -124,14 +124,14 @@ class RunsView(View):
     def _draw(self, frame: Frame | None, state: object, runs: pd.DataFrame | None, details: str) -> None:
         if runs is not None:
             self._listed = (state, time.monotonic())
-            self._table.show(runs, _HEADINGS, "No run yet. Start one under Data.")
-        self._details.show(details)
+            self._table.display(runs, _HEADINGS, "No run yet. Start one under Data.")
+        self._details.display(details)
         self._actions.visible, self._downloads.visible = frame is not None, bool(frame and frame.result)
         if frame is None:
-            self._title.show(heading("No run is open", "Its settings and downloads will be here."))
+            self._title.display(heading("No run is open", "Its settings and downloads will be here."))
             return
         self._table.chosen = str(frame.run.folder)
-        self._title.show(heading(frame.run.folder.name, str(frame.run.folder)))
+        self._title.display(heading(frame.run.folder.name, str(frame.run.folder)))
         self._stop.visible = frame.run.handle is not None
         self._resume.visible = frame.snapshot.progress.status in ("stopped", "interrupted", "failed")
         if result := frame.result:

@@ -67,5 +67,5 @@ class SelectionBar:
             offer(self._rule, {_RULES[rule]: rule for rule in result.rules}, settings.rule)
             self._level.value = f"{level:g}"
         mark_wrong(self._level, False)
-        self._level_name.show(small("above" if settings.rule == "pip" else "α"))
+        self._level_name.display(small("above" if settings.rule == "pip" else "α"))
         self._exposures.visible = len(exposures) > 1

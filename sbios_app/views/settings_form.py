@@ -131,7 +131,7 @@ class SettingsForm:
             if any(name in placed for name in names):
                 self._advanced.value = self._folds[group].value = True
         for name, text in self._errors.items():
-            text.show(note(str(placed[name]), "bad") if name in placed else "")
+            text.display(note(str(placed[name]), "bad") if name in placed else "")
             controls.mark_wrong(self._controls[name], name in placed)
         for name in placed.keys() & self._boxes.keys():
             self._boxes[name].visible = True

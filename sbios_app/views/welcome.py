@@ -60,7 +60,7 @@ class Welcome:
         self._method = controls.select("Fit with", {title: name for name, title in METHODS.items()}, "The method.")
         self._options = {name: controls.entry(name.capitalize(), hint, "default") for name, hint in _OPTIONS.items()}
         about = Text(small(DESIGNS[designs[0]]))
-        controls.Edits().watch(lambda: about.show(small(DESIGNS[self._design.value])), self._design)
+        controls.Edits().watch(lambda: about.display(small(DESIGNS[self._design.value])), self._design)
         go = controls.button("Simulate and fit", "Write the cohort to the workspace and fit it.", self._simulate)
         boxes = [fill(self._design, 2), fill(self._method, 3), *map(fill, self._options.values())]
         title = heading("Rerun one of the paper's simulations", "The truth is known, so Checks can score the fit.")
@@ -89,7 +89,7 @@ class Welcome:
         try:
             run = start()
         except (SbiosError, OSError) as error:
-            status.show(note(str(explained(error)), "bad"))
+            status.display(note(str(explained(error)), "bad"))
         else:
-            status.show("")
+            status.display("")
             self._started(run)

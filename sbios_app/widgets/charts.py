@@ -27,7 +27,7 @@ class Chart:
         self.layout = fill(column())
         self._pipe: hv.streams.Pipe | None = None
 
-    def show(self, figure: Any) -> None:
+    def display(self, figure: Any) -> None:
         """None hides the plot."""
         if figure is not None and self._pipe is None:
             self._pipe = hv.streams.Pipe(data=figure)

@@ -81,6 +81,10 @@ def chips(label: str, hint: str, placeholder: str, typed: str = "") -> Chips:
     return Chips(label=label, placeholder=placeholder, typed=typed, stylesheets=hinted(hint))
 
 
+def typed_in(box: widgets.TextInput) -> str:
+    return (box.value or "").strip()
+
+
 def mark_wrong(control: Any, wrong: bool) -> None:
     control.css_classes = [name for name in control.css_classes if name != "wrong"] + ["wrong"] * wrong
 

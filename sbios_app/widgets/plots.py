@@ -5,7 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 import panel as pn
 from bokeh.events import DoubleTap
-from bokeh.models import BoxAnnotation, ColumnDataSource, CustomJS, DataRange1d, FixedTicker, Range1d, Span
+from bokeh.models import BasicTicker, ColumnDataSource, CustomJS, DataRange1d, FixedTicker, Range1d
+from bokeh.models.annotations.geometry import BoxAnnotation, Span
 from bokeh.plotting import figure
 
 from sbios_app.widgets.layout import fill
@@ -50,11 +51,10 @@ def pane(plot: figure) -> pn.pane.Bokeh:
     return fill(pn.pane.Bokeh(plot, sizing_mode="stretch_both", margin=0))
 
 
-def _figure(x_label: str, y_label: str, tools: str) -> figure:
+def _figure(x_label: str, y_label: str, tools: str, x_ticks: int = 4) -> figure:
     plot = figure(tools=tools, x_axis_label=x_label, y_axis_label=y_label, x_range=DataRange1d(range_padding=0.02))
     dress(plot)
-    plot.yaxis.ticker.desired_num_ticks = 3
-    plot.xaxis.ticker.desired_num_ticks = 4
+    plot.xaxis.ticker, plot.yaxis.ticker = BasicTicker(desired_num_ticks=x_ticks), BasicTicker(desired_num_ticks=3)
     plot.min_border_left = 44
     return plot
 
@@ -68,6 +68,7 @@ class Lines:
     def __init__(self, name: str, x_label: str = "", y_label: str = "", dots: bool = False) -> None:
         self.figure = plot = _figure(x_label, y_label, "box_zoom")
         self._lines = ColumnDataSource({"x": [], "y": [], "colour": []}, name=name)
+        self._drawn: tuple[object, ...] = ()
         self._level = ColumnDataSource({"x": [], "y": []})
         self._shade = BoxAnnotation(right=0, fill_color=GREY, fill_alpha=0.14, line_alpha=0, visible=False)
         plot.multi_line("x", "y", line_color="colour", line_width=2 if dots else 1, line_alpha=0.85, source=self._lines)
@@ -79,10 +80,14 @@ class Lines:
         plot.js_on_event(DoubleTap, CustomJS(code="cb_obj.origin.reset.emit()"))
         self.layout = pane(plot)
 
-    def show(self, x: np.ndarray, y: np.ndarray, shade_to: float = 0, level: float | None = None) -> None:
+    def display(self, x: np.ndarray, y: np.ndarray, shade_to: float = 0, level: float | None = None) -> None:
         """`y` is (len(x), lines). A long series is thinned, so that an update's size is bounded."""
         rows = np.linspace(0, len(x) - 1, min(len(x), _MOST_POINTS)).round().astype(int)
         x, lines = x[rows].astype(np.float32), list(np.ascontiguousarray(y[rows].T, dtype=np.float32))
+        drawn = (x.tobytes(), np.array(lines).tobytes(), shade_to, level)
+        if drawn == self._drawn:
+            return
+        self._drawn = drawn
         self._lines.data = {"x": [x] * len(lines), "y": lines, "colour": [colour(n) for n in range(len(lines))]}
         if self._dots is not None:
             last = {"x": [x[-1]] * len(lines), "y": [line[-1] for line in lines]} if len(x) else {"x": [], "y": []}
@@ -106,7 +111,7 @@ class Bars:
         plot.add_layout(Span(location=0, dimension="height", line_color=GREY, line_dash="dashed"))
         self.layout = pane(plot)
 
-    def show(self, values: Sequence[float] | np.ndarray) -> None:
+    def display(self, values: Sequence[float] | np.ndarray) -> None:
         counts, edges = np.histogram(np.asarray(values, dtype=float), bins=24)
         self._bars.data = {"left": edges[:-1], "right": edges[1:], "top": counts.astype(np.int32)}
 
@@ -115,10 +120,9 @@ class Ridges:
     """Histograms over the same bins, one under another, with an optional dashed upright line."""
 
     def __init__(self, name: str, x_label: str) -> None:
-        self._figure = plot = _figure(x_label, "", "")
-        plot.update(x_range=Range1d(0, 1), y_range=Range1d(0, 1), min_border_left=8)
-        plot.yaxis.ticker = FixedTicker()
-        plot.xaxis.ticker.desired_num_ticks = 7
+        self._figure = plot = _figure(x_label, "", "", x_ticks=7)
+        plot.update(x_range=Range1d(), y_range=Range1d(), min_border_left=8)
+        plot.yaxis.ticker = self._rows = FixedTicker()
         plot.ygrid.visible = False
         self._bars = ColumnDataSource({key: [] for key in ("left", "right", "bottom", "top", "colour")}, name=name)
         self._line = Span(location=0, dimension="height", line_color=GREY, line_dash="dashed", visible=False)
@@ -126,18 +130,18 @@ class Ridges:
         plot.add_layout(self._line)
         self.layout = pane(plot)
 
-    def show(
+    def display(
         self, edges: np.ndarray, heights: np.ndarray, names: Sequence[str] = (), line: float | None = None
     ) -> None:
         """`heights` is (rows, bins), from 0 to 1. Rows without names are chains, and take their colours."""
         row, place = np.nonzero(heights)
         sides = {"left": edges[place], "right": edges[place + 1], "bottom": -row - 0.4}
         sides["top"] = sides["bottom"] + 0.8 * heights[row, place]
-        colours = [colour(0 if names else n) for n in row]
+        colours = [colour(0 if names else n) for n in row.tolist()]
         self._bars.data = {side: values.astype(np.float32) for side, values in sides.items()} | {"colour": colours}
         plot = self._figure
         plot.x_range.update(start=float(edges[0]), end=float(edges[-1]) + 0.01)
         plot.y_range.update(start=0.5 - max(len(heights), 1), end=0.5)
-        plot.yaxis.ticker.ticks = [-n for n in range(len(names))]
+        self._rows.ticks = [-n for n in range(len(names))]
         plot.yaxis.major_label_overrides = {-n: plain(shortened(name)) for n, name in enumerate(names)}
         self._line.update(location=line or 0, visible=line is not None)

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from functools import cache
+from typing import Any
 
 import colorcet
 import numpy as np
@@ -82,6 +83,7 @@ class _MapPlot:
         self.overlay = ColumnDataSource(_images([], []), name=f"{name}-overlay")
         self.marks = ColumnDataSource(_segments([]), name=f"{name}-marks")
         self.mapper = LinearColorMapper(palette=[_CLEAR], low=-0.5, high=SHADES + 0.5)
+        plot: Any  # Bokeh's stubs leave out arguments that it takes.
         self.figure = plot = figure(name=name, tools="", toolbar_location=None, match_aspect=True, min_border=0)
         plot.update(background_fill_color=None, border_fill_color=None, outline_line_color=None, lod_threshold=None)
         plot.axis.visible = plot.grid.visible = False
@@ -131,7 +133,7 @@ class Slices:
         """Whether these slices are in sight, and of the scene that the cursor is in."""
         return self.active and self._scene is not None and self.cursor.scene is self._scene
 
-    def show(self, scene: Scene, paintings: Sequence[Painting], flag: str = "", at: int | None = None) -> None:
+    def display(self, scene: Scene, paintings: Sequence[Painting], flag: str = "", at: int | None = None) -> None:
         """Panels beyond the paintings are hidden. `flag` is a warning for every legend.
 
         `at` is a place in the scene for a crosshair that the user has not placed.
@@ -145,8 +147,9 @@ class Slices:
         for n, one in enumerate(self._maps):
             one.layout.visible = n < len(paintings)
         for one, painting in zip(self._maps, paintings, strict=False):
-            one.legend.show(legend(painting, flag))
-            one.mapper.palette = [_CLEAR, *_palette_of(painting)]
+            one.legend.display(legend(painting, flag))
+            if one.mapper.palette != (palette := [_CLEAR, *_palette_of(painting)]):
+                one.mapper.palette = palette
         self._draw(repainted=True)
 
     def set_mosaic(self, axis: int | None) -> None:
@@ -218,13 +221,15 @@ class Slices:
         if outlines or len(self._shared["outlines"].data["x0"]):
             self._shared["outlines"].data = _segments(outlines)
 
-    def _pointed(self, event: events.PointEvent) -> None:
+    def _pointed(self, event: Any) -> None:
         if found := self._under(event):
-            self.cursor.move_to(found[1])
+            with hold():  # One message for all that follows the cursor, as each costs milliseconds.
+                self.cursor.move_to(found[1])
 
-    def _scrolled(self, event: events.MouseWheel) -> None:
+    def _scrolled(self, event: Any) -> None:
         if (found := self._under(event)) and event.delta:
-            self.cursor.step(found[0].axis, 1 if event.delta > 0 else -1)
+            with hold():
+                self.cursor.step(found[0].axis, 1 if event.delta > 0 else -1)
 
     def _under(self, event: events.PointEvent) -> tuple[Tile, tuple[int, ...]] | None:
         if not self.ready or event.x is None or event.y is None:

@@ -55,7 +55,7 @@ class Table(JSComponent):
     _esm = WEB / "table.js"
     _stylesheets: ClassVar = [sheet("table")]
 
-    def show(self, frame: pd.DataFrame | None, headings: Sequence[Heading] = (), empty: str = "") -> None:
+    def display(self, frame: pd.DataFrame | None, headings: Sequence[Heading] = (), empty: str = "") -> None:
         self.content = encode(pd.DataFrame() if frame is None else frame, headings, empty)
 
     def on_pick(self, action: Callable[[Any], object]) -> None:

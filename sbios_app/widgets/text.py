@@ -23,7 +23,7 @@ class Text(JSComponent):
     def __init__(self, content: str = "", hint: str = "", **params: Any) -> None:
         super().__init__(html=str(escape(content)), visible=bool(content), stylesheets=hinted(hint), **params)
 
-    def show(self, content: str) -> None:
+    def display(self, content: str) -> None:
         self.param.update(html=str(escape(content)), visible=bool(content))
 
 

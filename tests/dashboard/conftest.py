@@ -1,4 +1,5 @@
 import os
+import re
 from pathlib import Path
 from urllib.parse import urlencode
 
@@ -70,4 +71,5 @@ def open_tab(chromium, address, workspace):
     for tab in tabs:
         tab.context.close()
     assert [fault for tab in tabs for fault in tab.faults] == []
-    assert "Traceback" not in log.read_text()[logged:]
+    # Tornado also logs a traceback when a tab closes in mid-message, which is no fault.
+    assert not re.search(r'File ".*sbios_(app|engine)', log.read_text()[logged:]), log.read_text()[logged:]

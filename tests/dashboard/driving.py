@@ -85,6 +85,10 @@ class Tab:
     def text(self, text: Any) -> Locator:
         return self.page.get_by_text(text).filter(visible=True).first
 
+    def badge(self, text: str) -> Locator:
+        """A status or verdict."""
+        return self.page.locator(f'.pill:text-is("{text}")').filter(visible=True).first
+
     def rows(self, table: str) -> Locator:
         return self.page.get_by_role("table", name=table, exact=True).locator("tbody tr")
 

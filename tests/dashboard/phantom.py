@@ -45,4 +45,6 @@ def write_phantom(folder: Path, n: int = 40) -> Settings:
     )
     files = {"table": "subjects.csv", "truth": "truth.nii.gz", "atlas": "atlas.nii.gz", "labels": "atlas.tsv"}
     paths = {name: folder / file for name, file in files.items()}
-    return Settings(**paths, exposure=(EXPOSURE,), confounders="age", warmup=100, draws=200)
+    # White noise says nothing of how smooth the effect is, so the kernel is given.
+    kernel = {"rho": 8, "nu": 2.5, "basis_share": 0.2}
+    return Settings(**paths, **kernel, exposure=(EXPOSURE,), confounders="age", warmup=100, draws=200)

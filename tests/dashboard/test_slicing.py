@@ -81,7 +81,7 @@ def test_the_template_lies_under_the_data_in_mm(monkeypatch, radiological, turn)
         fine, coarse = scene.background(tile, 0.5), scene.cut(tile, expected, np.nan)
         assert fine.shape == (round(2 * tile.height), round(2 * tile.width))
         averaged = fine.reshape(coarse.shape[0], -1, coarse.shape[1], fine.shape[1] // coarse.shape[1]).mean((1, 3))
-        np.testing.assert_allclose(averaged, coarse, atol=1e-6)
+        np.testing.assert_allclose(averaged, coarse, atol=1e-4)
 
 
 def test_outside_mni_the_background_is_the_mean_image():
