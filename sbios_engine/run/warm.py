@@ -7,6 +7,7 @@ import nibabel as nib
 import numpy as np
 import pandas as pd
 
+from sbios_engine.errors import RunError
 from sbios_engine.run.launch import launch
 from sbios_engine.settings import Method, Settings
 
@@ -21,7 +22,13 @@ def compile_kernels(methods: tuple[Method, ...] = ("collapsed",)) -> None:
     for method in methods:
         with tempfile.TemporaryDirectory() as scratch:
             settings = Settings(exposure="x", method=method, atlas="none", warmup=0, draws=50)
-            launch(settings, Path(scratch), frame=frame, workers=1).wait()
+            handle = launch(settings, Path(scratch), frame=frame, workers=1)
+            try:
+                handle.wait()
+            except RunError:
+                # A server that is closing stops this run with the rest.
+                if handle.status != "stopped":
+                    raise
 
 
 if __name__ == "__main__":

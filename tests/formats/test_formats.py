@@ -1,0 +1,72 @@
+"""What a released version stored still opens, whole. The samples come from make_samples.py."""
+
+import json
+import shutil
+from pathlib import Path
+
+import nibabel as nib
+import numpy as np
+import pandas as pd
+import pytest
+
+from sbios_engine import InputError, completed_image, fit, open_run, resume
+from sbios_engine.run import folder as runs
+from sbios_engine.store import cohort as cohorts
+
+HERE = Path(__file__).parent
+
+
+@pytest.fixture(params=sorted(path.name for path in HERE.glob("v[0-9]*")))
+def samples(request, tmp_path):
+    return shutil.copytree(HERE / request.param, tmp_path / "samples")
+
+
+def test_the_current_versions_have_samples():
+    newest = HERE / f"v{runs.FORMAT_VERSION}"
+    assert json.loads((newest / "collapsed" / "summary.json").read_text())["format_version"] == runs.FORMAT_VERSION
+    assert json.loads((newest / "cohort" / "cohort.json").read_text())["format_version"] == cohorts.FORMAT_VERSION
+
+
+@pytest.mark.parametrize("name", ["collapsed", "stopped"])
+def test_a_run_opens_with_the_maps_and_tables_that_it_wrote(samples, name):
+    result, written = open_run(samples / name), sorted((samples / name).glob("*.nii.gz"))
+    assert result.partial == (name == "stopped")
+    assert len(written) >= 10
+    for path in written:
+        image = result.image(path.name.removesuffix(".nii.gz"))
+        np.testing.assert_allclose(image.get_fdata(), nib.load(path).get_fdata(), rtol=1e-5)
+        np.testing.assert_array_equal(image.affine, nib.load(path).affine)
+    regions = pd.read_csv(samples / name / "regions.tsv", sep="\t")
+    np.testing.assert_allclose(result.regions()["rlar"], regions["rlar"], rtol=1e-5)
+    assert result.voxel_draws(0)[1].shape == (result.posterior.n_draws, 2)
+    assert completed_image(samples / name, "000")[1].get_fdata().sum() == 2
+
+
+@pytest.mark.parametrize(("name", "draws"), [("collapsed", 60), ("stopped", 70)])
+def test_a_run_goes_on(samples, name, draws):
+    before, after = open_run(samples / name), resume(samples / name, draws=10)
+    assert (after.partial, after.posterior.n_draws) == (False, draws)
+    np.testing.assert_array_equal(after.rlar_draws()[: before.posterior.n_draws], before.rlar_draws())
+    assert np.corrcoef(after.values("effect"), before.values("effect"))[0, 1] > 0.9
+
+
+def test_a_cohort_takes_a_new_model(samples):
+    result = fit(samples / "cohort", exposure="x", confounders="sex", method="mua")
+    assert result.model.subjects[:2] == ("000", "001")
+    np.testing.assert_allclose(
+        result.image("t").get_fdata(), nib.load(samples / "collapsed" / "t.nii.gz").get_fdata(), rtol=1e-5
+    )
+
+
+def test_a_newer_version_is_refused_and_left_alone(samples):
+    for index in (samples / "cohort" / "cohort.json", samples / "collapsed" / "summary.json"):
+        index.write_text(json.dumps(json.loads(index.read_text()) | {"format_version": 99}))
+    for attempt in (
+        lambda: fit(samples / "cohort", exposure="x"),
+        lambda: open_run(samples / "collapsed"),
+        lambda: resume(samples / "collapsed"),
+        lambda: fit(samples / "stopped" / "cohort", exposure="x", out=samples / "collapsed", overwrite=True),
+    ):
+        with pytest.raises(InputError, match=r"format version 99.*Upgrade"):
+            attempt()
+    assert (samples / "collapsed" / "pip.nii.gz").exists()
