@@ -51,8 +51,22 @@ TIME_CLICKS = """() => {
 STOP_DRAWING = "() => { Bokeh.documents[0].apply_json_patch = () => {} }"
 
 
-def start_run(browser: Browser, url: str, table: str) -> None:
+def first_demo_map(browser: Browser, url: str) -> float:
+    """Seconds from pressing Run demo, with nothing simulated yet, until a map has reached the browser."""
     tab = Tab(browser, url)
+    tab.page.wait_for_timeout(3000)  # as a newcomer reads the page
+    began = time.monotonic()
+    tab.button("Run demo").click()
+    tab.data("live-0-overlay", "x")
+    seconds = time.monotonic() - began
+    tab.button("Stop").click()
+    tab.badge("Stopped").wait_for()
+    tab.context.close()
+    return seconds
+
+
+def start_run(browser: Browser, url: str, table: str) -> None:
+    tab = Tab(browser, f"{url}?view=Data")
     tab.type("Table", table)
     tab.field("Exposure").select_option(label="age")
     tab.button("Advanced settings").click()
@@ -121,7 +135,7 @@ def crosshair_delays(browser: Browser, url: str, clicks: int = 40) -> list[float
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seconds", type=float, default=8, help="the length of each timing")
+    parser.add_argument("--seconds", type=float, default=6, help="the length of each timing")
     parser.add_argument("--rounds", type=int, default=3, help="how often to go through the views")
     options = parser.parse_args()
     with tempfile.TemporaryDirectory() as scratch, sync_playwright() as playwright:
@@ -129,6 +143,7 @@ def main() -> None:
         table = simulate("demo", folder / "data", subjects=100, size=2).table
         browser = start_chromium(playwright) or sys.exit("Chromium was not found.")
         with panel_serve(folder, options=QUICK_EXPIRY) as (url, server):
+            print(f"Demo: first map after {first_demo_map(browser, url):.1f} s")
             start_run(browser, url, str(table))
             delays = crosshair_delays(browser, url)
             print(f"Crosshair: median {np.median(delays):.0f} ms, 90% within {np.quantile(delays, 0.9):.0f} ms")
@@ -139,7 +154,7 @@ def main() -> None:
                 iteration = json.loads((folder / "run" / "progress.json").read_text())["iteration"]
                 sizes = ", ".join(f"{measured[-1]['kB/refresh']:.0f}" for measured in rounds.values())
                 memory = psutil.Process(server.pid).memory_info().rss / 2**20
-                tabs = 2 + (n + 1) * len(VIEWS)
+                tabs = 3 + (n + 1) * len(VIEWS)
                 print(f"After {iteration:,} iterations and {tabs} closed tabs: {memory:.0f} MiB; updates of {sizes} kB")
             for view, measured in rounds.items():
                 medians = (f"{name} {statistics.median(one[name] for one in measured):.1f}" for name in measured[0])

@@ -71,7 +71,7 @@ class Session(param.Parameterized):
     def follow(self, run: Run, view: str | None = None) -> None:
         if run is not self.run:
             self._choices = {}
-            self.param.update(run=run, frame=None, problem="")
+            self.param.update(run=run, frame=None, problem="", view=view or self.view)
         self.view = view or self.view
         self.refresh()
 

@@ -75,8 +75,8 @@ class Tile:
         return tuple(voxel)
 
     def edges(self, labels: np.ndarray) -> np.ndarray:
-        """Canvas segments (4, n), as x0 y0 x1 y1, between the cells of a cut that differ. Beyond it lies 0."""
-        padded = np.pad(labels, 1)
+        """Canvas segments (4, n), as x0 y0 x1 y1, between the cells of a cut that differ."""
+        padded = np.pad(labels, 1, mode="edge")
         rows, columns = np.nonzero(padded[1:-1, 1:] != padded[1:-1, :-1])
         upright = np.stack([columns, rows, columns, rows + 1])
         rows, columns = np.nonzero(padded[1:, 1:-1] != padded[:-1, 1:-1])

@@ -55,9 +55,8 @@ class BrainView(ResultView):
         self._edits.watch(session.refresh, self._subject)
         panels = [*(layer.layout for layer in self._layers), self._subject_box, self._display(), self._derived()]
         side = card("", "", column(*panels, gap=14), scroll=True)
-        self._maps = column(*self.slices.panels)
         width = "clamp(250px, 16vw, 310px)"
-        self.layout = row(sized(side, width), fill(self._maps), sized(self._inspector.layout, width))
+        self.layout = row(sized(side, width), self.slices.stacked(), sized(self._inspector.layout, width))
         session.cursor.param.watch(lambda _: self._inspect(), "voxel")
 
     def _display(self) -> Viewable:
@@ -147,7 +146,6 @@ class BrainView(ResultView):
     def _begin(self, result: Result) -> None:
         """Set the controls up for another run or exposure."""
         flat, settings = len(slice_axes(result.model.space.grid)) == 1, result.settings
-        self._maps.styles = {"flex-direction": "row" if flat else "column"}
         self._layout.disabled = flat
         self._size.disabled = result.posterior is None
         self._derived_error.display("")

@@ -120,7 +120,7 @@ class CompareView(View):
         pair = shown.agreement.iloc[index][["first", "second"]].tolist()
         low = min(np.floor(10 * shown.coverage.min()) / 10, 0.9)
         # Yellow, which stands out, goes to the voxels that are least observed.
-        ramp = np.array(Viridis256[235:50:-1])
+        ramp = np.array(Viridis256[235:75:-1])
         colours = ramp[np.round((shown.coverage - low) / (1 - low) * (len(ramp) - 1)).astype(int)]
         effects = shown.effects[[shown.names.index(name) for name in pair]]
         self._scatter.display(charts.effect_against_effect(pair, effects, colours))

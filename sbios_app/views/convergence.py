@@ -101,8 +101,10 @@ class ConvergenceView(ResultView):
         self._chain_key.display(small(key({f"chain {n + 1}": colour(n) for n in range(traces.rlar.shape[1])})))
         if list(self._scalars) != list(traces.scalars):
             self._scalars = {name: Lines(f"trace-{n}") for n, name in enumerate(traces.scalars)}
+            for lines in list(self._scalars.values())[:-1]:
+                lines.figure.xaxis.visible = False
             self._traces.objects = [
-                fill(column(Text(small(name)), lines.layout, gap=0, css="min-height: 76px !important;"))
+                fill(column(Text(small(name)), lines.layout, gap=0, css="min-height: 58px !important;"))
                 for name, lines in self._scalars.items()
             ]
         for name, lines in self._scalars.items():

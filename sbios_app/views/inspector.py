@@ -11,7 +11,7 @@ from sbios_app.state.cursor import Cursor
 from sbios_app.state.jobs import Jobs
 from sbios_app.state.wording import measure, parse_number
 from sbios_app.widgets.controls import Edits, entry, mark_wrong
-from sbios_app.widgets.layout import card, column, fill, row, sized
+from sbios_app.widgets.layout import card, column, fill, row
 from sbios_app.widgets.plots import ZOOM_HINT, Bars, Lines
 from sbios_app.widgets.text import Text, facts, small
 from sbios_engine.errors import InputError
@@ -26,17 +26,18 @@ class Inspector:
         hint = "Type a position in mm. The crosshair goes to the nearest voxel."
         self._boxes = [entry(f"{axis}, mm", hint) for axis in "xyz"]
         self._typed_over: list[str] = []
-        self._values = sized(Text(hint=_VALUES_HINT), height="clamp(228px, 24vh, 260px)")
+        self._values = Text(hint=_VALUES_HINT)
         self._trace, self._histogram = Lines("voxel-trace"), Bars("voxel-histogram")
         self._draws = column(
             Text(small("Draws of β·δ here, by iteration")),
             self._trace.layout,
             Text(small("Their distribution. A spike at 0 is δ = 0.")),
             self._histogram.layout,
-            gap=2,
+            gap=4,
             hint=f"The effect at this voxel in each kept draw, a line to a chain. {ZOOM_HINT}",
         )
-        self.layout = card("Crosshair", "", row(*map(fill, self._boxes), gap=6), self._values, fill(self._draws))
+        values = column(self._values, css="min-height: 216px !important;")
+        self.layout = card("Crosshair", "", row(*map(fill, self._boxes), gap=6), values, fill(self._draws))
         for axis, box in enumerate(self._boxes):
             self._edits.watch(partial(self._typed, axis), box)
 

@@ -35,7 +35,7 @@ class LiveView(ResultView):
         trace = card("", "", row(title, self._traced), self._trace.layout, hint=f"One line a chain. {ZOOM_HINT}")
         about = "RLAR is the share of a region's voxels that are active."
         regions = card("Most active regions", about, self._histograms.layout, hint=RLAR_HINT)
-        maps = column(*self.slices.panels, column(self._readout, kind="card"))
+        maps = column(self.slices.stacked(), column(self._readout, kind="card"))
         self.layout = row(fill(maps, 2), fill(column(fill(trace, 2), fill(regions, 3)), 1.2))
         self._edits = Edits()
         self._edits.watch(session.refresh, self._traced)

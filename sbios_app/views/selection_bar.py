@@ -35,7 +35,7 @@ class SelectionBar:
         self._edits.watch(lambda: self._choose("exposure", self._exposure.value), self._exposure)
         self._edits.watch(lambda: self._choose("select", self._rule.value), self._rule)
         self._edits.watch(self._level_typed, self._level)
-        session.param.watch(lambda _: self._draw(), "frame")
+        session.param.watch(lambda *_: self._draw(), ["frame", "view"])
 
     def _choose(self, name: str, value: object) -> None:
         self._session.problem = ""
@@ -53,7 +53,8 @@ class SelectionBar:
 
     def _draw(self) -> None:
         result = self._session.result
-        self.layout.visible = result is not None
+        # Data and Compare are not about the run in view.
+        self.layout.visible = result is not None and self._session.view not in ("Data", "Compare")
         if result is None:
             return
         settings, exposures = result.settings, result.model.terms.exposures

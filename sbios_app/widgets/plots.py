@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 import panel as pn
 from bokeh.events import DoubleTap
-from bokeh.models import BasicTicker, ColumnDataSource, CustomJS, DataRange1d, FixedTicker, Range1d
+from bokeh.models import BasicTicker, ColumnDataSource, CustomJS, DataRange1d, FixedTicker, PrintfTickFormatter, Range1d
 from bokeh.models.annotations.geometry import BoxAnnotation, Span
 from bokeh.plotting import figure
 
@@ -37,6 +37,7 @@ def dress(plot: figure) -> None:
     """Apply the dashboard's look."""
     plot.update(background_fill_color=None, border_fill_color=None, outline_line_color=None, toolbar_location=None)
     plot.update(min_border_top=6, min_border_right=12, min_border_bottom=0)
+    plot.output_backend = "canvas"  # HoloViews prefers WebGL, which leaves some plots blank without a GPU.
     for grid in plot.grid:
         grid.update(grid_line_color=GREY, grid_line_alpha=0.16)
     for axis in plot.axis:
@@ -55,7 +56,8 @@ def _figure(x_label: str, y_label: str, tools: str, x_ticks: int = 4) -> figure:
     plot = figure(tools=tools, x_axis_label=x_label, y_axis_label=y_label, x_range=DataRange1d(range_padding=0.02))
     dress(plot)
     plot.xaxis.ticker, plot.yaxis.ticker = BasicTicker(desired_num_ticks=x_ticks), BasicTicker(desired_num_ticks=3)
-    plot.min_border_left = 44
+    plot.yaxis.formatter = PrintfTickFormatter(format="%.5g")
+    plot.min_border_left = 46
     return plot
 
 

@@ -11,11 +11,12 @@ from bokeh.models import ColumnDataSource, DataRange1d, LinearColorMapper
 from bokeh.plotting import figure
 from markupsafe import Markup
 from panel.io import hold
+from panel.viewable import Viewable
 
 from sbios_app.state.cursor import Cursor
 from sbios_app.state.layers import SHADES, Painting
 from sbios_app.state.scene import Scene
-from sbios_app.state.slicing import Tile
+from sbios_app.state.slicing import Tile, slice_axes
 from sbios_app.state.wording import number
 from sbios_app.widgets.layout import column, fill
 from sbios_app.widgets.plots import FONT, pane
@@ -56,7 +57,7 @@ def _segments(parts: Sequence[np.ndarray]) -> dict[str, np.ndarray]:
 
 def legend(painting: Painting, flag: str = "") -> Markup:
     """A map's title, units and threshold, beside its colour bar."""
-    words = Markup('<div><div class="line"><b>{0}</b> {1}</div><small title="{2}">{2}</small></div>')
+    words = Markup('<div><div class="line"><b>{0}</b> {1}</div><small>{2}</small></div>')
     words = words.format(painting.title, pill(flag, "warn") if flag else "", painting.caption)
     if painting.scale == "binary":
         return Markup('<div class="legend">{}</div>').format(words)
@@ -115,6 +116,7 @@ class Slices:
         }
         self._maps = [_MapPlot(f"{name}-{n}", self._shared) for n in range(n_maps)]
         self.panels = [one.layout for one in self._maps]
+        self._stack: Viewable | None = None
         self._paintings: Sequence[Painting] = ()
         self._mosaic_axis: int | None = None
         self._tiles: tuple[Tile, ...] = ()
@@ -127,6 +129,11 @@ class Slices:
                 one.figure.on_event(event, self._pointed)
             one.figure.on_event(events.MouseWheel, self._scrolled)
         cursor.param.watch(lambda *_: self._draw(), ["voxel", "zoom", "radiological", "outlines", "crosshair"])
+
+    def stacked(self) -> Viewable:
+        """The panels one above another, or side by side for 2D data."""
+        self._stack = fill(column(*self.panels))
+        return self._stack
 
     @property
     def ready(self) -> bool:
@@ -143,6 +150,8 @@ class Slices:
             self.cursor.suggest(at)
         if scene is not self._scene:
             self._scene, self._tiles, self._anatomy, self._marked = scene, (), {}, ()
+            if self._stack is not None:
+                self._stack.styles = {"flex-direction": "row" if len(slice_axes(scene.grid)) == 1 else "column"}
         self._paintings = paintings
         for n, one in enumerate(self._maps):
             one.layout.visible = n < len(paintings)

@@ -16,6 +16,12 @@ from sbios_engine.run.launch import launch
 expect = pytest.importorskip("playwright.sync_api").expect
 pytestmark = pytest.mark.browser
 
+HAS_ORANGE_BAR = """() => [...Bokeh.index.all_views()].some((view) => {
+    if (!view.model.left?.some?.((axis) => axis.axis_label === "Selected, %")) return false
+    const {canvas, ctx} = view.canvas_view.primary
+    return canvas.width && new Uint32Array(ctx.getImageData(0, 0, canvas.width, canvas.height).data.buffer).includes(0xff009fe6)
+})"""
+
 
 def shown(tab, name):
     return float(tab.fact(name).inner_text().replace("−", "-"))
@@ -164,6 +170,7 @@ def test_checks_comparison_and_more_draws(open_tab, runs):
     tab.page.locator("select").filter(visible=True).last.select_option(label="sampled")
     expect(tab.rows("Agreement")).to_have_count(1)
     assert float(tab.rows("Agreement").locator("td").nth(2).inner_text()) > 0.9
+    assert tab.page.wait_for_function(HAS_ORANGE_BAR)
     tab.go("Runs")
     tab.rows("Runs").get_by_text("sampled", exact=True).click()
     tab.go("Checks")
