@@ -72,7 +72,7 @@ class _CheckCard:
         self._start = button(f"Run {self._check.title.lower()}", "It reuses the prepared images.", self._begin)
         self._cancel = button("Cancel", "Stop this check.", lambda: session.run.tasks[name].cancel())
         top = row(fill(Text(heading(self._check.title, self._check.about))), self._start, self._cancel, align="start")
-        self.layout = fill(card("", "", top, self._status, fill(self._table), hint=self._check.about))
+        self.layout = card("", "", top, self._status, fill(self._table), hint=self._check.about)
 
     def _begin(self) -> None:
         run, scope, check = self._session.run, self._session.launch.scope, self._check.run
@@ -117,7 +117,8 @@ class ChecksView(ResultView):
         self._roc, self._scores, self._by_rule = charts.Chart(), Text(), Table(caption="By rule")
         scores = row(self._roc.layout, fill(column(self._scores, fill(self._by_rule)), 1.25), gap=16)
         self._truth = fill(card("Against the truth", "This cohort's true effect is known.", fill(scores)))
-        self.layout = column(fill(row(*(one.layout for one in self._cards))), fill(row(fill(kernel), self._truth)))
+        null, sensitivity = (one.layout for one in self._cards)
+        self.layout = row(fill(column(fill(null), fill(sensitivity, 1.7))), fill(column(fill(kernel), self._truth)))
         self._edits = Edits()
         self._edits.watch(self._draw_kernel, self._region)
 

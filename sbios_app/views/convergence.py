@@ -1,5 +1,7 @@
 """Whether the chains can be trusted: traces, R-hat and ESS, autocorrelation, ranks, and a verdict in words."""
 
+import time
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -27,6 +29,35 @@ _HEADINGS = (
     Heading("ess_tail", "Tail", "count", _ESS),
 )
 _FEWEST_DRAWS = 8
+_DETAIL_SECONDS = 2
+
+
+@dataclass(frozen=True, eq=False)
+class _Details:
+    """The table, and the plots of the quantity in focus. The first three say what they were made from, and when."""
+
+    state: object
+    n_draws: int
+    when: float
+    quantity: Quantity
+    table: str
+    lags: np.ndarray
+    autocorrelation: np.ndarray
+    ranks: np.ndarray
+
+
+def _details(chains: Chains, picked: Quantity | None, state: object) -> _Details:
+    """For the picked quantity, or else the region that mixes worst."""
+    table, traces = chains.table(), chains.posterior.traces
+    quantity = picked if picked is not None and chains.has(picked) else table.index[len(traces.scalars)]
+    draws, iterations = chains.trace(quantity)[traces.kept], traces.iterations[traces.kept]
+    if len(draws) < _FEWEST_DRAWS or not np.isfinite(draws).all() or np.ptp(draws) == 0:
+        lags, memory, ranks = np.zeros(0), np.zeros((0, 0)), np.zeros((0, 1))
+    else:
+        memory, ranks = autocorrelation(draws), rank_shares(draws)
+        lags = np.arange(len(memory)) * np.median(np.diff(iterations))
+    made = (state, chains.posterior.n_draws, time.monotonic())
+    return _Details(*made, quantity, encode(table, _HEADINGS), lags, memory, ranks)
 
 
 class ConvergenceView(ResultView):
@@ -35,6 +66,7 @@ class ConvergenceView(ResultView):
     def __init__(self, session: Session, footer: Footer) -> None:
         super().__init__(session, footer)
         self._picked: Quantity | None = None
+        self._details: _Details | None = None
         self._scalars: dict[str, Lines] = {}
         self._verdict, self._chain_key, self._focus, self._error = Text(), Text(), Text(), Text()
         self._more = sized(entry("", "How many more draws each chain should make.", value="500"), "70px")
@@ -80,24 +112,22 @@ class ConvergenceView(ResultView):
         self._more.disabled = self._draw_more.disabled = frame is None or frame.snapshot.progress.active
 
     def present(self, result: Result) -> Draw:
-        chains = Chains.of(result)
-        table, traces = chains.table(), chains.posterior.traces
-        worst = table.index[len(traces.scalars)]
-        quantity = self._picked if self._picked is not None and chains.has(self._picked) else worst
-        draws, iterations = chains.trace(quantity)[traces.kept], traces.iterations[traces.kept]
-        if len(draws) < _FEWEST_DRAWS or not np.isfinite(draws).all() or np.ptp(draws) == 0:
-            lags, memory, ranks = np.zeros(0), np.zeros((0, 0)), np.zeros((0, 1))
-        else:
-            memory, ranks = autocorrelation(draws), rank_shares(draws)
-            lags = np.arange(len(memory)) * np.median(np.diff(iterations))
-        return partial(self._draw, result, quantity, encode(table, _HEADINGS), (lags, memory, ranks))
+        chains, last = Chains.of(result), self._details
+        diagnostics = chains.posterior.diagnostics
+        state = (result.model, result.exposure, self._picked, diagnostics[-1].draws if diagnostics else 0)
+        # The details hardly change between updates, and cost the sampler more than the traces do.
+        growing = result.partial and last is not None and chains.posterior.n_draws != last.n_draws
+        if last is None or state != last.state or not growing or time.monotonic() - last.when > _DETAIL_SECONDS:
+            last = _details(chains, self._picked, state)
+        return partial(self._draw, result, last)
 
-    def _draw(self, result: Result, quantity: Quantity, content: str, figures: tuple[np.ndarray, ...]) -> None:
+    def _draw(self, result: Result, details: _Details) -> None:
+        quantity = details.quantity
         chains, verdict = Chains.of(result), result.verdict
         traces = chains.posterior.traces
         headline = pill(verdict.headline, VERDICT_TONES[verdict.level])
         self._verdict.display(Markup("{}&ensp;{}").format(headline, verdict.advice))
-        self._table.param.update(content=content, chosen=quantity)
+        self._table.param.update(content=details.table, chosen=quantity)
         self._chain_key.display(small(key({f"chain {n + 1}": colour(n) for n in range(traces.rlar.shape[1])})))
         if list(self._scalars) != list(traces.scalars):
             self._scalars = {name: Lines(f"trace-{n}") for n, name in enumerate(traces.scalars)}
@@ -117,9 +147,10 @@ class ConvergenceView(ResultView):
         self._focus.display(heading(chains.title(quantity), _remark(chains, quantity, result.no_evidence)))
         self._rhat.display(draws, measures[:, :1], level=1)
         self._ess.display(draws, measures[:, 1:], level=0)
-        lags, memory, ranks = figures
-        self._autocorrelation.display(lags, memory, level=0)
-        self._ranks.display(np.linspace(0, 1, ranks.shape[1] + 1), ranks / ranks.max(initial=1.5))
+        if details is not self._details:
+            self._details, ranks = details, details.ranks
+            self._autocorrelation.display(details.lags, details.autocorrelation, level=0)
+            self._ranks.display(np.linspace(0, 1, ranks.shape[1] + 1), ranks / ranks.max(initial=1.5))
         self._allow_more()
 
 

@@ -18,9 +18,11 @@ from sbios_app.views.welcome import Welcome
 from sbios_app.widgets import controls
 from sbios_app.widgets.footer import Footer
 from sbios_app.widgets.layout import card, column, fill, row, sized
-from sbios_app.widgets.text import Text, command, heading, join, note
+from sbios_app.widgets.text import Text, command, heading, join, note, small
 from sbios_engine.errors import InputError, SbiosError
 from sbios_engine.settings import Settings
+
+_MARKED = "The field marked in red needs a change."
 
 
 class DataView(View):
@@ -119,9 +121,11 @@ class DataView(View):
             self._browser.layout.visible = self._browsing is not None
 
     def _show_messages(self) -> None:
-        unplaced = self.form.show_errors([error for error in self._errors.values() if error])
-        self._error.display(join(note(text, "bad") for text in dict.fromkeys(map(str, unplaced))))
-        self._command.display(command(self._command_text()))
+        errors = [error for error in self._errors.values() if error]
+        unplaced = self.form.show_errors(errors)
+        messages = join(note(text, "bad") for text in dict.fromkeys(map(str, unplaced)))
+        self._error.display(messages or note(_MARKED if errors else None, "warn"))
+        self._command.display(command(self._command_text()) if self._settings else small(_MARKED))
 
     def _command_card(self) -> Viewable:
         copy = controls.button("Copy", "Copy the command.", lambda: self.footer.copy(self._command_text()))

@@ -29,7 +29,7 @@ class RunBar:
         self._state = sized(Text(hint=_STATE_HINT), "92px")
         self._progress = fill(Text(hint="An iteration is one step of every chain."))
         self._verdict = Text(hint="Whether the chains agree well enough to trust the maps. See Convergence.")
-        self._warnings = Text(hint="Something in the inputs may be wrong. The warnings are listed under Runs.")
+        self._warnings = Text(hint="Read these before you report the maps. They are listed under Runs.")
         self._pause = button("Pause", "Hold the sampler where it is.", lambda: self._control("pause"))
         self._resume = button("Resume", "Go on from where the run left off.", session.resume)
         self._stop = button("Stop", "End the run and keep its draws. It can be resumed.", lambda: self._control("stop"))
@@ -61,8 +61,11 @@ class RunBar:
         self._progress.display(_progress(frame))
         verdict = frame.result.verdict if frame.result and status != "warmup" else None
         self._verdict.display(pill(verdict.headline, VERDICT_TONES[verdict.level]) if verdict else "")
-        warnings = len(frame.result.warnings) if frame.result else 0
-        self._warnings.display(pill(wording.count(warnings, "warning"), "warn") if warnings else "")
+        warnings = frame.result.warnings if frame.result else ()
+        badge = pill(wording.count(len(warnings), "warning"), "warn")
+        self._warnings.display(
+            Markup('<div title="{}">{}</div>').format("\n".join(warnings), badge) if warnings else ""
+        )
         self._pause.visible = ours and status != "paused"
         self._stop.visible = ours
         self._resume.visible = status in ("stopped", "interrupted") or (ours and status == "paused")

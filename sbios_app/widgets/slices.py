@@ -226,7 +226,8 @@ class Slices:
                     outlines.append(tile.edges(regions + 1))
                 elif cursor.position is not None:
                     outlines.append(tile.edges(regions == scene.region[cursor.position]))
-        self._shared["crosshair"].data = _segments(hairs)
+        # As lists, since each array would cost two more WebSocket frames.
+        self._shared["crosshair"].data = {name: ends.tolist() for name, ends in _segments(hairs).items()}
         if outlines or len(self._shared["outlines"].data["x0"]):
             self._shared["outlines"].data = _segments(outlines)
 

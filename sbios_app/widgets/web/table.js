@@ -83,7 +83,7 @@ export function render({model, el}) {
         delete cell.dataset.state
         const text = format(value, style)
         if (cell.textContent !== text || cell.firstElementChild) cell.textContent = text
-        cell.title = text.length > 24 ? text : ""
+        cell.title = text.length > 12 ? text : ""
       })
     })
     const hidden = rows.length - shown.length
