@@ -195,7 +195,7 @@ class Slices:
     def _draw_anatomy(self, scene: Scene) -> None:
         tiles = self._tiles
         tallest = max(tile.height for tile in tiles)
-        pixel_mm = tallest / (240 if len(tiles) <= 3 else 170)
+        pixel_mm = tallest / (200 if len(tiles) <= 3 else 170)
         self._anatomy = {t: self._anatomy[t] if t in self._anatomy else scene.background(t, pixel_mm) for t in tiles}
         self._shared["anatomy"].data = _images(tiles, list(self._anatomy.values()))
         labels: list[tuple[float, float, str, str]] = []

@@ -19,7 +19,8 @@ pytestmark = pytest.mark.browser
 HAS_ORANGE_BAR = """() => [...Bokeh.index.all_views()].some((view) => {
     if (!view.model.left?.some?.((axis) => axis.axis_label === "Selected, %")) return false
     const {canvas, ctx} = view.canvas_view.primary
-    return canvas.width && new Uint32Array(ctx.getImageData(0, 0, canvas.width, canvas.height).data.buffer).includes(0xff009fe6)
+    const pixels = ctx.getImageData(0, 0, canvas.width || 1, canvas.height || 1).data
+    return new Uint32Array(pixels.buffer).includes(0xff009fe6)
 })"""
 
 
