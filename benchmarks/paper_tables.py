@@ -8,18 +8,25 @@ import pandas as pd
 
 ORDER = ["mua-zeros", "mua", "bios", "sbios0", "sbiosimp", "collapsed"]
 SCENARIO = ["design", "noise", "observed"]
-HEADINGS = {"design": "Design", "noise": "σ_Y", "observed": "Observed", "subjects": "Subjects", "alpha": "α"}
+HEADINGS = {
+    "method": "Method",
+    "rule": "Rule",
+    "design": "Design",
+    "noise": "σ_Y",
+    "observed": "Observed",
+    "subjects": "Subjects",
+    "alpha": "α",
+}
 
 
 def markdown(title: str, table: pd.DataFrame) -> str:
     table = table.reset_index().rename(columns=HEADINGS)
-    rows = [list(table.columns), ["---"] * table.shape[1], *table.astype(str).to_numpy()]
+    rows = [list(table.columns), ["---"] * table.shape[1], *table.astype(str).fillna("").to_numpy()]
     return f"{title}\n\n" + "".join(f"| {' | '.join(row)} |\n" for row in rows)
 
 
 def by_method(cells: pd.Series) -> pd.DataFrame:
-    table = cells.unstack("method")
-    return table[[method for method in ORDER if method in table]].fillna("")
+    return cells.unstack("method").reindex(columns=ORDER).dropna(axis="columns", how="all")
 
 
 def unpacked(records: pd.DataFrame, column: str) -> pd.DataFrame:
@@ -51,7 +58,8 @@ def cost_tables(records: pd.DataFrame) -> list[str]:
     fits = records.astype({"subjects": int}).set_index(["subjects", "method"])
     seconds = by_method(fits["cpu_seconds"].round(1))
     for method in ("sbios0", "sbiosimp"):
-        seconds[f"bios / {method}"] = (seconds["bios"] / seconds[method]).round(1)
+        if {"bios", method} <= set(seconds):
+            seconds[f"bios / {method}"] = (seconds["bios"] / seconds[method]).round(1)
     memory = by_method(fits["peak_mib"].round().astype(int))
     return [markdown("Peak resident memory, MiB", memory), markdown("CPU seconds", seconds)]
 
