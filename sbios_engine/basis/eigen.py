@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from collections.abc import Callable
 
 import numba
 import numpy as np
@@ -12,6 +13,7 @@ from sbios_engine.model import Kernel
 from sbios_engine.settings import Settings
 
 _MOST_HERMITE_ENTRIES = 150_000_000
+_CLEAR_EVIDENCE = 3.0  # a likelihood ratio of 20
 _SMALLEST_EIGENVALUE = 1e-5  # of the largest: below this, float32 eigenvectors are noise
 
 
@@ -32,6 +34,31 @@ def leading_eigenpairs(matrix: np.ndarray, settings: Settings) -> tuple[np.ndarr
         count = min(int(np.searchsorted(np.cumsum(values), settings.basis_trace * size)) + 1, size // 4)
     count = max(1, min(count, int((values > _SMALLEST_EIGENVALUE * values[0]).sum())))
     return np.array(vectors[:, :count], order="F"), values[:count].copy()
+
+
+def stationary_basis(
+    kernel_for: Callable[[Settings], tuple[Kernel, np.ndarray]], scores: np.ndarray, voxel_mm: float, settings: Settings
+) -> tuple[Kernel, np.ndarray, np.ndarray]:
+    """A block's kernel, Q and λ. `scores` (E, m) are the exposures' voxelwise t.
+
+    White noise gives no range to fit. A long one would smear a focal effect over its neighbours, and select them,
+    so the range is then halved for as long as the scores clearly favour that.
+    """
+    kernel, matrix = kernel_for(settings)
+    basis = leading_eigenpairs(matrix, settings)
+    while settings.rho is None and kernel.share == 0 and kernel.rho > 2 * voxel_mm:
+        shorter, matrix = kernel_for(settings.replace(rho=kernel.rho / 2))
+        finer = leading_eigenpairs(matrix, settings)
+        if _log_evidence(scores, *finer) < _log_evidence(scores, *basis) + _CLEAR_EVIDENCE:
+            break
+        kernel, basis = shorter, finer
+    return kernel, *basis
+
+
+def _log_evidence(scores: np.ndarray, vectors: np.ndarray, eigenvalues: np.ndarray) -> float:
+    """Log likelihood ratio of a field in this basis, at its best variance, plus white noise, against noise alone."""
+    signal = np.geomspace(0.02, 1e6, 45)[:, None, None] * eigenvalues
+    return float(((scores @ vectors) ** 2 * signal / (1 + signal) - np.log1p(signal)).sum(axis=2).max(axis=0).sum() / 2)
 
 
 def hermite_basis(points: np.ndarray, settings: Settings) -> tuple[np.ndarray, np.ndarray]:

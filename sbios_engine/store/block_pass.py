@@ -1,10 +1,11 @@
 """The second pass over subjects, a block at a time: its basis, and the residuals' sums in that basis."""
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
-from sbios_engine.basis.eigen import hermite_basis, hermite_kernel, leading_eigenpairs
+from sbios_engine.basis.eigen import hermite_basis, hermite_kernel, stationary_basis
 from sbios_engine.basis.kernels import fit_kernel
 from sbios_engine.model import Block, Voxelwise
 from sbios_engine.posterior.sign_flips import Contrast, FlipSums, signs_of
@@ -79,8 +80,13 @@ def _fit_basis(shared: Shared, task: BlockTask) -> Block:
     subjects = shared.batches.spread(_KERNEL_SUBJECTS)
     values = shared.batches.take(subjects).read(task.rows[voxels])
     missing = to_residuals(values, shared.design[subjects], take(task.fit, voxels))
-    kernel, matrix = fit_kernel(task.points[voxels], values, ~missing, shared.voxel_mm, settings)
+    kernel_for = partial(fit_kernel, task.points[voxels], values, ~missing, shared.voxel_mm)
     if hermite:
-        kernel = hermite_kernel(task.points, kernel, settings)
-    vectors, eigenvalues = hermite_basis(task.points, settings) if hermite else leading_eigenpairs(matrix, settings)
+        kernel = hermite_kernel(task.points, kernel_for(settings)[0], settings)
+        vectors, eigenvalues = hermite_basis(task.points, settings)
+    else:
+        fit = task.fit
+        scores = np.array([fit.coefficients[e] / fit.standard_error(e) for e in range(len(fit.covariance))])
+        scores *= np.sqrt(np.maximum(fit.df - 2, 1) / fit.df)  # to variance 1 where there is no effect
+        kernel, vectors, eigenvalues = stationary_basis(kernel_for, scores, shared.voxel_mm, settings)
     return Block(task.start, task.start + len(task.rows), vectors, eigenvalues, kernel)

@@ -2,8 +2,9 @@
 
 import nibabel as nib
 import numpy as np
+import pandas as pd
 import pytest
-from engine.cohorts import AFFINE, QUICK, toy
+from engine.cohorts import AFFINE, QUICK, Toy, toy
 
 from sbios_engine import InputError, fit
 
@@ -105,3 +106,18 @@ def test_an_effect_too_rough_for_the_basis_gets_a_warning():
     cohort.images += np.multiply.outer(cohort.covariates["x"].to_numpy() - 50, rough).astype(np.float32)
     assert any("finer detail" in text for text in fit(cohort.frame(), atlas=cohort.atlas, **QUICK).warnings)
     assert not fit(toy(peak=0.2).frame(), atlas=cohort.atlas, **QUICK).warnings
+
+
+@pytest.mark.parametrize("peak", [0.6, 3.0])
+def test_a_focal_effect_in_white_noise_is_not_smeared(peak):
+    rng, truth = np.random.default_rng(0), np.zeros((24, 20, 8))
+    truth[3:8, 4:9, 2:6] = peak
+    x = rng.standard_normal(60)
+    images = np.multiply.outer(x, truth) + rng.standard_normal((60, *truth.shape))
+    cohort = Toy(images, pd.DataFrame({"subject": range(60), "x": x}), truth, np.ones(truth.shape))
+    result = fit(cohort.frame(), exposure="x", atlas=cohort.atlas)
+    selected = result.image("selected").get_fdata() > 0
+    assert selected[truth > 0].mean() > 0.7
+    assert (truth[selected] == 0).mean() < 0.1
+    ranges = result.kernel_correlation().groupby("block")["rho"].first()
+    assert ranges.min() < ranges.max() / 3, "only the blocks with the effect get a short range"
