@@ -5,11 +5,12 @@ runs on one thread, so a result never depends on where it was computed.
 """
 
 import os
+import sys
 import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent import futures
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from functools import partial
 from typing import Any, Self, TypeVar
 
@@ -22,6 +23,7 @@ R = TypeVar("R")
 Report = Callable[[str, int, int], None]
 
 _DEFAULT_WORKERS = 8  # memory grows with the workers, and beyond this speed hardly does
+_NICENESS = 6
 _blas_lock = threading.Lock()
 _blas_users = 0
 _blas_limit = ExitStack()
@@ -51,6 +53,13 @@ def single_threaded_blas() -> Iterator[None]:
                 _blas_limit.close()
 
 
+def _lower_priority() -> None:
+    """Let a dashboard and its browser go first on a busy core. Only Linux sets this for one thread alone."""
+    if sys.platform == "linux":
+        with suppress(OSError):
+            os.nice(_NICENESS)
+
+
 def _on_worker(function: Callable[[T], R], item: T) -> R:
     with single_threaded_blas():
         return function(item)
@@ -74,7 +83,7 @@ class Pool:
     def __enter__(self) -> Self:
         with ExitStack() as stack:
             stack.enter_context(single_threaded_blas())
-            self._threads = futures.ThreadPoolExecutor(self.workers, "sbios")
+            self._threads = futures.ThreadPoolExecutor(self.workers, "sbios", _lower_priority)
             stack.callback(self._threads.shutdown, cancel_futures=True)
             if self._scheduler:
                 self._client = _connect(self._scheduler)
