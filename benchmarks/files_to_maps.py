@@ -2,7 +2,7 @@
 
 python benchmarks/files_to_maps.py SCRATCH [--subjects N] [--skip-nilearn]
 
-At 2,000 subjects SCRATCH needs 6 GB, and nilearn needs 14 GiB of memory.
+At 2,000 subjects SCRATCH needs 6 GB, and nilearn over 20 GiB of memory.
 """
 
 import argparse
