@@ -49,7 +49,7 @@ def test_least_squares_uses_each_voxels_observed_subjects(tmp_path, missing, off
 
 
 def test_scores_variances_and_the_sign_flip_test(tmp_path):
-    cohort = toy(peak=0.12)
+    cohort = toy(peak=0.06)
     model, settings, _, design = model_of(cohort, tmp_path)
     y, w = cohort.at(model), design.matrix
     coefficients, sd, corner, residuals = direct(y, w)
