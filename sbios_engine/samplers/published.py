@@ -31,6 +31,7 @@ from sbios_engine.store.batches import Batches
 from sbios_engine.store.projected import BlockFiles, Workspace
 
 _START, _BATCHES, _UNIFORMS, _NORMALS, _VARIANCES, _PASS_VARIANCES = range(30, 36)  # random streams
+_FULL_STEP_RATIO = 16  # subjects per subsampled one, beyond which the step shrinks in proportion
 _DIVERGED = 5.0  # root mean square of β, in sds of the image per sd of the exposure
 
 
@@ -205,7 +206,7 @@ class Published:
         return sds | {"Residual norm": norm, "Step size": step}
 
     def _step_size(self, state: State, t: int) -> np.ndarray:
-        """τ_t = a (b + t)^−γ. Unless the user gave it, a is set in warm-up so that τ_1 is 1 / the top curvature."""
+        """τ_t = a (b + t)^−γ. Unless the user gave it, a is set in warm-up so that τ_1 is at most 1 / the curvature."""
         settings = self._settings
         decay = (settings.step_b + t) ** -settings.step_gamma
         if settings.step_a is not None:
@@ -213,7 +214,10 @@ class Published:
         curvature = self._information / state.variances[:, NOISE]
         curvature += self._fixed.inverse_eigenvalues.max() / state.variances[:, BETA_PRIOR]
         if t <= max(settings.n_warmup, 1):
-            state.step_a = (settings.step_b + 1) ** settings.step_gamma / curvature
+            # A small subsample's gradient noise would throw β so far out that δ turns to 0 and stays there.
+            share = min(settings.subsample, len(self._batches[-1])) / len(self._design)
+            first = min(1.0, _FULL_STEP_RATIO * share) / curvature
+            state.step_a = first * (settings.step_b + 1) ** settings.step_gamma
         return np.minimum(state.step_a * decay, 1 / curvature)
 
     def _draw_thetas(self, state: State, noise: np.ndarray, share: tuple[int, int]) -> None:

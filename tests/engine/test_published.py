@@ -227,6 +227,15 @@ def test_divergence_is_a_message(step_a):
         fit(cohort.frame(), exposure="x", atlas=cohort.atlas, method="sbiosimp", step_a=step_a, warmup=100, draws=10)
 
 
+def test_the_automatic_step_shrinks_with_a_small_subsample(make):
+    steps = []
+    for subsample in (40, 1):
+        case = make(step_a=None, subsample=subsample)
+        steps.append(case.sampler.advance(case.state, 0, np.ones(1, bool), case.sums).scalars[0, 0, -1])
+    curvature = 40 / VARIANCES[NOISE] + 1 / (VARIANCES[BETA_PRIOR] * case.eigenvalues.min())
+    np.testing.assert_allclose(steps, np.array([1, 16 / 40]) / curvature, rtol=1e-4)
+
+
 def test_the_automatic_step_survives_no_effect_and_tiny_noise():
     for cohort in (toy(peak=0), toy(peak=50)):
         result = fit(cohort.frame(), exposure="x", atlas=cohort.atlas, method="sbios0", warmup=20, draws=400)
