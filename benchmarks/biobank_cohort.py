@@ -12,8 +12,8 @@ from pathlib import Path
 import numpy as np
 
 from sbios_engine.files import image_bytes, write_atomic
-from sbios_engine.inputs.atlas import Atlas
-from sbios_engine.inputs.table import read_table
+from sbios_engine.inputs.atlases.atlas import Atlas
+from sbios_engine.inputs.tables.table import read_table
 from sbios_engine.pool import Pool
 from sbios_engine.settings import Settings
 from sbios_engine.simulate.anatomy import Anatomy

@@ -32,7 +32,7 @@ from sbios_app.widgets.footer import Footer
 from sbios_app.widgets.layout import column, fill, row
 from sbios_app.widgets.text import Text, heading
 from sbios_engine.errors import SbiosError
-from sbios_engine.run.reader import is_run
+from sbios_engine.folder.reader import is_run
 from sbios_engine.settings import Settings
 
 _TICK_MS = 100

@@ -14,12 +14,12 @@ from nibabel.spatialimages import SpatialImage
 
 from sbios_engine.errors import InputError, SbiosError
 from sbios_engine.files import image_bytes, write_atomic
+from sbios_engine.folder.reader import RunReader
 from sbios_engine.posterior.result import Result
 from sbios_engine.run import subjects as imputing
 from sbios_engine.run.handle import RunHandle
 from sbios_engine.run.launch import launch, relaunch
 from sbios_engine.run.preparation import prepare_only
-from sbios_engine.run.reader import RunReader
 from sbios_engine.settings import PATH_FIELDS, Settings
 from sbios_engine.store.stamps import digest
 from sbios_engine.studies import checks
@@ -119,7 +119,7 @@ def completed_image(folder: Location, subject: str) -> tuple[nib.Nifti1Image, ni
     result = open_run(folder)
     space = result.model.space
     values, imputed = imputing.completed_image(folder, result, subject)
-    return space.grid.image(space.volume(values), space.in_mni), space.grid.image(space.volume(imputed), space.in_mni)
+    return space.image(values), space.image(imputed)
 
 
 def simulate_cohort(

@@ -8,95 +8,11 @@ from functools import cached_property
 
 import numpy as np
 
-from sbios_engine.grid import Grid
-from sbios_engine.posterior.selection import benjamini_hochberg, t_to_p
-
-
-@dataclass(frozen=True, eq=False)
-class Space:
-    """The analysis mask. Every (p,) vector follows `voxels`, in which a region's voxels are adjacent."""
-
-    grid: Grid
-    voxels: np.ndarray  # (p,) flat numbers on the RAS grid
-    region: np.ndarray  # (p,) index into region_names, ascending
-    region_names: tuple[str, ...]
-    atlas: str  # its name, for captions
-    in_mni: bool
-
-    @cached_property
-    def region_sizes(self) -> np.ndarray:
-        return np.bincount(self.region, minlength=len(self.region_names))
-
-    @cached_property
-    def region_starts(self) -> np.ndarray:
-        return np.cumsum(self.region_sizes) - self.region_sizes
-
-    def volume(self, values: np.ndarray, fill: float = 0.0) -> np.ndarray:
-        return self.grid.volume(self.voxels, values, fill)
-
-
-@dataclass(frozen=True, eq=False)
-class Terms:
-    """What the design's columns are. The exposures come first; a column of ones is called 'intercept'."""
-
-    names: tuple[str, ...]  # (k,) such as 'age', 'sex[M]', 'age:sex[M]', 'intercept'
-    n_exposures: int
-    meanings: tuple[str, ...]  # (E,) each exposure's effect in words, such as 'per unit of age, where sex is F'
-    # For each exposure that is a numeric column: (values (m,), rows (m, k)). A row is the mean design row,
-    # were that column set to the value for every subject. The values span the observed range.
-    profiles: dict[str, tuple[np.ndarray, np.ndarray]]
-
-    @property
-    def exposures(self) -> tuple[str, ...]:
-        return self.names[: self.n_exposures]
-
-    @property
-    def one_sample(self) -> bool:
-        return "intercept" in self.exposures
-
-
-@dataclass(frozen=True, eq=False)
-class Voxelwise:
-    """Least squares at each voxel, on its observed subjects, in image units."""
-
-    coefficients: np.ndarray  # (k, p)
-    covariance: np.ndarray  # (E, E, p) the exposures' corner of (WᵀW)⁻¹
-    residual_sd: np.ndarray  # (p,)
-    image_sd: np.ndarray  # (p,)
-    mean: np.ndarray  # (p,)
-    count: np.ndarray  # (p,) observed subjects
-    df: np.ndarray  # (p,) residual degrees of freedom
-
-    def standard_error(self, exposure: int) -> np.ndarray:
-        return self.residual_sd * np.sqrt(self.covariance[exposure, exposure])
-
-
-@dataclass(frozen=True, eq=False)
-class Kernel:
-    """A block's kernel, beside the residual correlation that it was fitted to."""
-
-    family: str
-    rho: float  # mm; NaN for the Hermite kernel
-    nu: float  # NaN unless Matérn
-    share: float  # c: the part of the residual variance that is smooth
-    distances: np.ndarray  # (d,) mm
-    empirical: np.ndarray  # (d,) mean residual correlation at each distance
-    fitted: np.ndarray  # (d,) the kernel at each distance, not multiplied by c
-
-
-@dataclass(frozen=True, eq=False)
-class Block:
-    """Voxels start:stop of the mask, whose prior is independent of the rest."""
-
-    start: int
-    stop: int
-    vectors: np.ndarray  # (stop - start, L_b) float32, orthonormal columns
-    eigenvalues: np.ndarray  # (L_b,)
-    kernel: Kernel
-
-    @property
-    def voxels(self) -> slice:
-        return slice(self.start, self.stop)
+from sbios_engine.basis.block import Block
+from sbios_engine.calibrate.fdr import benjamini_hochberg, t_to_p
+from sbios_engine.estimate.voxelwise import Voxelwise
+from sbios_engine.inputs.tables.terms import Terms
+from sbios_engine.space.space import Space
 
 
 @dataclass(frozen=True, eq=False)

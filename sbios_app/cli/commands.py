@@ -195,7 +195,7 @@ def compare(
     for warning in comparison.warnings:
         say(f"Warning: {warning}")
     if out is not None:
-        from sbios_app.report.comparison import comparison_png
+        from sbios_app.figures.comparison import comparison_png
 
         tables = {"agreement.tsv": comparison.agreement(), "bands.tsv": comparison.bands()}
         files = {name: table_text(table).encode() for name, table in tables.items()}

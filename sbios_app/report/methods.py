@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from sbios_app.state.wording import count, number
+from sbios_app.wording import count, number
+from sbios_engine.calibrate.sign_flips import N_FLIPS
 from sbios_engine.model import Model
 from sbios_engine.posterior.result import Result
-from sbios_engine.posterior.sign_flips import N_FLIPS
 from sbios_engine.settings import PUBLISHED, Settings
 
 PAPER = (

@@ -8,13 +8,14 @@ from typing import Any
 import jinja2
 import pandas as pd
 
-from sbios_app.report import figures, tables
-from sbios_app.report.maps import Maps, Picture
+from sbios_app.figures import drawing
+from sbios_app.figures.maps import Maps, Picture
+from sbios_app.report import tables
 from sbios_app.report.methods import PAPER, methods_text
-from sbios_app.report.tables import Table
-from sbios_app.state.wording import count, number
+from sbios_app.report.tables import TextTable
+from sbios_app.wording import count, number
+from sbios_engine.folder.reader import read_summary
 from sbios_engine.posterior.result import Result
-from sbios_engine.run.reader import read_summary
 from sbios_engine.scope import ANYWHERE, Scope
 from sbios_engine.studies import checks
 
@@ -29,8 +30,8 @@ class _Section:
     n_selected: int
     n_clusters: int
     findings: list[Picture]
-    clusters: Table
-    regions: Table
+    clusters: TextTable
+    regions: TextTable
     estimates: list[Picture]
 
     @classmethod
@@ -41,7 +42,7 @@ class _Section:
             int((result.values("selected") != 0).sum()),
             len(clusters),
             maps.findings(result),
-            Table.of(clusters.head(_MOST_CLUSTERS)),
+            TextTable.of(clusters.head(_MOST_CLUSTERS)),
             tables.regions(result),
             maps.estimates(result),
         )
@@ -70,13 +71,13 @@ def render_report(result: Result, folder: Path | str, scope: Scope = ANYWHERE) -
         sections=[_Section.of(result.using(exposure=e), maps) for e in range(model.terms.n_exposures)],
         coverage=maps.coverage(result),
         n_complete=int((model.coverage == 1).sum()),
-        dropped_subjects=Table.of(pd.DataFrame(model.dropped_subjects.items(), columns=["Subject", "Reason"])),
-        dropped_voxels=Table.of(pd.DataFrame(model.dropped_voxels.items(), columns=["Reason", "Voxels"])),
+        dropped_subjects=TextTable.of(pd.DataFrame(model.dropped_subjects.items(), columns=["Subject", "Reason"])),
+        dropped_voxels=TextTable.of(pd.DataFrame(model.dropped_voxels.items(), columns=["Reason", "Voxels"])),
         methods=methods_text(result, version),
         paper=PAPER,
         command=result.settings.command(),
         options=tables.settings_table(result.settings),
-        **{name: None if frame is None else Table.of(frame) for name, frame in saved.items()},
+        **{name: None if frame is None else TextTable.of(frame) for name, frame in saved.items()},
         **_convergence(result),
         **_scores(result),
     )
@@ -93,7 +94,7 @@ def _convergence(result: Result) -> dict[str, Any]:
     if posterior is None:
         return {}
     return {
-        "traces": figures.traces(posterior.traces) if len(posterior.traces.iterations) else None,
+        "traces": drawing.traces(posterior.traces) if len(posterior.traces.iterations) else None,
         "mixing": tables.mixing(posterior.diagnostics[-1]) if posterior.diagnostics else None,
     }
 
@@ -102,7 +103,7 @@ def _scores(result: Result) -> dict[str, Any]:
     scores = result.scores()
     if scores is None:
         return {"scores": None}
-    return {"scores": scores, "roc": figures.roc_curve(scores.roc), "by_rule": Table.of(scores.by_rule)}
+    return {"scores": scores, "roc": drawing.roc_curve(scores.roc), "by_rule": TextTable.of(scores.by_rule)}
 
 
 def _template() -> jinja2.Template:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sbios_app.state.wording import BLANK, number
+from sbios_app.wording import BLANK, number
 from sbios_engine.posterior.result import Result
 from sbios_engine.posterior.types import Diagnostics, Mixing
 from sbios_engine.settings import Settings, flag, methods_using
@@ -51,13 +51,13 @@ _DECIMALS = {"rlar": 2, "rhat": 3, "ess": 0, "ess_bulk": 0, "ess_tail": 0, "peak
 
 
 @dataclass(frozen=True)
-class Table:
+class TextTable:
     headings: list[str]
     numeric: list[bool]
     rows: list[list[str]]
 
     @classmethod
-    def of(cls, frame: pd.DataFrame) -> "Table":
+    def of(cls, frame: pd.DataFrame) -> "TextTable":
         """Columns that hold nothing, such as R-hat for least squares, are left out."""
         frame = frame.dropna(axis="columns", how="all")
         names = [str(name) for name in frame.columns]
@@ -66,7 +66,7 @@ class Table:
         return cls([_HEADINGS.get(name, name) for name in names], numeric, rows)
 
 
-def regions(result: Result) -> Table:
+def regions(result: Result) -> TextTable:
     """Regions with the largest share of selected voxels come first."""
     frame = result.regions().drop(columns=["x", "y", "z"])
     share = (frame["n_positive"] + frame["n_negative"]) / frame["size"]
@@ -74,19 +74,19 @@ def regions(result: Result) -> Table:
     if low.notna().any():
         intervals = [f"{a:.2f} to {b:.2f}" for a, b in zip(low, high, strict=True)]
         frame.insert(list(frame.columns).index("rlar") + 1, "rlar_interval", intervals)
-    return Table.of(frame.iloc[np.lexsort((-frame["rlar"].fillna(0), -share))])
+    return TextTable.of(frame.iloc[np.lexsort((-frame["rlar"].fillna(0), -share))])
 
 
-def mixing(diagnostics: Diagnostics) -> Table:
+def mixing(diagnostics: Diagnostics) -> TextTable:
     """Each traced scalar, then the worst of the regions."""
     frame = _frame(diagnostics.scalars)
     frame.insert(0, "quantity", diagnostics.scalar_names)
     by_region = _frame(diagnostics.regions)
     frame.loc[len(frame)] = ["RLAR, worst region", by_region["rhat"].max(), *by_region[["ess_bulk", "ess_tail"]].min()]
-    return Table.of(frame)
+    return TextTable.of(frame)
 
 
-def settings_table(settings: Settings) -> Table:
+def settings_table(settings: Settings) -> TextTable:
     """Every option that the method accepts, with those that were set first."""
     changed = settings.changed()
     rows = [
@@ -94,7 +94,7 @@ def settings_table(settings: Settings) -> Table:
         for name, value in sorted(settings, key=lambda option: option[0] not in changed)
         if settings.method in (methods_using(name) or (settings.method,)) and value not in (None, ())
     ]
-    return Table(["Option", "Value", "Source"], [False] * 3, rows)
+    return TextTable(["Option", "Value", "Source"], [False] * 3, rows)
 
 
 def _frame(statistics: Mixing) -> pd.DataFrame:

@@ -4,7 +4,7 @@ from pathlib import Path
 
 import pandas as pd
 
-from sbios_engine.run.reader import is_run
+from sbios_engine.folder.reader import is_run
 from sbios_engine.scope import Scope
 from sbios_engine.store.cohort import is_cohort
 

@@ -6,7 +6,7 @@ from pathlib import Path
 import pandas as pd
 
 from sbios_app.access import Launch
-from sbios_engine.run.reader import list_runs
+from sbios_engine.folder.reader import list_runs
 
 _COLUMNS = ["name", "status", "exposure", "method", "subjects", "verdict", "started"]
 

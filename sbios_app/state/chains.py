@@ -19,7 +19,7 @@ _LAGS, _RANK_BINS, _RLAR_BINS = 30, 20, 100
 
 
 @dataclass(frozen=True, eq=False)
-class Chains:
+class Traced:
     """A sampled result's traces and diagnostics, for the indicator of its exposure."""
 
     posterior: Posterior
@@ -27,7 +27,7 @@ class Chains:
     region_names: tuple[str, ...]
 
     @classmethod
-    def of(cls, result: Result) -> "Chains":
+    def of(cls, result: Result) -> "Traced":
         assert result.posterior is not None
         return cls(result.posterior, result.model.indicator_of(result.exposure), result.model.space.region_names)
 

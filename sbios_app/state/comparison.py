@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from sbios_app.figures.scene import Scene
 from sbios_app.state.layers import Painting, limits, paint
-from sbios_app.state.scene import Scene
 from sbios_engine.posterior.result import Result
 from sbios_engine.studies.compare import compare
 

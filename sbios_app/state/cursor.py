@@ -6,9 +6,9 @@ import numpy as np
 import param
 from nibabel.affines import apply_affine
 
-from sbios_app.state import slicing
-from sbios_app.state.scene import Scene
-from sbios_app.state.slicing import Tile, Voxel
+from sbios_app.figures import slicing
+from sbios_app.figures.scene import Scene
+from sbios_app.figures.slicing import Tile, Voxel
 
 ZOOMS = (1, 2, 4)
 

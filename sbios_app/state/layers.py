@@ -7,7 +7,7 @@ from typing import Literal
 
 import numpy as np
 
-from sbios_app.state.wording import number
+from sbios_app.wording import number
 from sbios_engine.posterior.result import Result
 
 Scale = Literal["probability", "signed", "positive", "range", "binary"]

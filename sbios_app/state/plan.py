@@ -7,13 +7,13 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+from sbios_app.figures.scene import Scene
 from sbios_app.state.layers import Painting, paint
-from sbios_app.state.scene import Scene
 from sbios_engine.errors import SbiosError
-from sbios_engine.inputs.columns import Column, describe_columns
-from sbios_engine.inputs.design import Design, build_design
 from sbios_engine.inputs.preview import Preview, preview
-from sbios_engine.inputs.table import Table, read_table
+from sbios_engine.inputs.tables.columns import Column, describe_columns
+from sbios_engine.inputs.tables.design import Design, build_design
+from sbios_engine.inputs.tables.table import Table, read_table
 from sbios_engine.scope import Scope
 from sbios_engine.settings import Settings, group_of
 from sbios_engine.store.cohort import Cohort, is_cohort

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from sbios_app.state.wording import measure, number
+from sbios_app.wording import measure, number
 from sbios_engine.posterior.result import Result
 
 OUTSIDE = "Outside the analysis mask"

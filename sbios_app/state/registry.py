@@ -9,9 +9,9 @@ from weakref import WeakValueDictionary
 
 from sbios_app.state.jobs import explained
 from sbios_engine.errors import InputError, SbiosError
+from sbios_engine.folder.reader import RunReader, is_run
+from sbios_engine.folder.snapshot import ACTIVE, Snapshot
 from sbios_engine.run.launch import RunHandle, launch, relaunch
-from sbios_engine.run.reader import RunReader, is_run
-from sbios_engine.run.snapshot import ACTIVE, Snapshot
 from sbios_engine.scope import Scope
 from sbios_engine.settings import Settings
 

@@ -10,14 +10,14 @@ from weakref import WeakKeyDictionary
 import param
 
 from sbios_app.access import Launch
+from sbios_app.figures.scene import Scene
 from sbios_app.state.cursor import Cursor
 from sbios_app.state.jobs import Jobs
 from sbios_app.state.registry import Registry, Run
-from sbios_app.state.scene import Scene
 from sbios_engine.errors import SbiosError
+from sbios_engine.folder.snapshot import Snapshot
 from sbios_engine.model import Model
 from sbios_engine.posterior.result import Result
-from sbios_engine.run.snapshot import Snapshot
 
 Draw = Callable[[], object]
 

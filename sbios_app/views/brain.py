@@ -6,13 +6,12 @@ from functools import partial
 import numpy as np
 from panel.viewable import Viewable
 
+from sbios_app.figures.slicing import slice_axes
 from sbios_app.state import readout
 from sbios_app.state.cursor import ZOOMS
 from sbios_app.state.jobs import explained
 from sbios_app.state.layers import CONFOUNDER, SUBJECT, Layer, Painting, default_layers, kind_of, paint_layers
 from sbios_app.state.session import Draw, Session, scene_of
-from sbios_app.state.slicing import slice_axes
-from sbios_app.state.wording import parse_number
 from sbios_app.views.base import ResultView, caveat
 from sbios_app.views.inspector import Inspector
 from sbios_app.views.layer_controls import LayerControls
@@ -21,6 +20,7 @@ from sbios_app.widgets.footer import Footer
 from sbios_app.widgets.layout import card, column, fill, row, sized
 from sbios_app.widgets.slices import Slices
 from sbios_app.widgets.text import Text, heading, note
+from sbios_app.wording import parse_number
 from sbios_engine.errors import InputError, SbiosError
 from sbios_engine.posterior.result import Result
 from sbios_engine.run.subjects import completed_image

@@ -9,14 +9,14 @@ from typing import Any, Literal
 import pandas as pd
 
 from sbios_app.state.session import Draw, Frame, Session
-from sbios_app.state.wording import number
 from sbios_app.views.base import ResultView
 from sbios_app.widgets import charts
 from sbios_app.widgets.controls import Edits, button, offer, select
 from sbios_app.widgets.footer import Footer
 from sbios_app.widgets.layout import card, column, fill, row, sized
-from sbios_app.widgets.table import Heading, Table
+from sbios_app.widgets.table import Heading, TableWidget
 from sbios_app.widgets.text import Text, figures, heading, note
+from sbios_app.wording import number
 from sbios_engine.posterior.result import Result
 from sbios_engine.posterior.scoring import Scores
 from sbios_engine.studies import checks
@@ -68,7 +68,7 @@ class _CheckCard:
     def __init__(self, session: Session, name: _Name) -> None:
         self._session, self._name, self._check = session, name, _CHECKS[name]
         self._state: tuple[object, ...] = ()
-        self._status, self._table = Text(), Table(caption=self._check.title)
+        self._status, self._table = Text(), TableWidget(caption=self._check.title)
         self._start = button(f"Run {self._check.title.lower()}", "It reuses the prepared images.", self._begin)
         self._cancel = button("Cancel", "Stop this check.", lambda: session.run.tasks[name].cancel())
         top = row(fill(Text(heading(self._check.title, self._check.about))), self._start, self._cancel, align="start")
@@ -114,7 +114,7 @@ class ChecksView(ResultView):
         self._kernel_title, self._kernel = Text(), charts.Chart()
         hint = "The prior's smoothness is fitted to the residuals, block by block. Near distances matter most."
         kernel = card("", "", row(fill(self._kernel_title), self._region), self._kernel.layout, hint=hint)
-        self._roc, self._scores, self._by_rule = charts.Chart(), Text(), Table(caption="By rule")
+        self._roc, self._scores, self._by_rule = charts.Chart(), Text(), TableWidget(caption="By rule")
         scores = row(self._roc.layout, fill(column(self._scores, fill(self._by_rule)), 1.25), gap=16)
         self._truth = fill(card("Against the truth", "This cohort's true effect is known.", fill(scores)))
         null, sensitivity = (one.layout for one in self._cards)

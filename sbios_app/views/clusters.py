@@ -4,7 +4,8 @@ from functools import partial
 
 import pandas as pd
 
-from sbios_app.state import exports, readout, wording
+from sbios_app import wording
+from sbios_app.state import exports, readout
 from sbios_app.state.layers import Painting, default_layers, paint_layers
 from sbios_app.state.session import Draw, Session, scene_of
 from sbios_app.views.base import ResultView, caveat
@@ -13,7 +14,7 @@ from sbios_app.widgets.controls import button
 from sbios_app.widgets.footer import Footer
 from sbios_app.widgets.layout import card, column, fill, row, sized
 from sbios_app.widgets.slices import Slices
-from sbios_app.widgets.table import Heading, Table, encode
+from sbios_app.widgets.table import Heading, TableWidget, encode
 from sbios_app.widgets.text import Text, heading, note
 from sbios_engine.posterior.result import Result
 from sbios_engine.run.subjects import cluster_means
@@ -40,7 +41,7 @@ class ClustersView(ResultView):
         self._clusters = pd.DataFrame()
         self._plotted: tuple[object, ...] = ()
         self.slices = Slices("clusters", session.cursor, 1)
-        self._table = Table(caption="Clusters", searchable=True)
+        self._table = TableWidget(caption="Clusters", searchable=True)
         self._table.on_pick(self._jump)
         self._about, self._title, self._status, status = Text(), Text(), Text(), Text()
         self._scatter = charts.Chart()

@@ -5,15 +5,15 @@ from collections.abc import Callable
 import pandas as pd
 from panel.viewable import Viewable
 
-from sbios_app.state import wording
+from sbios_app import wording
 from sbios_app.state.cursor import Cursor
 from sbios_app.state.plan import ImagePlan, TablePlan, subject_rows
 from sbios_app.widgets.layout import card, column, fill, row
 from sbios_app.widgets.slices import Slices
-from sbios_app.widgets.table import Heading, Table, choice
+from sbios_app.widgets.table import Heading, TableWidget, choice
 from sbios_app.widgets.text import Text, figures, join, note, small
-from sbios_engine.inputs.columns import Column
-from sbios_engine.run.estimate import estimate_seconds
+from sbios_engine.inputs.tables.columns import Column
+from sbios_engine.run.duration import estimate_seconds
 from sbios_engine.settings import Settings
 
 TYPE, REFERENCE = "Type", "Reference"
@@ -39,7 +39,7 @@ class CohortPreview:
     def __init__(self, declared: Callable[[str, str, str], object], command: Viewable) -> None:
         self._figures, self._notes = Text(hint="The time is a rough estimate for this machine."), Text()
         self._warnings = Text()
-        self._columns, self._subjects = Table(caption="Columns"), Table(caption="Subjects")
+        self._columns, self._subjects = TableWidget(caption="Columns"), TableWidget(caption="Subjects")
         self._columns.on_choice(declared)
         self.slices = Slices("preview", Cursor(), 2)
         self._maps = fill(row(*self.slices.panels), 0.7)

@@ -18,10 +18,10 @@ from sbios_app.widgets.footer import Footer
 from sbios_app.widgets.layout import card, column, fill, row, sized
 from sbios_app.widgets.plots import colour
 from sbios_app.widgets.slices import Slices
-from sbios_app.widgets.table import Heading, Table
+from sbios_app.widgets.table import Heading, TableWidget
 from sbios_app.widgets.text import Text, heading, key, note, small
 from sbios_engine.errors import InputError, SbiosError
-from sbios_engine.run.reader import RunReader
+from sbios_engine.folder.reader import RunReader
 from sbios_engine.scope import Scope
 
 MOST_RUNS = 4
@@ -44,7 +44,7 @@ class CompareView(View):
         self._runs = controls.chips("", "The runs to compare, each under its saved rule.", "Choose runs to compare…")
         self._everywhere = controls.checkbox("Show unselected voxels too", "Draw each effect at every shared voxel.")
         self._message = fill(Text(css_classes=["centre"]))
-        self._scatter, self._bands, self._agreement = charts.Chart(), charts.Chart(), Table(caption="Agreement")
+        self._scatter, self._bands, self._agreement = charts.Chart(), charts.Chart(), TableWidget(caption="Agreement")
         self._agreement.on_pick(self._plot_pair)
         self._coverage_key, self._run_key, self._warnings = Text(), Text(), Text()
         panels = self.slices.panels

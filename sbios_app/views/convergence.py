@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from markupsafe import Markup
 
-from sbios_app.state.chains import Chains, Quantity, autocorrelation, rank_shares
+from sbios_app.state.chains import Quantity, Traced, autocorrelation, rank_shares
 from sbios_app.state.session import Draw, Session
 from sbios_app.views.base import ResultView
 from sbios_app.views.run_bar import VERDICT_TONES
@@ -16,7 +16,7 @@ from sbios_app.widgets.controls import button, entry, typed_in
 from sbios_app.widgets.footer import Footer
 from sbios_app.widgets.layout import card, column, fill, row, sized
 from sbios_app.widgets.plots import ZOOM_HINT, Lines, Ridges, colour
-from sbios_app.widgets.table import Heading, Table, encode
+from sbios_app.widgets.table import Heading, TableWidget, encode
 from sbios_app.widgets.text import Text, heading, key, note, pill, small
 from sbios_engine.posterior.result import Result
 
@@ -46,7 +46,7 @@ class _Details:
     ranks: np.ndarray
 
 
-def _details(chains: Chains, picked: Quantity | None, state: object) -> _Details:
+def _details(chains: Traced, picked: Quantity | None, state: object) -> _Details:
     """For the picked quantity, or else the region that mixes worst."""
     table, traces = chains.table(), chains.posterior.traces
     quantity = picked if picked is not None and chains.has(picked) else table.index[len(traces.scalars)]
@@ -71,7 +71,7 @@ class ConvergenceView(ResultView):
         self._verdict, self._chain_key, self._focus, self._error = Text(), Text(), Text(), Text()
         self._more = sized(entry("", "How many more draws each chain should make.", value="500"), "70px")
         self._draw_more = button("Draw more", "Go on from the last draw. Nothing drawn so far is lost.", self._extend)
-        self._table = Table(caption="Mixing", searchable=True)
+        self._table = TableWidget(caption="Mixing", searchable=True)
         self._table.on_pick(self._pick)
         self._trace = Lines("focus-trace", "Iteration")
         self._rhat, self._ess = Lines("rhat", "Draws a chain", dots=True), Lines("ess", "Draws a chain", dots=True)
@@ -112,7 +112,7 @@ class ConvergenceView(ResultView):
         self._more.disabled = self._draw_more.disabled = frame is None or frame.snapshot.progress.active
 
     def present(self, result: Result) -> Draw:
-        chains, last = Chains.of(result), self._details
+        chains, last = Traced.of(result), self._details
         diagnostics = chains.posterior.diagnostics
         state = (result.model, result.exposure, self._picked, diagnostics[-1].draws if diagnostics else 0)
         # The details hardly change between updates, and cost the sampler more than the traces do.
@@ -123,7 +123,7 @@ class ConvergenceView(ResultView):
 
     def _draw(self, result: Result, details: _Details) -> None:
         quantity = details.quantity
-        chains, verdict = Chains.of(result), result.verdict
+        chains, verdict = Traced.of(result), result.verdict
         traces = chains.posterior.traces
         headline = pill(verdict.headline, VERDICT_TONES[verdict.level])
         self._verdict.display(Markup("{}&ensp;{}").format(headline, verdict.advice))
@@ -154,7 +154,7 @@ class ConvergenceView(ResultView):
         self._allow_more()
 
 
-def _remark(chains: Chains, quantity: Quantity, no_evidence: float) -> str:
+def _remark(chains: Traced, quantity: Quantity, no_evidence: float) -> str:
     draws = chains.trace(quantity)[chains.posterior.traces.kept]
     if not chains.posterior.diagnostics:
         return "R-hat and ESS begin once warm-up has ended."

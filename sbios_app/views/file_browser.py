@@ -10,7 +10,7 @@ from sbios_app.state.browsing import list_folder
 from sbios_app.state.session import Session
 from sbios_app.widgets.controls import button
 from sbios_app.widgets.layout import card, fill, row
-from sbios_app.widgets.table import Heading, Table
+from sbios_app.widgets.table import Heading, TableWidget
 from sbios_app.widgets.text import Text, heading, note
 
 _HEADINGS = (Heading("name", "Name"), Heading("kind", "Kind"))
@@ -26,7 +26,7 @@ class FileBrowser:
         self._folder = roots[0] if roots else Path.cwd()
         self._listed = pd.DataFrame()
         self._about, self._error = Text(), Text()
-        self._table = Table(caption="Files", searchable=True)
+        self._table = TableWidget(caption="Files", searchable=True)
         self._table.on_pick(self._picked)
         here = button("Use this folder", "Choose the folder that is listed.", lambda: closed(self._folder))
         top = row(fill(self._about), here, button("Cancel", "Choose nothing.", lambda: closed(None)), align="start")

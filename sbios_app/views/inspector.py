@@ -9,11 +9,11 @@ from markupsafe import Markup
 from sbios_app.state import readout
 from sbios_app.state.cursor import Cursor
 from sbios_app.state.jobs import Jobs
-from sbios_app.state.wording import measure, parse_number
 from sbios_app.widgets.controls import Edits, entry, mark_wrong
 from sbios_app.widgets.layout import card, column, fill, row
 from sbios_app.widgets.plots import ZOOM_HINT, Bars, Lines
 from sbios_app.widgets.text import Text, facts, small
+from sbios_app.wording import measure, parse_number
 from sbios_engine.errors import InputError
 from sbios_engine.posterior.result import Result
 

@@ -3,10 +3,10 @@
 from collections.abc import Callable
 
 from sbios_app.state.layers import SUBJECT, Layer, default_level, kind_of
-from sbios_app.state.wording import parse_number
 from sbios_app.widgets.controls import Edits, entry, offer, select
 from sbios_app.widgets.layout import column, fill, row, sized
 from sbios_app.widgets.text import Text, heading, note
+from sbios_app.wording import parse_number
 from sbios_engine.errors import InputError
 from sbios_engine.posterior.result import Result
 

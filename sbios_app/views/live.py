@@ -5,7 +5,7 @@ from functools import partial
 from markupsafe import Markup
 
 from sbios_app.state import readout
-from sbios_app.state.chains import Chains, Histograms, rlar_histograms
+from sbios_app.state.chains import Histograms, Traced, rlar_histograms
 from sbios_app.state.layers import Painting, default_layers, paint_layers
 from sbios_app.state.session import Draw, Session, scene_of
 from sbios_app.views.base import ResultView, caveat
@@ -50,7 +50,7 @@ class LiveView(ResultView):
     def _draw(self, result: Result, paintings: list[Painting], histograms: Histograms) -> None:
         self._result = result
         self.slices.display(scene_of(result), paintings, caveat(result), readout.strongest(result))
-        chains = Chains.of(result)
+        chains = Traced.of(result)
         traces = chains.posterior.traces
         with self._edits.quietly():
             offer(self._traced, list(traces.scalars))

@@ -14,7 +14,7 @@ from sbios_app.widgets.footer import Footer
 from sbios_app.widgets.layout import card, column, fill, row, sized
 from sbios_app.widgets.plots import Ridges
 from sbios_app.widgets.slices import Slices
-from sbios_app.widgets.table import Heading, Table, encode
+from sbios_app.widgets.table import Heading, TableWidget, encode
 from sbios_app.widgets.text import Text, heading
 from sbios_engine.posterior.result import Result
 
@@ -47,7 +47,7 @@ class RegionsView(ResultView):
         super().__init__(session, footer)
         self._regions: pd.DataFrame | None = None
         self.slices = Slices("regions", session.cursor, 1)
-        self._table = Table(caption="Regions", searchable=True)
+        self._table = TableWidget(caption="Regions", searchable=True)
         self._table.on_pick(self._jump)
         self._about, status = Text(), Text()
         self._chosen = chips("", "The regions whose histograms to show.", "The most active regions; or choose…")

@@ -2,7 +2,7 @@
 
 from markupsafe import Markup
 
-from sbios_app.state import wording
+from sbios_app import wording
 from sbios_app.state.session import Frame, Session
 from sbios_app.widgets.controls import button
 from sbios_app.widgets.layout import column, fill, row, sized

@@ -14,14 +14,14 @@ from sbios_app.state.catalogue import catalogue
 from sbios_app.state.jobs import explained
 from sbios_app.state.layers import kind_of
 from sbios_app.state.session import Draw, Frame, Session
-from sbios_app.state.wording import number
 from sbios_app.views.base import View
 from sbios_app.views.file_browser import FileBrowser
 from sbios_app.widgets.controls import button, entry, offer, select, typed_in
 from sbios_app.widgets.footer import Footer
 from sbios_app.widgets.layout import card, column, fill, row, sized
-from sbios_app.widgets.table import Heading, Table
+from sbios_app.widgets.table import Heading, TableWidget
 from sbios_app.widgets.text import Text, command, facts, heading, join, note
+from sbios_app.wording import number
 from sbios_engine.errors import SbiosError, listing
 from sbios_engine.posterior.result import Result
 from sbios_engine.settings import Settings
@@ -46,7 +46,7 @@ class RunsView(View):
     ) -> None:
         super().__init__(session, footer)
         self._listed: tuple[object, float] = (None, 0.0)
-        self._table = Table(caption="Runs", searchable=True)
+        self._table = TableWidget(caption="Runs", searchable=True)
         self._table.on_pick(self._open)
         self._error, self._title, self._details, self._status = Text(), Text(), Text(), Text()
         self._path = entry("", "Open a run from elsewhere, even one that sbios fit is still writing.", "Another folder")

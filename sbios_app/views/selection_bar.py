@@ -1,10 +1,10 @@
 """The exposure and the selection rule, which every view and download follows without a refit."""
 
 from sbios_app.state.session import Session
-from sbios_app.state.wording import parse_number
 from sbios_app.widgets.controls import Edits, entry, mark_wrong, offer, select
 from sbios_app.widgets.layout import row, sized
 from sbios_app.widgets.text import Text, small
+from sbios_app.wording import parse_number
 from sbios_engine.errors import InputError
 
 _RULES = {

@@ -10,10 +10,10 @@ from sbios_app.state.form import METHODS
 from sbios_app.state.jobs import explained
 from sbios_app.state.registry import Run
 from sbios_app.state.session import Session
-from sbios_app.state.wording import parse_number
 from sbios_app.widgets import controls
 from sbios_app.widgets.layout import card, column, fill, row, sized
 from sbios_app.widgets.text import Text, heading, note, small
+from sbios_app.wording import parse_number
 from sbios_engine.errors import InputError, SbiosError
 from sbios_engine.simulate.designs import DESIGNS
 

@@ -13,14 +13,14 @@ from markupsafe import Markup
 from panel.io import hold
 from panel.viewable import Viewable
 
+from sbios_app.figures.scene import Scene
+from sbios_app.figures.slicing import Tile, slice_axes
 from sbios_app.state.cursor import Cursor
 from sbios_app.state.layers import SHADES, Painting
-from sbios_app.state.scene import Scene
-from sbios_app.state.slicing import Tile, slice_axes
-from sbios_app.state.wording import number
 from sbios_app.widgets.layout import column, fill
 from sbios_app.widgets.plots import FONT, pane
 from sbios_app.widgets.text import Text, join, pill
+from sbios_app.wording import number
 
 _HINT = "Click or drag to move the crosshair. The wheel and Page Up/Down change slice, arrows move it, + and − zoom."
 _CLEAR = "#00000000"

@@ -24,7 +24,7 @@ class Heading:
 
 
 def choice(label: str, value: str, options: Sequence[str]) -> dict[str, Any]:
-    """A cell that is drawn as a menu; see `Table.on_choice`."""
+    """A cell that is drawn as a menu; see `TableWidget.on_choice`."""
     return {"label": label, "value": value, "options": list(options)}
 
 
@@ -43,7 +43,7 @@ def encode(frame: pd.DataFrame, headings: Sequence[Heading], empty: str = "") ->
     return json.dumps({"columns": titles, "rows": rows, "empty": empty}, separators=(",", ":"))
 
 
-class Table(JSComponent):
+class TableWidget(JSComponent):
     """Sorts and searches in the browser. It has no height of its own: place it with `fill` or `sized`."""
 
     caption = param.String()

@@ -8,8 +8,8 @@ import numba
 import numpy as np
 from scipy import linalg, special
 
+from sbios_engine.basis.block import Kernel
 from sbios_engine.errors import InputError
-from sbios_engine.model import Kernel
 from sbios_engine.settings import Settings
 
 _MOST_HERMITE_ENTRIES = 150_000_000

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import special
 from scipy.spatial.distance import pdist, squareform
 
-from sbios_engine.model import Kernel
+from sbios_engine.basis.block import Kernel
 from sbios_engine.settings import Settings
 
 RANGES = np.geomspace(1, 30, 25)  # voxels

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sbios_engine.inputs.images import review_readings
+from sbios_engine.inputs.images.reading import review_readings
 from sbios_engine.inputs.survey import Survey, spread, survey, whole_images
-from sbios_engine.inputs.table import Table
+from sbios_engine.inputs.tables.table import Table
 from sbios_engine.scope import ANYWHERE, Scope
 from sbios_engine.settings import Settings
 

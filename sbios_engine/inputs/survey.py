@@ -5,13 +5,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from sbios_engine.grid import Grid
-from sbios_engine.inputs.atlas import Atlas, load_atlas
-from sbios_engine.inputs.images import Reading, inspect_images, no_tick, read_voxels, zeros_are_missing
-from sbios_engine.inputs.sources import Pairing, Source, pair_images
-from sbios_engine.inputs.table import Table
+from sbios_engine.inputs.atlases.atlas import Atlas, load_atlas
+from sbios_engine.inputs.images.reading import Reading, inspect_images, no_tick, read_voxels, zeros_are_missing
+from sbios_engine.inputs.images.sources import Pairing, Source, pair_images
+from sbios_engine.inputs.tables.table import Table
 from sbios_engine.scope import ANYWHERE, Scope
 from sbios_engine.settings import Settings
+from sbios_engine.space.grid import Grid
 
 _SAMPLE = 5
 _BUFFER_VALUES = 2**23

@@ -3,7 +3,8 @@
 import numpy as np
 
 from sbios_engine.errors import InputError
-from sbios_engine.model import Model, Terms
+from sbios_engine.inputs.tables.terms import Terms
+from sbios_engine.model import Model
 from sbios_engine.posterior.types import Draws, Posterior
 
 # A baseline within this many standard errors of 0 could be a quarter smaller or more, and so could the ratio.

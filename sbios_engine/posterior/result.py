@@ -133,8 +133,7 @@ class Result:
 
     def image(self, name: str) -> nib.Nifti1Image:
         """One of `map_names` on the first image's grid, 0 outside the mask."""
-        space = self.model.space
-        image = space.grid.image(space.volume(self.values(name)), space.in_mni)
+        image = self.model.space.image(self.values(name))
         mark = "PROVISIONAL " if self.posterior and self.posterior.provisional else "PARTIAL " if self.partial else ""
         image.header["descrip"] = f"{mark}SBIOS {self.settings.method} {name.partition(':')[0]}".encode()
         return image

@@ -3,8 +3,9 @@
 import numpy as np
 import pandas as pd
 
-from sbios_engine.model import Model, Space
+from sbios_engine.model import Model
 from sbios_engine.posterior.types import Posterior
+from sbios_engine.space.space import Space
 
 _CLUSTER_COLUMNS = ["cluster", "size", "volume_mm3", "x", "y", "z", "region", "peak_effect", "mean_effect", "peak_pip"]
 
@@ -40,16 +41,14 @@ def region_table(
     columns |= dict(zip(("p_corrected", "rhat", "ess"), tests, strict=True))
     parts = np.split(strength, space.region_starts[1:])
     peaks = space.region_starts + [int(part.argmax()) for part in parts]
-    return pd.DataFrame(columns | dict(zip("xyz", space.grid.to_mm(space.voxels[peaks]).T, strict=True)))
+    return pd.DataFrame(columns | dict(zip("xyz", space.points(peaks).T, strict=True)))
 
 
 def label_clusters(space: Space, effect: np.ndarray, selected: np.ndarray) -> np.ndarray:
     """Number the sets of selected voxels of one sign that touch by a face, from 1 for the largest; 0 is none."""
-    from scipy import ndimage
-
     labels = np.zeros(len(effect), np.int64)
     for chosen in (selected & (effect >= 0), selected & (effect < 0)):
-        found = ndimage.label(space.volume(chosen))[0].ravel()[space.voxels]
+        found = space.components(chosen)
         labels[chosen] = found[chosen] + labels.max()
     sizes = np.bincount(labels)[1:]
     rank = np.zeros(len(sizes) + 1, np.int64)
@@ -68,8 +67,8 @@ def cluster_table(
     values = [
         numbers,
         sizes,
-        sizes * abs(np.linalg.det(space.grid.affine[:3, :3])),
-        *space.grid.to_mm(space.voxels[peaks]).T,
+        sizes * space.grid.cell_size,
+        *space.points(peaks).T,
         pd.array([space.region_names[r] for r in space.region[peaks]], dtype=object),
         effect[peaks],
         np.bincount(labels, effect)[1:] / sizes,

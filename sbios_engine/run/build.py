@@ -4,18 +4,19 @@ from functools import partial
 
 import numpy as np
 
-from sbios_engine.basis.blocks import arrange
+from sbios_engine.basis.block_pass import BlockTask, Shared, summarise_block
+from sbios_engine.calibrate.sign_flips import Contrast, corrected_p, draw_flips
 from sbios_engine.errors import InputError
-from sbios_engine.inputs.design import Design
-from sbios_engine.inputs.images import read_map
-from sbios_engine.model import Indicator, Model, Space
+from sbios_engine.estimate.least_squares import DROP_REASONS, fit_voxels, take
+from sbios_engine.inputs.images.reading import read_map
+from sbios_engine.inputs.tables.design import Design
+from sbios_engine.model import Indicator, Model
 from sbios_engine.pool import Pool, Report
-from sbios_engine.posterior.sign_flips import Contrast, corrected_p, draw_flips
 from sbios_engine.scope import Scope
 from sbios_engine.settings import Settings
-from sbios_engine.store.block_pass import BlockTask, Shared, summarise_block
+from sbios_engine.space.partition import arrange
+from sbios_engine.space.space import Space
 from sbios_engine.store.cohort import Cohort, Layout
-from sbios_engine.store.least_squares import DROP_REASONS, fit_voxels, take
 
 _FEW_SUBJECTS = 20
 
@@ -52,8 +53,8 @@ def build_model(
     if settings.method != "mua":
         flips = draw_flips(len(design.subjects), settings.seed)
         contrasts = tuple(Contrast.of(design.matrix, group, flips) for group in groups)
-        shared = Shared(batches, design.matrix, contrasts, flips, _voxel_mm(space), settings)
-        starts, points = np.cumsum([0, *sizes]).tolist(), space.grid.to_mm(space.voxels)
+        shared = Shared(batches, design.matrix, contrasts, flips, space.grid.step_mm, settings)
+        starts, points = np.cumsum([0, *sizes]).tolist(), space.points()
         tasks = [
             BlockTask(part.start, rows[part], points[part], take(fit, part), like.blocks[b] if like else None)
             for b, part in enumerate(map(slice, starts, starts[1:]))
@@ -127,9 +128,3 @@ def _prior_inclusion(settings: Settings, maps: dict[str, np.ndarray], space: Spa
             "prior_inclusion",
         )
     return prior
-
-
-def _voxel_mm(space: Space) -> float:
-    """A typical voxel's side, leaving out the thickness of 2D data."""
-    spacing = space.grid.spacing[np.array(space.grid.shape) > 1]
-    return float(np.exp(np.log(spacing).mean())) if len(spacing) else 1.0

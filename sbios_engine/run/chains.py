@@ -12,18 +12,19 @@ import numpy as np
 
 from sbios_engine import archive
 from sbios_engine.errors import InputError
-from sbios_engine.inputs.design import Design
+from sbios_engine.inputs.tables.design import Design
 from sbios_engine.model import Model
 from sbios_engine.pool import Pool, Report
 from sbios_engine.posterior.diagnostics import LEAST_DRAWS, diagnose
 from sbios_engine.posterior.record import Record
 from sbios_engine.posterior.types import Posterior
-from sbios_engine.samplers import collapsed, published
+from sbios_engine.samplers.collapsed import sampler as collapsed
 from sbios_engine.samplers.interface import Sampler, diverged
+from sbios_engine.samplers.published import sampler as published
+from sbios_engine.samplers.published.workspace import Workspace
 from sbios_engine.settings import Settings
 from sbios_engine.store.cohort import Cohort
 from sbios_engine.store.prepare import require_space
-from sbios_engine.store.projected import Workspace
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,8 +32,8 @@ class Checkpoint:
     """Random numbers follow from the seed and the iteration, so there is no generator to save."""
 
     record: Record
-    collapsed_state: collapsed.State | None
-    published_state: published.State | None
+    collapsed_state: collapsed.CollapsedState | None
+    published_state: published.PublishedState | None
 
 
 class Chains:

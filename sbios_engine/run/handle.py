@@ -10,11 +10,11 @@ from pathlib import Path
 
 from sbios_engine.errors import InputError, RunError, SbiosError
 from sbios_engine.files import explain
+from sbios_engine.folder.snapshot import Progress, Snapshot, Status
 from sbios_engine.posterior.result import Result
 from sbios_engine.posterior.types import Posterior
 from sbios_engine.run.job import Job
 from sbios_engine.run.monitor import Monitor, Stopped
-from sbios_engine.run.snapshot import Progress, Snapshot, Status
 
 _HEARTBEAT_SECONDS = 1.0
 _LIVE_OVERHEAD = 0.02  # the most of the time that writing maps for followers may take

@@ -9,13 +9,13 @@ import pandas as pd
 
 from sbios_engine import archive
 from sbios_engine.errors import InputError, listing
-from sbios_engine.inputs.design import Design, build_design
-from sbios_engine.inputs.sources import pair_images
+from sbios_engine.folder.writer import COHORT, WORK
+from sbios_engine.inputs.images.sources import pair_images
 from sbios_engine.inputs.survey import Survey, survey
-from sbios_engine.inputs.table import Table, read_table
+from sbios_engine.inputs.tables.design import Design, build_design
+from sbios_engine.inputs.tables.table import Table, read_table
 from sbios_engine.pool import Pool, Report
 from sbios_engine.posterior.derived import design_rows
-from sbios_engine.run.folder import COHORT, WORK
 from sbios_engine.run.variants import apply_checks, take_subjects
 from sbios_engine.scope import Scope
 from sbios_engine.settings import Settings, flag

@@ -7,15 +7,15 @@ from dataclasses import dataclass
 import pandas as pd
 
 from sbios_engine import archive
+from sbios_engine.folder.outputs import opening_summary, write_results
+from sbios_engine.folder.writer import CHECKPOINT, MODEL, WORK, RunFolder, read_model
 from sbios_engine.model import Model
 from sbios_engine.pool import Pool, Report
 from sbios_engine.posterior.result import Result
 from sbios_engine.run.build import build_model
 from sbios_engine.run.chains import Chains, open_chains
-from sbios_engine.run.folder import CHECKPOINT, MODEL, WORK, RunFolder, read_model
 from sbios_engine.run.intake import Subjects, take_in
 from sbios_engine.run.monitor import Monitor
-from sbios_engine.run.outputs import opening_summary, write_results
 from sbios_engine.settings import PUBLISHED, Settings
 
 PUBLISH_SECONDS = 0.22

@@ -7,11 +7,11 @@ import pandas as pd
 
 from sbios_engine.errors import InputError
 from sbios_engine.files import explain
+from sbios_engine.folder.outputs import opening_summary
+from sbios_engine.folder.writer import MODEL, RunFolder, read_summary, settings_of
 from sbios_engine.pool import Report
-from sbios_engine.run.folder import MODEL, RunFolder, read_summary, settings_of
 from sbios_engine.run.handle import RunHandle
 from sbios_engine.run.job import Job
-from sbios_engine.run.outputs import opening_summary
 from sbios_engine.scope import ANYWHERE, Scope
 from sbios_engine.settings import Settings
 

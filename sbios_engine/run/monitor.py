@@ -6,7 +6,7 @@ from collections import deque
 from dataclasses import replace
 from typing import Any
 
-from sbios_engine.run.snapshot import Progress, Snapshot
+from sbios_engine.folder.snapshot import Progress, Snapshot
 
 _SPEED_WINDOW = 40.0  # seconds; long enough to span the paper's samplers' passes over subjects
 _CLUSTER_GRACE = 20.0  # seconds

@@ -6,7 +6,7 @@ import pandas as pd
 
 from sbios_engine.errors import InputError, listing
 from sbios_engine.files import explain
-from sbios_engine.inputs.table import read_table
+from sbios_engine.inputs.tables.table import read_table
 from sbios_engine.pool import Pool, Report, silent
 from sbios_engine.run.intake import survey_images
 from sbios_engine.scope import ANYWHERE

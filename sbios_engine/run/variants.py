@@ -5,8 +5,8 @@ from dataclasses import replace
 import numpy as np
 
 from sbios_engine.errors import InputError
-from sbios_engine.inputs.design import Design
-from sbios_engine.model import Terms
+from sbios_engine.inputs.tables.design import Design
+from sbios_engine.inputs.tables.terms import Terms
 from sbios_engine.settings import Settings
 
 _HALVES, _SHUFFLE = 40, 41  # random streams

@@ -8,7 +8,7 @@ import nibabel as nib
 import numpy as np
 from scipy import ndimage
 
-from sbios_engine.grid import Grid
+from sbios_engine.space.grid import Grid
 
 # The bounding box of FSL's MNI152 templates, in mm.
 _CORNER = np.array([-90.0, -126.0, -72.0])

@@ -5,8 +5,8 @@ import numpy as np
 from scipy.spatial.distance import cdist
 from scipy.special import gamma, kv
 
-from sbios_engine.grid import Grid
 from sbios_engine.simulate.simulation import Simulation, Stream, generator, subject_table, uniform_rows
+from sbios_engine.space.grid import Grid
 
 # The paper's square is [-1, 1]². Here it is 89 mm wide at every size, so that 90 pixels are 1 mm each.
 _MM_PER_UNIT = 44.5

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sbios_engine.grid import Grid
+from sbios_engine.space.grid import Grid
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,1 +1,1 @@
-"""Memory-mapped batches of subjects, and the sums streamed over them."""
+"""The prepared cohort: images to batches and back. It holds no statistics."""

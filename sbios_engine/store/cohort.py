@@ -9,14 +9,14 @@ from typing import Any
 import numpy as np
 
 from sbios_engine import archive
-from sbios_engine.basis.blocks import arrange
 from sbios_engine.errors import InputError, listing
 from sbios_engine.files import json_bytes, read_versioned, write_atomic
-from sbios_engine.grid import Grid
-from sbios_engine.inputs.atlas import Atlas
-from sbios_engine.inputs.table import Table
+from sbios_engine.inputs.atlases.atlas import Atlas
+from sbios_engine.inputs.tables.table import Table
 from sbios_engine.scope import ANYWHERE, Scope
 from sbios_engine.settings import Settings
+from sbios_engine.space.grid import Grid
+from sbios_engine.space.partition import arrange
 from sbios_engine.store.batches import VALUE, Batches
 from sbios_engine.store.stamps import digest, stamp
 

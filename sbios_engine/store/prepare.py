@@ -11,10 +11,10 @@ import numpy as np
 
 from sbios_engine.errors import InputError, listing
 from sbios_engine.files import LOCK, lock_folder, remove_leftovers, write_atomic
-from sbios_engine.inputs.images import Reading, read_voxels, review_readings
-from sbios_engine.inputs.sources import Source
+from sbios_engine.inputs.images.reading import Reading, read_voxels, review_readings
+from sbios_engine.inputs.images.sources import Source
 from sbios_engine.inputs.survey import Survey
-from sbios_engine.inputs.table import Table
+from sbios_engine.inputs.tables.table import Table
 from sbios_engine.pool import Pool, Report
 from sbios_engine.scope import Scope
 from sbios_engine.settings import Settings

@@ -12,15 +12,15 @@ import pandas as pd
 
 from sbios_engine.errors import InputError
 from sbios_engine.files import explain, table_text, write_atomic
-from sbios_engine.inputs.design import Design
+from sbios_engine.folder.reader import RunReader
+from sbios_engine.folder.writer import WORK, RunFolder
+from sbios_engine.inputs.tables.design import Design
 from sbios_engine.model import Model
 from sbios_engine.pool import Pool, Report, silent
 from sbios_engine.posterior.result import Result
 from sbios_engine.run.build import build_model
 from sbios_engine.run.chains import open_chains
-from sbios_engine.run.folder import WORK, RunFolder
 from sbios_engine.run.intake import Subjects
-from sbios_engine.run.reader import RunReader
 from sbios_engine.run.variants import half, shuffled
 from sbios_engine.scope import ANYWHERE, Scope
 from sbios_engine.settings import PUBLISHED

@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 
 from sbios_engine.errors import InputError
-from sbios_engine.grid import Grid
 from sbios_engine.posterior.result import Result
+from sbios_engine.space.grid import Grid
 
 # Bands of observed proportion: the paper's three, and one below them for a lower --min-coverage.
 BAND_EDGES = (0.5, 0.7, 0.9)

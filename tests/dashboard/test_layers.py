@@ -8,7 +8,7 @@ from sbios_app.state import readout
 from sbios_app.state.chains import Chains, autocorrelation, rank_shares, rlar_histograms
 from sbios_app.state.layers import SHADES, Layer, default_layers, kind_of, paint, paint_layers
 from sbios_app.widgets.slices import legend
-from sbios_engine.run.reader import RunReader
+from sbios_engine.folder.reader import RunReader
 
 
 @pytest.fixture(scope="module")

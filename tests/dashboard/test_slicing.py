@@ -6,10 +6,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from nibabel.affines import apply_affine
 
-from sbios_app.state import slicing
+from sbios_app.figures import slicing
+from sbios_app.figures.scene import Scene
 from sbios_app.state.cursor import Cursor
-from sbios_app.state.scene import Scene
-from sbios_engine.grid import Grid
+from sbios_engine.space.grid import Grid
 
 SHAPE = (12, 9, 7)
 LAS = np.array([[-2, 0, 0, 11], [0, 3, 0, -12], [0, 0, 5, -15], [0, 0, 0, 1.0]])
@@ -72,7 +72,7 @@ def test_the_template_lies_under_the_data_in_mm(monkeypatch, radiological, turn)
     ramp = np.fromfunction(lambda i, j, k: i + 0.3 * j + 0.1 * k, (100, 100, 100))
     from_mm = np.eye(4)
     from_mm[:3, 3] = 50
-    monkeypatch.setattr("sbios_app.state.scene._template", lambda: (ramp, from_mm))
+    monkeypatch.setattr("sbios_app.figures.scene._template", lambda: (ramp, from_mm))
     rotation = np.eye(4)
     rotation[:2, :2] = [[np.cos(turn), -np.sin(turn)], [np.sin(turn), np.cos(turn)]]
     scene = whole(Grid.of(SHAPE, rotation @ LAS), in_mni=True)

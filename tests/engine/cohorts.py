@@ -8,7 +8,7 @@ import pandas as pd
 from scipy import ndimage
 
 from sbios_engine import Settings, prepare
-from sbios_engine.inputs.design import build_design
+from sbios_engine.inputs.tables.design import build_design
 from sbios_engine.pool import Pool, silent
 from sbios_engine.run.build import build_model
 from sbios_engine.scope import ANYWHERE

@@ -6,9 +6,9 @@ from scipy import special
 from scipy.spatial.distance import cdist
 
 from sbios_engine import InputError, Settings
-from sbios_engine.basis.blocks import arrange, split
 from sbios_engine.basis.eigen import hermite_basis, leading_eigenpairs
 from sbios_engine.basis.kernels import correlation, fit_kernel
+from sbios_engine.space.partition import arrange, split
 
 
 def box(*shape, mm=2.0):

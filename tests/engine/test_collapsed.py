@@ -9,8 +9,8 @@ from engine.cohorts import finite_gradient, model_of, toy
 from scipy import stats
 
 from sbios_engine.pool import Pool
-from sbios_engine.samplers import collapsed
-from sbios_engine.samplers import collapsed_math as maths
+from sbios_engine.samplers.collapsed import equations as maths
+from sbios_engine.samplers.collapsed import sampler as collapsed
 from sbios_engine.samplers.interface import BETA, BETA2, P_BETA, P_BETA2, Sums
 from sbios_engine.samplers.noise import fill_uniform, normals, stream
 

@@ -10,12 +10,13 @@ from scipy import special, stats
 
 from sbios_engine import RunError, fit
 from sbios_engine.pool import Pool, silent
-from sbios_engine.samplers import published, published_pass
 from sbios_engine.samplers.interface import Sums
-from sbios_engine.samplers.published_gibbs import draw_theta, draw_variance
-from sbios_engine.samplers.published_kernel import BETA_PRIOR, ETA_PRIOR, GAMMA_PRIOR, NOISE
-from sbios_engine.store import projected
-from sbios_engine.store.projected import Workspace
+from sbios_engine.samplers.published import full_pass as published_pass
+from sbios_engine.samplers.published import sampler as published
+from sbios_engine.samplers.published import workspace as projected
+from sbios_engine.samplers.published.gibbs import draw_theta, draw_variance
+from sbios_engine.samplers.published.kernel import BETA_PRIOR, ETA_PRIOR, GAMMA_PRIOR, NOISE
+from sbios_engine.samplers.published.workspace import Workspace
 
 VARIANCES = {NOISE: 0.7, BETA_PRIOR: 0.05, GAMMA_PRIOR: 0.02, ETA_PRIOR: 0.3}
 

@@ -13,10 +13,13 @@ import pytest
 from engine.cohorts import AFFINE, QUICK, same_maps, toy
 
 from sbios_engine import InputError, RunError, Settings, fit, open_run, resume, start
-from sbios_engine.run import chains, reader
+from sbios_engine.folder import reader
+from sbios_engine.folder.reader import RunReader, list_runs
+from sbios_engine.run import chains
 from sbios_engine.run.launch import launch, relaunch
-from sbios_engine.run.reader import RunReader, list_runs
-from sbios_engine.samplers import collapsed, packed, published
+from sbios_engine.samplers import packed
+from sbios_engine.samplers.collapsed import sampler as collapsed
+from sbios_engine.samplers.published import sampler as published
 from sbios_engine.scope import Scope
 
 METHODS = [{}, *({"method": method, "eta_every": 15} for method in ("sbiosimp", "sbios0", "bios"))]

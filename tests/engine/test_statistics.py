@@ -8,8 +8,8 @@ from engine.cohorts import AFFINE, model_of, toy
 from scipy import stats
 
 from sbios_engine import InputError, fit
-from sbios_engine.posterior.sign_flips import corrected_p, draw_flips, signs_of
-from sbios_engine.samplers.collapsed import block_targets
+from sbios_engine.calibrate.sign_flips import corrected_p, draw_flips, signs_of
+from sbios_engine.samplers.collapsed.sampler import block_targets
 from sbios_engine.store import batches
 
 

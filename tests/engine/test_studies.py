@@ -6,8 +6,8 @@ import pytest
 from engine.cohorts import AFFINE, QUICK, toy
 
 from sbios_engine import InputError, compare, completed_image, fit, null_check, open_run, sensitivity
+from sbios_engine.basis import block_pass
 from sbios_engine.run.subjects import cluster_means
-from sbios_engine.store import block_pass
 from sbios_engine.studies.checks import saved
 
 COHORT = toy(missing=0.35)

@@ -10,7 +10,7 @@ import pandas as pd
 import pytest
 
 from sbios_engine import InputError, completed_image, fit, open_run, resume
-from sbios_engine.run import folder as runs
+from sbios_engine.folder import writer as runs
 from sbios_engine.store import cohort as cohorts
 
 HERE = Path(__file__).parent

@@ -5,12 +5,12 @@ import numpy as np
 import pandas as pd
 from nibabel import orientations
 
-from sbios_engine.grid import Grid
-from sbios_engine.inputs.design import build_design
-from sbios_engine.inputs.images import check_images, read_voxels, zeros_are_missing
-from sbios_engine.inputs.sources import pair_images
-from sbios_engine.inputs.table import read_table
+from sbios_engine.inputs.images.reading import check_images, read_voxels, zeros_are_missing
+from sbios_engine.inputs.images.sources import pair_images
+from sbios_engine.inputs.tables.design import build_design
+from sbios_engine.inputs.tables.table import read_table
 from sbios_engine.settings import Settings
+from sbios_engine.space.grid import Grid
 
 SHAPE = (6, 5, 4)
 AFFINE = np.array([[2.0, 0, 0, -5], [0, 2, 0, -4], [0, 0, 3, -6], [0, 0, 0, 1]])

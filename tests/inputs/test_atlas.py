@@ -6,11 +6,11 @@ import pytest
 from inputs.makers import AFFINE, GRID, MNI, SHAPE, save, turned
 
 from sbios_engine.errors import InputError
-from sbios_engine.grid import Grid
-from sbios_engine.inputs.atlas import load_atlas, looks_like_mni
-from sbios_engine.inputs.geometry import resample_nearest
-from sbios_engine.inputs.region_names import read_names
+from sbios_engine.inputs.atlases.atlas import load_atlas, looks_like_mni
+from sbios_engine.inputs.atlases.region_names import read_names
+from sbios_engine.inputs.images.geometry import resample_nearest
 from sbios_engine.settings import Settings
+from sbios_engine.space.grid import Grid
 
 LABELS = (np.indices(SHAPE)[0] // 2 + 1).astype(np.int16)  # 1 is on the left and 3 on the right
 NAMES = {1: "Left pole", 2: "Middle", 3: "Right pole"}

@@ -9,9 +9,9 @@ import pytest
 from inputs.makers import AFFINE, GRID, SHAPE, cohort_of, phantom, read_all, save, turned, volumes_of
 
 from sbios_engine.errors import InputError
-from sbios_engine.inputs.images import Reading, check_images, inspect_images, read_map, review_readings
+from sbios_engine.inputs.images.reading import Reading, check_images, inspect_images, read_map, review_readings
+from sbios_engine.inputs.images.sources import pair_images
 from sbios_engine.inputs.preview import preview
-from sbios_engine.inputs.sources import pair_images
 from sbios_engine.scope import ANYWHERE
 from sbios_engine.settings import Settings
 

@@ -7,11 +7,11 @@ import pytest
 from inputs.makers import AFFINE, GRID, SHAPE, cohort_of, phantom, read_all, save, table_of
 
 from sbios_engine.errors import InputError
-from sbios_engine.inputs import inflate
-from sbios_engine.inputs.images import read_voxels
-from sbios_engine.inputs.sources import pair_images
+from sbios_engine.inputs.images import inflate
+from sbios_engine.inputs.images.reading import read_voxels
+from sbios_engine.inputs.images.sources import pair_images
 from sbios_engine.inputs.survey import survey
-from sbios_engine.inputs.table import read_table
+from sbios_engine.inputs.tables.table import read_table
 from sbios_engine.scope import Scope
 from sbios_engine.settings import Settings
 

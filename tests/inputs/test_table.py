@@ -9,9 +9,9 @@ from hypothesis import strategies as st
 from inputs.makers import table_of
 
 from sbios_engine.errors import InputError
-from sbios_engine.inputs import sheets
-from sbios_engine.inputs.columns import describe_columns, read_variable
-from sbios_engine.inputs.table import Table, read_table
+from sbios_engine.inputs.tables import sheets
+from sbios_engine.inputs.tables.columns import describe_columns, read_variable
+from sbios_engine.inputs.tables.table import Table, read_table
 from sbios_engine.settings import Settings
 
 CLEAN = "subject,image,age,site\n007,a.nii,61.5,Zürich\n012,b.nii,48.25,Genève\n020,c.nii,55,Zürich\n"

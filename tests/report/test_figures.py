@@ -6,10 +6,10 @@ import pytest
 from matplotlib.figure import Figure
 from matplotlib.image import imread
 
-from sbios_app.report import figures
-from sbios_app.report.comparison import comparison_png
-from sbios_app.report.maps import Maps
-from sbios_app.state.scene import Scene
+from sbios_app.figures import drawing
+from sbios_app.figures.comparison import comparison_png
+from sbios_app.figures.maps import Maps
+from sbios_app.figures.scene import Scene
 from sbios_engine import compare
 
 
@@ -29,7 +29,7 @@ def test_left_is_drawn_on_the_left_at_its_true_shape(run):
 
     space, figure = result.model.space, Figure()
     scene = Scene(space.grid, space.voxels, False, None)
-    figures.draw_slices(figure, scene, figures.two_rows(scene), result.values("t"), figures.Colours("gray", 0, 1, ""))
+    drawing.draw_slices(figure, scene, drawing.two_rows(scene), result.values("t"), drawing.Colours("gray", 0, 1, ""))
     positions = {text.get_text(): text.get_position()[0] for text in figure.axes[0].texts}
     assert positions["L"] < positions["z = 0"] < positions["R"]
 

@@ -1,0 +1,112 @@
+"""What slices are cut from: a set of voxels on a grid, and the anatomy to draw under them."""
+
+from functools import cache
+from importlib.util import find_spec
+from pathlib import Path
+
+import nibabel as nib
+import numpy as np
+from scipy import ndimage
+
+from sbios_app.figures.slicing import Box, Tile
+from sbios_engine.space.grid import Grid
+
+_TEMPLATE = "datasets/data/mni_icbm152_t1_tal_nlin_sym_09a_converted.nii.gz"
+_BRAIN_MM = ((-74, 74), (-108, 76), (-74, 84))
+_BRIGHTEST = 185  # of 255: pale colours must still stand out from white matter
+
+
+@cache
+def _template() -> tuple[np.ndarray, np.ndarray]:
+    """The 1 mm MNI T1 as grey levels, and the affine from mm to its voxels. Importing nilearn would take seconds."""
+    spec = find_spec("nilearn")
+    assert spec is not None and spec.origin is not None
+    image = nib.Nifti1Image.from_filename(Path(spec.origin).parent / _TEMPLATE)
+    data = image.get_fdata(dtype=np.float32)
+    sample = data[::4, ::4, ::4]
+    scaled = np.clip(data / np.percentile(sample[sample > 0], 99.5), 0, 1)
+    return (_BRIGHTEST * scaled**1.5).astype(np.uint8), np.linalg.inv(image.affine)
+
+
+class Scene:
+    """Maps are (p,) vectors over `voxels`, so a slice is a look-up and no volume is built for them.
+
+    Data in MNI space lie on the template, and others on `mean`, their (p,) mean image. Building one is slow enough
+    to belong in a worker.
+    """
+
+    def __init__(
+        self, grid: Grid, voxels: np.ndarray, in_mni: bool, mean: np.ndarray | None, region: np.ndarray | None = None
+    ) -> None:
+        self.grid, self.voxels, self.in_mni, self.region = grid, voxels, in_mni, region
+        positions = np.full(grid.size, -1, dtype=np.int32)
+        positions[voxels] = np.arange(len(voxels))
+        self.positions = positions.reshape(grid.shape)  # each voxel's place in a (p,) vector; -1 outside
+        indices = np.unravel_index(voxels if len(voxels) else [0, grid.size - 1], grid.shape)
+        self.extent: Box = tuple((int(along.min()), int(along.max()) + 1) for along in indices)
+        self.box = self._framed()
+        self._greys = _grey_levels(np.zeros(len(voxels)) if mean is None else mean)
+        if in_mni:
+            _template()
+
+    def cut(self, tile: Tile, values: np.ndarray, outside: float) -> np.ndarray:
+        """A tile of the map that has `values` at the scene's voxels."""
+        positions = tile.cut(self.positions)
+        plane = np.full(positions.shape, outside, dtype=values.dtype)
+        inside = positions >= 0
+        plane[inside] = values[positions[inside]]
+        return plane
+
+    def background(self, tile: Tile, pixel_mm: float) -> np.ndarray:
+        """Grey levels that cover a tile exactly. The template is sampled every `pixel_mm`, whatever the voxel size."""
+        if not self.in_mni:
+            return self.cut(tile, self._greys, 0)
+        template, from_mm = _template()
+        shape = (max(round(tile.height / pixel_mm), 1), max(round(tile.width / pixel_mm), 1), 1)
+        to_voxel = np.zeros((4, 4))
+        to_voxel[3, 3], to_voxel[tile.axis, 2], to_voxel[tile.axis, 3] = 1, 1, tile.index
+        for side, axis in enumerate((tile.up, tile.across)):
+            low, high = tile.box[axis]
+            step = (high - low) / shape[side]
+            to_voxel[axis, side], to_voxel[axis, 3] = step, low - 0.5 + step / 2
+        matrix = from_mm @ self.grid.affine @ to_voxel
+        plane = _resampled(template, matrix, shape, (tile.up, tile.across, tile.axis))[:, :, 0]
+        return np.ascontiguousarray(plane[:, ::-1] if tile.mirrored else plane)
+
+    def _framed(self) -> Box:
+        """The voxels' bounding box with a margin, widened to the whole brain where the grid allows."""
+        low, high = np.array(self.extent).T + np.array([[-1], [1]])
+        if self.in_mni:
+            corners = np.stack(np.meshgrid(*_BRAIN_MM), axis=-1).reshape(-1, 3)
+            brain = nib.affines.apply_affine(np.linalg.inv(self.grid.affine), corners)
+            low, high = np.minimum(low, np.floor(brain.min(axis=0))), np.maximum(high, np.ceil(brain.max(axis=0)) + 1)
+        return tuple((int(max(a, 0)), int(min(b, n))) for a, b, n in zip(low, high, self.grid.shape, strict=True))
+
+
+def _resampled(volume: np.ndarray, matrix: np.ndarray, shape: tuple[int, ...], axes: tuple[int, ...]) -> np.ndarray:
+    """Linear `affine_transform`. Unless the grid is oblique, output axis n runs along axes[n] alone, and one axis at
+    a time is ten times as fast.
+    """
+    steps = matrix[list(axes), :3]
+    if not np.allclose(steps, np.diag(np.diag(steps)), atol=1e-6):
+        return ndimage.affine_transform(volume, matrix, output_shape=shape, order=1)
+    result = volume.transpose(axes)
+    for side in (2, 0, 1):
+        at, last = matrix[axes[side], 3] + steps[side, side] * np.arange(shape[side]), result.shape[side] - 1
+        below = np.clip(np.floor(at), 0, last - 1).astype(int)
+        weights = np.array([1 - (at - below), at - below], dtype=np.float32) * ((at >= 0) & (at <= last))
+        rows = np.moveaxis(result, side, 0)
+        result = np.moveaxis(
+            rows[below] * weights[0, :, None, None] + rows[below + 1] * weights[1, :, None, None], 0, side
+        )
+    return result.astype(volume.dtype)
+
+
+def _grey_levels(mean: np.ndarray) -> np.ndarray:
+    """Never black, so that the mask's shape shows."""
+    finite = mean[np.isfinite(mean)]
+    low, high = np.percentile(finite, [1, 99]) if len(finite) else (0, 0)
+    scaled = (
+        np.clip((np.nan_to_num(mean, nan=low) - low) / (high - low), 0, 1) if high > low else np.full(len(mean), 0.4)
+    )
+    return (40 + (_BRIGHTEST - 40) * scaled).astype(np.uint8)

@@ -1,0 +1,1 @@
+"""From the estimate to p-values."""

@@ -1,0 +1,1 @@
+"""From batches and a design to each voxel's estimate and standard error."""

@@ -1,0 +1,115 @@
+"""Writing a run's results: maps, tables and summary.json, all together or not at all."""
+
+import platform
+from datetime import datetime
+from importlib import metadata
+from typing import Any
+
+import numpy as np
+
+from sbios_engine import archive
+from sbios_engine.files import json_bytes, write_together
+from sbios_engine.folder.writer import PARTIAL, POSTERIOR, SUMMARY, RunFolder
+from sbios_engine.posterior.result import Result, file_stem
+from sbios_engine.settings import Settings
+
+_PACKAGES = ("sbios", "numpy", "scipy", "numba", "nibabel", "pandas", "arviz-stats")
+
+
+def opening_summary(settings: Settings) -> dict[str, Any]:
+    """What is known at the start, and is enough to resume from."""
+    return {
+        "status": "running",
+        "partial": True,
+        "started": _now(),
+        "seed": settings.seed,
+        "settings": settings.model_dump(mode="json"),
+        "versions": {"python": platform.python_version()} | {name: _version(name) for name in _PACKAGES},
+    }
+
+
+def write_results(folder: RunFolder, result: Result, timings: dict[str, float]) -> None:
+    each = [result.using(exposure=e) for e in range(len(result.exposures))]
+    homes = [".", *(f"exposures/{file_stem(r.exposure, r.exposure_name)}" for r in each[1:])]
+    earlier = folder.summary.get("timings", {})
+    summary = folder.summary | _describe(result)
+    summary |= {
+        "exposures": [_describe_exposure(r) | {"folder": home} for r, home in zip(each, homes, strict=True)],
+        "timings": earlier | {stage: round(earlier.get(stage, 0) + spent, 3) for stage, spent in timings.items()},
+    }
+    files = {}
+    if result.partial:
+        files[folder.path / PARTIAL] = _partial_notice(result).encode()
+    for r, home in zip(each, homes, strict=True):
+        files |= {folder.path / home / name: data for name, data in r.files().items()}
+    if result.posterior is not None:
+        files[folder.path / POSTERIOR] = archive.to_bytes(result.posterior)
+    write_together(files | {folder.path / SUMMARY: json_bytes(summary)})
+    folder.summary = summary
+    if not result.partial:
+        folder.finish()
+
+
+def _describe(result: Result) -> dict[str, Any]:
+    model, posterior, settings = result.model, result.posterior, result.settings
+    summary: dict[str, Any] = {
+        "status": "stopped" if result.partial else "finished",
+        "partial": result.partial,
+        "provisional": bool(posterior and posterior.provisional),
+        "ended": _now(),
+        "settings": settings.model_dump(mode="json"),
+        "whole_brain_p": result.whole_brain_p,
+        "selection": {"rule": settings.rule, "text": result.rule_text, "voxels": int(result.selected.sum())},
+        "design": model.terms.names,
+        "voxels": {"analysed": len(model.space.voxels), "dropped": model.dropped_voxels},
+        "atlas": {"name": model.space.atlas, "regions": len(model.space.region_names), "mni": model.space.in_mni},
+        "diagnostics": {"verdict": vars(result.verdict)},
+        "warnings": result.warnings,
+        "notes": model.notes,
+        "subjects": {"n": len(model.subjects), "used": model.subjects, "dropped": model.dropped_subjects},
+    }
+    if posterior is not None:
+        summary["basis"] = {"blocks": len(model.blocks), "functions": len(model.score_variance)}
+        summary["sampling"] = {"chains": settings.n_chains, "warmup": settings.n_warmup, "draws": posterior.n_draws}
+    if posterior is not None and posterior.diagnostics:
+        latest = posterior.diagnostics[-1]
+        summary["diagnostics"] = {
+            "verdict": vars(latest.verdict),
+            "unstable_voxel_share": latest.unstable_share,
+            "slow_regions": latest.slow_regions,
+            "max_region_rhat": np.fmax.reduce(latest.regions.rhat, axis=None),
+            "min_region_ess": np.fmin.reduce(latest.regions.ess_bulk, axis=None),
+            "traces": {
+                name: {kind: values[i] for kind, values in vars(latest.scalars).items()}
+                for i, name in enumerate(latest.scalar_names)
+            },
+        }
+    if (scores := result.scores()) is not None:
+        summary["scores"] = scores.to_json()
+    return summary
+
+
+def _describe_exposure(result: Result) -> dict[str, Any]:
+    return {
+        "name": result.exposure_name,
+        "units": result.units,
+        "whole_brain_p": result.whole_brain_p,
+        "selected": int(result.selected.sum()),
+    }
+
+
+def _partial_notice(result: Result) -> str:
+    draws = result.posterior.n_draws if result.posterior else 0
+    source = f"{draws:,} draws a chain" if draws else "warm-up alone, and must not be reported"
+    return f"This run was stopped early. Its maps come from {source}.\nFinish it with: sbios resume THIS_FOLDER\n"
+
+
+def _now() -> str:
+    return datetime.now().astimezone().isoformat(timespec="seconds")
+
+
+def _version(package: str) -> str:
+    try:
+        return metadata.version(package)
+    except metadata.PackageNotFoundError:
+        return "unknown"

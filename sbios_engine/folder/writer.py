@@ -1,0 +1,161 @@
+"""A run's folder: who may write it, and what lies where. See docs/formats.md."""
+
+import os
+import shutil
+from contextlib import suppress
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+from sbios_engine import archive
+from sbios_engine.errors import InputError
+from sbios_engine.files import LOCK, json_bytes, lock_folder, read_versioned, write_atomic
+from sbios_engine.folder.snapshot import Progress
+from sbios_engine.model import Model
+from sbios_engine.posterior.types import Posterior
+from sbios_engine.scope import ANYWHERE, Scope
+from sbios_engine.settings import Settings
+
+FORMAT, FORMAT_VERSION = "SBIOS run", 1
+SUMMARY, PROGRESS, PARTIAL = "summary.json", "progress.json", "PARTIAL.txt"
+MODEL, POSTERIOR, LIVE, CHECKPOINT = "model.npz", "posterior.npz", "live.npz", "checkpoint.npz"
+COHORT, WORK, PREVIOUS = "cohort", "work", "previous"
+_MAPS = "pip effect effect_sd selected coverage mask mean t q mua_effect truth percent_change exceedance"
+# All that belongs to one run. The summary is last, so a folder that is being cleared is still known as ours.
+_OWNED = (
+    *(MODEL, CHECKPOINT, POSTERIOR, LIVE, PROGRESS, PARTIAL, WORK),
+    *(f"{name}.nii.gz" for name in _MAPS.split()),
+    *("regions.tsv", "clusters.tsv", "null_check.tsv", "sensitivity.tsv", "confounders", "exposures", "report.html"),
+    SUMMARY,
+)
+
+
+def is_run(folder: Path | str) -> bool:
+    return (Path(folder) / SUMMARY).is_file()
+
+
+def read_summary(folder: Path | str, scope: Scope = ANYWHERE) -> dict[str, Any]:
+    return read_versioned(scope.check(Path(folder) / SUMMARY), FORMAT, FORMAT_VERSION)
+
+
+def settings_of(summary: dict[str, Any]) -> Settings:
+    options = summary.get("settings")
+    if not isinstance(options, dict):
+        raise InputError(f"This run's {SUMMARY} is damaged: it has no settings.")
+    return Settings(**options)
+
+
+def read_model(folder: Path, scope: Scope) -> Model:
+    model = archive.load(scope.check(folder / MODEL), Model)
+    if not model.is_consistent():
+        raise InputError(f"{folder / MODEL} is damaged: its arrays do not fit together.")
+    return model
+
+
+class RunFolder:
+    """The one writer of a run's folder, from `create` or `reopen` until `release`."""
+
+    def __init__(self, path: Path, scope: Scope) -> None:
+        self.path, self.scope = scope.check(path, "out"), scope
+        self._made = not self.path.exists()
+        if scope.roots is not None:
+            for parent, folders, files in os.walk(self.path):
+                for name in folders + files:
+                    if Path(parent, name).is_symlink():
+                        scope.check(Path(parent, name), "out")
+        self._lock = lock_folder(self.path)
+        self.summary: dict[str, Any] = {}  # empty while an earlier run's files are still in place
+
+    @classmethod
+    def create(cls, path: Path, scope: Scope, overwrite: bool, prepares: bool) -> "RunFolder":
+        """`prepares` says that the run will keep its cohort in this folder."""
+        folder = cls(path, scope)
+        try:
+            folder._check_free(overwrite, prepares)
+        except InputError:
+            folder.release()
+            raise
+        return folder
+
+    @classmethod
+    def reopen(cls, path: Path, scope: Scope) -> "RunFolder":
+        read_summary(path, scope)
+        folder = cls(path, scope)
+        folder.summary = read_summary(path, scope)
+        return folder
+
+    def has(self, name: str) -> bool:
+        return (self.path / name).exists()
+
+    def begin(self, summary: dict[str, Any]) -> None:
+        """Become the folder of a new run. An earlier run's results move to previous/ until this one finishes."""
+        # An unfinished attempt must not push out the finished run that it was to replace.
+        finished = self.has("regions.tsv") and not self.has(PARTIAL)
+        keep = self.has(MODEL) and (finished or not self.has(PREVIOUS))
+        if keep:
+            _remove(self.path / PREVIOUS)
+            (self.path / PREVIOUS).mkdir()
+            shutil.copy2(self.path / SUMMARY, self.path / PREVIOUS)
+        for name in filter(self.has, _OWNED[:-1]):
+            if keep:
+                (self.path / name).replace(self.path / PREVIOUS / name)
+            else:
+                _remove(self.path / name)
+        summary = {"format": FORMAT, "format_version": FORMAT_VERSION} | summary
+        write_atomic(self.path / SUMMARY, json_bytes(summary))
+        self.summary = summary
+
+    def finish(self) -> None:
+        """Delete what only an unfinished run needs."""
+        (self.path / PARTIAL).unlink(missing_ok=True)
+        if is_run(self.path / PREVIOUS):
+            _remove(self.path / PREVIOUS)
+
+    def abandon(self) -> None:
+        """Leave no trace of a new run whose inputs were refused, so that the same command can be tried again."""
+        if self.summary and not any(map(self.has, (MODEL, PREVIOUS, COHORT))):
+            for name in (PROGRESS, WORK, SUMMARY):
+                _remove(self.path / name)
+            self.summary = {}
+
+    def show(self, progress: Progress) -> None:
+        """Tell other processes how the run is going. This is a courtesy, so it never fails the run."""
+        with suppress(OSError):
+            if self.summary:
+                write_atomic(self.path / PROGRESS, json_bytes(asdict(progress)), durable=False)
+            if progress.status in ("finished", "stopped") and self.summary and self.has(POSTERIOR):
+                (self.path / LIVE).unlink(missing_ok=True)
+
+    def show_posterior(self, posterior: Posterior) -> None:
+        with suppress(OSError):
+            archive.save(self.path / LIVE, posterior, durable=False)
+
+    def release(self) -> None:
+        self._lock.release()
+        with suppress(OSError):
+            if self._made and {path.name for path in self.path.iterdir()} <= {LOCK}:
+                (self.path / LOCK).unlink(missing_ok=True)
+                self.path.rmdir()
+
+    def _check_free(self, overwrite: bool, prepares: bool) -> None:
+        try:
+            ours = is_run(self.path) and bool(read_summary(self.path, self.scope))
+        except InputError as error:
+            raise InputError(f"{error} Choose another folder for the results.", "out") from None
+        if not ours and (taken := [name for name in (*_OWNED, PREVIOUS, *[COHORT] * prepares) if self.has(name)]):
+            raise InputError(
+                f"{self.path} already has {', '.join(taken)}, which no SBIOS run wrote. Choose another folder.", "out"
+            )
+        if self.has(MODEL) and not overwrite:
+            raise InputError(
+                f"{self.path} already holds a run. Choose another folder, go on with `sbios resume`, "
+                "or replace it with --overwrite.",
+                "out",
+            )
+
+
+def _remove(path: Path) -> None:
+    if path.is_dir() and not path.is_symlink():
+        shutil.rmtree(path)
+    else:
+        path.unlink(missing_ok=True)

@@ -1,0 +1,256 @@
+"""Pair each subject with an image and perhaps a mask."""
+
+import os
+import re
+from collections import Counter, defaultdict
+from collections.abc import Callable, Collection, Sequence
+from dataclasses import dataclass, field, replace
+from functools import partial
+from pathlib import Path
+
+from sbios_engine.errors import InputError, listing
+from sbios_engine.inputs.images.files import Unreadable, Volume, image_stem, image_suffix, locate, single_volume
+from sbios_engine.inputs.images.patterns import PLACEHOLDER, match_bids, match_pattern
+from sbios_engine.inputs.images.volumes import read_header
+from sbios_engine.inputs.tables.cells import counted, some
+from sbios_engine.inputs.tables.table import IN_MEMORY, Table, expand_home
+from sbios_engine.scope import ANYWHERE, Scope
+from sbios_engine.settings import Settings
+
+
+@dataclass(frozen=True, eq=False)
+class Source:
+    subject: str
+    image: Volume
+    mask: Volume | None = None
+
+    @property
+    def image_name(self) -> str:
+        return self.image.name
+
+    @property
+    def mask_name(self) -> str | None:
+        return self.mask.name if self.mask else None
+
+    def files(self) -> tuple[Path, ...]:
+        """Every file on disk that reading this subject opens."""
+        return self.image.files + (self.mask.files if self.mask else ())
+
+    def identity(self) -> str:
+        """Stable text: the paths and volume numbers, or a hash of an image in memory."""
+        return "\n".join(volume.identity() for volume in (self.image, self.mask) if volume)
+
+
+@dataclass(frozen=True, eq=False)
+class Pairing:
+    sources: tuple[Source, ...]  # in table order
+    dropped: dict[str, str]  # ID: reason
+    has_masks: bool
+    notes: tuple[str, ...]
+    warnings: tuple[str, ...]
+
+
+@dataclass
+class _Search:
+    """The search for every subject's image, or every subject's mask."""
+
+    role: str  # "image" or "mask"
+    table: Table
+    subjects: Sequence[str]
+    scope: Scope
+    found: dict[str, Volume] = field(default_factory=dict)
+    dropped: dict[str, str] = field(default_factory=dict)
+    faults: list[str] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+
+    @property
+    def option(self) -> str:
+        return f"{self.role}s"
+
+    def add(self, subject: str, path: Path, setting: str, index: int | None = None) -> None:
+        try:
+            self.found[subject] = Volume(locate(path, self.scope, setting), index)
+        except Unreadable as cause:
+            self.faults.append(f"{subject}: {path} {cause}")
+
+    def in_column(self, column: str) -> None:
+        cells = self.table.cells[column].to_dict()
+        for subject in self.subjects:
+            text = cells[subject]
+            if not text:
+                self.dropped[subject] = f"no value for {column}"
+            elif (column, subject) in self.table.in_memory:
+                self.found[subject] = Volume(image=self.table.in_memory[column, subject])
+            elif text == IN_MEMORY:
+                self.faults.append(f"{subject}: its {self.role} was given in memory and is no longer there")
+            else:
+                spm = re.fullmatch(r"(.+\.(?:nii|img|gz)),([1-9][0-9]{0,8})", text)  # SPM counts volumes from 1
+                path = self.table.folder / expand_home((spm[1] if spm else text).replace("\\", "/"))
+                self.add(subject, path, "table", int(spm[2]) - 1 if spm else None)
+
+    def by_option(self, text: str) -> None:
+        """`text` is relative to the table's folder, or else to the working folder."""
+        path = expand_home(text)
+        folders = [self.table.folder]
+        if not path.is_absolute() and Path.cwd() != self.table.folder and self.scope.allows(Path.cwd() / path):
+            folders.append(Path.cwd())
+        if PLACEHOLDER in text:
+            for folder in folders:
+                if matches := self._match(
+                    partial(match_pattern, folder, str(path), scope=self.scope, field=self.option)
+                ):
+                    return self._take(matches, text)
+            return self._take({}, str(folders[0] / path))
+        if re.search(r"[*?{]", text) and not os.path.lexists(self.scope.check(folders[0] / path, self.option)):
+            raise InputError(
+                f"--{self.option} {text} needs {PLACEHOLDER} where the ID goes: files are never paired by their order.",
+                self.option,
+            )
+        places = [self.scope.check(folder / path, self.option) for folder in folders]
+        place = next(filter(os.path.lexists, places), places[0])
+        if os.path.isdir(place):  # noqa: PTH112 (Path.is_dir raises where it lacks permission)
+            matches = self._match(partial(match_bids, place, masks=self.role == "mask", scope=self.scope))
+            return self._take(matches, str(place))
+        return self._stack(single_volume(place, self.scope, self.option))
+
+    def _match(self, find: Callable[[Sequence[str]], dict[str, list[Path]]]) -> dict[str, list[Path]]:
+        """Spreadsheets strip zeros, after which 10 to 12 would find their files and 1 to 9 would be left out."""
+        matches = find(self.subjects)
+        lost = [subject for subject in self.subjects if subject not in matches and subject.isdigit()]
+        padded = {subject.zfill(width): subject for subject in lost for width in range(len(subject) + 1, 9)}
+        others = sorted(padded.keys() - set(self.table.subjects))
+        if others and (near := find(others)):
+            raise InputError(
+                "These IDs lack the leading zeros that the files have. Write them in the table as the files do:"
+                + listing(f"{padded[name]}: {paths[0]}" for name, paths in near.items()),
+                "table",
+            )
+        return matches
+
+    def _take(self, matches: dict[str, list[Path]], where: str) -> None:
+        if not matches:
+            raise InputError(
+                f"{where} has no {self.role} for any subject (such as {some(self.subjects, 3)}). Give a pattern such "
+                f"as sub-{PLACEHOLDER}/cope1.nii.gz, and check that the IDs are spelt as in the files' names.",
+                self.option,
+            )
+        if several := [f"{s}: {some(map(str, matches[s]), 4)}" for s in self.subjects if len(matches.get(s, ())) > 1]:
+            raise InputError(
+                f"{where} has more than one {self.role} for these subjects. Give --{self.option} a pattern that picks "
+                f"one, such as sub-{PLACEHOLDER}/func/*_stat-effect_statmap.nii.gz:{listing(several)}",
+                self.option,
+            )
+        for subject in self.subjects:
+            if subject in matches:
+                self.add(subject, matches[subject][0], self.option)
+            else:
+                self.dropped[subject] = f"no {self.role} in {where}"
+        first = next(subject for subject in self.subjects if subject in matches)
+        self.notes.append(f"Each {self.role} was matched on the subject's ID, such as {first} to {matches[first][0]}.")
+        if self.dropped:
+            lost = counted(len(self.dropped), "subject")
+            self.warnings.append(f"Left out {lost} with no {self.role} in {where}: {some(self.dropped)}.")
+        # With a wildcard or a folder, one subject's only match may be another task or contrast than the rest's.
+        kinds = {s: _without_id(paths[0], s) for s, paths in matches.items()}
+        usual, count = Counter(kinds.values()).most_common(1)[0]
+        if (PLACEHOLDER not in where or re.search(r"[*?]", where)) and len(kinds) / 2 <= count < len(kinds):
+            odd = some(matches[subject][0].name for subject, kind in kinds.items() if kind != usual)
+            self.warnings.append(f"These {self.option} are named unlike the rest; check what they hold: {odd}.")
+
+    def _stack(self, stack: Volume) -> None:
+        """One 4D image, whose volumes follow the rows of the whole table, used or not."""
+        try:
+            n_volumes = read_header(stack).n_volumes
+        except Unreadable as cause:
+            raise InputError(f"{stack.name} {cause}.", self.option) from None
+        rows = {subject: row for row, subject in enumerate(self.table.subjects)}
+        if n_volumes != len(rows):
+            shared = " For one mask for everybody, use --mask." if self.role == "mask" and n_volumes == 1 else ""
+            raise InputError(
+                f"{stack.name} has {counted(n_volumes, 'volume')} and the table has {counted(len(rows), 'row')}. "
+                f"They must agree, with the rows in the order of the volumes.{shared}",
+                self.option,
+            )
+        self.found = {s: replace(stack, index=rows[s], last=s == self.subjects[-1]) for s in self.subjects}
+        self.notes.append(f"The volumes of {stack.name} are taken to be in the order of the table's rows.")
+
+
+def pair_images(
+    table: Table, settings: Settings, scope: Scope = ANYWHERE, subjects: Collection[str] | None = None
+) -> Pairing:
+    """The files of `subjects` (by default all), known to exist within `scope`. Opens no image but a 4D header."""
+    wanted = set(table.subjects if subjects is None else subjects)
+    rows = [subject for subject in table.subjects if subject in wanted]
+    if not rows:
+        raise InputError("No subject of the table is left to read.", "table")
+    columns = table.path_columns(settings)
+    if not settings.images and "image" not in columns:
+        raise _no_images(table)
+    searches = []
+    for role, given, column in (
+        ("image", settings.images, table.image_column),
+        ("mask", settings.masks, table.mask_column),
+    ):
+        search = _Search(role, table, rows, scope)
+        if given:
+            search.by_option(given)
+            search.notes += [f"--{role}s is used in place of the column '{column}'."] if column else []
+        elif column:
+            search.in_column(column)
+        else:
+            continue
+        searches.append(search)
+    if faults := [fault for search in searches for fault in search.faults]:
+        raise InputError(
+            f"These files can't be used. Correct the paths (which are relative to {table.folder}) or delete the rows:"
+            + listing(faults),
+            "images" if settings.images else "table",
+        )
+    dropped = {subject: reason for search in reversed(searches) for subject, reason in search.dropped.items()}
+    sources = tuple(Source(s, *(search.found[s] for search in searches)) for s in rows if s not in dropped)
+    if not sources:
+        raise InputError(f"No subject has its files:{listing(f'{s}: {why}' for s, why in dropped.items())}", "table")
+    _refuse_repeats(sources)
+    notes = [note for search in searches for note in search.notes]
+    warnings = [warning for search in searches for warning in search.warnings]
+    if len(searches) == 1:
+        unused = [name for name in _columns_of_images(table) if "mask" in name.lower()]
+        warnings += [f"Column '{name}' is not used. If it holds the masks, give --mask-column." for name in unused]
+    dropped = {subject: dropped[subject] for subject in rows if subject in dropped}
+    return Pairing(sources, dropped, len(searches) == 2, tuple(notes), tuple(warnings))
+
+
+def _without_id(path: Path, subject: str) -> str:
+    label = re.escape(subject.removeprefix("sub-"))
+    return re.sub(rf"(?<![^\W_]){label}(?![^\W_])", "", image_stem(path.name), count=1)
+
+
+def _columns_of_images(table: Table) -> list[str]:
+    top = table.cells.head(5)
+    return [name for name in table.covariates if any(image_suffix(cell) or cell == IN_MEMORY for cell in top[name])]
+
+
+def _no_images(table: Table) -> InputError:
+    likely = _columns_of_images(table)
+    return InputError(
+        "The table has no column of images. Call one 'image', name it with --image-column"
+        + (f" (perhaps {some(likely)})" if likely else "")
+        + f", or give --images a pattern such as sub-{PLACEHOLDER}/cope1.nii.gz, a BIDS folder or a 4D image.",
+        "images",
+    )
+
+
+def _refuse_repeats(sources: Sequence[Source]) -> None:
+    owners = defaultdict(list)
+    for source in sources:
+        image = source.image
+        # The voxels' file, since identical .hdr files may well be links to one copy.
+        place = image.files[:2][-1].resolve() if image.files else id(image.image)
+        owners[place, image.index or 0].append(source)
+    if repeats := [f"{same[0].image_name}: {some(s.subject for s in same)}" for same in owners.values() if same[1:]]:
+        raise InputError(
+            "The same image is given for several subjects. The model takes subjects as independent, so give each "
+            f"its own (one 4D image goes in --images):{listing(repeats)}",
+            "table",
+        )

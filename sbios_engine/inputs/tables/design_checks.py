@@ -1,0 +1,99 @@
+"""What makes a design impossible to fit, and what makes one doubtful."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from sbios_engine.errors import InputError, listing
+from sbios_engine.inputs.tables.cells import counted, fold, some
+from sbios_engine.inputs.tables.columns import Variable
+
+_COLLINEAR = 1e-6  # a column's residual on those before it, as a share of its own length
+_INFLATED = 100.0  # variance inflation
+_MISSING_CODES = (-99999, -9999, -999, -99, -9, -7, -3, -1, 99, 777, 888, 999, 9999, 99999)
+_NO_ANSWER = frozenset({"?", "-", "--", "missing", "unknown", "nd", "not available", "#value!", "#div/0!", "#ref!"})
+
+
+def check_rank(
+    matrix: np.ndarray, offsets: np.ndarray, names: Sequence[str], n_exposures: int, n_dropped: int
+) -> list[str]:
+    """Refuse a centred design that lacks full rank or residual degrees of freedom. Returns warnings."""
+    n, k = matrix.shape
+    if n < k + 3:  # the variance of a standardised score divides by n − k − 2
+        left_out = f" ({n_dropped:,} more have a missing value)" if n_dropped else ""
+        raise InputError(
+            f"{counted(n, 'subject')}{left_out} can't support the design's {counted(k, 'column')}: "
+            f"{some(names, 20)}. It needs at least {k + 3}. Add subjects or leave terms out.",
+            "confounders" if k > n_exposures + 1 else "table",
+        )
+    lengths = np.linalg.norm(matrix, axis=0)
+    if huge := [name for name, length in zip(names, lengths, strict=True) if not np.isfinite(length)]:
+        raise InputError(f"The values of {some(huge)} are too large to compute with. Rescale them.", "confounders")
+    # Each column is standardised, so that its units can't matter.
+    constant = lengths <= 1e-13 * np.sqrt(n) * np.abs(offsets)
+    scaled = np.where(constant, 0.0, matrix / np.where(constant, 1.0, lengths))
+    triangle = np.asarray(np.linalg.qr(scaled, mode="r"))
+    independent: list[int] = []
+    faults = []
+    for j, name in enumerate(names):
+        weights = np.linalg.lstsq(triangle[:, independent], triangle[:, j], rcond=None)[0]
+        if constant[j]:
+            faults.append(f"{name} is constant")
+        elif np.linalg.norm(triangle[:, j] - triangle[:, independent] @ weights) < _COLLINEAR:
+            partners = [names[i] for i, weight in zip(independent, weights, strict=True) if abs(weight) > 1e-4]
+            faults.append(f"{name} follows from {some(partners, 20)}")
+        else:
+            independent.append(j)
+    if faults:
+        raise InputError(
+            f"The design's columns are collinear, so their effects can't be told apart. Leave out or merge:"
+            f"{listing(faults)}",
+            "confounders",
+        )
+    inflation = (np.linalg.inv(triangle) ** 2).sum(axis=1)
+    return [
+        f"The other columns explain {1 - 1 / inflation[j]:.2%} of the variance of {names[j]}, "
+        "so little is left to estimate its effect from."
+        for j in range(n_exposures)
+        if inflation[j] > _INFLATED
+    ]
+
+
+def doubts(variable: Variable, subjects: Sequence[str]) -> list[str]:
+    """Warnings about values that can be fitted but are probably slips."""
+    return _odd_levels(variable) if variable.column.levels else _odd_numbers(variable, subjects)
+
+
+def _odd_levels(variable: Variable) -> list[str]:
+    name, levels = variable.column.name, variable.column.levels
+    sizes = np.bincount(variable.values.astype(int))
+    warnings = []
+    if single := [level for level, size in zip(levels, sizes, strict=True) if size == 1]:
+        warnings.append(f"In column '{name}', only one subject each has the level {some(single)}. Check the spelling.")
+    if blank := [level for level in levels if fold(level) in _NO_ANSWER]:
+        warnings.append(f"In column '{name}', {some(blank)} is taken as a level. Write n/a if it means missing.")
+    initials = {fold(level): level for level in levels if len(level) == 1 and level.isalpha()}
+    pairs = [(initials.get(fold(level)[0]), level) for level in levels if len(level) > 2 and level.isalpha()]
+    if alike := [f"{short} and {level}" for short, level in pairs if short]:
+        warnings.append(f"In column '{name}', these are different levels: {some(alike)}. Respell any that are not.")
+    return warnings
+
+
+def _odd_numbers(variable: Variable, subjects: Sequence[str]) -> list[str]:
+    values = variable.values
+    coded = np.isin(values, _MISSING_CODES)
+    rest = values[~coded]
+    if len(np.unique(rest)) < 2:
+        return []
+    reach = np.ptp(rest)
+    odd = coded & ((values < rest.min() - reach) | (values > rest.max() + reach))
+    if len(np.unique(values)) > 10:
+        low, high = np.quantile(values, [0.1, 0.9])
+        odd |= (high > low) & ((values < low - 20 * (high - low)) | (values > high + 20 * (high - low)))
+    if not odd.any():
+        return []
+    cited = some(f"{subjects[i]} ({values[i]:g})" for i in np.flatnonzero(odd).tolist())
+    return [
+        f"Column '{variable.column.name}' has values far from the rest, which are used as they are: {cited}. "
+        "Write n/a for any that is a code for missing."
+    ]

@@ -1,0 +1,254 @@
+"""The table of subjects, as text. What a column's text means is decided later, and only if the column is used."""
+
+from collections import defaultdict
+from dataclasses import dataclass, field
+from itertools import chain
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+from nibabel.filebasedimages import FileBasedImage
+
+from sbios_engine.errors import InputError, listing
+from sbios_engine.inputs.tables.cells import as_text, fold, is_missing, marks_shown, number, some
+from sbios_engine.inputs.tables.header import (
+    ROLE_NAMES,
+    match_column,
+    name_columns,
+    names_a_role,
+    no_such_column,
+    role_key,
+    split_header,
+)
+from sbios_engine.inputs.tables.sheets import read_sheets
+from sbios_engine.scope import ANYWHERE, Scope
+from sbios_engine.settings import Settings, flag
+
+MAX_SUBJECTS = 1_000_000
+IN_MEMORY = "<in memory>"
+
+
+@dataclass(frozen=True, eq=False)
+class Table:
+    cells: pd.DataFrame  # trimmed text, "" where missing; the index holds the subject IDs in file order
+    folder: Path  # what the paths inside it are relative to
+    notes: tuple[str, ...] = ()
+    image_column: str | None = None
+    mask_column: str | None = None
+    marks: tuple[str, ...] = ()  # the decimal marks that the table shows: "comma", "point", both or neither
+    categorical: tuple[str, ...] = ()  # the columns that a DataFrame typed as categories
+    in_memory: dict[tuple[str, str], Any] = field(default_factory=dict)  # (column, subject): nibabel image
+
+    @property
+    def subjects(self) -> tuple[str, ...]:
+        return tuple(self.cells.index.tolist())
+
+    @property
+    def covariates(self) -> tuple[str, ...]:
+        return tuple(name for name in self.cells.columns if name not in (self.image_column, self.mask_column))
+
+    def path_columns(self, settings: Settings) -> dict[str, str]:
+        """{"image" or "mask": column}, for those that --images and --masks don't replace."""
+        roles = (("image", self.image_column, settings.images), ("mask", self.mask_column, settings.masks))
+        return {role: column for role, column, replaced in roles if column and not replaced}
+
+    def to_json(self) -> dict[str, Any]:
+        """Plain data, without the images that are held in memory."""
+        return {
+            "subject_column": self.cells.index.name,
+            "subjects": list(self.subjects),
+            "columns": [[name, self.cells[name].tolist()] for name in self.cells.columns],
+            "folder": str(self.folder),
+            "notes": list(self.notes),
+            "image_column": self.image_column,
+            "mask_column": self.mask_column,
+            "marks": list(self.marks),
+            "categorical": list(self.categorical),
+        }
+
+    @classmethod
+    def from_json(cls, data: dict[str, Any]) -> "Table":
+        try:
+            columns = {str(name): list(map(str, cells)) for name, cells in data["columns"]}
+            cells = _frame(columns, list(map(str, data["subjects"])), data["subject_column"])
+            image, mask = (name if name in columns else None for name in (data["image_column"], data["mask_column"]))
+            notes, marks, categorical = (tuple(map(str, data[key])) for key in ("notes", "marks", "categorical"))
+            return cls(cells, Path(data["folder"]), notes, image, mask, marks, categorical)
+        except (KeyError, TypeError, ValueError) as error:
+            raise InputError(f"The stored table is damaged ({error!r}). Prepare the cohort again.", "table") from None
+
+
+@dataclass
+class _Draft:
+    """A table whose columns have no roles yet."""
+
+    name: str
+    folder: Path
+    header: list[str]
+    columns: list[list[str]]
+    places: list[str]  # each row's place in the source, for messages
+    notes: list[str] = field(default_factory=list)
+    semicolons: bool = False
+    categorical: set[int] = field(default_factory=set)
+    in_memory: dict[tuple[int, int], Any] = field(default_factory=dict)  # (column, row)
+    index: list[str] | None = None  # a DataFrame's own row labels
+
+
+def read_table(source: Path | str | pd.DataFrame, settings: Settings, scope: Scope = ANYWHERE) -> Table:
+    """Read a text table, a workbook or a DataFrame, whose image and mask columns may hold nibabel images."""
+    if isinstance(source, pd.DataFrame):
+        draft = _from_frame(source)
+    else:
+        draft = _from_file(scope.check(expand_home(source), "table"), settings)
+    if not draft.places:
+        raise InputError(f"{draft.name} has no rows below its header. It needs a row for each subject.", "table")
+    if len(draft.places) > MAX_SUBJECTS:
+        raise InputError(f"{draft.name} has {len(draft.places):,} rows; the limit is {MAX_SUBJECTS:,}.", "table")
+    positions, notes = name_columns(draft.header, draft.columns)
+    raw = {name: draft.columns[i] for name, i in positions.items()}
+    columns = {name: ["" if is_missing(cell) else cell for cell in cells] for name, cells in raw.items()}
+    mask = _path_column("mask_column", columns, settings, taken=settings.image_column)
+    image = _path_column("image_column", columns, settings, taken=mask)
+    id_column, subjects = _subjects(draft, raw, image, settings, notes)
+    _refuse_repeats(draft, subjects)
+    if id_column is not None and id_column not in (image, mask):
+        del columns[id_column]
+    marks = marks_shown(set(chain.from_iterable(cells[:500] for cells in columns.values())))
+    names = {i: name for name, i in positions.items()}
+    return Table(
+        _frame(columns, subjects, id_column),
+        draft.folder,
+        (*draft.notes, *notes),
+        image,
+        mask,
+        tuple(sorted(marks)) or (("comma",) if draft.semicolons else ()),
+        tuple(name for name in columns if positions[name] in draft.categorical),
+        {(names[i], subjects[row]): held for (i, row), held in draft.in_memory.items() if i in names},
+    )
+
+
+def expand_home(path: Path | str) -> Path:
+    """`path` with a leading ~ expanded, unless it names no user, as in Excel's ~$lock files."""
+    try:
+        return Path(path).expanduser()
+    except RuntimeError:
+        return Path(path)
+
+
+def _frame(columns: dict[str, list[str]], subjects: list[str], id_column: str | None) -> pd.DataFrame:
+    return pd.DataFrame(columns, index=pd.Index(subjects, dtype=object, name=id_column), dtype=object)
+
+
+def _from_file(path: Path, settings: Settings) -> _Draft:
+    sheets = read_sheets(path, settings.encoding)
+    if not sheets:
+        raise InputError(f"{path} is empty. It needs a header and a row for each subject.", "table")
+    tables = [s for s in sheets if any(names_a_role(cells, settings) for _, cells in s.rows[:50])]
+    sheet = max(tables, key=lambda s: len(s.rows) > 2) if tables else sheets[0]
+    header, rows, notes = split_header(sheet, path, settings)
+    if len(sheets) > 1:
+        notes.append(f"Read the sheet '{sheet.name}' and not {some(repr(s.name) for s in sheets if s is not sheet)}.")
+    columns = [list(cells) for cells in zip(*rows.values(), strict=True)]
+    places = [f"line {line}" for line in rows]
+    return _Draft(str(path), path.parent, header, columns, places, [*sheet.notes, *notes], sheet.delimiter == ";")
+
+
+def _from_frame(frame: pd.DataFrame) -> _Draft:
+    index = [as_text(label) for label in frame.index]
+    if any(name is not None and name not in frame.columns for name in frame.index.names):
+        frame = frame.reset_index(allow_duplicates=True)
+    places = [f"row {row}" for row in range(len(frame))]
+    draft = _Draft("The DataFrame", Path.cwd(), [as_text(name) for name in frame.columns], [], places, index=index)
+    for i, (_, series) in enumerate(frame.items()):
+        values = series.tolist()
+        held = {(i, row): value for row, value in enumerate(values) if isinstance(value, FileBasedImage)}
+        draft.columns.append([IN_MEMORY if (i, row) in held else as_text(value) for row, value in enumerate(values)])
+        draft.in_memory |= held
+        if isinstance(series.dtype, pd.CategoricalDtype):
+            draft.categorical.add(i)
+    return draft
+
+
+def _named(option: str, columns: dict[str, list[str]], settings: Settings) -> str | None:
+    name = getattr(settings, option)
+    if name is None:
+        return None
+    found = match_column(name, list(columns))
+    if found is None:
+        raise InputError(f"{flag(option)}: {no_such_column(name, list(columns))}", option)
+    return found
+
+
+def _path_column(option: str, columns: dict[str, list[str]], settings: Settings, taken: str | None) -> str | None:
+    """The image or mask column. One that is empty, or holds only numbers, is a covariate whatever its name."""
+    if named := _named(option, columns, settings):
+        return named
+    found = [
+        name
+        for name, cells in columns.items()
+        if role_key(name) in ROLE_NAMES[option] and name != taken and any(map(_is_word, cells))
+    ]
+    plain = [name for name in found if role_key(name) == ROLE_NAMES[option][0]]
+    if len(plain) == 1 or len(found) <= 1:
+        return next(iter(plain + found), None)
+    if settings.images if option == "image_column" else settings.masks:
+        return None
+    raise InputError(f"The paths could be in any of the columns {some(found)}. Choose with {flag(option)}.", option)
+
+
+def _subjects(
+    draft: _Draft, columns: dict[str, list[str]], image: str | None, settings: Settings, notes: list[str]
+) -> tuple[str | None, list[str]]:
+    """(the column of IDs if there is one, the IDs)."""
+    if named := _named("subject_column", columns, settings):
+        return named, columns[named]
+    known = [name for key in ROLE_NAMES["subject_column"] for name in columns if role_key(name) == key]
+    if len(known) > 1:
+        notes.append(f"Subjects are named by '{known[0]}', not {some(map(repr, known[1:]))} (--subject-column).")
+    if known:
+        return known[0], columns[known[0]]
+    first = next(iter(columns), None)
+    if first is not None and first != image and image and _could_be_ids(columns[first]):
+        notes.append(f"Subjects are named by the first column, '{first}' (--subject-column).")
+        return first, columns[first]
+    if draft.index is not None and (
+        "{subject}" not in (settings.images or "") or not "".join(draft.index).isdigit()  # row numbers are not IDs
+    ):
+        restarted = len(set(draft.index)) < len(draft.index) and "".join(draft.index).isdigit()  # as by pd.concat
+        return None, [str(row) for row in range(len(draft.index))] if restarted else draft.index
+    if image:
+        notes.append("No column of subject IDs was recognised, so each is named by its image (--subject-column).")
+        return None, [cell or place for cell, place in zip(columns[image], draft.places, strict=True)]
+    stacked = settings.images and "{subject}" not in settings.images and Path(settings.images).suffix
+    if stacked and all(number(name, "point") is None for name in columns):
+        notes.append("No column of subject IDs was recognised, so each is named by its row (--subject-column).")
+        return None, [str(row + 1) for row in range(len(draft.places))]
+    raise InputError(
+        f"{draft.name} has no column of subject IDs among: {some(columns, 30)}. The first row must name the columns. "
+        "Call one 'subject', or name it with --subject-column.",
+        "subject_column",
+    )
+
+
+def _could_be_ids(cells: list[str]) -> bool:
+    return all(map(_is_word, cells)) and len(set(cells)) == len(cells)
+
+
+def _is_word(cell: str) -> bool:
+    return bool(cell) and number(cell, "point") is None and number(cell, "comma") is None
+
+
+def _refuse_repeats(draft: _Draft, subjects: list[str]) -> None:
+    unnamed = [place for place, subject in zip(draft.places, subjects, strict=True) if not subject]
+    if unnamed:
+        raise InputError(f"{draft.name} has rows with no subject ID. Fill in or delete:{listing(unnamed)}", "table")
+    rows = defaultdict(list)
+    for row, subject in enumerate(subjects):
+        rows[fold(subject).removeprefix("sub-")].append(row)
+    repeats = [f"{subjects[r[0]]}: {some(draft.places[i] for i in r)}" for r in rows.values() if len(r) > 1]
+    if repeats:
+        raise InputError(
+            f"{draft.name} has the same subject more than once. The model takes subjects as independent, so keep "
+            f"one row each (for repeated scans, fit each subject's mean or difference):{listing(repeats)}",
+            "table",
+        )

@@ -1,0 +1,152 @@
+"""The default sampler: the paper's Langevin and δ updates with η integrated out. See docs/methods.md."""
+
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from sbios_engine.model import Indicator, Model
+from sbios_engine.pool import Pool
+from sbios_engine.samplers.collapsed import equations as maths
+from sbios_engine.samplers.collapsed.kernel import (
+    LARGEST_STEP,
+    CollapsedChains,
+    CollapsedConstants,
+    Stretch,
+    advance_blocks,
+)
+from sbios_engine.samplers.interface import Steps, Sums
+from sbios_engine.samplers.noise import normals, stream
+from sbios_engine.samplers.packed import pack, prior_log_odds, share_out
+from sbios_engine.settings import Settings
+
+REFRESH_AT = (0, 10, 25, 50, 100, 200)  # warm-up iterations at which the preconditioner is rebuilt
+_TUNE_EVERY = 10
+_START, _UNIFORMS, _NORMALS = 10, 11, 12  # random streams
+
+
+@dataclass(eq=False)
+class IndicatorState:
+    """The fields of `kernel.CollapsedChains`."""
+
+    theta: np.ndarray
+    whiteners: np.ndarray
+    step: np.ndarray
+    direction: np.ndarray
+    mean_probability: np.ndarray
+
+
+@dataclass(eq=False)
+class CollapsedState:
+    indicators: list[IndicatorState]
+
+
+class Collapsed:
+    scalar_names: tuple[str, ...] = ("Residual norm", "Step size")
+
+    def __init__(self, model: Model, settings: Settings, pool: Pool) -> None:
+        self._model, self._settings, self._pool = model, settings, pool
+        self._basis = pack(model)
+        self._shares = share_out(self._basis, pool.workers)
+        self._square_at = np.cumsum([0] + [len(block.eigenvalues) ** 2 for block in model.blocks])
+        self.targets = [block_targets(model, indicator, settings) for indicator in model.indicators]
+        self._constants = [self._pack(*pair) for pair in zip(model.indicators, self.targets, strict=True)]
+        self.scale = model.voxelwise.residual_sd
+        self.exposure_scale, self.confounder_scale = np.ones(model.terms.n_exposures), np.empty(0)
+
+    def initial_state(self) -> CollapsedState:
+        """Each chain starts at a draw from the δ = 1 posterior: from far out, it would find δ = 0 and stay there."""
+        rng, states = np.random.default_rng([self._settings.seed, _START]), []
+        for targets in self.targets:
+            moments = [np.concatenate([maths.all_active_posterior(t) for t in row], axis=1) for row in targets]
+            mean, sd = np.stack(moments, axis=1)[:, :, None]
+            shape = (len(targets), self._settings.n_chains, mean.shape[-1])
+            theta = mean + sd * rng.standard_normal(shape)
+            if self._settings.start != "mua":
+                theta[:] = self._settings.start == "ones"
+            states.append(
+                IndicatorState(
+                    theta.astype(np.float32),
+                    np.zeros((len(targets), self._square_at[-1]), np.float32),
+                    np.full((len(targets), len(self._model.blocks)), LARGEST_STEP, np.float32),
+                    rng.standard_normal(shape, np.float32),
+                    np.full(len(self.scale), 0.75, np.float32),
+                )
+            )
+        return CollapsedState(states)
+
+    def stretch(self, iteration: int) -> int:
+        ends = [at for at in REFRESH_AT if at > iteration] + [(iteration // _TUNE_EVERY + 1) * _TUNE_EVERY]
+        return min(ends) - iteration
+
+    def advance(self, state: CollapsedState, iteration: int, counted: np.ndarray, sums: Sums) -> Steps:
+        model, settings, steps = self._model, self._settings, len(counted)
+        chains, n_functions = settings.n_chains, len(model.score_variance)
+        adapting = iteration < settings.n_warmup
+        refresh = iteration == 0 or (adapting and iteration in REFRESH_AT)
+        power_steps = 8 if refresh else 3 if adapting and iteration % _TUNE_EVERY == 0 else 0
+        theta = np.empty((steps, chains, model.terms.n_exposures, n_functions), np.float32)
+        delta = np.empty((len(model.indicators), steps, chains, len(self.scale)), np.uint8)
+        misfit = np.zeros((len(model.blocks), steps, chains))
+        for g, (fixed, current) in enumerate(zip(self._constants, state.indicators, strict=True)):
+            if refresh:
+                list(self._pool.local(partial(self._refresh, self.targets[g], current), self._shares))
+            drawn = normals(stream(settings.seed, _NORMALS, g), iteration, steps, current.theta.size)
+            drawn = drawn.reshape(steps, *current.theta.shape)
+            key = stream(settings.seed, _UNIFORMS, g)
+            run = Stretch(
+                iteration, counted, adapting, power_steps, key, drawn, delta[g], misfit, sums.inclusion[g], sums.effect
+            )
+            kernel = partial(advance_blocks, self._basis, fixed, CollapsedChains(**vars(current)), run)
+            list(self._pool.local(kernel, self._shares))
+            for row, exposure in zip(fixed.unmix, fixed.exposures, strict=True):
+                np.einsum("e,secl->scl", row, drawn, out=theta[:, :, exposure])
+        norm = np.sqrt(misfit.sum(axis=0) / (n_functions * model.terms.n_exposures))
+        step = np.mean([current.step.mean() for current in state.indicators])
+        return Steps(theta, delta, np.stack([norm, np.full_like(norm, step)], axis=-1))
+
+    def _refresh(self, targets: list[list[maths.Target]], state: IndicatorState, share: tuple[int, int]) -> None:
+        for e, row in enumerate(targets):
+            for b in range(*share):
+                whiten = maths.whitener(row[b], state.mean_probability[self._model.blocks[b].voxels])
+                state.whiteners[e, self._square_at[b] : self._square_at[b + 1]] = whiten.ravel()
+
+    def _pack(self, indicator: Indicator, targets: list[list[maths.Target]]) -> CollapsedConstants:
+        def joined(name: str) -> np.ndarray:
+            return np.array([np.concatenate([getattr(t, name) for t in row]) for row in targets], np.float32)
+
+        return CollapsedConstants(
+            information=joined("information"),
+            z=joined("z"),
+            prior_odds=prior_log_odds(self._model),
+            score=joined("score"),
+            inverse_variance=(1 / self._model.score_variance).astype(np.float32),
+            prior_precision=joined("prior_precision"),
+            unmix=np.ascontiguousarray(np.linalg.inv(indicator.factor), np.float32),
+            square_at=self._square_at,
+            exposures=np.array(indicator.exposures),
+        )
+
+
+def block_targets(model: Model, indicator: Indicator, settings: Settings) -> list[list[maths.Target]]:
+    """The target of each of an indicator's orthonormalised exposures, in each block."""
+    fit, members, factor = model.voxelwise, list(indicator.exposures), indicator.factor
+    all_z = factor @ fit.coefficients[members] / fit.residual_sd
+    all_h = 1 / np.einsum("ea,abp,eb->ep", factor, fit.covariance[np.ix_(members, members)], factor)
+    variances = [model.score_variance[functions] for functions in model.basis_slices]
+    targets = []
+    for z, h in zip(all_z, all_h, strict=True):
+        scores = [block.vectors.T @ (h[block.voxels] * z[block.voxels]) for block in model.blocks]
+        if settings.beta_variance is None:
+            # Half of the voxels are active under the prior, so u carries half of β.
+            signal = [block.eigenvalues * h[block.voxels].mean() ** 2 / 4 for block in model.blocks]
+            prior = maths.prior_variances(scores, variances, signal)
+        else:
+            prior = np.full(len(scores), settings.beta_variance * len(model.subjects))
+        targets.append(
+            [
+                maths.Target(block.vectors, h[block.voxels], z[block.voxels], u, v, 1 / (sigma2 * block.eigenvalues))
+                for block, u, v, sigma2 in zip(model.blocks, scores, variances, prior, strict=True)
+            ]
+        )
+    return targets

@@ -1,0 +1,177 @@
+"""The full pass of the paper's Algorithm 1 for one block: draw η, impute (Algorithm 2), and sum.
+
+Until the next pass the chain sees the subjects only through R_i = Y*_i − θ_η,i, and only through sums
+of it. So the subsamples of those iterations are drawn and summed here, and η is never stored.
+K is the number of columns with a θ: the E exposures, then the confounders.
+"""
+
+from dataclasses import dataclass
+
+import numba
+import numpy as np
+
+from sbios_engine.samplers.noise import normals, stream
+from sbios_engine.samplers.packed import FAST, add_scaled
+from sbios_engine.samplers.published.workspace import BlockFiles
+
+_SUBSAMPLE, _ETA, _IMPUTE = 20, 21, 22  # random streams
+
+
+@dataclass(frozen=True, eq=False)
+class Pass:
+    seed: int
+    number: int  # 0 is the pass before the first iteration, where η is 0
+    design: np.ndarray  # (n, K) float32, standardised
+    n_exposures: int
+    noise_variance: np.ndarray  # (C,) σ_Y²
+    eta_variance: np.ndarray  # (C,) σ_η²
+    batches: list[np.ndarray]  # the subjects in each batch
+    schedule: np.ndarray  # (T,) the batch of each coming iteration; empty if no subsamples are needed
+    subsample: int
+
+
+@dataclass(frozen=True, eq=False)
+class BlockState:
+    files: BlockFiles
+    coefficients: np.ndarray  # (C, K, L) Qᵀ(β∘δ) for the exposures, then θ_γ
+    effects: np.ndarray  # (C, E, m) β∘δ
+
+
+@dataclass(frozen=True, eq=False)
+class PassSums:
+    design_sums: np.ndarray  # (C, K, L) Σ W_i R_i
+    voxel_sums: np.ndarray  # (C, E, m) Σ x_i (imputed Y_i(s) − η_i(s)); the observed part never changes
+    subsample_sums: np.ndarray  # (T, C, E, L) Σ x_i R_i over each subsample, times n / n_s
+    subsample_grams: np.ndarray  # (T, C, E, K) Σ x_i W_i likewise
+    squares: np.ndarray  # (C,) Σ |R_i|²
+    eta_squares: np.ndarray  # (C,) Σ θ_η² / λ
+
+
+def pass_block(shared: Pass, state: BlockState) -> PassSums:
+    block, design, exposures = state.files.block, shared.design, slice(shared.n_exposures)
+    (chains, _, size), n = state.coefficients.shape, len(design)
+    path = (shared.number, state.files.number)
+    members = _subsamples(shared, chains, np.random.default_rng([shared.seed, _SUBSAMPLE, *path]))
+    rows = np.ascontiguousarray(block.vectors)
+    design_sums, eta_sums = np.zeros(state.coefficients.shape), np.zeros((chains, shared.n_exposures, size))
+    voxel_sums, squares, eta_squares = np.zeros(state.effects.shape), np.zeros(chains), np.zeros(chains)
+    subsample_sums = np.zeros((chains, len(shared.schedule), shared.n_exposures, size), np.float32)
+    eta_variance = 1 / (1 / shared.noise_variance[:, None] + 1 / (shared.eta_variance[:, None] * block.eigenvalues))
+    shrink = (eta_variance / shared.noise_variance[:, None]).astype(np.float32)
+
+    with state.files.imputing(shared.number) as file:
+        for slab in state.files.slabs(n, chains, shared.number - 1 if shared.number else None):
+            w, start = design[slab.subjects], slab.subjects.start
+            imputed = np.zeros((len(slab.patchy), chains, size), np.float32)
+            for c in range(chains):
+                if slab.imputed is None:
+                    eta = np.zeros(slab.projected.shape, np.float32)
+                else:
+                    mean = slab.projected - w @ state.coefficients[c]
+                    mean[slab.patchy] += slab.imputed[:, c]
+                    eta = normals(stream(shared.seed, _ETA, *path, c), start, len(w), size)
+                    eta *= np.sqrt(eta_variance[c], dtype=np.float32)
+                    mean *= shrink[c]
+                    eta += mean
+                residual = slab.projected - eta
+                if len(slab.patchy):
+                    patchy = w[slab.patchy]
+                    smooth = eta[slab.patchy] + patchy[:, exposures.stop :] @ state.coefficients[c, exposures.stop :]
+                    noise = normals(stream(shared.seed, _IMPUTE, *path, c, start), 0, 1, len(slab.gaps))[0]
+                    noise *= np.sqrt(shared.noise_variance[c], dtype=np.float32)
+                    added = impute(
+                        rows, state.effects[c], patchy, smooth, slab.gaps, slab.gaps_at, noise, voxel_sums[c]
+                    )
+                    imputed[:, c] = added
+                    residual[slab.patchy] += added
+                design_sums[c] += w.T @ residual
+                eta_sums[c] += w[:, exposures].T @ eta
+                squares[c] += np.einsum("sl,sl->l", residual, residual).sum(dtype=float)
+                eta_squares[c] += np.einsum("sl,sl->l", eta, eta) @ (1 / block.eigenvalues)
+                _add_subsamples(residual, w, start, members[c], subsample_sums[c])
+            file.write(imputed.reshape(-1).data)
+
+    chosen, scale = design[members], np.float32(n / members.shape[-1])
+    return PassSums(
+        design_sums,
+        voxel_sums - eta_sums @ block.vectors.T,
+        scale * subsample_sums.swapaxes(0, 1),
+        scale * (chosen[..., exposures].swapaxes(-1, -2) @ chosen).swapaxes(0, 1),
+        squares,
+        eta_squares,
+    )
+
+
+def _subsamples(shared: Pass, chains: int, rng: np.random.Generator) -> np.ndarray:
+    """Subjects (C, T, n_s), drawn without replacement from each iteration's batch."""
+    size = min(shared.subsample, *map(len, shared.batches))
+    members = np.empty((chains, len(shared.schedule), size), np.int64)
+    for b in np.unique(shared.schedule):
+        when, batch = np.flatnonzero(shared.schedule == b), shared.batches[b]
+        keys = rng.random((chains, len(when), len(batch)), np.float32)
+        members[:, when] = batch[np.argpartition(keys, size - 1)[..., :size]]
+    return members
+
+
+@numba.njit(nogil=True, cache=True, fastmath=FAST)
+def _add_subsamples(
+    residual: np.ndarray, design: np.ndarray, start: int, members: np.ndarray, sums: np.ndarray
+) -> None:
+    for t in range(members.shape[0]):
+        for member in members[t]:
+            i = member - start
+            if 0 <= i < len(residual):
+                for e in range(sums.shape[1]):
+                    add_scaled(sums[t, e], design[i, e], residual[i])
+
+
+@numba.njit(nogil=True, cache=True, fastmath=FAST)
+def impute(
+    vectors: np.ndarray,
+    effects: np.ndarray,
+    design: np.ndarray,
+    smooth: np.ndarray,
+    gaps: np.ndarray,
+    gaps_at: np.ndarray,
+    noise: np.ndarray,
+    voxel_sums: np.ndarray,
+) -> np.ndarray:
+    """Draw Y_i(s) = x_i β(s) δ(s) + Q_s (Z_i θ_γ + θ_η,i) + ε at each gap, at a cost of L for each.
+
+    `smooth` (r, L) is the bracket and `noise` is ε. Return Qᵀ of the values, (r, L), and add Σ x_i Y_i(s)
+    to `voxel_sums` (E, m).
+    """
+    projected, zero = np.zeros_like(smooth), np.float32(0)
+    for i in range(len(smooth)):
+        voxels, values = gaps[gaps_at[i] : gaps_at[i + 1]], noise[gaps_at[i] : gaps_at[i + 1]]
+        own, out, last = smooth[i], projected[i], len(voxels) - 1
+        for e in range(len(effects)):
+            for at in range(len(voxels)):
+                values[at] += design[i, e] * effects[e, voxels[at]]
+        # Four gaps at a time share their loads. Past the last gap, a repeat of it is given no weight.
+        for at in range(0, len(voxels), 4):
+            q0, q1 = vectors[voxels[at]], vectors[voxels[min(at + 1, last)]]
+            q2, q3 = vectors[voxels[min(at + 2, last)]], vectors[voxels[min(at + 3, last)]]
+            y0 = y1 = y2 = y3 = zero
+            for n in range(len(own)):
+                y0 += q0[n] * own[n]
+                y1 += q1[n] * own[n]
+                y2 += q2[n] * own[n]
+                y3 += q3[n] * own[n]
+            y0 = _add_at(values, at, y0)
+            y1, y2, y3 = _add_at(values, at + 1, y1), _add_at(values, at + 2, y2), _add_at(values, at + 3, y3)
+            for n in range(len(own)):
+                out[n] += y0 * q0[n] + y1 * q1[n] + y2 * q2[n] + y3 * q3[n]
+        for e in range(len(effects)):
+            for at in range(len(voxels)):
+                voxel_sums[e, voxels[at]] += design[i, e] * values[at]
+    return projected
+
+
+@numba.njit(nogil=True, cache=True, inline="always")
+def _add_at(values: np.ndarray, at: int, amount: np.float32) -> np.float32:
+    """Add to values[at] and return it, or return 0 past the end."""
+    if at >= len(values):
+        return np.float32(0)
+    values[at] += amount
+    return values[at]

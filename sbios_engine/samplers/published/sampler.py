@@ -1,0 +1,243 @@
+"""The paper's samplers, `sbiosimp`, `sbios0` and `bios`: one loop, after its Algorithm 1.
+
+They differ in the θ_β step and in what fills a missing value. Images are standardised per voxel and
+covariates per column. K counts the E exposures and then the confounders.
+"""
+
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from sbios_engine.model import Model
+from sbios_engine.pool import Pool, Report
+from sbios_engine.samplers.interface import Steps, Sums, diverged
+from sbios_engine.samplers.noise import normals, stream
+from sbios_engine.samplers.packed import pack, prior_log_odds, share_out
+from sbios_engine.samplers.published.full_pass import BlockState, Pass, pass_block
+from sbios_engine.samplers.published.gibbs import draw_theta, draw_variance
+from sbios_engine.samplers.published.kernel import (
+    BETA_PRIOR,
+    ETA_PRIOR,
+    GAMMA_PRIOR,
+    NOISE,
+    Iteration,
+    PublishedChains,
+    PublishedConstants,
+    advance_blocks,
+)
+from sbios_engine.samplers.published.workspace import BlockFiles, Workspace
+from sbios_engine.settings import SGLD, Settings
+from sbios_engine.store.batches import Batches
+
+_START, _BATCHES, _UNIFORMS, _NORMALS, _VARIANCES, _PASS_VARIANCES = range(30, 36)  # random streams
+_FULL_STEP_RATIO = 16  # subjects per subsampled one, beyond which the step shrinks in proportion
+_DIVERGED = 5.0  # root mean square of β, in sds of the image per sd of the exposure
+
+
+@dataclass(eq=False)
+class PublishedState:
+    """`kernel.PublishedChains` gives the shapes of the first six, and `full_pass.PassSums` of the sums."""
+
+    theta: np.ndarray
+    coefficients: np.ndarray
+    delta: np.ndarray
+    variances: np.ndarray
+    design_sums: np.ndarray
+    voxel_sums: np.ndarray
+    subsample_sums: np.ndarray
+    subsample_grams: np.ndarray  # (T, C, blocks, E, K)
+    squares: np.ndarray
+    step_a: np.ndarray  # (C,)
+    passes: int = 0  # done so far; the latest wrote imputation generation passes − 1
+
+
+class Published:
+    def __init__(self, model: Model, settings: Settings, pool: Pool, workspace: Workspace, report: Report) -> None:
+        self._model, self._settings, self._pool, self._workspace = model, settings, pool, workspace
+        self._sgld = settings.method in SGLD
+        self.scalar_names = ("Residual norm", "σ_Y", "σ_β", "σ_γ", "σ_η") + ("Step size",) * self._sgld
+        terms, fit = model.terms, model.voxelwise
+        # The images are centred on the fitted intercept, so it needs no θ unless it is the exposure.
+        n_columns = len(terms.names) - (not terms.one_sample)
+        self._units = np.sqrt(np.mean(workspace.design[:, :n_columns] ** 2, axis=0))
+        self._design = np.ascontiguousarray(workspace.design[:, :n_columns] / self._units, np.float32)
+        self.scale = fit.image_sd
+        self.exposure_scale, self.confounder_scale = np.split(1 / self._units, [terms.n_exposures])
+        self._fitted = fit.coefficients[:n_columns] * self._units[:, None] / self.scale
+        # An unstable step need not reach infinity: δ turns to 0 and leaves β far out, with PIP near 0.
+        plausible = max(1.0, np.mean(self._fitted[: terms.n_exposures] ** 2), settings.beta_variance or 0.0)
+        self._most_squares = _DIVERGED**2 * plausible * terms.n_exposures * len(self.scale)
+        if n_columns == terms.n_exposures:
+            self.scalar_names = tuple(name for name in self.scalar_names if name != "σ_γ")
+
+        self._basis = pack(model)
+        self._shares = share_out(self._basis, pool.workers)
+        gram = self._design.T.astype(float) @ self._design
+        self._fixed = PublishedConstants(
+            gram.astype(np.float32),
+            (1 / np.concatenate([block.eigenvalues for block in model.blocks])).astype(np.float32),
+            prior_log_odds(model),
+            np.array([model.indicator_of(e) for e in range(terms.n_exposures)]),
+            stream(settings.seed, _UNIFORMS),
+        )
+        self._information = float(np.linalg.eigvalsh(gram[: terms.n_exposures, : terms.n_exposures])[-1])
+        shuffled = np.random.default_rng([settings.seed, _BATCHES]).permutation(len(self._design))
+        self._batches = np.array_split(shuffled, -(-len(shuffled) // settings.batch_size))
+
+        self._files = [BlockFiles(workspace.folder, b, block) for b, block in enumerate(model.blocks)]
+        centre = np.zeros(len(self.scale)) if terms.one_sample else fit.coefficients[-1]
+        tasks = [(f, *(a[f.block.voxels] for a in (workspace.rows, centre, self.scale))) for f in self._files]
+        exposures = self._design[:, : terms.n_exposures]
+        project = partial(_project, workspace.batches, exposures, settings.method == "sbiosimp")
+        self._observed_sums = np.concatenate(list(pool.stage("Projecting the images", report, project, tasks)), axis=1)
+
+    def initial_state(self) -> PublishedState:
+        model, settings = self._model, self._settings
+        (n, n_columns), n_exposures, chains = self._design.shape, model.terms.n_exposures, settings.n_chains
+        theta = np.concatenate([self._fitted[:, block.voxels] @ block.vectors for block in model.blocks], axis=1)
+        noise = np.random.default_rng([settings.seed, _START]).standard_normal((chains, *theta.shape))
+        theta = (theta + noise * np.sqrt(model.score_variance / n)).astype(np.float32)
+        if settings.start != "mua":
+            theta[:] = settings.start == "ones"
+        variances = np.full((chains, 4), settings.start_sd**2)
+        variances[:, BETA_PRIOR] = settings.beta_variance or settings.start_sd**2
+        p, span = len(self.scale), settings.eta_every * self._sgld
+        return PublishedState(
+            theta=theta[:, :n_exposures].copy(),
+            coefficients=theta,
+            delta=np.ones((len(model.indicators), chains, p), np.uint8),
+            variances=variances,
+            design_sums=np.zeros_like(theta),
+            voxel_sums=np.zeros((chains, n_exposures, p), np.float32),
+            subsample_sums=np.zeros((span, chains, n_exposures, theta.shape[-1]), np.float32),
+            subsample_grams=np.zeros((span, chains, len(model.blocks), n_exposures, n_columns), np.float32),
+            squares=np.zeros(chains),
+            step_a=np.full(chains, settings.step_a or 0.0),
+        )
+
+    def stretch(self, iteration: int) -> int:
+        every = self._settings.eta_every
+        return min(every - iteration % every, 10 - iteration % 10)
+
+    def advance(self, state: PublishedState, iteration: int, counted: np.ndarray, sums: Sums) -> Steps:
+        settings, chains = self._settings, self._settings.n_chains
+        if iteration % settings.eta_every == 0:
+            self.full_pass(state, iteration)
+        theta = np.empty((len(counted), *state.theta.shape), np.float32)
+        delta = np.empty((len(state.delta), len(counted), *state.delta.shape[1:]), np.uint8)
+        scalars = np.empty((len(counted), chains, len(self.scalar_names)))
+        noise = normals(stream(settings.seed, _NORMALS), iteration, len(counted), state.coefficients.size)
+        for s, count in enumerate(counted.tolist()):
+            traced = self._iterate(state, iteration + s, noise[s].reshape(state.coefficients.shape), count, sums)
+            if not np.einsum("cel,cel->c", state.theta, state.theta).max() < self._most_squares:
+                raise diverged(iteration + s + 1, settings)
+            scalars[s] = np.transpose([traced[name] for name in self.scalar_names])
+            theta[s], delta[:, s] = state.theta * self.exposure_scale[:, None], state.delta
+            if count:
+                sums.confounders += state.coefficients[:, state.theta.shape[1] :].mean(axis=0)
+        return Steps(theta, delta, scalars)
+
+    def full_pass(self, state: PublishedState, iteration: int) -> None:
+        """Update η, the imputed values, σ_Y and σ_η, and the sums that the coming iterations use."""
+        model, settings = self._model, self._settings
+        shared = Pass(
+            settings.seed,
+            state.passes,
+            self._design,
+            model.terms.n_exposures,
+            state.variances[:, NOISE].copy(),
+            state.variances[:, ETA_PRIOR].copy(),
+            self._batches,
+            (iteration + np.arange(len(state.subsample_sums))) % len(self._batches),
+            settings.subsample,
+        )
+        active = state.delta[self._fixed.indicator_of].swapaxes(0, 1)
+        tasks = (
+            BlockState(
+                files,
+                state.coefficients[..., functions].copy(),
+                state.theta[..., functions] @ files.block.vectors.T * active[..., files.block.voxels],
+            )
+            for files, functions in zip(self._files, model.basis_slices, strict=True)
+        )
+        squares, eta_squares = np.zeros((2, settings.n_chains))
+        for b, part in enumerate(self._pool.map(partial(pass_block, shared), tasks)):
+            voxels, functions = model.blocks[b].voxels, model.basis_slices[b]
+            state.design_sums[..., functions] = part.design_sums
+            state.voxel_sums[..., voxels] = self._observed_sums[:, voxels] + part.voxel_sums
+            state.subsample_sums[..., functions] = part.subsample_sums
+            state.subsample_grams[:, :, b] = part.subsample_grams
+            squares += part.squares
+            eta_squares += part.eta_squares
+        state.squares = squares
+        if state.passes:
+            coefficients = state.coefficients.astype(float)
+            misfit = (coefficients * (self._fixed.gram @ coefficients - 2 * state.design_sums)).sum(axis=(1, 2))
+            rng = np.random.default_rng([settings.seed, _PASS_VARIANCES, state.passes])
+            count = len(self._design) * state.theta.shape[-1]
+            state.variances[:, NOISE] = draw_variance(rng, settings.prior_y, count, squares + misfit)
+            state.variances[:, ETA_PRIOR] = draw_variance(rng, settings.prior_eta, count, eta_squares)
+        self._workspace.prune(state.passes)
+        state.passes += 1
+
+    def _iterate(
+        self, state: PublishedState, done: int, noise: np.ndarray, counted: bool, sums: Sums
+    ) -> dict[str, np.ndarray]:
+        settings, (chains, n_exposures, n_functions) = self._settings, state.theta.shape
+        totals = np.zeros((len(self._model.blocks), chains, 3))
+        if self._sgld:
+            step, at = self._step_size(state, done + 1), done % settings.eta_every
+            subsample = state.subsample_sums[at], state.subsample_grams[at]
+        else:
+            list(self._pool.local(partial(self._draw_thetas, state, noise), self._shares))
+            step, subsample = np.zeros(chains), (np.empty((0, 0, 0), np.float32), np.empty((0, 0, 0, 0), np.float32))
+        now = Iteration(done, step, *subsample, noise, counted, sums.inclusion, sums.effect, totals)
+        current = PublishedChains(*(getattr(state, name) for name in PublishedChains._fields))
+        list(self._pool.local(partial(advance_blocks, self._basis, self._fixed, current, now), self._shares))
+
+        beta_squares, gamma_squares, misfit = totals.sum(axis=0).T
+        rng = np.random.default_rng([settings.seed, _VARIANCES, done])
+        if settings.beta_variance is None:
+            count = n_exposures * n_functions
+            state.variances[:, BETA_PRIOR] = draw_variance(rng, settings.prior_beta, count, beta_squares)
+        if count := len(self.confounder_scale) * n_functions:
+            state.variances[:, GAMMA_PRIOR] = draw_variance(rng, settings.prior_gamma, count, gamma_squares)
+        norm = np.sqrt(np.abs(state.squares + misfit) / (len(self._design) * n_functions))
+        sds = dict(zip(("σ_Y", "σ_β", "σ_γ", "σ_η"), np.sqrt(state.variances.T), strict=True))
+        return sds | {"Residual norm": norm, "Step size": step}
+
+    def _step_size(self, state: PublishedState, t: int) -> np.ndarray:
+        """τ_t = a (b + t)^−γ. Unless the user gave it, a is set in warm-up so that τ_1 is at most 1 / the curvature."""
+        settings = self._settings
+        decay = (settings.step_b + t) ** -settings.step_gamma
+        if settings.step_a is not None:
+            return state.step_a * decay
+        curvature = self._information / state.variances[:, NOISE]
+        curvature += self._fixed.inverse_eigenvalues.max() / state.variances[:, BETA_PRIOR]
+        if t <= max(settings.n_warmup, 1):
+            # A small subsample's gradient noise would throw β so far out that δ turns to 0 and stays there.
+            share = min(settings.subsample, len(self._batches[-1])) / len(self._design)
+            first = min(1.0, _FULL_STEP_RATIO * share) / curvature
+            state.step_a = first * (settings.step_b + 1) ** settings.step_gamma
+        return np.minimum(state.step_a * decay, 1 / curvature)
+
+    def _draw_thetas(self, state: PublishedState, noise: np.ndarray, share: tuple[int, int]) -> None:
+        gram = self._fixed.gram
+        for b in range(*share):
+            block, functions = self._model.blocks[b], self._model.basis_slices[b]
+            for c, e in np.ndindex(state.theta.shape[:2]):
+                coefficients = state.coefficients[c, :, functions]
+                score = state.design_sums[c, e, functions] - gram[e] @ coefficients + gram[e, e] * coefficients[e]
+                delta = state.delta[self._fixed.indicator_of[e], c, block.voxels]
+                variances = state.variances[c, NOISE], state.variances[c, BETA_PRIOR]
+                state.theta[c, e, functions], coefficients[e] = draw_theta(
+                    block, delta, score, float(gram[e, e]), *variances, noise[c, e, functions]
+                )
+
+
+def _project(
+    batches: Batches, exposures: np.ndarray, gaps: bool, task: tuple[BlockFiles, np.ndarray, np.ndarray, np.ndarray]
+) -> np.ndarray:
+    files, rows, centre, sd = task
+    return files.project(batches, rows, centre, sd, exposures, gaps)

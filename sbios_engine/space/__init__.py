@@ -1,0 +1,1 @@
+"""Where values lie: neighbours, smoothing, distance, clusters, and writing a map."""

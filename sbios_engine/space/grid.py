@@ -1,0 +1,84 @@
+"""The voxel grid. The engine works in RAS order, so that a file's orientation can't change a result."""
+
+from dataclasses import dataclass
+
+import nibabel as nib
+import numpy as np
+from nibabel import orientations
+
+_RAS = orientations.axcodes2ornt("RAS")
+
+
+@dataclass(frozen=True, eq=False)
+class Grid:
+    """`shape` and `affine` have their axes nearest to right, anterior, superior; 2D data have one of length 1.
+
+    `file_shape` and `file_affine` are the first image's own, which outputs are written on.
+    """
+
+    shape: tuple[int, ...]
+    affine: np.ndarray
+    file_shape: tuple[int, ...]
+    file_affine: np.ndarray
+
+    @classmethod
+    def of(cls, shape: tuple[int, ...], affine: np.ndarray) -> "Grid":
+        """The grid of an image with two or three spatial axes."""
+        file_shape = tuple(int(n) for n in shape[:3])
+        padded = (*file_shape, 1, 1)[:3]
+        affine = np.array(affine, dtype=float)
+        turn = orientations.io_orientation(affine)
+        ras_shape = tuple(padded[axis] for axis in np.argsort(turn[:, 0]))
+        return cls(ras_shape, affine @ orientations.inv_ornt_aff(turn, padded), file_shape, affine)
+
+    @property
+    def size(self) -> int:
+        return int(np.prod(self.shape))
+
+    @property
+    def spacing(self) -> np.ndarray:
+        """Voxel size in mm along each RAS axis."""
+        return np.linalg.norm(self.affine[:3, :3], axis=0)
+
+    @property
+    def step_mm(self) -> float:
+        """A typical voxel's side, leaving out the thickness of 2D data."""
+        spacing = self.spacing[np.array(self.shape) > 1]
+        return float(np.exp(np.log(spacing).mean())) if len(spacing) else 1.0
+
+    @property
+    def cell_size(self) -> float:
+        """A voxel's volume in mm³."""
+        return float(abs(np.linalg.det(self.affine[:3, :3])))
+
+    def components(self, voxels: np.ndarray, chosen: np.ndarray) -> np.ndarray:
+        """For each of `voxels`, the number of the set of `chosen` ones that it touches by a face; 0 if not chosen."""
+        from scipy import ndimage
+
+        return ndimage.label(self.volume(voxels, chosen))[0].ravel()[voxels]
+
+    def to_mm(self, voxels: np.ndarray) -> np.ndarray:
+        """World coordinates (..., 3) of flat, C-ordered voxel numbers."""
+        return np.stack(np.unravel_index(voxels, self.shape), axis=-1) @ self.affine[:3, :3].T + self.affine[:3, 3]
+
+    def volume(self, voxels: np.ndarray, values: np.ndarray, fill: float = 0.0) -> np.ndarray:
+        """A float32 RAS array with `values` at the flat numbers `voxels`."""
+        flat = np.full(self.size, fill, dtype=np.float32)
+        flat[voxels] = values
+        return flat.reshape(self.shape)
+
+    def from_file(self, data: np.ndarray) -> np.ndarray:
+        """A view in RAS order of an array that is laid out as this grid's file."""
+        padded = data.reshape((*self.file_shape, 1, 1)[:3])
+        return orientations.apply_orientation(padded, orientations.io_orientation(self.file_affine))
+
+    def image(self, volume: np.ndarray, in_mni: bool = False) -> nib.Nifti1Image:
+        """A RAS array as float32 NIfTI in the file's own layout, with a fresh header."""
+        back = orientations.ornt_transform(_RAS, orientations.io_orientation(self.file_affine))
+        data = orientations.apply_orientation(volume, back).reshape(self.file_shape)
+        image = nib.Nifti1Image(data.astype(np.float32), self.file_affine)
+        space = "mni" if in_mni else "aligned"
+        image.set_sform(self.file_affine, space)
+        image.set_qform(self.file_affine, space)
+        image.header.set_xyzt_units("mm")
+        return image

@@ -1,0 +1,44 @@
+"""The analysis mask and its regions. The statistics know of geometry only what this offers."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import nibabel as nib
+import numpy as np
+
+from sbios_engine.space.grid import Grid
+
+
+@dataclass(frozen=True, eq=False)
+class Space:
+    """The analysis mask. Every (p,) vector follows `voxels`, in which a region's voxels are adjacent."""
+
+    grid: Grid
+    voxels: np.ndarray  # (p,) flat numbers on the RAS grid
+    region: np.ndarray  # (p,) index into region_names, ascending
+    region_names: tuple[str, ...]
+    atlas: str  # its name, for captions
+    in_mni: bool
+
+    @cached_property
+    def region_sizes(self) -> np.ndarray:
+        return np.bincount(self.region, minlength=len(self.region_names))
+
+    @cached_property
+    def region_starts(self) -> np.ndarray:
+        return np.cumsum(self.region_sizes) - self.region_sizes
+
+    def volume(self, values: np.ndarray, fill: float = 0.0) -> np.ndarray:
+        return self.grid.volume(self.voxels, values, fill)
+
+    def image(self, values: np.ndarray) -> nib.Nifti1Image:
+        """A (p,) map as it is written to a file, 0 outside the mask."""
+        return self.grid.image(self.volume(values), self.in_mni)
+
+    def points(self, positions: np.ndarray | slice = slice(None)) -> np.ndarray:
+        """Coordinates (..., 3) in mm."""
+        return self.grid.to_mm(self.voxels[positions])
+
+    def components(self, chosen: np.ndarray) -> np.ndarray:
+        """Number the connected sets of `chosen` (p,) from 1, with 0 elsewhere."""
+        return self.grid.components(self.voxels, chosen)
