@@ -24,7 +24,6 @@ from measure import SBIOS, measure
 from sbios_engine import Result, Settings, fit, open_run, prepare
 from sbios_engine.files import write_atomic
 from sbios_engine.posterior.scoring import confusion, score
-from sbios_engine.settings import PUBLISHED
 from sbios_engine.simulate.designs import make_design
 from sbios_engine.simulate.write import simulate
 
@@ -85,7 +84,7 @@ def run_case(case: Case, folder: Path, warmup: int) -> None:
         prepared = prepare_case(case, Path(scratch))
         for method in methods:
             settings, out = prepared.replace(**METHODS[method]), folder / case.name(method)
-            if settings.method in PUBLISHED and case.study != "cost":
+            if settings.offers.published and case.study != "cost":
                 settings = settings.replace(warmup=warmup)
             record = {"study": case.study, "design": case.design, "method": method, **case.arguments}
             record |= fit_apart(settings, out) if case.study == "cost" else fit_here(settings, out)

@@ -10,6 +10,7 @@ import json
 import types
 import typing
 import zipfile
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any, BinaryIO, TypeVar
 
@@ -32,10 +33,20 @@ def to_bytes(value: Any) -> bytes:
     return buffer.getvalue()
 
 
-def load(path: Path, kind: type[T]) -> T:
+def load(path: Path, kind: type[T], upgrade: Callable[[Any], Any] = lambda index: index) -> T:
+    """`upgrade` brings the index of an earlier format up to date."""
+    return _read(path, lambda index, members: _decode(upgrade(index), kind, members))
+
+
+def load_members(path: Path, kinds: dict[str, type]) -> list[Any]:
+    """Some items of a saved dict, each of its own type."""
+    return _read(path, lambda index, members: [_decode(index[name], kind, members) for name, kind in kinds.items()])
+
+
+def _read(path: Path, decode: Callable[[Any, Any], T]) -> T:
     try:
         with path.open("rb") as file, np.load(file, allow_pickle=False) as members:
-            return _decode(json.loads(members["index"].tobytes()), kind, members)
+            return decode(json.loads(members["index"].tobytes()), members)
     except (OSError, EOFError, ValueError, KeyError, TypeError, AttributeError, zipfile.BadZipFile) as error:
         raise InputError(f"{path} is missing or damaged ({error}). Restore it from a copy, or fit again.") from None
 

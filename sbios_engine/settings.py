@@ -4,18 +4,22 @@ import os
 import re
 import shlex
 from pathlib import Path
-from typing import Annotated, Any, Literal, Self
+from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, model_validator
 
 from sbios_engine.errors import InputError
+from sbios_engine.methods import DEFAULT_METHOD, METHODS, Method, Rule, methods_where
 
-Method = Literal["collapsed", "sbiosimp", "sbios0", "bios", "mua"]
-Rule = Literal["spatial", "pip", "morris", "match-mua", "fdr"]
+if TYPE_CHECKING:
+    MethodName = str
+else:
+    MethodName = Literal[tuple(METHODS)]
 
-PUBLISHED = ("sbiosimp", "sbios0", "bios")
-SGLD = ("sbiosimp", "sbios0")
-SAMPLED = ("collapsed", *PUBLISHED)
+_SAMPLED = methods_where(lambda method: method.sampled)
+_UNSAMPLED = methods_where(lambda method: not method.sampled)
+_PUBLISHED = methods_where(lambda method: method.published)
+_SGLD = methods_where(lambda method: method.subsamples)
 BUILT_IN_ATLASES = ("auto", "aal", "harvard-oxford", "none")
 PATH_FIELDS = ("table", "images", "masks", "atlas", "labels", "mask", "cohort", "truth", "prior_inclusion")
 
@@ -58,14 +62,14 @@ class Settings(BaseModel):
     table: Location | None = _option(None, "Model", "A table with a row per subject, or a prepared cohort.")
     exposure: Names = _option((), "Model", "The variable of interest, or several. 'intercept' is a one-sample test.")
     confounders: Names = _option((), "Model", "Variables to adjust for, such as sex,headsize,age:sex.")
-    method: Method = _option("collapsed", "Model", "How to fit. The default is fast and needs no tuning.")
+    method: MethodName = _option(DEFAULT_METHOD, "Model", "How to fit. The default is fast and needs no tuning.")
     indicator: Literal["separate", "shared"] = _option(
-        "separate", "Model", "Whether several exposures each select their own voxels or share one selection.", SAMPLED
+        "separate", "Model", "Whether several exposures each select their own voxels or share one selection.", _SAMPLED
     )
     categorical: Names = _option((), "Model", "Columns of numbers to treat as categories, such as a site code.")
     reference: Names = _option((), "Model", "Reference levels, such as sex=F. By default, the first in sorted order.")
     prior_inclusion: Annotated[float | str, BeforeValidator(_number_or_text)] = _option(
-        0.5, "Model", "Prior probability that a voxel has an effect: a number or a map.", SAMPLED
+        0.5, "Model", "Prior probability that a voxel has an effect: a number or a map.", _SAMPLED
     )
 
     subject_column: str | None = _option(None, "Inputs", "The column of subject IDs, if its name is not recognised.")
@@ -129,35 +133,35 @@ class Settings(BaseModel):
     )
     thin: int = _option(1, "Sampler", "Keep one iteration in this many.", ge=1, le=1000)
     seed: int = _option(0, "Sampler", "The same seed gives the same result.", ge=0, lt=2**63)
-    until_converged: bool = _option(False, "Sampler", "Go on drawing until the chains agree, up to the cap.", SAMPLED)
+    until_converged: bool = _option(False, "Sampler", "Go on drawing until the chains agree, up to the cap.", _SAMPLED)
     max_draws: int = _option(10_000, "Sampler", "The cap on draws per chain when going on to converge.", ge=1, le=10**7)
     beta_variance: float | None = _option(
-        None, "Sampler", "Fix σ_β², in standardised units. By default it is learnt.", SAMPLED, gt=0
+        None, "Sampler", "Fix σ_β², in standardised units. By default it is learnt.", _SAMPLED, gt=0
     )
     start: Literal["mua", "ones", "zeros"] = _option(
-        "mua", "Sampler", "Start θ at the voxelwise fit, spread out between chains, or at 1 or 0.", SAMPLED
+        "mua", "Sampler", "Start θ at the voxelwise fit, spread out between chains, or at 1 or 0.", _SAMPLED
     )
 
-    start_sd: float = _option(1.0, "Paper's samplers", "Starting value of σ_Y, σ_β, σ_γ and σ_η.", PUBLISHED, gt=0)
+    start_sd: float = _option(1.0, "Paper's samplers", "Starting value of σ_Y, σ_β, σ_γ and σ_η.", _PUBLISHED, gt=0)
     step_a: float | None = _option(
-        None, "Paper's samplers", "a in the step size a(b + t)^−γ. By default it follows the noise.", SGLD, gt=0
+        None, "Paper's samplers", "a in the step size a(b + t)^−γ. By default it follows the noise.", _SGLD, gt=0
     )
-    step_b: float = _option(10.0, "Paper's samplers", "b in the step size a(b + t)^−γ.", SGLD, ge=0)
-    step_gamma: float = _option(0.55, "Paper's samplers", "γ in the step size a(b + t)^−γ.", SGLD, ge=0, le=1)
-    batch_size: int = _option(500, "Paper's samplers", "Subjects in a batch.", SGLD, ge=2)
-    subsample: int = _option(200, "Paper's samplers", "Subjects drawn from a batch for each gradient.", SGLD, ge=1)
+    step_b: float = _option(10.0, "Paper's samplers", "b in the step size a(b + t)^−γ.", _SGLD, ge=0)
+    step_gamma: float = _option(0.55, "Paper's samplers", "γ in the step size a(b + t)^−γ.", _SGLD, ge=0, le=1)
+    batch_size: int = _option(500, "Paper's samplers", "Subjects in a batch.", _SGLD, ge=2)
+    subsample: int = _option(200, "Paper's samplers", "Subjects drawn from a batch for each gradient.", _SGLD, ge=1)
     eta_every: int = _option(
         100,
         "Paper's samplers",
         "t_I: iterations between updates of η and the imputed values.",
-        PUBLISHED,
+        _PUBLISHED,
         ge=1,
         le=1000,
     )
-    prior_y: GammaPrior = _option((0.1, 0.1), "Paper's samplers", "Inverse-gamma shape,scale for σ_Y².", PUBLISHED)
-    prior_beta: GammaPrior = _option((0.1, 0.1), "Paper's samplers", "Inverse-gamma shape,scale for σ_β².", PUBLISHED)
-    prior_gamma: GammaPrior = _option((0.1, 0.1), "Paper's samplers", "Inverse-gamma shape,scale for σ_γ².", PUBLISHED)
-    prior_eta: GammaPrior = _option((0.1, 0.1), "Paper's samplers", "Inverse-gamma shape,scale for σ_η².", PUBLISHED)
+    prior_y: GammaPrior = _option((0.1, 0.1), "Paper's samplers", "Inverse-gamma shape,scale for σ_Y².", _PUBLISHED)
+    prior_beta: GammaPrior = _option((0.1, 0.1), "Paper's samplers", "Inverse-gamma shape,scale for σ_β².", _PUBLISHED)
+    prior_gamma: GammaPrior = _option((0.1, 0.1), "Paper's samplers", "Inverse-gamma shape,scale for σ_γ².", _PUBLISHED)
+    prior_eta: GammaPrior = _option((0.1, 0.1), "Paper's samplers", "Inverse-gamma shape,scale for σ_η².", _PUBLISHED)
 
     select: Rule | None = _option(
         None, "Summaries", "The selection rule. By default spatial; pip for the paper's samplers; fdr for mua."
@@ -171,10 +175,10 @@ class Settings(BaseModel):
         None,
         "Summaries",
         "Map the probability that the effect is larger than this, in either direction.",
-        SAMPLED,
+        _SAMPLED,
         ge=0,
     )
-    zero_fill: bool = _option(False, "Summaries", "Read missing values as 0, as the paper's MUA does.", ("mua",))
+    zero_fill: bool = _option(False, "Summaries", "Read missing values as 0, as the paper's MUA does.", _UNSAMPLED)
 
     permute: int | None = _option(
         None, "Checks", "Shuffle the exposure with this seed, so that no effect is left to find.", ge=0, lt=2**63
@@ -187,10 +191,8 @@ class Settings(BaseModel):
             only = methods_using(name)
             if only and self.method not in only:
                 raise InputError(f"{flag(name)} {_shown(value)} applies to {', '.join(only)}, not {self.method}.", name)
-        if self.select is not None and (self.select == "fdr") != (self.method == "mua"):
-            raise InputError(
-                "mua selects by fdr, and the other methods by spatial, pip, morris or match-mua.", "select"
-            )
+        if self.rule not in self.offers.rules:
+            raise InputError(f"{self.method} selects by {' or '.join(self.offers.rules)}, not {self.rule}.", "select")
         if isinstance(self.prior_inclusion, float) and not 0 < self.prior_inclusion < 1:
             raise InputError("--prior-inclusion must lie between 0 and 1, or name a map.", "prior_inclusion")
         if self.nu is not None and self.kernel != "matern":
@@ -240,20 +242,25 @@ class Settings(BaseModel):
         return shlex.join([*words, "--out", out or "DIR"])
 
     @property
+    def offers(self) -> Method:
+        """The method's entry in the registry."""
+        return METHODS[self.method]
+
+    @property
     def n_chains(self) -> int:
-        return self.chains or (2 if self.method in PUBLISHED else 4)
+        return self.chains or self.offers.chains
 
     @property
     def n_warmup(self) -> int:
-        return self.warmup if self.warmup is not None else (4000 if self.method in PUBLISHED else 300)
+        return self.offers.warmup if self.warmup is None else self.warmup
 
     @property
     def n_draws(self) -> int:
-        return self.draws or (1000 if self.method in PUBLISHED else 500)
+        return self.draws or self.offers.draws
 
     @property
     def rule(self) -> Rule:
-        return self.select or ("spatial" if self.method == "collapsed" else "fdr" if self.method == "mua" else "pip")
+        return self.select or self.offers.rule
 
 
 def flag(name: str) -> str:

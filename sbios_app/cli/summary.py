@@ -40,11 +40,11 @@ def summarise(result: Result, folder: str) -> None:
 
 
 def _exposure(result: Result) -> None:
-    test = f"; whole-brain p = {result.whole_brain_p:.3f}" if result.posterior else ""
+    test = f"; whole-brain p = {result.whole_brain_p:.3f}" if result.sampled else ""
     say(f"\n{result.exposure_name} ({result.units}): {int(result.selected.sum()):,} voxels selected{test}")
     table = result.regions()
     table["share"] = (table["n_positive"] + table["n_negative"]) / table["size"]
-    top = table[table["share"] > 0].nlargest(_TOP_REGIONS, "rlar" if result.posterior else "share")
+    top = table[table["share"] > 0].nlargest(_TOP_REGIONS, "rlar" if result.sampled else "share")
     columns = ["name", "size", "rlar", "n_positive", "n_negative", "percent_change", "p_corrected"]
     if len(top):
         say_table(top.filter(columns).dropna(axis=1, how="all"))

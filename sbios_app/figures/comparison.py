@@ -42,8 +42,7 @@ def comparison_png(comparison: Comparison, results: Mapping[str, Result]) -> byt
 
 
 def _title(name: str, result: Result, n_selected: int) -> str:
-    provisional = result.posterior is not None and result.posterior.provisional
-    status = " · PROVISIONAL" if provisional else " · PARTIAL" if result.partial else ""
+    status = " · PROVISIONAL" if result.provisional else " · PARTIAL" if result.partial else ""
     settings = result.settings
     selected = f"{count(n_selected, 'voxel')} selected by the {settings.rule} rule"
     return f"{name}{status} · {result.exposure_name} · {settings.method} · {selected}"

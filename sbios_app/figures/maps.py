@@ -38,7 +38,7 @@ class Maps:
             peak = np.linalg.solve(grid.affine, [*result.clusters().loc[:, ["x", "y", "z"]].iloc[0], 1])[:3]
             tiles = three_planes(grid, self._scene.box, tuple(np.rint(peak).astype(int).tolist()), radiological=False)
             pictures.append(Picture("Largest cluster", "Cut at its peak.", slices(self._scene, tiles, effect, colours)))
-        if result.posterior is None:
+        if not result.sampled:
             t = result.values("t")
             return [*pictures, self._picture("t statistic", "Unthresholded.", t, Colours.diverging(t, "t"))]
         marks = {0.0: "0", 1.0: "1", result.no_evidence: f"{number(result.no_evidence, 2)}: no evidence"}
@@ -48,7 +48,7 @@ class Maps:
     def estimates(self, result: Result) -> list[Picture]:
         """The unthresholded maps that this result has."""
         settings, sd = result.settings, result.values("effect_sd")
-        spread = "Standard error" if result.posterior is None else "Posterior sd"
+        spread = "Standard error" if not result.sampled else "Posterior sd"
         effect_colours = _effect_colours(result)
         sd_colours = Colours("magma", 0, largest(sd), f"{spread} ({result.units})")
         pictures = [

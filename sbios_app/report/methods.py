@@ -6,7 +6,7 @@ from sbios_app.wording import count, number
 from sbios_engine.calibrate.sign_flips import N_FLIPS
 from sbios_engine.model import Model
 from sbios_engine.posterior.result import Result
-from sbios_engine.settings import PUBLISHED, Settings
+from sbios_engine.settings import Settings
 
 PAPER = (
     "Xu, Y., Johnson, T. D., Nichols, T. E. and Kang, J. Scalable Bayesian Image-on-Scalar Regression for "
@@ -19,7 +19,7 @@ def methods_text(result: Result, version: str) -> str:
     """Plain text. `version` is that of the SBIOS that made the run."""
     model, settings = result.model, result.settings
     sentences = _data(model, settings, version)
-    if result.posterior is None:
+    if not result.sampled:
         sentences += _least_squares(settings)
     else:
         sentences += [*_prior(model, settings), *_sampler(model, settings), *_chains(result), _test(model)]
@@ -113,7 +113,7 @@ def _kernel(model: Model, settings: Settings) -> str:
 
 def _sampler(model: Model, settings: Settings) -> list[str]:
     fixed = None if settings.beta_variance is None else f"fixed at {number(settings.beta_variance)}"
-    if settings.method not in PUBLISHED:
+    if not settings.offers.published:
         return [
             "The posterior was approximated with SBIOS's collapsed sampler, which is not the algorithm of Xu et al.: "
             "subjects' own effects and missing values are integrated out, confounders are fitted by least squares "
@@ -123,20 +123,20 @@ def _sampler(model: Model, settings: Settings) -> list[str]:
             "β is updated from the likelihood projected on the basis and δ from each voxel's own, so the two "
             "updates are not conditionals of one joint density.",
         ]
-    if settings.method == "bios":
+    if not settings.offers.subsamples:
         update = "the BIOS Gibbs sampler of Xu et al., which draws β from its full conditional"
     else:
         scale = "tied to the noise variance in warm-up" if settings.step_a is None else f"= {number(settings.step_a)}"
         batch = min(settings.batch_size, len(model.subjects))
         update = (
-            f"the {'SBIOSimp' if settings.method == 'sbiosimp' else 'SBIOS0'} algorithm of Xu et al.: stochastic "
+            f"the {'SBIOSimp' if settings.offers.imputes else 'SBIOS0'} algorithm of Xu et al.: stochastic "
             f"gradient Langevin dynamics for β on subsamples of up to {min(settings.subsample, batch):,} subjects "
             f"from batches of up to {batch:,}, with step size a({number(settings.step_b)} + t)^−"
             f"{number(settings.step_gamma)} (a {scale}), and Gibbs draws for the rest"
         )
     every = f"every {count(settings.eta_every, 'iteration')}"
     zero = "set to 0" if model.terms.one_sample else "set to 0 after centring, that is, to the voxel's fitted mean"
-    missing = "imputed from the model at the same times" if settings.method == "sbiosimp" else zero
+    missing = "imputed from the model at the same times" if settings.offers.imputes else zero
     priors = {"σ_Y²": settings.prior_y, "σ_η²": settings.prior_eta}
     if _confounders(model):
         priors["σ_γ²"] = settings.prior_gamma

@@ -56,7 +56,6 @@ def render_report(result: Result, folder: Path | str, scope: Scope = ANYWHERE) -
     folder, model, maps = Path(folder).absolute(), result.model, Maps(result)
     versions = _versions(folder, scope)
     version = versions.get("sbios", "(unknown version)")
-    provisional = result.posterior is not None and result.posterior.provisional
     saved = {name: checks.saved(folder, name, scope) for name in ("null_check", "sensitivity")}
     return _template().render(
         result=result,
@@ -67,7 +66,7 @@ def render_report(result: Result, folder: Path | str, scope: Scope = ANYWHERE) -
         today=date.today().isoformat(),
         version=version,
         versions=versions,
-        status="provisional" if provisional else "partial" if result.partial else None,
+        status="provisional" if result.provisional else "partial" if result.partial else None,
         sections=[_Section.of(result.using(exposure=e), maps) for e in range(model.terms.n_exposures)],
         coverage=maps.coverage(result),
         n_complete=int((model.coverage == 1).sum()),

@@ -45,7 +45,6 @@ def report(result: Result, folder: Path, scope: Scope) -> Download:
 
 def _named(result: Result, folder: Path, ending: str) -> str:
     """Says in the name itself if the content is not final."""
-    provisional = result.posterior is not None and result.posterior.provisional
-    state = "provisional" if provisional else "partial" if result.partial else ""
+    state = "provisional" if result.provisional else "partial" if result.partial else ""
     exposure = result.exposure_name if result.model.terms.n_exposures > 1 else ""
     return re.sub(r"[^\w.-]+", "-", "_".join(filter(None, [folder.name, exposure, state, ending])))

@@ -2,17 +2,12 @@
 
 from typing import Any, Literal, get_args, get_origin
 
+from sbios_engine.methods import METHODS
 from sbios_engine.settings import Settings, group_of, methods_using
 
 TERM_FIELDS = ("exposure", "confounders")
 
-METHODS = {
-    "collapsed": "Collapsed (default, fast)",
-    "sbiosimp": "SBIOSimp (paper, imputes)",
-    "sbios0": "SBIOS0 (paper, zero fill)",
-    "bios": "BIOS (paper, Gibbs)",
-    "mua": "MUA (voxelwise least squares)",
-}
+METHOD_MENU = {method.title: name for name, method in METHODS.items()}
 
 
 def applies(name: str, method: str) -> bool:

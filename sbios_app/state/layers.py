@@ -72,7 +72,7 @@ def kind_of(name: str, result: Result) -> MapKind:
     if name.startswith(CONFOUNDER):
         return MapKind(f"Confounder {name.removeprefix(CONFOUNDER)}", "signed", "image units per unit of it")
     kind, settings = _KINDS[name], result.settings
-    if name == "effect" and result.posterior is None:
+    if name == "effect" and not result.sampled:
         kind = replace(kind, title="Effect")
     if name == "percent_change" and settings.change:
         start, end = map(number, settings.change)
@@ -83,7 +83,7 @@ def kind_of(name: str, result: Result) -> MapKind:
 
 
 def default_layers(result: Result) -> tuple[Layer, Layer]:
-    evidence = "t" if result.posterior is None else "pip"
+    evidence = "t" if not result.sampled else "pip"
     return Layer(evidence, evidence), Layer("effect", "selected")
 
 

@@ -35,9 +35,9 @@ def read_voxel(result: Result, position: int | None) -> Readout:
         return float(result.values(name)[position])
 
     space, draws = result.model.space, result.voxel_draws(position)
-    facts = {} if result.posterior is None else {"PIP": f"{value('pip'):.3f}"}
+    facts = {} if not result.sampled else {"PIP": f"{value('pip'):.3f}"}
     facts["Effect"] = measure(value("effect"))
-    if result.posterior is None:
+    if not result.sampled:
         half = special.stdtrit(float(result.model.voxelwise.df[position]), 0.975) * value("effect_sd")
         facts["95% interval"] = f"{measure(value('effect') - half)} to {measure(value('effect') + half)}"
     elif draws is not None and draws[1].size >= _FEWEST_DRAWS:

@@ -78,13 +78,13 @@ class ResultView(View):
             return "The run failed before it had any maps", "The message above says why. Settings are under Data."
         if frame.result is None:
             return "The run ended before it had any maps", "Press Resume to go on with it."
-        if self.needs_chains and frame.result.posterior is None:
+        if self.needs_chains and not frame.result.sampled:
             return "MUA draws no samples", "Least squares has no chains to watch. Its maps are under Brain."
         return None
 
 
 def caveat(result: Result) -> str:
     """Why a result's maps are not final, in a word or two; empty if they are."""
-    if result.posterior is not None and result.posterior.provisional:
+    if result.provisional:
         return "Provisional: warm-up"
     return "Partial" if result.partial else ""

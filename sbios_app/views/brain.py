@@ -147,7 +147,7 @@ class BrainView(ResultView):
         """Set the controls up for another run or exposure."""
         flat, settings = len(slice_axes(result.model.space.grid)) == 1, result.settings
         self._layout.disabled = flat
-        self._size.disabled = result.posterior is None
+        self._size.disabled = not result.sampled
         self._derived_error.display("")
         with self._edits.quietly():
             self._subject.param.update(options=[], placeholder=result.model.subjects[0])

@@ -186,7 +186,7 @@ class DataView(View):
         self._show_messages()
 
     def _show_run(self, run: Run) -> None:
-        self.session.follow(run, "Brain" if run.snapshot().settings.method == "mua" else "Live")
+        self.session.follow(run, "Live" if run.snapshot().settings.offers.sampled else "Brain")
 
     def _follow_failure(self) -> None:
         """Bring the user back to the field that made their run fail."""

@@ -48,7 +48,7 @@ class Inspector:
         others = (
             {} if position is None else {title: measure(float(map_[position])) for title, map_ in displayed.items()}
         )
-        meaning = "" if result.posterior is None else f"A PIP near {result.no_evidence:.2g} means no evidence. "
+        meaning = "" if not result.sampled else f"A PIP near {result.no_evidence:.2g} means no evidence. "
         notes = small(f"{meaning}Effect: {result.units}.") if seen.facts else ""
         text = Markup('<h2 class="line" style="margin:4px 0">{}</h2>{}{}')
         self._values.display(text.format(seen.region, facts(seen.facts | others), notes))

@@ -64,7 +64,7 @@ class RegionsView(ResultView):
     def present(self, result: Result) -> Draw:
         scene_of(result)
         names, regions = result.model.space.region_names, result.regions().reset_index(drop=True)
-        sampled = result.posterior is not None
+        sampled = result.sampled
         order = regions["rlar"] if sampled else regions["n_positive"] + regions["n_negative"]
         listed = regions.loc[order.sort_values(ascending=False, kind="stable").index]
         content = encode(listed if sampled else listed.dropna(axis=1, how="all"), _HEADINGS)

@@ -151,9 +151,9 @@ def _details(frame: Frame) -> Markup:
         "Voxels": f"{len(model.space.voxels):,} in {len(model.space.region_names):,} regions of {model.space.atlas}",
         "Selected": f"{int(result.values('selected').sum()):,} voxels",
     }
-    if result.posterior is not None:
+    if result.sampled:
         about["Whole-brain p"] = number(result.whole_brain_p, 2)
-        about["Draws"] = f"{0 if result.posterior.provisional else result.posterior.n_draws:,} × {settings.n_chains}"
+        about["Draws"] = f"{result.n_draws:,} × {settings.n_chains}"
     notes = [result.rule_text, *model.notes]
     notes += [f"Voxels left out, {reason}: {n:,}" for reason, n in model.dropped_voxels.items() if n]
     if model.dropped_subjects:

@@ -43,7 +43,7 @@ class SettingsForm:
         confounders = controls.chips("Confounders", explain("confounders"), "None", _TYPED)
         self._atlas = controls.select("Atlas", _ATLASES | {"A file…": _ATLAS_FILE}, explain("atlas"))
         self._edits.watch(self._atlas_chosen, self._atlas)
-        method = controls.select("Method", {title: name for name, title in form.METHODS.items()}, explain("method"))
+        method = controls.select("Method", form.METHOD_MENU, explain("method"))
         until = controls.checkbox("Go on until converged", explain("until_converged"))
         fields = [
             self._field("table", table, "A row per subject: subject, image, and covariates."),

@@ -6,7 +6,7 @@ from markupsafe import Markup
 from panel.viewable import Viewable
 
 from sbios_app.state import simulations
-from sbios_app.state.form import METHODS
+from sbios_app.state.form import METHOD_MENU
 from sbios_app.state.jobs import explained
 from sbios_app.state.registry import Run
 from sbios_app.state.session import Session
@@ -57,7 +57,7 @@ class Welcome:
     def _simulations(self) -> Viewable:
         designs = [name for name in DESIGNS if name != "demo"]
         self._design = controls.select("Design", designs, "Which of the paper's simulations to make.")
-        self._method = controls.select("Fit with", {title: name for name, title in METHODS.items()}, "The method.")
+        self._method = controls.select("Fit with", METHOD_MENU, "The method.")
         self._options = {name: controls.entry(name.capitalize(), hint, "default") for name, hint in _OPTIONS.items()}
         about = Text(small(DESIGNS[designs[0]]))
         controls.Edits().watch(lambda: about.display(small(DESIGNS[self._design.value])), self._design)

@@ -55,7 +55,7 @@ def _describe(result: Result) -> dict[str, Any]:
     summary: dict[str, Any] = {
         "status": "stopped" if result.partial else "finished",
         "partial": result.partial,
-        "provisional": bool(posterior and posterior.provisional),
+        "provisional": result.provisional,
         "ended": _now(),
         "settings": settings.model_dump(mode="json"),
         "whole_brain_p": result.whole_brain_p,
@@ -99,7 +99,7 @@ def _describe_exposure(result: Result) -> dict[str, Any]:
 
 
 def _partial_notice(result: Result) -> str:
-    draws = result.posterior.n_draws if result.posterior else 0
+    draws = result.n_draws
     source = f"{draws:,} draws a chain" if draws else "warm-up alone, and must not be reported"
     return f"This run was stopped early. Its maps come from {source}.\nFinish it with: sbios resume THIS_FOLDER\n"
 

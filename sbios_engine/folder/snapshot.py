@@ -46,6 +46,6 @@ class Snapshot:
     @cached_property
     def result(self) -> Result | None:
         """The maps and tables so far, or None before there are any."""
-        if self.model is None or (self.posterior is None and self.settings.method != "mua"):
+        if self.model is None or (self.posterior is None and self.settings.offers.sampled):
             return None
         return Result(self.model, self.posterior, self.settings, partial=self.progress.status != "finished")

@@ -12,10 +12,11 @@ import pandas as pd
 
 from sbios_engine.errors import InputError
 from sbios_engine.files import image_bytes, table_text, write_together
+from sbios_engine.methods import Rule
 from sbios_engine.model import Model
 from sbios_engine.posterior import derived, selection, tables
 from sbios_engine.posterior.types import Posterior, Verdict
-from sbios_engine.settings import Rule, Settings
+from sbios_engine.settings import Settings
 
 if TYPE_CHECKING:
     from sbios_engine.posterior.scoring import Scores
@@ -62,6 +63,21 @@ class Result:
         return f"image units, {self.model.terms.meanings[self.exposure]}"
 
     @property
+    def sampled(self) -> bool:
+        """Whether the method draws from a posterior, and so has PIP, RLAR and chains."""
+        return self.settings.offers.sampled
+
+    @property
+    def provisional(self) -> bool:
+        """Whether the maps come from warm-up, and so must not be reported."""
+        return self.posterior is not None and self.posterior.provisional
+
+    @property
+    def n_draws(self) -> int:
+        """Kept draws a chain."""
+        return self.posterior.n_draws if self.posterior else 0
+
+    @property
     def whole_brain_p(self) -> float:
         """Of the sign-flip test for any effect at all; NaN for mua."""
         return self.model.indicators[self._indicator].whole_brain_p if self.posterior else float("nan")
@@ -79,7 +95,7 @@ class Result:
 
     @property
     def rules(self) -> tuple[Rule, ...]:
-        return ("spatial", "pip", "morris", "match-mua") if self.posterior else ("fdr",)
+        return self.settings.offers.rules
 
     @property
     def rule_text(self) -> str:
@@ -91,7 +107,7 @@ class Result:
         found = list(self.model.warnings)
         if self.settings.permute is not None:
             found.append("The exposure was shuffled on purpose: anything selected here is false.")
-        if self.posterior is None or self.posterior.provisional:
+        if not self.sampled or self.provisional:
             return tuple(found)
         if self.selected.any() and self.whole_brain_p > self.settings.alpha:
             found.append(
@@ -117,7 +133,7 @@ class Result:
             "exceedance": settings.effect_size is not None and bool(self.posterior and self.posterior.draws),
         }
         return (
-            *(["pip"] if self.posterior else []),
+            *(["pip"] if self.sampled else []),
             *("effect", "effect_sd", "selected", "coverage", "mask", "mean", "t", "q", "mua_effect"),
             *(name for name, present in optional.items() if present),
             *(_CONFOUNDER + name for name in terms.names[terms.n_exposures :] if name != "intercept"),
@@ -134,7 +150,7 @@ class Result:
     def image(self, name: str) -> nib.Nifti1Image:
         """One of `map_names` on the first image's grid, 0 outside the mask."""
         image = self.model.space.image(self.values(name))
-        mark = "PROVISIONAL " if self.posterior and self.posterior.provisional else "PARTIAL " if self.partial else ""
+        mark = "PROVISIONAL " if self.provisional else "PARTIAL " if self.partial else ""
         image.header["descrip"] = f"{mark}SBIOS {self.settings.method} {name.partition(':')[0]}".encode()
         return image
 
@@ -163,7 +179,7 @@ class Result:
         )
 
     def clusters(self) -> pd.DataFrame:
-        pip = self.values("pip") if self.posterior else None
+        pip = self.values("pip") if self.sampled else None
         return tables.cluster_table(self.model.space, self.cluster_labels, self.values("effect"), self._strength, pip)
 
     def rlar_draws(self) -> np.ndarray:

@@ -42,7 +42,7 @@ def score(result: "Result") -> Scores:
         raise InputError("This run has no truth to be scored against. Give one with --truth.", "truth")
     result = result.using(exposure=0)
     active = truth != 0
-    if result.posterior is None:
+    if not result.sampled:
         q = result.values("q")
         curve = roc(active, -q, -np.quantile(q, _CUTS))
         width = stdtrit(result.model.voxelwise.df, 0.975)

@@ -50,7 +50,7 @@ def build_model(
     each = tuple(range(n_exposures))
     groups = [each] if settings.indicator == "shared" else [(e,) for e in each]
     sums, indicators = [], []
-    if settings.method != "mua":
+    if settings.offers.sampled:
         flips = draw_flips(len(design.subjects), settings.seed)
         contrasts = tuple(Contrast.of(design.matrix, group, flips) for group in groups)
         shared = Shared(batches, design.matrix, contrasts, flips, space.grid.step_mm, settings)

@@ -6,16 +6,15 @@ _START_SECONDS = 4.0
 _BASIS = 8e-5  # a voxel
 _PASSES = 1e-8  # a value
 _FULL_PASS = 1e-9  # a value and chain
-_ITERATION = {"collapsed": 1e-8, "sbiosimp": 3e-8, "sbios0": 3e-8, "bios": 8e-7}  # a voxel and chain
 
 
 def estimate_seconds(settings: Settings, n_subjects: int, n_voxels: int) -> float:
     """From a prepared cohort to the maps."""
     seconds = _START_SECONDS + _PASSES * n_subjects * n_voxels
-    if settings.method == "mua":
+    if not settings.offers.sampled:
         return seconds
-    each = _ITERATION[settings.method]
-    if settings.method != "collapsed":
+    each = settings.offers.iteration_seconds
+    if settings.offers.published:
         each += _FULL_PASS * n_subjects / settings.eta_every
     iterations = settings.n_warmup + settings.n_draws * settings.thin
     return seconds + n_voxels * (_BASIS + each * iterations * settings.n_chains)

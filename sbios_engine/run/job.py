@@ -16,7 +16,8 @@ from sbios_engine.run.build import build_model
 from sbios_engine.run.chains import Chains, open_chains
 from sbios_engine.run.intake import Subjects, take_in
 from sbios_engine.run.monitor import Monitor
-from sbios_engine.settings import PUBLISHED, Settings
+from sbios_engine.samplers.interface import SubjectData
+from sbios_engine.settings import Settings
 
 PUBLISH_SECONDS = 0.22
 CHECKPOINT_SECONDS = 5.0
@@ -42,13 +43,13 @@ class Job:
         with Pool(self.workers, self.scheduler, monitor.while_waiting) as pool:
             model = self._model(pool, monitor)
             monitor.publish(model=model)
-            if settings.method == "mua":
+            if not settings.offers.sampled:
                 self._write(Result(model, None, settings), monitor)
                 return True
             data = None
-            if settings.method in PUBLISHED:
+            if settings.offers.published:
                 subjects = Subjects.load(folder.path, folder.scope)
-                data = folder.path / WORK, subjects.open_cohort(folder.path, folder.scope), subjects.design
+                data = SubjectData(folder.path / WORK, subjects.open_cohort(folder.path, folder.scope), subjects.design)
             monitor.report("Starting the chains", 0, 0)
             with open_chains(model, settings, pool, monitor.report, data) as chains:
                 if folder.has(CHECKPOINT):

@@ -61,6 +61,6 @@ def relaunch(
     """Finish a run, with `draws` more per chain than it had planned."""
     path = Path(folder).expanduser()
     settings = settings_of(read_summary(path, scope))
-    if draws is not None and (draws < 1 or settings.method == "mua"):
+    if draws is not None and (draws < 1 or not settings.offers.sampled):
         raise InputError("--draws must be at least 1, and mua has none to add to.", "draws")
     return RunHandle(Job(settings, RunFolder.reopen(path, scope), None, workers, scheduler, pace, draws))

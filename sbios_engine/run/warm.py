@@ -8,11 +8,12 @@ import numpy as np
 import pandas as pd
 
 from sbios_engine.errors import RunError
+from sbios_engine.methods import DEFAULT_METHOD, METHODS
 from sbios_engine.run.launch import launch
-from sbios_engine.settings import Method, Settings
+from sbios_engine.settings import Settings
 
 
-def compile_kernels(methods: tuple[Method, ...] = ("collapsed",)) -> None:
+def compile_kernels(methods: tuple[str, ...] = (DEFAULT_METHOD,)) -> None:
     """Fit a tiny cohort, so that exactly the types that real runs use are compiled and cached."""
     rng = np.random.default_rng(0)
     values = rng.standard_normal((12, 6, 6, 1), np.float32)
@@ -32,4 +33,4 @@ def compile_kernels(methods: tuple[Method, ...] = ("collapsed",)) -> None:
 
 
 if __name__ == "__main__":
-    compile_kernels(("collapsed", "sbiosimp"))
+    compile_kernels(tuple(METHODS))

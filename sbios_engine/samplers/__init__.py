@@ -1,1 +1,1 @@
-"""Samplers: state in, state out, with no threads or files of their own."""
+"""Samplers: a folder for each family, behind `interface`. `sbios_engine.methods` says what each method offers."""

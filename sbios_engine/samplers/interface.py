@@ -1,13 +1,19 @@
-"""What the run asks of a sampler. C chains, S steps; see `model` for the other sizes."""
+"""What the run asks of a sampler. C chains, S steps; see `model` for the other sizes.
+
+A family is a folder whose `sampler.py` has a context manager, `open_sampler(model, settings, pool, report, data)`.
+"""
 
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any, Protocol
 
 import numpy as np
 
 from sbios_engine.errors import RunError
+from sbios_engine.inputs.tables.design import Design
 from sbios_engine.model import Model
 from sbios_engine.settings import Settings
+from sbios_engine.store.cohort import Cohort
 
 # Rows of Sums.effect: with p = P(δ = 1 | the rest), these are sums of pβ, pβ², β and β².
 P_BETA, P_BETA2, BETA, BETA2 = range(4)
@@ -47,8 +53,17 @@ class Steps:
     scalars: np.ndarray  # (S, C, len(scalar_names))
 
 
+@dataclass(frozen=True, eq=False)
+class SubjectData:
+    """For a sampler that goes back to the images as it runs."""
+
+    folder: Path  # to work in
+    cohort: Cohort
+    design: Design
+
+
 class Sampler(Protocol):
-    """Its State is a dataclass of arrays that holds all that the next step needs, and is advanced in place."""
+    """Its state is a dataclass of arrays that holds all that the next step needs, and is advanced in place."""
 
     scalar_names: tuple[str, ...]
     scale: np.ndarray  # (p,) from the sampler's units to image units
@@ -64,6 +79,14 @@ class Sampler(Protocol):
     def advance(self, state: Any, iteration: int, counted: np.ndarray, sums: Sums) -> Steps:
         """Take len(counted) steps, and add those marked True to `sums`, leaving its weight to the caller."""
         ...
+
+    def flush(self, state: Any) -> None:
+        """Put on the disk whatever else a checkpoint of `state` needs."""
+        return
+
+    def saved(self, state: Any) -> None:
+        """The checkpoint now holds `state`."""
+        return
 
 
 def diverged(iteration: int, settings: Settings) -> RunError:

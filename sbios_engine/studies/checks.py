@@ -22,8 +22,8 @@ from sbios_engine.run.build import build_model
 from sbios_engine.run.chains import open_chains
 from sbios_engine.run.intake import Subjects
 from sbios_engine.run.variants import half, shuffled
+from sbios_engine.samplers.interface import SubjectData
 from sbios_engine.scope import ANYWHERE, Scope
-from sbios_engine.settings import PUBLISHED
 from sbios_engine.store.cohort import Cohort
 
 BASELINE = "This run"
@@ -45,7 +45,7 @@ def null_check(
         for repeat in range(1, repeats + 1):
             design = shuffled(run.design, run.result.settings.seed + repeat)
             result = run.fit(f"Shuffle {repeat} of {repeats}", design, like=run.result.model)
-            certain = (result.values("pip") > 0.95).mean() if result.posterior else np.nan
+            certain = (result.values("pip") > 0.95).mean() if result.sampled else np.nan
             rows.append((repeat, result.whole_brain_p, int(result.selected.sum()), result.selected.mean(), certain))
         columns = ["repeat", "whole_brain_p", "n_selected", "share_selected", "share_pip_95"]
         return run.save("null_check", pd.DataFrame(rows, columns=columns))
@@ -86,9 +86,9 @@ def saved(
 
 def _cases(base: Result) -> dict[str, dict[str, Any]]:
     settings, cases = base.settings, dict[str, dict[str, Any]]()
-    if settings.method == "mua":
+    if not settings.offers.sampled:
         return cases
-    if settings.method in PUBLISHED:
+    if settings.offers.published:
         cases["σ_Y² ~ IG(1, 1)"] = {"prior_y": (1.0, 1.0)}
         cases["σ_Y² ~ IG(0.1, 0.1), new seed"] = {"prior_y": (0.1, 0.1), "seed": settings.seed + 1}
     cases["σ_β² = 1"] = {"beta_variance": 1.0}
@@ -105,7 +105,7 @@ def _cases(base: Result) -> dict[str, dict[str, Any]]:
 
 def _rlar(result: Result) -> pd.Series:
     table = result.regions().set_index("name")
-    return table["rlar"] if result.posterior else (table["n_positive"] + table["n_negative"]) / table["size"]
+    return table["rlar"] if result.sampled else (table["n_positive"] + table["n_negative"]) / table["size"]
 
 
 @dataclass(frozen=True)
@@ -124,11 +124,11 @@ class _Run:
 
         settings = self.result.settings.replace(truth=None, change=None, **options)
         model = build_model(self.cohort, design, settings, self.pool, report, self.scope, like)
-        if settings.method == "mua":
+        if not settings.offers.sampled:
             return Result(model, None, settings)
         with (
             tempfile.TemporaryDirectory(dir=self.folder / WORK) as scratch,
-            open_chains(model, settings, self.pool, report, (Path(scratch), self.cohort, design)) as chains,
+            open_chains(model, settings, self.pool, report, SubjectData(Path(scratch), self.cohort, design)) as chains,
         ):
             while not chains.finished:
                 report("Sampling", chains.record.iteration, chains.planned)

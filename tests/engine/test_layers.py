@@ -1,40 +1,70 @@
 """Imports go one way, and the public names stay."""
 
 import ast
+import re
 import subprocess
 import sys
+from collections import Counter
 from pathlib import Path
 
 import pytest
 
 import sbios_engine
+from sbios_engine.methods import METHODS
 
 ENGINE = Path(sbios_engine.__file__).parent
-INTERFACE = ("panel", "panel_material_ui", "bokeh", "holoviews", "sbios_app", "typer", "rich")
+APP = ENGINE.parent / "sbios_app"
+INTERFACE = ("panel", "panel_material_ui", "bokeh", "holoviews", "typer", "rich")
 
 
-def imports(folder):
-    for path in folder.rglob("*.py"):
-        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
-            if isinstance(node, ast.Import | ast.ImportFrom):
-                prefix = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
-                yield from ((path.name, f"{prefix}{alias.name}.") for alias in node.names)
+# Each may import only those before it.
+ORDER = {
+    ENGINE: "errors scope methods settings files pool archive space inputs store estimate calibrate basis model "
+    "samplers posterior folder run studies simulate api",
+    ENGINE / "inputs": "tables images atlases survey preview",
+    APP: "wording access figures report state widgets views dashboard server main cli",
+}
 
 
-@pytest.mark.parametrize(
-    ("folder", "forbidden"),
-    [
-        (".", INTERFACE),
-        *((layer, ("sbios_engine.run", "sbios_engine.studies")) for layer in ("store", "samplers", "posterior")),
-        ("inputs", ("sbios_engine.store", "sbios_engine.samplers", "sbios_engine.run")),
-        ("basis", ("sbios_engine.store", "sbios_engine.samplers", "sbios_engine.run")),
-        ("samplers", ("threading", "concurrent", "pathlib")),
-    ],
-)
-def test_imports_go_one_way(folder, forbidden):
-    found = list(imports(ENGINE / folder))
-    assert found
-    assert [pair for pair in found if pair[1].startswith(tuple(f"{name}." for name in forbidden))] == []
+def nodes(place):
+    for path in sorted(place.rglob("*.py")) if place.is_dir() else [place.with_suffix(".py")]:
+        yield from ((path, node) for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))))
+
+
+def imports(place, forbidden):
+    """The imports under `place` of any module in `forbidden`."""
+    found = []
+    for path, node in nodes(place):
+        if isinstance(node, ast.Import | ast.ImportFrom):
+            prefix = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
+            found += [(path.name, f"{prefix}{alias.name}.") for alias in node.names]
+    return [pair for pair in found if pair[1].startswith(tuple(f"{name}." for name in forbidden))]
+
+
+@pytest.mark.parametrize("folder", ORDER, ids=lambda folder: folder.name)
+def test_no_import_runs_back(folder):
+    layers, package = ORDER[folder].split(), ".".join(folder.relative_to(ENGINE.parent).parts)
+    assert {path.stem for path in [*folder.glob("[a-z]*.py"), *folder.glob("[a-z]*/")]} == set(layers)
+    assert imports(folder, [package])
+    for position, layer in enumerate(layers):
+        assert imports(folder / layer, [f"{package}.{later}" for later in layers[position + 1 :]]) == []
+
+
+def test_the_engine_and_the_figures_know_no_interface():
+    assert imports(ENGINE, (*INTERFACE, "sbios_app")) == []
+    assert imports(APP / "figures", INTERFACE) == imports(APP / "report", INTERFACE) == []
+    assert imports(ENGINE / "samplers", ("threading", "concurrent")) == []
+
+
+def test_a_class_name_stands_for_one_thing():
+    classes = [node.name for place in (ENGINE, APP) for _, node in nodes(place) if isinstance(node, ast.ClassDef)]
+    assert [name for name, count in Counter(classes).items() if count > 1] == []
+
+
+def test_only_the_registry_tests_a_methods_name():
+    tests = [(path, node) for place in (ENGINE, APP) for path, node in nodes(place) if isinstance(node, ast.Compare)]
+    pattern = rf"method\b.*'({'|'.join(METHODS)})'"
+    assert [(path.name, node.lineno) for path, node in tests if re.search(pattern, ast.unparse(node))] == []
 
 
 def test_help_loads_no_numerical_library():

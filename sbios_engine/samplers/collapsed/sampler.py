@@ -1,12 +1,14 @@
 """The default sampler: the paper's Langevin and δ updates with η integrated out. See docs/methods.md."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
 
 from sbios_engine.model import Indicator, Model
-from sbios_engine.pool import Pool
+from sbios_engine.pool import Pool, Report
 from sbios_engine.samplers.collapsed import equations as maths
 from sbios_engine.samplers.collapsed.kernel import (
     LARGEST_STEP,
@@ -15,7 +17,7 @@ from sbios_engine.samplers.collapsed.kernel import (
     Stretch,
     advance_blocks,
 )
-from sbios_engine.samplers.interface import Steps, Sums
+from sbios_engine.samplers.interface import Sampler, Steps, SubjectData, Sums
 from sbios_engine.samplers.noise import normals, stream
 from sbios_engine.samplers.packed import pack, prior_log_odds, share_out
 from sbios_engine.settings import Settings
@@ -41,7 +43,7 @@ class CollapsedState:
     indicators: list[IndicatorState]
 
 
-class Collapsed:
+class Collapsed(Sampler):
     scalar_names: tuple[str, ...] = ("Residual norm", "Step size")
 
     def __init__(self, model: Model, settings: Settings, pool: Pool) -> None:
@@ -126,6 +128,13 @@ class Collapsed:
             square_at=self._square_at,
             exposures=np.array(indicator.exposures),
         )
+
+
+@contextmanager
+def open_sampler(
+    model: Model, settings: Settings, pool: Pool, report: Report, data: SubjectData | None
+) -> Iterator[Collapsed]:
+    yield Collapsed(model, settings, pool)
 
 
 def block_targets(model: Model, indicator: Indicator, settings: Settings) -> list[list[maths.Target]]:

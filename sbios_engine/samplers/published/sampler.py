@@ -4,14 +4,17 @@ They differ in the θ_β step and in what fills a missing value. Images are stan
 covariates per column. K counts the E exposures and then the confounders.
 """
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
 
+from sbios_engine.errors import InputError
 from sbios_engine.model import Model
 from sbios_engine.pool import Pool, Report
-from sbios_engine.samplers.interface import Steps, Sums, diverged
+from sbios_engine.samplers.interface import Steps, SubjectData, Sums, diverged
 from sbios_engine.samplers.noise import normals, stream
 from sbios_engine.samplers.packed import pack, prior_log_odds, share_out
 from sbios_engine.samplers.published.full_pass import BlockState, Pass, pass_block
@@ -27,8 +30,9 @@ from sbios_engine.samplers.published.kernel import (
     advance_blocks,
 )
 from sbios_engine.samplers.published.workspace import BlockFiles, Workspace
-from sbios_engine.settings import SGLD, Settings
+from sbios_engine.settings import Settings
 from sbios_engine.store.batches import Batches
+from sbios_engine.store.prepare import require_space
 
 _START, _BATCHES, _UNIFORMS, _NORMALS, _VARIANCES, _PASS_VARIANCES = range(30, 36)  # random streams
 _FULL_STEP_RATIO = 16  # subjects per subsampled one, beyond which the step shrinks in proportion
@@ -55,7 +59,7 @@ class PublishedState:
 class Published:
     def __init__(self, model: Model, settings: Settings, pool: Pool, workspace: Workspace, report: Report) -> None:
         self._model, self._settings, self._pool, self._workspace = model, settings, pool, workspace
-        self._sgld = settings.method in SGLD
+        self._sgld = settings.offers.subsamples
         self.scalar_names = ("Residual norm", "σ_Y", "σ_β", "σ_γ", "σ_η") + ("Step size",) * self._sgld
         terms, fit = model.terms, model.voxelwise
         # The images are centred on the fitted intercept, so it needs no θ unless it is the exposure.
@@ -89,7 +93,7 @@ class Published:
         centre = np.zeros(len(self.scale)) if terms.one_sample else fit.coefficients[-1]
         tasks = [(f, *(a[f.block.voxels] for a in (workspace.rows, centre, self.scale))) for f in self._files]
         exposures = self._design[:, : terms.n_exposures]
-        project = partial(_project, workspace.batches, exposures, settings.method == "sbiosimp")
+        project = partial(_project, workspace.batches, exposures, settings.offers.imputes)
         self._observed_sums = np.concatenate(list(pool.stage("Projecting the images", report, project, tasks)), axis=1)
 
     def initial_state(self) -> PublishedState:
@@ -137,6 +141,12 @@ class Published:
             if count:
                 sums.confounders += state.coefficients[:, state.theta.shape[1] :].mean(axis=0)
         return Steps(theta, delta, scalars)
+
+    def flush(self, state: PublishedState) -> None:
+        self._workspace.flush(state.passes - 1)
+
+    def saved(self, state: PublishedState) -> None:
+        self._workspace.saved(state.passes - 1)
 
     def full_pass(self, state: PublishedState, iteration: int) -> None:
         """Update η, the imputed values, σ_Y and σ_η, and the sums that the coming iterations use."""
@@ -234,6 +244,31 @@ class Published:
                 state.theta[c, e, functions], coefficients[e] = draw_theta(
                     block, delta, score, float(gram[e, e]), *variances, noise[c, e, functions]
                 )
+
+
+@contextmanager
+def open_sampler(
+    model: Model, settings: Settings, pool: Pool, report: Report, data: SubjectData
+) -> Iterator[Published]:
+    cohort, design = data.cohort, data.design
+    if design.matrix.shape != (len(model.subjects), len(model.terms.names)):
+        raise InputError(f"The design in {data.folder} does not belong to this run's model.")
+    rows = cohort.layout.rows_of(model.space.voxels)
+    workspace = Workspace(data.folder, cohort.batches(design.subjects), rows, design.matrix)
+    try:
+        require_space(data.folder, _working_bytes(model, settings), f"{settings.method}'s working files")
+        yield Published(model, settings, pool, workspace, report)
+    finally:
+        workspace.close()
+
+
+def _working_bytes(model: Model, settings: Settings) -> int:
+    """At least this much: the projections, and three generations of them for the subjects with gaps."""
+    rows = float(len(model.score_variance))
+    if settings.offers.imputes:
+        patchy = sum((1 - model.coverage[block.voxels].min()) * len(block.eigenvalues) for block in model.blocks)
+        rows += 3 * settings.n_chains * patchy + (1 - model.coverage).sum() / 2
+    return int(4 * rows * len(model.subjects))
 
 
 def _project(
