@@ -5,7 +5,7 @@ import pytest
 from dashboard.phantom import LEFT_MM, MARKUP
 
 from sbios_app.state import readout
-from sbios_app.state.chains import Chains, autocorrelation, rank_shares, rlar_histograms
+from sbios_app.state.chains import Traced, autocorrelation, rank_shares, rlar_histograms
 from sbios_app.state.layers import SHADES, Layer, default_layers, kind_of, paint, paint_layers
 from sbios_app.widgets.slices import legend
 from sbios_engine.folder.reader import RunReader
@@ -76,7 +76,7 @@ def test_the_interval_under_the_cursor_matches_the_standard_deviation(results, n
 
 def test_the_second_exposure_has_its_own_regions_chains(results):
     result = results["two"].using(exposure="age")
-    chains, regions = Chains.of(result), result.regions()
+    chains, regions = Traced.of(result), result.regions()
     table = chains.table()
     for index in range(2):
         assert table.loc[index, "rhat"] == pytest.approx(regions["rhat"][index])
