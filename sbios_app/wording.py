@@ -1,8 +1,12 @@
-"""Numbers as people read them."""
+"""Numbers as people read them, and what they mean."""
 
 import math
+from typing import TYPE_CHECKING
 
 from sbios_engine.errors import InputError
+
+if TYPE_CHECKING:
+    from sbios_engine.posterior.result import Result
 
 BLANK = "–"
 
@@ -32,6 +36,15 @@ def duration(seconds: float) -> str:
 
 def size(n_bytes: float) -> str:
     return f"{n_bytes / 1e9:.1f} GB" if n_bytes >= 1e9 else f"{max(n_bytes / 1e6, 1):.0f} MB"
+
+
+def no_evidence(result: "Result", quantity: str) -> str:
+    """What `quantity`, such as 'A PIP', shows where the data say nothing, under the run's own prior."""
+    if result.learnt_prior:
+        return f"{quantity} near 0 is a lack of evidence, not proof of no effect."
+    if isinstance(result.settings.prior, str):
+        return f"{quantity} near the prior map's value ({result.no_evidence:.2g} on average) means no evidence."
+    return f"{quantity} near {result.no_evidence:.2g}, the prior, means no evidence."
 
 
 def parse_number(text: str | None) -> float | None:

@@ -7,7 +7,8 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Literal
 
-Rule = Literal["spatial", "pip", "morris", "match-mua", "fdr"]
+Rule = Literal["calibrated", "spatial", "pip", "morris", "match-mua", "fdr"]
+NoiseModel = Literal["fitted", "plain"]
 
 
 @dataclass(frozen=True)
@@ -19,6 +20,9 @@ class Method:
     chains: int = 4
     warmup: int = 300
     draws: int = 500
+    noise_models: tuple[NoiseModel, ...] = ("plain",)  # the default first
+    learns_prior: bool = False  # by default, π comes from the data
+    goes_on: bool = False  # by default, it draws until the maps are stable
     published: bool = False  # one of the paper's samplers, which go back to the subjects' images as they run
     subsamples: bool = False  # β moves by SGLD
     imputes: bool = False
@@ -29,15 +33,26 @@ class Method:
         return self.family is not None
 
 
-_POSTERIOR_RULES: tuple[Rule, ...] = ("spatial", "pip", "morris", "match-mua")
+_POSTERIOR_RULES: tuple[Rule, ...] = ("calibrated", "spatial", "pip", "morris", "match-mua")
 _PAPER = Method("", "published", _POSTERIOR_RULES, "pip", 2, 4000, 1000, published=True, iteration_seconds=3e-8)
 
 METHODS = {
-    "collapsed": Method("Collapsed (default, fast)", "collapsed", _POSTERIOR_RULES, "spatial", iteration_seconds=1e-8),
+    "collapsed": Method(
+        "Collapsed (default, fast)",
+        "collapsed",
+        _POSTERIOR_RULES,
+        "calibrated",
+        noise_models=("fitted", "plain"),
+        learns_prior=True,
+        goes_on=True,
+        iteration_seconds=1e-8,
+    ),
     "sbiosimp": replace(_PAPER, title="SBIOSimp (paper, imputes)", subsamples=True, imputes=True),
     "sbios0": replace(_PAPER, title="SBIOS0 (paper, zero fill)", subsamples=True),
     "bios": replace(_PAPER, title="BIOS (paper, Gibbs)", iteration_seconds=8e-7),
-    "mua": Method("MUA (voxelwise least squares)", None, ("fdr",), "fdr"),
+    "mua": Method(
+        "MUA (voxelwise least squares)", None, ("fdr", "calibrated"), "fdr", noise_models=("plain", "fitted")
+    ),
 }
 DEFAULT_METHOD = "collapsed"
 

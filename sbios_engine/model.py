@@ -9,21 +9,25 @@ from functools import cached_property
 import numpy as np
 
 from sbios_engine.basis.block import Block
-from sbios_engine.calibrate.fdr import benjamini_hochberg, t_to_p
-from sbios_engine.estimate.voxelwise import Voxelwise
+from sbios_engine.calibrate.calibration import Calibration
+from sbios_engine.calibrate.fdr import benjamini_hochberg
+from sbios_engine.estimate.scores import t_to_p
+from sbios_engine.estimate.voxelwise import Contrast, Voxelwise
 from sbios_engine.inputs.tables.terms import Terms
 from sbios_engine.space.space import Space
 
 
 @dataclass(frozen=True, eq=False)
-class Indicator:
-    """Exposures that share one δ, and the sign-flip test of whether they have any effect."""
+class Indicator(Contrast):
+    """Exposures that share one δ: the evidence that they have any effect, and what the sampler is given."""
 
-    exposures: tuple[int, ...]
-    # R, with (exposures residualised on the other columns) = U R for orthonormal U. For one exposure, √S.
-    factor: np.ndarray
     whole_brain_p: float
-    region_p: np.ndarray  # (regions,) family-wise corrected; NaN where a block spans regions
+    region_p: np.ndarray  # (regions,) family-wise corrected
+    prior: np.ndarray  # (p,) π
+    score_variance: np.ndarray  # (L,) v: the variance of the adjusted estimate's noise along each basis function
+    calibration: Calibration | None = None  # None in a run of format 1, whose p-values are of a sign-flip test
+    noise_removed: float = 0.0  # the share of the estimate's variance that was shared noise, and taken out
+    correction_applied: float | None = None  # the share of the full correction; None if none was tried
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,18 +35,20 @@ class Model:
     space: Space
     terms: Terms
     gram: np.ndarray  # (k, k) WᵀW over all subjects
-    voxelwise: Voxelwise
+    voxelwise: Voxelwise  # plain least squares
+    adjusted: Voxelwise  # with the subjects' weights, and less the shared noise; plain, if the noise model is
     coverage: np.ndarray  # (p,) observed proportion
-    blocks: tuple[Block, ...]  # empty for mua
-    score_variance: np.ndarray  # (L,) v: the variance of the standardised residuals along each basis function
-    indicators: tuple[Indicator, ...]
-    prior_inclusion: np.ndarray  # (p,)
+    blocks: tuple[Block, ...]  # empty where nothing is sampled
+    score_variance: np.ndarray  # (L,) the variance of the standardised residuals along each basis function
+    indicators: tuple[Indicator, ...]  # empty for least squares in format 1
     truth: np.ndarray | None  # (p,) the first exposure's true effect, for a simulation
     subjects: tuple[str, ...]
     dropped_subjects: dict[str, str]  # ID: reason
     dropped_voxels: dict[str, int]  # reason: count
     notes: tuple[str, ...] = field(default=())  # what was assumed or changed in reading the inputs
     warnings: tuple[str, ...] = field(default=())  # what may be wrong with them
+    weight_range: tuple[float, float] | None = None  # the least and greatest, if subjects were weighted
+    why_plain: str | None = None  # why the noise model was not fitted, though it was asked for
 
     @cached_property
     def basis_slices(self) -> tuple[slice, ...]:
@@ -53,19 +59,33 @@ class Model:
     @cached_property
     def voxelwise_q(self) -> np.ndarray:
         """(E, p) Benjamini-Hochberg adjusted p of each voxel's own t. It is kept here to outlive each snapshot."""
-        fit, exposures = self.voxelwise, range(self.terms.n_exposures)
-        scores = [fit.coefficients[e] / fit.standard_error(e) for e in exposures]
-        return np.array([benjamini_hochberg(t_to_p(t, fit.df)) for t in scores])
+        return self._q(self.voxelwise)
+
+    @cached_property
+    def adjusted_q(self) -> np.ndarray:
+        """The same, of the adjusted estimate."""
+        return self._q(self.adjusted) if self.weight_range else self.voxelwise_q
+
+    @property
+    def calibrated(self) -> bool:
+        """False only for a run of format 1."""
+        return bool(self.indicators and self.indicators[0].calibration)
+
+    def _q(self, fit: Voxelwise) -> np.ndarray:
+        return np.array([benjamini_hochberg(t_to_p(fit.t(e), fit.df)) for e in range(self.terms.n_exposures)])
 
     def indicator_of(self, exposure: int) -> int:
         return next(g for g, indicator in enumerate(self.indicators) if exposure in indicator.exposures)
 
     def is_consistent(self) -> bool:
         """Whether the sizes agree. Compiled code does not check bounds, so a model from a file must pass this."""
-        p, k, n_exposures, fit = len(self.space.voxels), len(self.terms.names), self.terms.n_exposures, self.voxelwise
-        vectors = (self.space.region, self.coverage, self.prior_inclusion, fit.residual_sd, fit.image_sd, fit.df)
-        shapes = [vector.shape == (p,) for vector in vectors]
-        shapes += [fit.coefficients.shape == (k, p), fit.covariance.shape == (n_exposures, n_exposures, p)]
+        p, k, n_exposures = len(self.space.voxels), len(self.terms.names), self.terms.n_exposures
+        vectors = [self.space.region, self.coverage, *(indicator.prior for indicator in self.indicators)]
+        shapes = []
+        for fit in (self.voxelwise, self.adjusted):
+            vectors += [fit.residual_sd, fit.image_sd, fit.df]
+            shapes += [fit.coefficients.shape == (k, p), fit.covariance.shape == (n_exposures, n_exposures, p)]
+        shapes += [vector.shape == (p,) for vector in vectors]
         shapes += [0 < n_exposures <= k - (not self.terms.one_sample)]
         if self.blocks:
             shapes += [
@@ -74,6 +94,7 @@ class Model:
                     b.vectors.shape == (b.stop - b.start, *b.eigenvalues.shape) and b.vectors.size for b in self.blocks
                 ),
                 self.score_variance.shape == (self.basis_slices[-1].stop,),
+                all(one.score_variance.shape == self.score_variance.shape for one in self.indicators),
                 sorted(e for indicator in self.indicators for e in indicator.exposures) == list(range(n_exposures)),
                 all(indicator.factor.shape == (len(indicator.exposures),) * 2 for indicator in self.indicators),
             ]

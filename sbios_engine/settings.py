@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, model_validator
 
 from sbios_engine.errors import InputError
-from sbios_engine.methods import DEFAULT_METHOD, METHODS, Method, Rule, methods_where
+from sbios_engine.methods import DEFAULT_METHOD, METHODS, Method, NoiseModel, Rule, methods_where
 
 if TYPE_CHECKING:
     MethodName = str
@@ -20,6 +20,7 @@ _SAMPLED = methods_where(lambda method: method.sampled)
 _UNSAMPLED = methods_where(lambda method: not method.sampled)
 _PUBLISHED = methods_where(lambda method: method.published)
 _SGLD = methods_where(lambda method: method.subsamples)
+AUTO, EVEN_PRIOR = "auto", 0.5
 BUILT_IN_ATLASES = ("auto", "aal", "harvard-oxford", "none")
 PATH_FIELDS = ("table", "images", "masks", "atlas", "labels", "mask", "cohort", "truth", "prior_inclusion")
 
@@ -68,8 +69,18 @@ class Settings(BaseModel):
     )
     categorical: Names = _option((), "Model", "Columns of numbers to treat as categories, such as a site code.")
     reference: Names = _option((), "Model", "Reference levels, such as sex=F. By default, the first in sorted order.")
-    prior_inclusion: Annotated[float | str, BeforeValidator(_number_or_text)] = _option(
-        0.5, "Model", "Prior probability that a voxel has an effect: a number or a map.", _SAMPLED
+    prior_inclusion: Annotated[float | str | None, BeforeValidator(_number_or_text)] = _option(
+        None,
+        "Model",
+        "Prior probability that a voxel has an effect: auto (from the data), a number or a map. "
+        "By default auto, or 0.5 for the paper's samplers.",
+        _SAMPLED,
+    )
+    noise_model: NoiseModel | None = _option(
+        None,
+        "Model",
+        "fitted weights the subjects and takes out the noise that the brain shares; plain does neither. "
+        "By default fitted for collapsed, and plain for the others.",
     )
 
     subject_column: str | None = _option(None, "Inputs", "The column of subject IDs, if its name is not recognised.")
@@ -129,12 +140,20 @@ class Settings(BaseModel):
         None, "Sampler", "Iterations to discard. By default 300, or 4,000 for the paper's samplers.", ge=0, le=10**7
     )
     draws: int | None = _option(
-        None, "Sampler", "Draws to keep per chain. By default 500, or 1,000 for the paper's samplers.", ge=1, le=10**7
+        None,
+        "Sampler",
+        "Draws to keep per chain. By default 500, and more until the maps are stable; 1,000 for the paper's samplers.",
+        ge=1,
+        le=10**7,
     )
     thin: int = _option(1, "Sampler", "Keep one iteration in this many.", ge=1, le=1000)
     seed: int = _option(0, "Sampler", "The same seed gives the same result.", ge=0, lt=2**63)
-    until_converged: bool = _option(False, "Sampler", "Go on drawing until the chains agree, up to the cap.", _SAMPLED)
-    max_draws: int = _option(10_000, "Sampler", "The cap on draws per chain when going on to converge.", ge=1, le=10**7)
+    until_converged: bool = _option(
+        False, "Sampler", "Go on drawing until every region's RLAR has converged too, up to the cap.", _SAMPLED
+    )
+    max_draws: int = _option(
+        10_000, "Sampler", "The cap on draws per chain when a fit goes on by itself.", ge=1, le=10**7
+    )
     beta_variance: float | None = _option(
         None, "Sampler", "Fix σ_β², in standardised units. By default it is learnt.", _SAMPLED, gt=0
     )
@@ -164,7 +183,7 @@ class Settings(BaseModel):
     prior_eta: GammaPrior = _option((0.1, 0.1), "Paper's samplers", "Inverse-gamma shape,scale for σ_η².", _PUBLISHED)
 
     select: Rule | None = _option(
-        None, "Summaries", "The selection rule. By default spatial; pip for the paper's samplers; fdr for mua."
+        None, "Summaries", "The selection rule. By default calibrated; pip for the paper's samplers; fdr for mua."
     )
     alpha: float = _option(0.05, "Summaries", "The error level of every rule but pip.", gt=0, lt=1)
     pip_threshold: float = _option(0.95, "Summaries", "The pip rule selects above this.", ge=0.5, lt=1)
@@ -189,12 +208,18 @@ class Settings(BaseModel):
     def _agree(self) -> Self:
         for name, value in self.changed().items():
             only = methods_using(name)
-            if only and self.method not in only:
+            # A summary.json of format 1 gives every method an even prior, and must still make Settings.
+            if only and self.method not in only and (name, value) != ("prior_inclusion", EVEN_PRIOR):
                 raise InputError(f"{flag(name)} {_shown(value)} applies to {', '.join(only)}, not {self.method}.", name)
         if self.rule not in self.offers.rules:
             raise InputError(f"{self.method} selects by {' or '.join(self.offers.rules)}, not {self.rule}.", "select")
+        if self.noise_model not in (None, *self.offers.noise_models):
+            able = methods_where(lambda method: self.noise_model in method.noise_models)
+            raise InputError(
+                f"--noise-model {self.noise_model} applies to {', '.join(able)}, not {self.method}.", "noise_model"
+            )
         if isinstance(self.prior_inclusion, float) and not 0 < self.prior_inclusion < 1:
-            raise InputError("--prior-inclusion must lie between 0 and 1, or name a map.", "prior_inclusion")
+            raise InputError("--prior-inclusion must lie between 0 and 1, be auto, or name a map.", "prior_inclusion")
         if self.nu is not None and self.kernel != "matern":
             raise InputError("--nu applies only to the Matérn kernel.", "nu")
         if self.until_converged and self.n_chains < 2:
@@ -222,7 +247,8 @@ class Settings(BaseModel):
     def paths(self) -> dict[str, str]:
         """The options that name files or folders."""
         named = {name: value for name in PATH_FIELDS if isinstance(value := getattr(self, name), str)}
-        return {name: value for name, value in named.items() if name != "atlas" or value not in BUILT_IN_ATLASES}
+        words = {"atlas": BUILT_IN_ATLASES, "prior_inclusion": (AUTO,)}
+        return {name: value for name, value in named.items() if value not in words.get(name, ())}
 
     def absolute(self) -> "Settings":
         """A copy whose paths still hold from another working folder.
@@ -256,7 +282,27 @@ class Settings(BaseModel):
 
     @property
     def n_draws(self) -> int:
-        return self.draws or self.offers.draws
+        """The draws that a chain begins by aiming for."""
+        return self.draws or (min(self.offers.draws, self.max_draws) if self.offers.goes_on else self.offers.draws)
+
+    @property
+    def enough(self) -> tuple[str, ...] | None:
+        """The verdicts at which a fit that goes on by itself stops; None if it does not go on."""
+        if self.until_converged:
+            return ("converged",)
+        goes_on = self.offers.goes_on and self.draws is None and self.n_chains > 1
+        return ("converged", "maps-stable") if goes_on else None
+
+    @property
+    def fits_noise(self) -> bool:
+        return (self.noise_model or self.offers.noise_models[0]) == "fitted"
+
+    @property
+    def prior(self) -> float | str:
+        """AUTO, a number, or the path of a map."""
+        if self.prior_inclusion is None:
+            return AUTO if self.offers.learns_prior else EVEN_PRIOR
+        return self.prior_inclusion
 
     @property
     def rule(self) -> Rule:

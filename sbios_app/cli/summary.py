@@ -3,6 +3,7 @@
 import shlex
 
 from sbios_app.cli.terminal import say, say_table
+from sbios_app.wording import no_evidence
 from sbios_engine.posterior.result import Result
 
 _TOP_REGIONS, _MOST_DROPPED = 8, 10
@@ -22,16 +23,15 @@ def summarise(result: Result, folder: str) -> None:
         say(f"  Dropped {count:,} voxels: {reason}")
     for note in model.notes:
         say(f"  {note}")
-    each = [result.using(exposure=e) for e in range(len(result.exposures))]
-    for one in each:
+    for one in result.each_exposure:
         _exposure(one)
     say(f"\n{result.rule_text}")
     if posterior is not None:
-        say(f"A PIP or RLAR near {result.no_evidence:.2g} means no evidence either way.")
+        say(no_evidence(result, "A PIP or RLAR"))
         say(f"{result.verdict.headline} ({settings.n_chains} × {posterior.n_draws:,} draws). {result.verdict.advice}")
     if scores := result.scores():
         say(f"Against the truth: TPR {scores.tpr_at_fpr_10:.2f} at FPR 0.1.")
-    for warning in dict.fromkeys(warning for one in each for warning in one.warnings):
+    for warning in result.all_warnings:
         say(f"Warning: {warning}")
     quoted = shlex.quote(folder)
     if result.partial:
@@ -40,11 +40,11 @@ def summarise(result: Result, folder: str) -> None:
 
 
 def _exposure(result: Result) -> None:
-    test = f"; whole-brain p = {result.whole_brain_p:.3f}" if result.sampled else ""
+    test = f"; whole-brain p = {result.whole_brain_p:.3f}" if result.model.indicators else ""
     say(f"\n{result.exposure_name} ({result.units}): {int(result.selected.sum()):,} voxels selected{test}")
-    table = result.regions()
-    table["share"] = (table["n_positive"] + table["n_negative"]) / table["size"]
-    top = table[table["share"] > 0].nlargest(_TOP_REGIONS, "rlar" if result.sampled else "share")
-    columns = ["name", "size", "rlar", "n_positive", "n_negative", "percent_change", "p_corrected"]
+    say(result.noise_text)
+    table = result.regions().iloc[result.region_order]
+    top = table[table["evidence"] > 0].head(_TOP_REGIONS)
+    columns = ["name", "size", "evidence", "rlar", "n_positive", "n_negative", "percent_change", "p_corrected"]
     if len(top):
-        say_table(top.filter(columns).dropna(axis=1, how="all"))
+        say_table(top.filter(columns).astype({"evidence": int}).dropna(axis=1, how="all"))

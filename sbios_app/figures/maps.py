@@ -55,6 +55,10 @@ class Maps:
             self._picture("Effect", "At every voxel analysed.", result.values("effect"), effect_colours),
             self._picture(spread, "The uncertainty of the effect.", sd, sd_colours),
         ]
+        if result.sampled and "adjusted_effect" in result.map_names:
+            unshrunk, caption = result.values("adjusted_effect"), "Each voxel's own estimate, with no prior."
+            colours = Colours.diverging(unshrunk, f"Unshrunk effect ({result.units})")
+            pictures.append(self._picture("Unshrunk effect", caption, unshrunk, colours))
         if "percent_change" in result.map_names and settings.change is not None:
             change = np.where(result.values("selected") != 0, result.values("percent_change"), np.nan)
             start, end = (number(value, 6) for value in settings.change)

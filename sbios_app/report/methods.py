@@ -3,26 +3,32 @@
 import numpy as np
 
 from sbios_app.wording import count, number
-from sbios_engine.calibrate.sign_flips import N_FLIPS
+from sbios_engine.calibrate.calibration import LEAST_PRIOR, MOST_PRIOR, N_MIXTURES
 from sbios_engine.model import Model
 from sbios_engine.posterior.result import Result
-from sbios_engine.settings import Settings
+from sbios_engine.settings import AUTO, Settings
 
 PAPER = (
     "Xu, Y., Johnson, T. D., Nichols, T. E. and Kang, J. Scalable Bayesian Image-on-Scalar Regression for "
     "Population-Scale Neuroimaging Data Analysis. arXiv:2404.13204."
 )
-_ATLASES = {"none": "spatial tiles"}
+_ATLASES = {"tiles": "spatial tiles"}
+_CHECKS = (
+    "By the Gelman-Rubin R-hat of each voxel's effect, and the rank-normalised R-hat and effective sample size of each "
+    "region's activation rate"
+)
 
 
 def methods_text(result: Result, version: str) -> str:
     """Plain text. `version` is that of the SBIOS that made the run."""
     model, settings = result.model, result.settings
     sentences = _data(model, settings, version)
-    if not result.sampled:
-        sentences += _least_squares(settings)
+    sentences += _noise(result) if settings.fits_noise else []
+    if result.sampled:
+        sentences += [*_prior(model, settings), *_sampler(model, settings), *_chains(result)]
     else:
-        sentences += [*_prior(model, settings), *_sampler(model, settings), *_chains(result), _test(model)]
+        sentences += _least_squares(model, settings)
+    sentences += [_test(model)] if model.indicators else []
     sentences.append(result.rule_text)
     if model.terms.n_exposures > 1:
         sentences.append("No correction was made across exposures.")
@@ -52,21 +58,35 @@ def _data(model: Model, settings: Settings, version: str) -> list[str]:
     return sentences
 
 
-def _least_squares(settings: Settings) -> list[str]:
+def _noise(result: Result) -> list[str]:
+    texts = {one.exposure_name: one.noise_text for one in result.each_exposure}
+    if len(set(texts.values())) == 1:
+        return [result.noise_text]
+    return [f"For {name}: {text}" for name, text in texts.items()]
+
+
+def _least_squares(model: Model, settings: Settings) -> list[str]:
     missing = "with missing values set to 0" if settings.zero_fill else "on the subjects observed there"
+    if model.weight_range:
+        return [f"Each voxel was fitted by weighted least squares, {missing}, with no spatial prior."]
     return [
-        f"Each voxel was fitted on its own by ordinary least squares, {missing}, and tested with a two-sided t test. "
-        "This is the mass univariate analysis that Xu et al. compare with; no spatial model was used."
+        f"Each voxel was fitted on its own by ordinary least squares, {missing}. "
+        "This is the mass univariate analysis that Xu et al. compare with; no spatial prior was used."
     ]
 
 
 def _prior(model: Model, settings: Settings) -> list[str]:
-    inclusion = settings.prior_inclusion
-    probability = "given by a map" if isinstance(inclusion, str) else number(inclusion)
+    prior = settings.prior
+    probability = "π" if prior == AUTO else "given by a map" if isinstance(prior, str) else number(prior)
     sentences = [
         "Following Xu et al., the effect at a voxel was modelled as β·δ, where β has a Gaussian process prior and δ "
         f"is a Bernoulli indicator with prior probability {probability}."
     ]
+    if prior == AUTO:
+        sentences.append(
+            "Unlike theirs, π was learnt from the same data (empirical Bayes): it is each voxel's probability of an "
+            f"effect, judged against maps of noise alone, smoothed, and kept between {LEAST_PRIOR} and {MOST_PRIOR}."
+        )
     if model.terms.n_exposures > 1:
         shared = len(model.indicators) == 1
         sentences.append("The exposures shared one indicator." if shared else "Each exposure had its own indicator.")
@@ -105,7 +125,8 @@ def _kernel(model: Model, settings: Settings) -> str:
             f" fitted to the residual correlation by {'distance-weighted' if weighted else 'unweighted'} least squares"
         )
         if weighted and (white := sum(kernel.share == 0 for kernel in kernels)):
-            text += f", except in {count(white, 'block')} whose residuals were uncorrelated, where defaults were used"
+            text += f", except in {count(white, 'block')} whose residuals were uncorrelated"
+            text += "" if settings.rho else ", where ρ was chosen on the voxelwise statistic"
     if settings.kernel == "matern" and settings.nu_scale != 1:
         text += f"; these values of ν include a factor of {number(settings.nu_scale)}, applied as a sensitivity check"
     return text
@@ -172,7 +193,10 @@ def _chains(result: Result) -> list[str]:
         "not-converged": "the chains had not converged",
         "unknown": "there were too few draws to judge convergence",
     }[posterior.verdict.level]
-    return [*sentences, f"By rank-normalised R-hat and effective sample size, {outcome}."]
+    sentences.append(f"{_CHECKS}, {outcome}.")
+    if settings.enough and not result.partial:
+        sentences.append(f"These checks set the number of draws, up to a cap of {settings.max_draws:,}.")
+    return sentences
 
 
 def _test(model: Model) -> str:
@@ -180,10 +204,12 @@ def _test(model: Model) -> str:
         f"{number(indicator.whole_brain_p)} for {_joined([model.terms.names[e] for e in indicator.exposures])}"
         for indicator in model.indicators
     ]
-    return (
-        f"A test for any effect, which SBIOS adds to the published method ({N_FLIPS - 1} sign flips, maximum over "
-        f"blocks), gave p = {_joined(values)}."
+    how = (
+        f"the largest voxel score, ranked among those of {N_MIXTURES} random mixtures of the residual maps"
+        if model.calibrated
+        else "999 sign flips, maximum over blocks"
     )
+    return f"A test for any effect, which SBIOS adds to the published method ({how}), gave p = {_joined(values)}."
 
 
 def _confounders(model: Model) -> list[str]:

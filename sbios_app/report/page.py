@@ -13,7 +13,7 @@ from sbios_app.figures.maps import Maps, Picture
 from sbios_app.report import tables
 from sbios_app.report.methods import PAPER, methods_text
 from sbios_app.report.tables import TextTable
-from sbios_app.wording import count, number
+from sbios_app.wording import count, no_evidence, number
 from sbios_engine.folder.reader import read_summary
 from sbios_engine.posterior.result import Result
 from sbios_engine.scope import ANYWHERE, Scope
@@ -59,6 +59,7 @@ def render_report(result: Result, folder: Path | str, scope: Scope = ANYWHERE) -
     saved = {name: checks.saved(folder, name, scope) for name in ("null_check", "sensitivity")}
     return _template().render(
         result=result,
+        no_evidence=no_evidence,
         model=model,
         settings=result.settings,
         posterior=result.posterior,
@@ -67,7 +68,7 @@ def render_report(result: Result, folder: Path | str, scope: Scope = ANYWHERE) -
         version=version,
         versions=versions,
         status="provisional" if result.provisional else "partial" if result.partial else None,
-        sections=[_Section.of(result.using(exposure=e), maps) for e in range(model.terms.n_exposures)],
+        sections=[_Section.of(one, maps) for one in result.each_exposure],
         coverage=maps.coverage(result),
         n_complete=int((model.coverage == 1).sum()),
         dropped_subjects=TextTable.of(pd.DataFrame(model.dropped_subjects.items(), columns=["Subject", "Reason"])),

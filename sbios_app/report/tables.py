@@ -15,6 +15,7 @@ _HEADINGS = {
     "name": "Region",
     "region": "Region",
     "size": "Voxels",
+    "evidence": "Evidence",
     "rlar": "RLAR",
     "rlar_interval": "95% interval",
     "n_positive": "Positive",
@@ -47,7 +48,17 @@ _HEADINGS = {
     "fn": "False −",
     "tn": "True −",
 }
-_DECIMALS = {"rlar": 2, "rhat": 3, "ess": 0, "ess_bulk": 0, "ess_tail": 0, "peak_pip": 3, "tpr": 3, "fdr": 3}
+_DECIMALS = {
+    "evidence": 0,
+    "rlar": 2,
+    "rhat": 3,
+    "ess": 0,
+    "ess_bulk": 0,
+    "ess_tail": 0,
+    "peak_pip": 3,
+    "tpr": 3,
+    "fdr": 3,
+}
 
 
 @dataclass(frozen=True)
@@ -67,14 +78,14 @@ class TextTable:
 
 
 def regions(result: Result) -> TextTable:
-    """Regions with the largest share of selected voxels come first."""
-    frame = result.regions().drop(columns=["x", "y", "z"])
-    share = (frame["n_positive"] + frame["n_negative"]) / frame["size"]
+    """Regions with the most evidence come first."""
+    frame = result.regions().drop(columns=["x", "y", "z", "rank"])
+    frame.insert(2, "evidence", frame.pop("evidence"))
     low, high = frame.pop("rlar_low"), frame.pop("rlar_high")
     if low.notna().any():
         intervals = [f"{a:.2f} to {b:.2f}" for a, b in zip(low, high, strict=True)]
         frame.insert(list(frame.columns).index("rlar") + 1, "rlar_interval", intervals)
-    return TextTable.of(frame.iloc[np.lexsort((-frame["rlar"].fillna(0), -share))])
+    return TextTable.of(frame.iloc[result.region_order])
 
 
 def mixing(diagnostics: Diagnostics) -> TextTable:

@@ -27,7 +27,7 @@ def cluster_table(result: Result, folder: Path) -> Download:
 def everything(result: Result, folder: Path) -> Download:
     """Every map and both tables, with a note of what they show."""
     about = [f"Exposure: {result.exposure_name}", f"Effect: {result.units}", f"Selection: {result.rule_text}"]
-    about.append(f"Verdict: {result.verdict.headline}")
+    about += [f"Noise: {result.noise_text}", f"Verdict: {result.verdict.headline}"]
     files = result.files() | {"about.txt": "\n".join([*about, *result.warnings, ""]).encode()}
     buffer = io.BytesIO()
     with zipfile.ZipFile(buffer, "w") as archive:

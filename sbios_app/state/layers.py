@@ -15,7 +15,7 @@ Scale = Literal["probability", "signed", "positive", "range", "binary"]
 SHADES = 255  # odd, so that 0 has the middle colour of a signed scale
 SUBJECT = "subject"  # the one map that is not the result's: a subject's completed image
 CONFOUNDER = "confounder:"
-_SAME_UNITS = ("effect", "mua_effect", "truth")
+_SAME_UNITS = ("effect", "mua_effect", "adjusted_effect", "truth")
 
 
 @dataclass(frozen=True)
@@ -36,6 +36,8 @@ _KINDS = {
     "t": MapKind("MUA t", "signed", "voxelwise t statistic"),
     "q": MapKind("MUA q", "probability", "Benjamini-Hochberg q value"),
     "mua_effect": MapKind("MUA effect", "signed", "{effect}"),
+    "adjusted_effect": MapKind("Unshrunk effect", "signed", "{effect}"),
+    "adjusted_se": MapKind("Unshrunk standard error", "positive", "{effect}"),
     "truth": MapKind("True effect", "signed", "{effect}"),
     "percent_change": MapKind("Percentage change", "signed", "%"),
     "exceedance": MapKind("Exceedance", "probability", "probability"),
@@ -88,9 +90,9 @@ def default_layers(result: Result) -> tuple[Layer, Layer]:
 
 
 def default_level(gate: str, result: Result) -> float:
-    """A display threshold. For PIP it clears the no-evidence value, about which half of all null voxels lie."""
+    """A display threshold. For PIP it clears the prior, about which the null voxels lie."""
     if gate == "pip":
-        return round(result.no_evidence + 0.3 * (1 - result.no_evidence), 2)
+        return 0.5 if result.learnt_prior else round(result.no_evidence + 0.3 * (1 - result.no_evidence), 2)
     return {"t": 2.0, "q": 0.05, "coverage": 0.9, "exceedance": 0.9}.get(gate, 0.0)
 
 

@@ -9,7 +9,6 @@ from sbios_app.wording import measure, number
 from sbios_engine.posterior.result import Result
 
 OUTSIDE = "Outside the analysis mask"
-_FEWEST_DRAWS = 40  # for a 2.5% quantile
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,14 +36,16 @@ def read_voxel(result: Result, position: int | None) -> Readout:
     space, draws = result.model.space, result.voxel_draws(position)
     facts = {} if not result.sampled else {"PIP": f"{value('pip'):.3f}"}
     facts["Effect"] = measure(value("effect"))
-    if not result.sampled:
-        half = special.stdtrit(float(result.model.voxelwise.df[position]), 0.975) * value("effect_sd")
-        facts["95% interval"] = f"{measure(value('effect') - half)} to {measure(value('effect') + half)}"
-    elif draws is not None and draws[1].size >= _FEWEST_DRAWS:
-        facts["95% interval"] = " to ".join(map(measure, np.quantile(draws[1], [0.025, 0.975])))
-    else:
-        facts["Effect sd"] = measure(value("effect_sd"))
     facts["Selected"] = "yes" if value("selected") else "no"
+    # The posterior's interval holds only where a voxel is selected; this one holds everywhere.
+    fit = result.model.adjusted.take(np.array([position]))
+    own = float(fit.coefficients[result.exposure, 0])
+    half = float(special.stdtrit(fit.df[0], 0.975) * fit.standard_error(result.exposure)[0])
+    interval = f"{measure(own - half)} to {measure(own + half)}"
+    if result.sampled:
+        facts |= {"Unshrunk": measure(own), "Its 95% interval": interval, "Effect sd": measure(value("effect_sd"))}
+    else:
+        facts["95% interval"] = interval
     facts["MUA t, q"] = f"{measure(value('t'))}, {number(value('q'), 2)}"
     facts["Coverage"] = f"{value('coverage'):.0%}"
     if "truth" in result.map_names:

@@ -55,7 +55,7 @@ _CHECKS: dict[_Name, _Check] = {
     ),
     "sensitivity": _Check(
         "Sensitivity",
-        "RLAR under other priors and kernels, and in each half of the subjects. Near 0.5 is no evidence.",
+        "RLAR under other priors and kernels, and in each half of the subjects.",
         checks.sensitivity,
         lambda table: [Heading("region", "Region"), *(Heading(case, case, 2) for case in table.columns[1:])],
     ),

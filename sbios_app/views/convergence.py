@@ -163,5 +163,5 @@ def _remark(chains: Traced, quantity: Quantity, no_evidence: float) -> str:
     if draws.shape[1] == 1:
         return "With one chain there is no R-hat."
     if isinstance(quantity, int):
-        return f"The share of its voxels that are active. The dashed line at {no_evidence:.2g} means no evidence."
+        return f"The share of its voxels with an effect. The dashed line at {no_evidence:.2g} means no evidence."
     return "One line a chain, with warm-up shaded."

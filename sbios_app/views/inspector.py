@@ -13,11 +13,14 @@ from sbios_app.widgets.controls import Edits, entry, mark_wrong
 from sbios_app.widgets.layout import card, column, fill, row
 from sbios_app.widgets.plots import ZOOM_HINT, Bars, Lines
 from sbios_app.widgets.text import Text, facts, small
-from sbios_app.wording import measure, parse_number
+from sbios_app.wording import measure, no_evidence, parse_number
 from sbios_engine.errors import InputError
 from sbios_engine.posterior.result import Result
 
-_VALUES_HINT = "PIP is the probability that this voxel has an effect. The interval holds 95% of the effect's draws."
+_VALUES_HINT = (
+    "PIP is the probability that this voxel has an effect. Effect is shrunk towards 0 where evidence is weak; "
+    "Unshrunk is the voxel's own estimate, whose interval holds whether or not it is selected."
+)
 
 
 class Inspector:
@@ -48,7 +51,7 @@ class Inspector:
         others = (
             {} if position is None else {title: measure(float(map_[position])) for title, map_ in displayed.items()}
         )
-        meaning = "" if not result.sampled else f"A PIP near {result.no_evidence:.2g} means no evidence. "
+        meaning = f"{no_evidence(result, 'A PIP')} " if result.sampled else ""
         notes = small(f"{meaning}Effect: {result.units}.") if seen.facts else ""
         text = Markup('<h2 class="line" style="margin:4px 0">{}</h2>{}{}')
         self._values.display(text.format(seen.region, facts(seen.facts | others), notes))

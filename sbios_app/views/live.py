@@ -33,8 +33,8 @@ class LiveView(ResultView):
         self._histograms = Ridges("live-histograms", RLAR_AXIS)
         title = fill(Text(heading("Chains", "They should overlap after the shaded warm-up.")))
         trace = card("", "", row(title, self._traced), self._trace.layout, hint=f"One line a chain. {ZOOM_HINT}")
-        about = "RLAR is the share of a region's voxels that are active."
-        regions = card("Most active regions", about, self._histograms.layout, hint=RLAR_HINT)
+        about = "RLAR is the share of a region's voxels that have an effect."
+        regions = card("Regions with most evidence", about, self._histograms.layout, hint=RLAR_HINT)
         maps = column(self.slices.stacked(), column(self._readout, kind="card"))
         self.layout = row(fill(maps, 2), fill(column(fill(trace, 2), fill(regions, 3)), 1.2))
         self._edits = Edits()
@@ -64,7 +64,7 @@ class LiveView(ResultView):
             return
         seen = readout.read_voxel(self._result, cursor.position)
         fact = Markup('&emsp;<span class="muted">{}</span> {}')
-        values = join(fact.format(*pair) for pair in list(seen.facts.items())[:4])
+        values = join(fact.format(*pair) for pair in list(seen.facts.items())[:5])
         place = ", ".join(readout.coordinates(cursor.mm)).replace("-", "−")
         self._readout.display(
             Markup('<div class="line">{} mm&emsp;<b>{}</b>{}</div>').format(place, seen.region, values)

@@ -16,17 +16,19 @@ from sbios_app.widgets.plots import Ridges
 from sbios_app.widgets.slices import Slices
 from sbios_app.widgets.table import Heading, TableWidget, encode
 from sbios_app.widgets.text import Text, heading
+from sbios_app.wording import no_evidence
 from sbios_engine.posterior.result import Result
 
 RLAR_HINT = (
-    "RLAR: the share of a region's voxels that are active. Near the dashed line it is no evidence. "
-    "A focal effect can leave it there or lower, so read the selected voxels too."
+    "RLAR: the share of a region's voxels that have an effect. Near the dashed line there is no evidence. "
+    "A focal effect in a large region has a low RLAR, so regions are ranked by evidence."
 )
 RLAR_AXIS = "RLAR (dashed line: no evidence)"
 _HEADINGS = (
     Heading("name", "Region"),
     Heading("size", "Voxels", "count", "Voxels of the region that were analysed."),
-    Heading("rlar", "RLAR", 2, "The mean share of active voxels. Near the prior, 0.5 by default, it is no evidence."),
+    Heading("evidence", "Evidence", "count", "The sum of t² over the selected voxels: extent and strength together."),
+    Heading("rlar", "RLAR", 2, "The mean share of the region's voxels that have an effect."),
     Heading("rlar_low", "2.5%", 2, "The lower end of RLAR's 95% interval."),
     Heading("rlar_high", "97.5%", 2, "The upper end of RLAR's 95% interval."),
     Heading("n_positive", "n +", "count", "Selected voxels with a positive effect."),
@@ -34,7 +36,7 @@ _HEADINGS = (
     Heading("n_negative", "n −", "count", "Selected voxels with a negative effect."),
     Heading("sum_negative", "Sum −", "number", "The sum of those negative effects."),
     Heading("percent_change", "Change %", 1, "The median percentage change between the two exposure values."),
-    Heading("p_corrected", "p", 3, "The sign-flip test of any effect in the region, corrected for all regions."),
+    Heading("p_corrected", "p", 3, "The test of any effect in the region, corrected for all regions."),
     Heading("rhat", "R-hat", 2, "Near 1 when the chains agree on RLAR. Blank if it is constant, or for one chain."),
     Heading("ess", "ESS", "count", "How many independent draws the RLAR's draws are worth."),
 )
@@ -50,7 +52,7 @@ class RegionsView(ResultView):
         self._table = TableWidget(caption="Regions", searchable=True)
         self._table.on_pick(self._jump)
         self._about, status = Text(), Text()
-        self._chosen = chips("", "The regions whose histograms to show.", "The most active regions; or choose…")
+        self._chosen = chips("", "The regions whose histograms to show.", "Those with most evidence; or choose…")
         self._histograms = Ridges("region-histograms", RLAR_AXIS)
         download = partial(self.download, exports.region_table, status)
         save = button("Download", "The table as TSV, under the current rule.", download)
@@ -65,8 +67,7 @@ class RegionsView(ResultView):
         scene_of(result)
         names, regions = result.model.space.region_names, result.regions().reset_index(drop=True)
         sampled = result.sampled
-        order = regions["rlar"] if sampled else regions["n_positive"] + regions["n_negative"]
-        listed = regions.loc[order.sort_values(ascending=False, kind="stable").index]
+        listed = regions.iloc[result.region_order]
         content = encode(listed if sampled else listed.dropna(axis=1, how="all"), _HEADINGS)
         chosen = [names.index(name) for name in self._chosen.value if name in names]
         histograms = rlar_histograms(result, chosen) if sampled else None
@@ -83,7 +84,7 @@ class RegionsView(ResultView):
     ) -> None:
         self._regions, self._table.content = regions, content
         space = result.model.space
-        meaning = "" if histograms is None else f" An RLAR near {result.no_evidence:.2g} means no evidence."
+        meaning = "" if histograms is None else f" {no_evidence(result, 'An RLAR')}"
         title = " · ".join(filter(None, [f"{len(regions):,} regions of {space.atlas}", caveat(result)]))
         self._about.display(heading(title, f"Click a row to move the crosshair there, or a heading to sort.{meaning}"))
         self._chosen.offer({name: name for name in sorted(space.region_names)})

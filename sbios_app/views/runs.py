@@ -151,10 +151,11 @@ def _details(frame: Frame) -> Markup:
         "Voxels": f"{len(model.space.voxels):,} in {len(model.space.region_names):,} regions of {model.space.atlas}",
         "Selected": f"{int(result.values('selected').sum()):,} voxels",
     }
-    if result.sampled:
+    if model.indicators:
         about["Whole-brain p"] = number(result.whole_brain_p, 2)
+    if result.sampled:
         about["Draws"] = f"{result.n_draws:,} × {settings.n_chains}"
-    notes = [result.rule_text, *model.notes]
+    notes = [result.noise_text, result.rule_text, *model.notes]
     notes += [f"Voxels left out, {reason}: {n:,}" for reason, n in model.dropped_voxels.items() if n]
     if model.dropped_subjects:
         notes.append("Subjects dropped:" + listing(f"{name}: {why}" for name, why in model.dropped_subjects.items()))

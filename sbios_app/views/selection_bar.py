@@ -8,6 +8,7 @@ from sbios_app.wording import parse_number
 from sbios_engine.errors import InputError
 
 _RULES = {
+    "calibrated": "Calibrated",
     "spatial": "Spatial",
     "pip": "PIP threshold",
     "morris": "Morris",
@@ -15,8 +16,8 @@ _RULES = {
     "fdr": "FDR",
 }
 _RULE_HINT = (
-    "Which voxels count as selected. Spatial: whole-brain test, then FDR. PIP: above a threshold. "
-    "Morris: mean of 1 − PIP at most α. Match MUA: as many voxels as MUA selects."
+    "Which voxels count as selected. Calibrated: FDR against this cohort's own noise. Spatial: FDR, trimmed by PIP. "
+    "PIP: above a threshold. Morris: mean of 1 − PIP at most α. Match MUA: as many voxels as MUA selects."
 )
 
 

@@ -44,7 +44,7 @@ class SettingsForm:
         self._atlas = controls.select("Atlas", _ATLASES | {"A file…": _ATLAS_FILE}, explain("atlas"))
         self._edits.watch(self._atlas_chosen, self._atlas)
         method = controls.select("Method", form.METHOD_MENU, explain("method"))
-        until = controls.checkbox("Go on until converged", explain("until_converged"))
+        until = controls.checkbox("Go on until every region has converged", explain("until_converged"))
         fields = [
             self._field("table", table, "A row per subject: subject, image, and covariates."),
             self._field("exposure", exposure, "The variable whose effect you want to map."),

@@ -23,9 +23,9 @@ _INTRODUCTION = Markup(
     "neighbouring voxels, and keeps those that some subjects lack. Choose your table on the left, or start here.</p>"
 )
 _GLOSSARY = {
-    "PIP": "The probability that a voxel has an effect. Near 0.5 it means no evidence either way, not half an effect.",
+    "PIP": "The probability that a voxel has an effect. By default it is near 0 where there is no evidence.",
     "Effect, β·δ": "The change in the image for each unit of the exposure, in the image's own units.",
-    "RLAR": "The share of a region's voxels that are active. Near 0.5 it too means no evidence.",
+    "RLAR": "The share of a region's voxels that have an effect.",
 }
 _OPTIONS = {
     "subjects": "How many subjects to simulate.",

@@ -37,26 +37,33 @@ def leading_eigenpairs(matrix: np.ndarray, settings: Settings) -> tuple[np.ndarr
 
 
 def stationary_basis(
-    kernel_for: Callable[[Settings], tuple[Kernel, np.ndarray]], scores: np.ndarray, voxel_mm: float, settings: Settings
+    kernel_for: Callable[[Settings], tuple[Kernel, np.ndarray]],
+    scores: np.ndarray,
+    prior: np.ndarray,
+    voxel_mm: float,
+    settings: Settings,
 ) -> tuple[Kernel, np.ndarray, np.ndarray]:
-    """A block's kernel, Q and λ. `scores` (E, m) are the exposures' voxelwise t.
+    """A block's kernel, Q and λ. `scores` (E, m) are the exposures' voxelwise z, and `prior` (m,) is π.
 
-    White noise gives no range to fit. A long one would smear a focal effect over its neighbours, and select them,
-    so the range is then halved for as long as the scores clearly favour that.
+    White noise gives no range to fit. A long one would smear a focal effect over its neighbours, unless π marks its
+    edges, so the range is then halved for as long as the scores clearly favour that.
     """
     kernel, matrix = kernel_for(settings)
     basis = leading_eigenpairs(matrix, settings)
     while settings.rho is None and kernel.share == 0 and kernel.rho > 2 * voxel_mm:
         shorter, matrix = kernel_for(settings.replace(rho=kernel.rho / 2))
         finer = leading_eigenpairs(matrix, settings)
-        if _log_evidence(scores, *finer) < _log_evidence(scores, *basis) + _CLEAR_EVIDENCE:
+        if _log_evidence(scores, prior, *finer) < _log_evidence(scores, prior, *basis) + _CLEAR_EVIDENCE:
             break
         kernel, basis = shorter, finer
     return kernel, *basis
 
 
-def _log_evidence(scores: np.ndarray, vectors: np.ndarray, eigenvalues: np.ndarray) -> float:
-    """Log likelihood ratio of a field in this basis, at its best variance, plus white noise, against noise alone."""
+def _log_evidence(scores: np.ndarray, prior: np.ndarray, vectors: np.ndarray, eigenvalues: np.ndarray) -> float:
+    """Log likelihood ratio of π times a field in this basis, at its best variance, against white noise alone."""
+    shape = np.divide(prior, prior.max() or 1.0)[:, None]
+    vectors, roots, _ = np.linalg.svd(shape * vectors * np.sqrt(eigenvalues), full_matrices=False)
+    eigenvalues = roots**2
     signal = np.geomspace(0.02, 1e6, 45)[:, None, None] * eigenvalues
     return float(((scores @ vectors) ** 2 * signal / (1 + signal) - np.log1p(signal)).sum(axis=2).max(axis=0).sum() / 2)
 

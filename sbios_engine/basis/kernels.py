@@ -1,6 +1,7 @@
 """Stationary kernels, and their fit to a block's residual correlation."""
 
 import math
+from dataclasses import dataclass
 from functools import cache
 
 import numpy as np
@@ -34,28 +35,45 @@ def _curve(nu: float) -> tuple[np.ndarray, np.ndarray]:
     return scaled, correlation(scaled, nu)
 
 
-def fit_kernel(
-    points: np.ndarray, residuals: np.ndarray, observed: np.ndarray, voxel_mm: float, settings: Settings
-) -> tuple[Kernel, np.ndarray]:
-    """The kernel of a block and its float32 matrix (m, m).
+@dataclass(frozen=True, eq=False)
+class Correlogram:
+    """The noise's correlation in a block, averaged over the pairs of voxels at each distance."""
 
-    `points` (m, 3) are in mm. `residuals` (m, subjects) are 0 where `observed` is False.
-    """
+    distances: np.ndarray  # (d,) mm, ascending
+    empirical: np.ndarray  # (d,)
+    pairs: np.ndarray  # (d,) how many
+    index: np.ndarray  # each pair's place in those, in the order of `pdist`
+
+    @classmethod
+    def of(cls, points: np.ndarray, nulls: np.ndarray, coverage: np.ndarray, voxel_mm: float) -> "Correlogram":
+        """`points` (size, 3) are in mm, and `nulls` (m, size) are maps of noise.
+
+        Two voxels that lack different subjects look less correlated than they are, so the best observed count most.
+        """
+        pair_distances = pdist(points)
+        bins = np.rint(pair_distances * (_DISTANCE_STEPS / voxel_mm)).astype(np.intp)
+        counts = np.bincount(bins)
+        index, pairs = (np.cumsum(counts > 0) - 1)[bins], counts[counts > 0]
+        weight = (np.maximum(coverage / max(coverage.max(), 1e-9), 0.3) ** 8).astype(np.float32)
+        scaled = nulls * (weight / np.maximum(np.linalg.norm(nulls, axis=0), 1e-6))
+        products, weights = (
+            np.bincount(index, squareform(square, checks=False))
+            for square in (scaled.T @ scaled, np.outer(weight, weight))
+        )
+        return cls(np.bincount(index, pair_distances) / pairs, products / weights, pairs, index)
+
+
+def fit_kernel(noise: Correlogram, voxel_mm: float, settings: Settings) -> tuple[Kernel, np.ndarray]:
+    """The kernel of a block and its float32 matrix."""
     nus = (math.nan,) if settings.kernel != "matern" else (settings.nu,) if settings.nu else SMOOTHNESS
     rhos = np.array([settings.rho]) if settings.rho else RANGES * voxel_mm
-    pair_distances = pdist(points)
-    bins = np.rint(pair_distances * (_DISTANCE_STEPS / voxel_mm)).astype(np.intp)
-    pairs = np.bincount(bins)
-    used = np.flatnonzero(pairs)
-    distances = np.bincount(bins, pair_distances)[used] / pairs[used]
-    empirical = np.bincount(bins, _pair_correlations(residuals, observed))[used] / pairs[used]
-
+    distances, empirical, pairs = noise.distances, noise.empirical, noise.pairs
     weighted = settings.kernel_fit == "weighted"
-    if not len(used) or (weighted and empirical[0] < WHITE_NOISE):
+    if not len(pairs) or (weighted and empirical[0] < WHITE_NOISE):
         rho, share = settings.rho or WHITE_RANGE * voxel_mm, 0.0
         nu = nus[0] if len(nus) == 1 else WHITE_SMOOTHNESS
     else:
-        weights = pairs[used] / distances**3 if weighted else pairs[used].astype(float)
+        weights = pairs / distances**3 if weighted else pairs.astype(float)
         curves = np.stack([np.interp(distances / rhos[:, None], *_curve(nu)) for nu in nus])
         # The paper's Frobenius fit has no nugget: it matches the kernel itself to the correlation.
         shares = np.ones(curves.shape[:2])
@@ -66,25 +84,8 @@ def fit_kernel(
         nu, rho, share = nus[best[0]], float(rhos[best[1]]), float(shares[best])
     nu *= settings.nu_scale
 
-    by_bin = np.zeros(len(pairs), np.float32)
-    by_bin[used] = correlation(distances / rho, nu)
-    matrix = squareform(by_bin[bins], checks=False)
+    fitted = correlation(distances / rho, nu).astype(np.float32)
+    matrix = squareform(fitted[noise.index], checks=False)
     np.fill_diagonal(matrix, 1)
-    shown = np.unique(np.geomspace(1, len(used), _MOST_SHOWN).astype(int) - 1) if len(used) else used
-    kernel = Kernel(settings.kernel, rho, nu, share, distances[shown], empirical[shown], by_bin[used][shown])
-    return kernel, matrix
-
-
-def _pair_correlations(residuals: np.ndarray, observed: np.ndarray) -> np.ndarray:
-    """Correlation of each pair of voxels over the subjects that have both, in the order of `pdist`."""
-    products = residuals @ residuals.T
-    patchy = np.flatnonzero(~observed.all(axis=1))
-    if len(patchy):
-        each = observed.sum(axis=1, dtype=np.float32)
-        both, seen = np.minimum.outer(each, each), observed[patchy].astype(np.float32)
-        both[np.ix_(patchy, patchy)] = seen @ seen.T
-        products /= np.maximum(both, 1)
-    scale = 1 / np.sqrt(np.maximum(np.diag(products), 1e-12))
-    products *= scale
-    products *= scale[:, None]
-    return squareform(products, checks=False)
+    shown = np.unique(np.geomspace(1, len(pairs), _MOST_SHOWN).astype(int) - 1) if len(pairs) else slice(0)
+    return Kernel(settings.kernel, rho, nu, share, distances[shown], empirical[shown], fitted[shown]), matrix

@@ -1,12 +1,6 @@
-"""Voxelwise p-values and the false discovery rate."""
+"""The false discovery rate."""
 
 import numpy as np
-from scipy import special
-
-
-def t_to_p(t: np.ndarray, df: np.ndarray) -> np.ndarray:
-    """Two-sided."""
-    return 2 * special.stdtr(df, -np.abs(t))
 
 
 def benjamini_hochberg(p: np.ndarray) -> np.ndarray:

@@ -1,1 +1,1 @@
-"""From batches and a design to each voxel's estimate and standard error."""
+"""From batches and a design to each voxel's estimate, its standard error, and maps of noise alone."""

@@ -1,8 +1,12 @@
-"""Least squares at every voxel on its observed subjects, from sums streamed over the batches."""
+"""Least squares at every voxel on its observed subjects, and the null maps, from sums streamed over the batches.
 
-import dataclasses
+Sizes: n subjects, k design columns, m null maps, and F fits: the plain one, then the weighted one if there is one.
+"""
+
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import partial
+from typing import NamedTuple
 
 import numba
 import numpy as np
@@ -11,6 +15,7 @@ from sbios_engine.estimate.voxelwise import Voxelwise
 from sbios_engine.pool import Pool, Report
 from sbios_engine.store.batches import Batches
 
+MOST_NULL_MAPS = 96
 # Why a voxel is left out, by its code; 0 means that it is kept.
 DROP_REASONS = {
     1: "observed in too few subjects",
@@ -20,142 +25,218 @@ DROP_REASONS = {
 }
 _SMALLEST_EIGENVALUE = 1e-8  # of a Gram matrix that is the identity for complete data
 _SMALLEST_RESIDUAL = 1e-11  # share of the sum of squares: below it, the residual is float32 rounding
+_CONTRASTS = 50  # a random stream
 
 
 @dataclass(frozen=True, eq=False)
-class _Problem:
-    batches: Batches
-    whitened: np.ndarray  # (n, k) W R⁻¹, orthonormal, so that no covariate's units can spoil a solve
-    unwhiten: np.ndarray  # (k, k) R⁻¹
+class Regression:
+    """What is fitted at each voxel."""
+
+    roots: np.ndarray  # (F, n) √weight
+    whitened: np.ndarray  # (F, n, k) √weight · W R⁻¹, orthonormal, so that no covariate's units can spoil a solve
+    unwhiten: np.ndarray  # (F, k, k) R⁻¹
     n_exposures: int
     min_coverage: float
     zero_fill: bool
 
+    @classmethod
+    def of(
+        cls, design: np.ndarray, n_exposures: int, weights: np.ndarray | None, min_coverage: float, zero_fill: bool
+    ) -> "Regression":
+        """`design` (n, k) has a column of ones."""
+        roots = np.sqrt([np.ones(len(design)), *([] if weights is None else [weights])])
+        whitened, factor = np.linalg.qr(design * roots[..., None])
+        return cls(roots, whitened, np.linalg.inv(factor), n_exposures, min_coverage, zero_fill)
+
+    def null_contrasts(self, subjects: Sequence[str], seed: int) -> np.ndarray:
+        """(n, m) random, orthonormal, and orthogonal to the last fit's design.
+
+        A subject's numbers follow their ID, so that the order of a table's rows changes nothing.
+        """
+        design = self.whitened[-1]
+        n, k = design.shape
+        drawn = np.random.default_rng([seed, _CONTRASTS]).standard_normal((n, min(n - k, MOST_NULL_MAPS)))
+        drawn = drawn[np.argsort(np.argsort(subjects))]
+        q, r = np.linalg.qr(drawn - design @ (design.T @ drawn))
+        return np.ascontiguousarray(q * np.sign(np.diag(r)), np.float32)
+
+
+@dataclass(frozen=True, eq=False)
+class Fitted:
+    """A voxel that can't be fitted has its mean, no information about the exposures, and null values of 0."""
+
+    plain: Voxelwise
+    weighted: Voxelwise  # the plain fit, if there are no weights
+    nulls: np.ndarray  # (m, p) float32: each row is a t map with this cohort's noise and no effect
+    codes: np.ndarray  # (p,) in DROP_REASONS
+    skewness: np.ndarray  # (p,) of the values over subjects; 0 where there are weights, as those need even values
+
+    def take(self, voxels: np.ndarray) -> "Fitted":
+        fits, nulls = (self.plain.take(voxels), self.weighted.take(voxels)), self.nulls.take(voxels, axis=1)
+        return Fitted(*fits, nulls, self.codes[voxels], self.skewness[voxels])
+
+
+class _Sums(NamedTuple):
+    """y is measured from the voxel's first value, so that a large mean costs no precision. D is the whitened design."""
+
+    shift: np.ndarray  # (p,) that first value
+    used: np.ndarray  # (p,) observed subjects
+    squares: np.ndarray  # (F, p) Σ w y²
+    cubes: np.ndarray  # (p,) Σ y³, if there are no weights
+    cross: np.ndarray  # (F, p, k) Σ √w y D
+    absent_gram: np.ndarray  # (p, F, k, k) Σ D Dᵀ over missing subjects
+    absent_contrasts: np.ndarray  # (p, k, m) Σ D Cᵀ over them, for the last fit
+
 
 def fit_voxels(
-    batches: Batches,
-    rows: np.ndarray,
-    design: np.ndarray,
-    n_exposures: int,
-    pool: Pool,
-    report: Report,
-    min_coverage: float = 0.0,
-    zero_fill: bool = False,
-) -> tuple[Voxelwise, np.ndarray]:
-    """The fit at the stored voxels `rows`, and each one's code in DROP_REASONS. `design` has a column of ones.
-
-    A voxel that can't be fitted gets its mean and no information about the exposures.
-    """
-    whitened, factor = np.linalg.qr(design)
-    problem = _Problem(batches, whitened, np.linalg.inv(factor), n_exposures, min_coverage, zero_fill)
-    width = int(np.clip(2**22 // design.shape[1] ** 2, 64, 2048))
+    batches: Batches, rows: np.ndarray, regression: Regression, contrasts: np.ndarray, pool: Pool, report: Report
+) -> Fitted:
+    """The one pass over the cohort, at the stored voxels `rows`."""
+    width = int(np.clip(2**21 // regression.whitened.shape[-1] ** 2, 64, 2048))
     strips = [rows[start : start + width] for start in range(0, len(rows), width)]
-    parts = list(pool.stage("Fitting each voxel", report, partial(_fit_strip, problem), strips))
-    joined = {
-        field.name: np.concatenate([getattr(fit, field.name) for fit, _ in parts], axis=-1)
-        for field in dataclasses.fields(Voxelwise)
-    }
-    return Voxelwise(**joined), np.concatenate([codes for _, codes in parts])
+    parts = list(pool.stage("Fitting each voxel", report, partial(_fit_strip, batches, regression, contrasts), strips))
+    return Fitted(
+        Voxelwise.joined([part.plain for part in parts]),
+        Voxelwise.joined([part.weighted for part in parts]),
+        np.concatenate([part.nulls for part in parts], axis=1),
+        np.concatenate([part.codes for part in parts]),
+        np.concatenate([part.skewness for part in parts]),
+    )
 
 
-def take(fit: Voxelwise, voxels: np.ndarray | slice) -> Voxelwise:
-    return Voxelwise(**{field.name: getattr(fit, field.name)[..., voxels] for field in dataclasses.fields(fit)})
+def _fit_strip(batches: Batches, regression: Regression, contrasts: np.ndarray, rows: np.ndarray) -> Fitted:
+    return fit_slabs(batches.slabs(rows), len(rows), regression, contrasts)
 
 
-def _fit_strip(problem: _Problem, rows: np.ndarray) -> tuple[Voxelwise, np.ndarray]:
-    (n, k), size, first = problem.whitened.shape, len(rows), slice(problem.n_exposures)
-    shift, squares, cross = np.full(size, np.nan), np.zeros(size), np.zeros((size, k))
-    gram, used, filled = np.zeros((size, k, k)), np.zeros(size, np.int64), np.zeros(size, np.int64)
-    for subjects, values in problem.batches.slabs(rows):
-        if problem.zero_fill:
+def fit_slabs(
+    slabs: Iterable[tuple[slice, np.ndarray]], size: int, regression: Regression, contrasts: np.ndarray
+) -> Fitted:
+    """The fit at `size` voxels. The slabs' values are overwritten."""
+    (fits, n, k), m = regression.whitened.shape, contrasts.shape[1]
+    sums = _Sums(
+        np.full(size, np.nan),
+        np.zeros(size, np.int64),
+        np.zeros((fits, size)),
+        np.zeros(size),
+        np.zeros((fits, size, k)),
+        np.zeros((size, fits, k, k)),
+        np.zeros((size, k, m), np.float32),
+    )
+    nulls, filled = np.zeros((size, m), np.float32), np.zeros(size, np.int64)
+    for subjects, values in slabs:
+        if regression.zero_fill:
             missing = np.isnan(values)
             filled += missing.sum(axis=1)
             values[missing] = 0
-        design = np.ascontiguousarray(problem.whitened[subjects])
-        _accumulate(
-            values, design, np.ascontiguousarray(design.T), design.T @ design, shift, squares, cross, gram, used
-        )
+        design, roots, own = regression.whitened[:, subjects].copy(), regression.roots[:, subjects], contrasts[subjects]
+        columns = np.ascontiguousarray(design.swapaxes(1, 2) * roots[:, None])
+        whole = design.swapaxes(1, 2) @ design, design[-1].T.astype(np.float32) @ own
+        _accumulate(values, roots**2, design, columns, own, *whole, sums)
+        nulls += values @ (own * roots[-1, :, None].astype(np.float32))
 
-    count = used - filled
-    codes = np.where(count <= problem.min_coverage * n + 1e-9, 1, np.where(used <= k, 2, 0))
-    inverse = np.broadcast_to(np.eye(k), gram.shape).copy()
-    patchy = np.flatnonzero((codes == 0) & (used < n))
-    singular = np.linalg.eigvalsh(gram[patchy])[:, 0] < _SMALLEST_EIGENVALUE
+    count = sums.used - filled
+    codes = np.where(count <= regression.min_coverage * n + 1e-9, 1, np.where(sums.used <= k, 2, 0))
+    gram = np.eye(k) - sums.absent_gram.swapaxes(0, 1)
+    patchy = np.flatnonzero((codes == 0) & (sums.used < n))
+    singular = np.linalg.eigvalsh(gram[0, patchy])[:, 0] < _SMALLEST_EIGENVALUE
     codes[patchy[singular]] = 3
-    inverse[patchy[~singular]] = np.linalg.inv(gram[patchy[~singular]])
-    solution = np.einsum("vij,vj->vi", inverse, cross)
-    residual = squares - np.einsum("vi,vi->v", solution, cross)
-    codes[(codes == 0) & (residual <= _SMALLEST_RESIDUAL * squares)] = 4
+    inverse = np.broadcast_to(np.eye(k), gram.shape).copy()
+    inverse[:, patchy[~singular]] = np.linalg.inv(gram[:, patchy[~singular]])
+    solution = np.einsum("fvij,fvj->fvi", inverse, sums.cross)
+    residual = sums.squares - np.einsum("fvi,fvi->fv", solution, sums.cross)
+    codes[(codes == 0) & (residual <= _SMALLEST_RESIDUAL * sums.squares).any(axis=0)] = 4
 
-    ones = problem.whitened.sum(axis=0)  # the whitened coefficients of a constant image
-    shift, total = np.nan_to_num(shift), np.maximum(used, 1)
-    offset = cross @ ones / total
-    image_sd = np.sqrt(np.maximum(squares - total * offset**2, 0) / np.maximum(used - 1, 1))
-    df, bad = np.maximum(used - k, 1), codes > 0
-    solution[bad] = offset[bad, None] * ones
-    inverse[bad] = 1e12 * np.eye(k)
-    corner = problem.unwhiten[first]
-    return Voxelwise(
-        coefficients=problem.unwhiten @ (solution + shift[:, None] * ones).T,
-        covariance=(corner @ inverse @ corner.T).transpose(1, 2, 0),
-        residual_sd=np.where(bad, image_sd, np.sqrt(np.maximum(residual, 0) / df)),
-        image_sd=image_sd,
-        mean=shift + offset,
-        count=count,
-        df=df,
-    ), codes
+    ones = np.einsum("fn,fnk->fk", regression.roots, regression.whitened)  # the solution for a constant image
+    shift, total, bad = np.nan_to_num(sums.shift), np.maximum(sums.used, 1), codes > 0
+    offset = sums.cross[0] @ ones[0] / total
+    image_sd = np.sqrt(np.maximum(sums.squares[0] - total * offset**2, 0) / np.maximum(sums.used - 1, 1))
+    image_sd[bad & (image_sd == 0)] = 1
+    df = np.maximum(sums.used - k, 1)
+    sd = np.where(bad, image_sd, np.sqrt(np.maximum(residual, 0) / df))
+    solution[:, bad] = offset[bad, None] * ones[:, None]
+    inverse[:, bad] = 1e12 * np.eye(k)
+    each = []
+    for f, unwhiten in enumerate(regression.unwhiten):
+        coefficients, corner = unwhiten @ (solution[f] + shift[:, None] * ones[f]).T, unwhiten[: regression.n_exposures]
+        covariance = (corner @ inverse[f] @ corner.T).transpose(1, 2, 0)
+        each.append(Voxelwise(coefficients, covariance, sd[f], image_sd, shift + offset, count, df))
+    # C is orthogonal to the whole design, so the fit on the observed subjects leaves Cᵀy plus that on the missing.
+    nulls += np.einsum("vk,vkm->vm", solution[-1].astype(np.float32), sums.absent_contrasts)
+    scale = np.where(bad, 0, np.sqrt((n - k) / df) / sd[-1])
+    third = (sums.cubes - 3 * offset * sums.squares[0]) / total + 2 * offset**3
+    skewness = third / image_sd**3 if fits == 1 else np.zeros(size)
+    return Fitted(each[0], each[-1], np.ascontiguousarray(nulls.T * scale, np.float32), codes, skewness)
 
 
 @numba.njit(nogil=True, cache=True, fastmath={"reassoc", "contract"})
 def _accumulate(
     values: np.ndarray,
+    weights: np.ndarray,
     design: np.ndarray,
     columns: np.ndarray,
+    contrasts: np.ndarray,
     whole_gram: np.ndarray,
-    shift: np.ndarray,
-    squares: np.ndarray,
-    cross: np.ndarray,
-    gram: np.ndarray,
-    used: np.ndarray,
+    whole_contrasts: np.ndarray,
+    sums: _Sums,
 ) -> None:
-    """Add a slab (voxels, s) to Σy², Wᵀy and WᵀW over observed subjects. `columns` is `design` (s, k) transposed.
+    """Add a slab (voxels, s) to the sums, and leave y in it, with 0 where missing.
 
-    y is measured from the voxel's first value, so that a large mean costs no precision.
+    `design` (F, s, k) is D, and `columns` (F, k, s) is √w D transposed. The `whole` sums are over all s subjects.
     """
-    s, k = design.shape
-    y = np.empty(s)
+    fits, s, k = design.shape
+    y, visit = np.empty(s), np.empty(s + 1, np.uint32)
     for v in range(len(values)):
         row = values[v]
         i = 0
-        while np.isnan(shift[v]) and i < s:
-            shift[v] = row[i]
+        while np.isnan(sums.shift[v]) and i < s:
+            sums.shift[v] = row[i]
             i += 1
-        origin, seen, total = shift[v], 0, 0.0
+        origin, seen = sums.shift[v], 0
         for i in range(s):
             here = row[i] == row[i]
             y[i] = row[i] - origin if here else 0.0
             seen += here
-            total += y[i] * y[i]
-        used[v] += seen
-        squares[v] += total
-        for a in range(k):
+        sums.used[v] += seen
+        if fits == 1:
             total = 0.0
             for i in range(s):
-                total += columns[a, i] * y[i]
-            cross[v, a] += total
-        # Visit the missing subjects or the observed ones, whichever are fewer.
-        subtract = 2 * seen > s
-        if subtract:
-            for a in range(k):
-                for b in range(k):
-                    gram[v, a, b] += whole_gram[a, b]
-        if 0 < seen < s:
-            sign = -1.0 if subtract else 1.0
+                total += y[i] * y[i] * y[i]
+            sums.cubes[v] += total
+        for f in range(fits):
+            total = 0.0
             for i in range(s):
-                if (row[i] != row[i]) == subtract:
-                    for a in range(k):
+                total += weights[f, i] * y[i] * y[i]
+            sums.squares[f, v] += total
+            for a in range(k):
+                total = 0.0
+                for i in range(s):
+                    total += columns[f, a, i] * y[i]
+                sums.cross[f, v, a] += total
+        if seen < s:
+            # Visit the missing subjects or the observed ones, whichever are fewer.
+            few_missing, count = 2 * seen > s, 0
+            for i in range(s):
+                visit[count] = i
+                count += (row[i] != row[i]) == few_missing
+            gram, leak, sign = sums.absent_gram[v], sums.absent_contrasts[v], 1.0 if few_missing else -1.0
+            if not few_missing:
+                for a in range(k):
+                    for j in range(leak.shape[1]):
+                        leak[a, j] += whole_contrasts[a, j]
+                    for f in range(fits):
                         for b in range(k):
-                            gram[v, a, b] += sign * design[i, a] * design[i, b]
+                            gram[f, a, b] += whole_gram[f, a, b]
+            for at in range(count):
+                i = visit[at]
+                for a in range(k):
+                    factor = np.float32(sign * design[fits - 1, i, a])
+                    for j in range(leak.shape[1]):
+                        leak[a, j] += factor * contrasts[i, j]
+                    for f in range(fits):
+                        for b in range(k):
+                            gram[f, a, b] += sign * design[f, i, a] * design[f, i, b]
+        for i in range(s):
+            row[i] = y[i]
 
 
 def standardise(values: np.ndarray, fitted: np.ndarray, sd: np.ndarray) -> np.ndarray:
@@ -165,8 +246,3 @@ def standardise(values: np.ndarray, fitted: np.ndarray, sd: np.ndarray) -> np.nd
     values *= (1 / sd).astype(np.float32)[:, None]
     np.copyto(values, 0, where=missing)
     return missing
-
-
-def to_residuals(values: np.ndarray, design: np.ndarray, fit: Voxelwise) -> np.ndarray:
-    """`standardise` against the least-squares fit; `design` (s, k) has these subjects' rows."""
-    return standardise(values, fit.coefficients.T.astype(np.float32) @ design.T.astype(np.float32), fit.residual_sd)

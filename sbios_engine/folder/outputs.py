@@ -29,7 +29,7 @@ def opening_summary(settings: Settings) -> dict[str, Any]:
 
 
 def write_results(folder: RunFolder, result: Result, timings: dict[str, float]) -> None:
-    each = [result.using(exposure=e) for e in range(len(result.exposures))]
+    each = result.each_exposure
     homes = [".", *(f"exposures/{file_stem(r.exposure, r.exposure_name)}" for r in each[1:])]
     earlier = folder.summary.get("timings", {})
     summary = folder.summary | _describe(result)
@@ -60,11 +60,17 @@ def _describe(result: Result) -> dict[str, Any]:
         "settings": settings.model_dump(mode="json"),
         "whole_brain_p": result.whole_brain_p,
         "selection": {"rule": settings.rule, "text": result.rule_text, "voxels": int(result.selected.sum())},
+        "noise_model": {
+            "used": "fitted" if model.weight_range else "plain",
+            "text": result.noise_text,
+            "weight_range": model.weight_range,
+            "why_plain": model.why_plain,
+        },
         "design": model.terms.names,
         "voxels": {"analysed": len(model.space.voxels), "dropped": model.dropped_voxels},
         "atlas": {"name": model.space.atlas, "regions": len(model.space.region_names), "mni": model.space.in_mni},
         "diagnostics": {"verdict": vars(result.verdict)},
-        "warnings": result.warnings,
+        "warnings": result.all_warnings,
         "notes": model.notes,
         "subjects": {"n": len(model.subjects), "used": model.subjects, "dropped": model.dropped_subjects},
     }
@@ -90,12 +96,19 @@ def _describe(result: Result) -> dict[str, Any]:
 
 
 def _describe_exposure(result: Result) -> dict[str, Any]:
-    return {
+    summary: dict[str, Any] = {
         "name": result.exposure_name,
         "units": result.units,
         "whole_brain_p": result.whole_brain_p,
         "selected": int(result.selected.sum()),
     }
+    if result.model.calibrated and (calibration := result.indicator.calibration):
+        summary |= {
+            "noise_removed": result.indicator.noise_removed,
+            "correction_applied": result.indicator.correction_applied,
+            "null_share": calibration.null_share,
+        }
+    return summary
 
 
 def _partial_notice(result: Result) -> str:

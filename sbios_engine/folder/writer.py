@@ -7,20 +7,29 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
+import pandas as pd
+
 from sbios_engine import archive
 from sbios_engine.errors import InputError
-from sbios_engine.files import LOCK, json_bytes, lock_folder, read_versioned, write_atomic
+from sbios_engine.estimate.influence import SUBJECT_COLUMNS
+from sbios_engine.files import LOCK, json_bytes, lock_folder, read_versioned, table_text, write_atomic
+from sbios_engine.folder.migrations import upgrade_model, upgrade_summary
 from sbios_engine.folder.snapshot import Progress
 from sbios_engine.model import Model
 from sbios_engine.posterior.types import Posterior
 from sbios_engine.scope import ANYWHERE, Scope
 from sbios_engine.settings import Settings
 
-FORMAT, FORMAT_VERSION = "SBIOS run", 1
+FORMAT, FORMAT_VERSION = "SBIOS run", 2
 SUMMARY, PROGRESS, PARTIAL = "summary.json", "progress.json", "PARTIAL.txt"
 MODEL, POSTERIOR, LIVE, CHECKPOINT = "model.npz", "posterior.npz", "live.npz", "checkpoint.npz"
 COHORT, WORK, PREVIOUS = "cohort", "work", "previous"
-_MAPS = "pip effect effect_sd selected coverage mask mean t q mua_effect truth percent_change exceedance"
+# Each subject's weight and influence. The second name serves where the user's own table has the first.
+SUBJECT_TABLES = ("subjects.tsv", "subject_weights.tsv")
+_MAPS = (
+    "pip effect effect_sd selected coverage mask mean t q mua_effect adjusted_effect adjusted_se truth "
+    "percent_change exceedance"
+)
 # All that belongs to one run. The summary is last, so a folder that is being cleared is still known as ours.
 _OWNED = (
     *(MODEL, CHECKPOINT, POSTERIOR, LIVE, PROGRESS, PARTIAL, WORK),
@@ -35,7 +44,8 @@ def is_run(folder: Path | str) -> bool:
 
 
 def read_summary(folder: Path | str, scope: Scope = ANYWHERE) -> dict[str, Any]:
-    return read_versioned(scope.check(Path(folder) / SUMMARY), FORMAT, FORMAT_VERSION)
+    """In the current format, whatever the version on disk."""
+    return upgrade_summary(read_versioned(scope.check(Path(folder) / SUMMARY), FORMAT, FORMAT_VERSION))
 
 
 def settings_of(summary: dict[str, Any]) -> Settings:
@@ -46,7 +56,7 @@ def settings_of(summary: dict[str, Any]) -> Settings:
 
 
 def read_model(folder: Path, scope: Scope) -> Model:
-    model = archive.load(scope.check(folder / MODEL), Model)
+    model = archive.load(scope.check(folder / MODEL), Model, upgrade_model)
     if not model.is_consistent():
         raise InputError(f"{folder / MODEL} is damaged: its arrays do not fit together.")
     return model
@@ -96,7 +106,7 @@ class RunFolder:
             _remove(self.path / PREVIOUS)
             (self.path / PREVIOUS).mkdir()
             shutil.copy2(self.path / SUMMARY, self.path / PREVIOUS)
-        for name in filter(self.has, _OWNED[:-1]):
+        for name in [*filter(self.has, _OWNED[:-1]), *filter(self._wrote_subjects, SUBJECT_TABLES)]:
             if keep:
                 (self.path / name).replace(self.path / PREVIOUS / name)
             else:
@@ -104,6 +114,17 @@ class RunFolder:
         summary = {"format": FORMAT, "format_version": FORMAT_VERSION} | summary
         write_atomic(self.path / SUMMARY, json_bytes(summary))
         self.summary = summary
+
+    def write_subjects(self, table: pd.DataFrame) -> None:
+        """Under the first of SUBJECT_TABLES that is not a file of the user's."""
+        name = next((name for name in SUBJECT_TABLES if not self.has(name) or self._wrote_subjects(name)), None)
+        if name is None:
+            raise InputError(
+                f"{self.path} already has {' and '.join(SUBJECT_TABLES)}, which no SBIOS run wrote. "
+                "Choose another folder.",
+                "out",
+            )
+        write_atomic(self.path / name, table_text(table).encode())
 
     def finish(self) -> None:
         """Delete what only an unfinished run needs."""
@@ -136,6 +157,12 @@ class RunFolder:
             if self._made and {path.name for path in self.path.iterdir()} <= {LOCK}:
                 (self.path / LOCK).unlink(missing_ok=True)
                 self.path.rmdir()
+
+    def _wrote_subjects(self, name: str) -> bool:
+        header = ("\t".join(SUBJECT_COLUMNS) + "\n").encode()
+        with suppress(OSError), (self.path / name).open("rb") as file:
+            return file.read(len(header)) == header
+        return False
 
     def _check_free(self, overwrite: bool, prepares: bool) -> None:
         try:

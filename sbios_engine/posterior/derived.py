@@ -13,7 +13,8 @@ BASELINE_STANDARD_ERRORS = 4.0
 
 def coefficients(model: Model, posterior: Posterior | None) -> np.ndarray:
     """Every column's map (k, p): the posterior mean where it is drawn, and otherwise least squares."""
-    maps = model.voxelwise.coefficients.copy()
+    maps, exposures = model.voxelwise.coefficients.copy(), slice(model.terms.n_exposures)
+    maps[exposures] = model.adjusted.coefficients[exposures]
     if posterior is not None:
         maps[: len(posterior.effect)] = posterior.effect
         if posterior.confounders is not None:

@@ -13,17 +13,17 @@ import pandas as pd
 from sbios_engine.errors import InputError
 from sbios_engine.files import image_bytes, table_text, write_together
 from sbios_engine.methods import Rule
-from sbios_engine.model import Model
+from sbios_engine.model import Indicator, Model
 from sbios_engine.posterior import derived, selection, tables
+from sbios_engine.posterior.account import cautions, describe_noise
 from sbios_engine.posterior.types import Posterior, Verdict
-from sbios_engine.settings import Settings
+from sbios_engine.settings import AUTO, Settings
 
 if TYPE_CHECKING:
     from sbios_engine.posterior.scoring import Scores
 
 _SUMMARY_OPTIONS = ("select", "alpha", "pip_threshold", "change", "effect_size")
 _CONFOUNDER = "confounder:"
-_MISFIT_ERRORS, _MISFIT_SHARE = 4.0, 0.02
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,6 +45,10 @@ class Result:
         if not isinstance(index, int) or index not in range(len(names)):
             raise InputError(f"This fit has no exposure {exposure}. It has: {', '.join(names)}.", "exposure")
         result = replace(self, settings=self.settings.replace(**options), exposure=index)
+        if result.settings.rule not in self.rules:
+            raise InputError(
+                "This run was stored without the p-values that the calibrated rule needs. Fit it again.", "select"
+            )
         if options.get("change") is not None and result.settings.change:
             derived.design_rows(self.model.terms, index, result.settings.change)
         return result
@@ -79,8 +83,12 @@ class Result:
 
     @property
     def whole_brain_p(self) -> float:
-        """Of the sign-flip test for any effect at all; NaN for mua."""
-        return self.model.indicators[self._indicator].whole_brain_p if self.posterior else float("nan")
+        """Of the test for any effect at all. Least squares had none in format 1, and gives NaN."""
+        return self.indicator.whole_brain_p if self.model.indicators else float("nan")
+
+    @property
+    def indicator(self) -> Indicator:
+        return self.model.indicators[self._indicator]
 
     @property
     def verdict(self) -> Verdict:
@@ -91,38 +99,41 @@ class Result:
     @property
     def no_evidence(self) -> float:
         """The PIP or RLAR of a voxel or region that the data say nothing about."""
-        return float(self.model.prior_inclusion.mean())
+        if not self.sampled:
+            return float("nan")
+        return 0.0 if self.learnt_prior else float(self.indicator.prior.mean())
+
+    @property
+    def learnt_prior(self) -> bool:
+        """Whether π came from the data, so that PIP is near 0 where there is no evidence."""
+        return self.settings.prior == AUTO
 
     @property
     def rules(self) -> tuple[Rule, ...]:
-        return self.settings.offers.rules
+        return tuple(rule for rule in self.settings.offers.rules if rule != "calibrated" or self.model.calibrated)
 
     @property
     def rule_text(self) -> str:
-        return selection.describe(self.settings)
+        return selection.describe(self.settings, adjusted=self.model.weight_range is not None)
+
+    @property
+    def noise_text(self) -> str:
+        """What was done about the noise, in a sentence or two."""
+        return describe_noise(self)
+
+    @property
+    def each_exposure(self) -> list["Result"]:
+        return [self if e == self.exposure else self.using(exposure=e) for e in range(len(self.exposures))]
+
+    @property
+    def all_warnings(self) -> tuple[str, ...]:
+        """Those of every exposure."""
+        return tuple(dict.fromkeys(warning for one in self.each_exposure for warning in one.warnings))
 
     @cached_property
     def warnings(self) -> tuple[str, ...]:
         """What a reader of these maps should know."""
-        found = list(self.model.warnings)
-        if self.settings.permute is not None:
-            found.append("The exposure was shuffled on purpose: anything selected here is false.")
-        if not self.sampled or self.provisional:
-            return tuple(found)
-        if self.selected.any() and self.whole_brain_p > self.settings.alpha:
-            found.append(
-                f"Voxels are selected although the whole-brain test finds no effect (p = {self.whole_brain_p:.3f}). "
-                "They may all be false: run the null check."
-            )
-        gap = np.abs(self.values("effect") - self.values("mua_effect"))
-        share = float((gap > _MISFIT_ERRORS * self.model.voxelwise.standard_error(self.exposure)).mean())
-        if share > _MISFIT_SHARE:
-            found.append(
-                f"At {share:.0%} of voxels the effect map is over {_MISFIT_ERRORS:g} standard errors from the voxel's "
-                "own estimate. The effect has finer detail than the smooth basis holds, so the intervals there are "
-                "too narrow. Compare with the mua_effect map, or raise --basis-share."
-            )
-        return tuple(found)
+        return (*self.model.warnings, *cautions(self))
 
     @cached_property
     def map_names(self) -> tuple[str, ...]:
@@ -135,6 +146,7 @@ class Result:
         return (
             *(["pip"] if self.sampled else []),
             *("effect", "effect_sd", "selected", "coverage", "mask", "mean", "t", "q", "mua_effect"),
+            *(["adjusted_effect", "adjusted_se"] if self.model.calibrated else []),
             *(name for name, present in optional.items() if present),
             *(_CONFOUNDER + name for name in terms.names[terms.n_exposures :] if name != "intercept"),
         )
@@ -157,8 +169,12 @@ class Result:
     @cached_property
     def selected(self) -> np.ndarray:
         settings, alpha = self.settings, self.settings.alpha
+        if settings.rule == "calibrated":
+            assert self.indicator.calibration is not None
+            return self.indicator.calibration.selected(self.model.space, alpha) & (self.whole_brain_p <= alpha)
+        q = self.model.adjusted_q[self.exposure]
         if self.posterior is None:
-            return self.values("q") <= alpha
+            return q <= alpha
         pip, pooled = self.values("pip"), self.posterior.pooled_z[self.exposure]
         if settings.rule == "pip":
             return pip > settings.pip_threshold
@@ -166,17 +182,25 @@ class Result:
             return selection.morris(pip, self._strength, alpha)
         if settings.rule == "match-mua":
             return selection.strongest(pip, self._strength, int((self.values("q") <= alpha).sum()))
-        return selection.spatial(pip, self.model.prior_inclusion, self.values("q"), pooled, self.whole_brain_p, alpha)
+        least = 0.5 if self.learnt_prior else np.maximum(self.indicator.prior, 0.5)
+        return selection.spatial(pip > least, q, pooled, self.whole_brain_p, alpha)
 
     @cached_property
     def cluster_labels(self) -> np.ndarray:
         return tables.label_clusters(self.model.space, self.values("effect"), self.selected)
 
+    @cached_property
+    def region_order(self) -> np.ndarray:
+        """The regions' numbers from the most evidence to the least."""
+        p = self.indicator.region_p if self.model.indicators else np.zeros(len(self._evidence))
+        return np.lexsort((p, -self._evidence))
+
     def regions(self) -> pd.DataFrame:
+        """In the atlas's order, as `rlar_draws` is. Sort by `rank` for the order of evidence."""
         change = self.values("percent_change") if "percent_change" in self.map_names else None
         return tables.region_table(
             self.model, self.posterior, self.exposure, self.values("effect"), self._strength, self.selected, change
-        )
+        ).assign(evidence=self._evidence, rank=np.argsort(self.region_order) + 1)
 
     def clusters(self) -> pd.DataFrame:
         pip = self.values("pip") if self.sampled else None
@@ -232,7 +256,13 @@ class Result:
 
     @cached_property
     def _strength(self) -> np.ndarray:
-        return np.abs(self.values("effect")) / self.model.voxelwise.standard_error(self.exposure)
+        return np.abs(self.values("effect")) / self.model.adjusted.standard_error(self.exposure)
+
+    @cached_property
+    def _evidence(self) -> np.ndarray:
+        """Σ t² over each region's selected voxels. Unlike RLAR, it grows with an effect's extent and strength."""
+        squares = self.model.adjusted.t(self.exposure) ** 2
+        return np.add.reduceat(squares * self.selected, self.model.space.region_starts)
 
     def _has_change(self) -> bool:
         """`change` is in one exposure's units, so it may not suit the others."""
@@ -250,9 +280,13 @@ class Result:
                 return posterior.pip[self._indicator]
             case "effect" if posterior:
                 return posterior.effect[e]
-            case "effect_sd":
-                return posterior.effect_sd[e] if posterior else fit.standard_error(e)
-            case "effect" | "mua_effect":
+            case "effect_sd" if posterior:
+                return posterior.effect_sd[e]
+            case "effect" | "adjusted_effect":
+                return model.adjusted.coefficients[e]
+            case "effect_sd" | "adjusted_se":
+                return model.adjusted.standard_error(e)
+            case "mua_effect":
                 return fit.coefficients[e]
             case "selected":
                 return self.selected
@@ -263,7 +297,7 @@ class Result:
             case "mean":
                 return fit.mean
             case "t":
-                return fit.coefficients[e] / fit.standard_error(e)
+                return fit.t(e)
             case "q":
                 return model.voxelwise_q[e]
             case "truth" if model.truth is not None:

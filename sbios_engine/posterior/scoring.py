@@ -43,9 +43,9 @@ def score(result: "Result") -> Scores:
     result = result.using(exposure=0)
     active = truth != 0
     if not result.sampled:
-        q = result.values("q")
+        q = result.model.adjusted_q[0]
         curve = roc(active, -q, -np.quantile(q, _CUTS))
-        width = stdtrit(result.model.voxelwise.df, 0.975)
+        width = stdtrit(result.model.adjusted.df, 0.975)
     else:
         curve = roc(active, result.values("pip"), _CUTS)
         width = ndtri(0.975)

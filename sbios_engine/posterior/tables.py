@@ -23,11 +23,12 @@ def region_table(
     space, count = model.space, len(model.space.region_names)
     columns: dict[str, object] = {"name": space.region_names, "size": space.region_sizes}
     rlar, tests = np.full((2, 3, count), np.nan)
+    if model.indicators:
+        tests[0] = model.indicators[model.indicator_of(exposure)].region_p
     if posterior is not None:
         g = model.indicator_of(exposure)
         draws = posterior.traces.rlar[posterior.traces.kept, :, g].reshape(-1, count)
         rlar[0], rlar[1:] = draws.mean(axis=0, dtype=float), np.quantile(draws, (0.025, 0.975), axis=0)
-        tests[0] = model.indicators[g].region_p
         if posterior.diagnostics:
             mixing = posterior.diagnostics[-1].regions
             tests[1:] = mixing.rhat[g], mixing.ess_bulk[g]

@@ -1,19 +1,26 @@
-"""From a prepared cohort and a design to the model, in two passes over the subjects."""
+"""From a prepared cohort and a design to the model, in one pass over the subjects."""
 
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
+import pandas as pd
 
-from sbios_engine.basis.block_pass import BlockTask, Shared, summarise_block
-from sbios_engine.calibrate.sign_flips import Contrast, corrected_p, draw_flips
+from sbios_engine.basis.block import Block
+from sbios_engine.basis.fitting import BlockTask, fit_block, score_variances
+from sbios_engine.calibrate.calibration import USUAL_ALPHA, calibrate
 from sbios_engine.errors import InputError
-from sbios_engine.estimate.least_squares import DROP_REASONS, fit_voxels, take
+from sbios_engine.estimate.cohort_fit import CohortFit
+from sbios_engine.estimate.least_squares import DROP_REASONS
+from sbios_engine.estimate.scores import t_to_z, unskewed
+from sbios_engine.estimate.shared_noise import Cleaned, is_shared, remove_shared_noise
+from sbios_engine.estimate.voxelwise import Contrast, Voxelwise
 from sbios_engine.inputs.images.reading import read_map
 from sbios_engine.inputs.tables.design import Design
 from sbios_engine.model import Indicator, Model
 from sbios_engine.pool import Pool, Report
 from sbios_engine.scope import Scope
-from sbios_engine.settings import Settings
+from sbios_engine.settings import AUTO, Settings
 from sbios_engine.space.partition import arrange
 from sbios_engine.space.space import Space
 from sbios_engine.store.cohort import Cohort, Layout
@@ -29,65 +36,104 @@ def build_model(
     report: Report,
     scope: Scope,
     like: Model | None = None,
-) -> Model:
-    """`design` has its subjects in the cohort's order. `like` lends its mask, basis and prior."""
-    layout, batches, n_exposures = cohort.layout, cohort.batches(design.subjects), design.terms.n_exposures
+) -> tuple[Model, pd.DataFrame]:
+    """The model, and each subject's weight and influence.
+
+    `design` has its subjects in the cohort's order. `like` lends its mask, its basis, and a prior that was given.
+    """
+    layout, (n, k) = cohort.layout, design.matrix.shape
     maps = {} if like else _read_maps(layout, settings, scope)
     rows = layout.rows_of(like.space.voxels) if like else np.arange(len(layout.voxels))
-    least = 0.0 if like else settings.min_coverage
-    fit, codes = fit_voxels(batches, rows, design.matrix, n_exposures, pool, report, least, settings.zero_fill)
-    dropped = {reason: count for code, reason in DROP_REASONS.items() if (count := int((codes == code).sum()))}
+    subjects = CohortFit.of(cohort, design, rows, settings.replace(min_coverage=0) if like else settings, pool, report)
+    fitted = subjects.at(rows, settings.seed)
+    dropped = {reason: count for code, reason in DROP_REASONS.items() if (count := int((fitted.codes == code).sum()))}
     notes, warnings = list(design.notes), list(design.warnings)
     if like:
-        space, sizes, prior = like.space, [b.stop - b.start for b in like.blocks], like.prior_inclusion
+        space, sizes = like.space, [block.stop - block.start for block in like.blocks]
     else:
-        space, rows, sizes = _analysis_mask(layout, np.flatnonzero(codes == 0), dropped, settings)
-        fit, prior = take(fit, rows), _prior_inclusion(settings, maps, space)
+        space, rows, sizes = _analysis_mask(layout, np.flatnonzero(fitted.codes == 0), dropped, settings)
+        fitted = fitted.take(rows)
         empty = [name for name in layout.region_names if name not in set(space.region_names)]
-        if empty and space.atlas != "none":
+        if empty and space.atlas != "tiles":
             notes.append(f"{len(empty)} regions have no voxel left in the analysis mask: {', '.join(empty[:40])}.")
+    given = _given_prior(settings, maps, space, like)
 
-    each = tuple(range(n_exposures))
-    groups = [each] if settings.indicator == "shared" else [(e,) for e in each]
-    sums, indicators = [], []
-    if settings.offers.sampled:
-        flips = draw_flips(len(design.subjects), settings.seed)
-        contrasts = tuple(Contrast.of(design.matrix, group, flips) for group in groups)
-        shared = Shared(batches, design.matrix, contrasts, flips, space.grid.step_mm, settings)
-        starts, points = np.cumsum([0, *sizes]).tolist(), space.points()
-        tasks = [
-            BlockTask(part.start, rows[part], points[part], take(fit, part), like.blocks[b] if like else None)
-            for b, part in enumerate(map(slice, starts, starts[1:]))
-        ]
-        sums = list(pool.stage("Fitting the smooth basis", report, partial(summarise_block, shared), tasks))
-        for g, contrast in enumerate(contrasts):
-            by_block = corrected_p(np.stack([block.statistics[g] for block in sums]))
-            by_region = np.minimum.reduceat(np.repeat(by_block, sizes), space.region_starts)
-            if len(sums) < len(space.region_names):
-                by_region[:] = np.nan
-            indicators.append(Indicator(contrast.exposures, contrast.factor, float(by_block.min()), by_region))
-        if len(design.matrix) - design.matrix.shape[1] < _FEW_SUBJECTS:
-            warnings.append(
-                f"With only {len(design.subjects)} subjects the noise level is itself uncertain, which the posterior "
-                "does not allow for: PIP and the intervals are overconfident."
+    each = tuple(range(design.terms.n_exposures))
+    adjusted, blocks, indicators = fitted.weighted, like.blocks if like else (), []
+    cleans = subjects.weighted and is_shared(fitted.nulls, space)
+    for exposures in [each] if settings.indicator == "shared" else [(e,) for e in each]:
+        contrast = Contrast.of(subjects.weighted_design, exposures)
+        cleaned = Cleaned(replace(adjusted, df=fitted.weighted.df), fitted.nulls)
+        if cleans:
+            report("Taking out shared noise", 0, 0)
+            cleaned = remove_shared_noise(cleaned.fit, cleaned.nulls, contrast, n - k, space)
+        adjusted = replace(cleaned.fit, df=np.minimum(adjusted.df, cleaned.fit.df))
+        scores, information = adjusted.along(contrast)
+        z = t_to_z(scores * np.sqrt(information), cleaned.fit.df)
+        z = unskewed(z, subjects.lopsidedness(contrast) * fitted.skewness / np.sqrt(information))
+        found = calibrate(z, cleaned.nulls, space, settings.seed, pool, report)
+        prior = found.prior if given is None else given
+        if settings.offers.sampled and not blocks:
+            blocks = _fit_blocks(adjusted, cleaned.nulls, prior, space, sizes, settings, pool, report)
+        indicators.append(
+            Indicator(
+                exposures,
+                contrast.factor,
+                found.whole_brain_p,
+                found.region_p,
+                prior,
+                score_variances(blocks, cleaned.nulls, information.mean(axis=0)),
+                found.calibration,
+                cleaned.removed,
+                cleaned.applied,
             )
+        )
+        selected = found.calibration.selected(space, USUAL_ALPHA) & (found.whole_brain_p <= USUAL_ALPHA)
+        warnings += subjects.warnings(exposures, rows[selected])
+    if settings.offers.sampled and n - k < _FEW_SUBJECTS:
+        warnings.append(
+            f"With only {n} subjects the noise level is itself uncertain, which the posterior "
+            "does not allow for: PIP and the intervals are overconfident."
+        )
 
+    weights, coverage = subjects.influence.weights, fitted.plain.count / n
     return Model(
         space=space,
         terms=design.terms,
         gram=design.matrix.T @ design.matrix,
-        voxelwise=fit,
-        coverage=fit.count / len(design.subjects),
-        blocks=tuple(block.block for block in sums),
-        score_variance=np.concatenate([np.empty(0)] + [block.score_variance for block in sums]),
+        voxelwise=fitted.plain,
+        adjusted=adjusted,
+        coverage=coverage,
+        blocks=blocks,
+        score_variance=score_variances(blocks, fitted.nulls, coverage),
         indicators=tuple(indicators),
-        prior_inclusion=prior,
         truth=np.nan_to_num(maps["truth"][space.voxels]) if "truth" in maps else None,
         subjects=design.subjects,
         dropped_subjects=design.dropped,
         dropped_voxels=dropped,
         notes=tuple(dict.fromkeys([*notes, *cohort.index["notes"]])),
         warnings=tuple(dict.fromkeys([*warnings, *cohort.index["warnings"]])),
+        weight_range=(float(weights.min()), float(weights.max())) if subjects.weighted else None,
+        why_plain=subjects.why_plain,
+    ), subjects.influence.table()
+
+
+def _fit_blocks(
+    fit: Voxelwise,
+    nulls: np.ndarray,
+    prior: np.ndarray,
+    space: Space,
+    sizes: list[int],
+    settings: Settings,
+    pool: Pool,
+    report: Report,
+) -> tuple[Block, ...]:
+    starts, points = np.cumsum([0, *sizes]).tolist(), space.points()
+    z = np.array([t_to_z(fit.t(e), fit.df) for e in range(len(fit.covariance))])
+    parts = map(slice, starts, starts[1:])
+    tasks = [BlockTask(at.start, points[at], nulls[:, at], fit.count[at], z[:, at], prior[at]) for at in parts]
+    return tuple(
+        pool.stage("Fitting the smooth basis", report, partial(fit_block, settings, space.grid.step_mm), tasks)
     )
 
 
@@ -117,9 +163,16 @@ def _read_maps(layout: Layout, settings: Settings, scope: Scope) -> dict[str, np
     return {name: read_map(path, layout.grid, scope, name, nearest=True).ravel() for name, path in paths.items()}
 
 
-def _prior_inclusion(settings: Settings, maps: dict[str, np.ndarray], space: Space) -> np.ndarray:
-    if not isinstance(settings.prior_inclusion, str):
-        return np.full(len(space.voxels), settings.prior_inclusion)
+def _given_prior(
+    settings: Settings, maps: dict[str, np.ndarray], space: Space, like: Model | None
+) -> np.ndarray | None:
+    """π, or None if it is to be learnt."""
+    if settings.prior == AUTO:
+        return None
+    if not isinstance(settings.prior, str):
+        return np.full(len(space.voxels), settings.prior)
+    if like:
+        return like.indicators[0].prior
     prior = maps["prior_inclusion"][space.voxels].astype(float)
     if bad := int((~((prior >= 0) & (prior < 1))).sum()):
         raise InputError(

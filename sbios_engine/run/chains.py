@@ -46,8 +46,8 @@ class Chains:
         last = record.diagnostics[-1].draws if record.diagnostics else 0
         if self.finished or record.n_draws >= max(LEAST_DRAWS, 2 * last):
             self.diagnose()
-        converged = record.diagnostics and record.diagnostics[-1].verdict.level == "converged"
-        if self.finished and settings.until_converged and not converged:
+        level = record.diagnostics[-1].verdict.level if record.diagnostics else "unknown"
+        if self.finished and settings.enough and level not in settings.enough:
             record.target = max(record.target, min(10 * math.ceil(0.15 * record.target), settings.max_draws))
         return len(counted)
 

@@ -38,6 +38,9 @@ class Job:
     def run(self, monitor: Monitor) -> bool:
         """Return whether the run finished; if not, it was stopped and what it drew is written."""
         settings, folder = self.settings, self.folder
+        if self.more_draws and not settings.until_converged:
+            # A number of draws was asked for, so the fit no longer goes on by itself.
+            settings = settings.replace(draws=settings.n_draws)
         if self.before is not None:
             self.before(monitor.report)
         with Pool(self.workers, self.scheduler, monitor.while_waiting) as pool:
@@ -62,7 +65,7 @@ class Job:
                 # Only after the checkpoint, so that a stop leaves no mark on the run that resumes from it.
                 chains.diagnose()
                 posterior = chains.posterior()
-            if chains.record.target != settings.n_draws and not settings.until_converged:
+            if chains.record.target != settings.n_draws and not settings.enough:
                 # Draws were added: record the settings that would give this result in one go.
                 settings = settings.replace(draws=chains.record.target)
             if posterior is not None:
@@ -83,8 +86,9 @@ class Job:
                 folder.begin(opening_summary(settings))
 
         cohort, subjects = take_in(settings, self.frame, folder.path, pool, monitor.report, folder.scope, checked)
-        model = build_model(cohort, subjects.design, settings, pool, monitor.report, folder.scope)
+        model, influence = build_model(cohort, subjects.design, settings, pool, monitor.report, folder.scope)
         subjects.save(folder.path)
+        folder.write_subjects(influence)
         archive.save(folder.path / MODEL, model)
         return model
 

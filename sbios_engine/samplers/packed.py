@@ -36,9 +36,8 @@ def share_out(basis: PackedBasis, workers: int) -> list[tuple[int, int]]:
     return list(zip(cuts, cuts[1:], strict=False))  # noqa: RUF007
 
 
-def prior_log_odds(model: Model) -> np.ndarray:
-    prior = np.maximum(model.prior_inclusion, 1e-30)
-    return np.where(model.prior_inclusion > 0, np.log(prior / (1 - prior)), -1e30).astype(np.float32)
+def log_odds(prior: np.ndarray) -> np.ndarray:
+    return np.where(prior > 0, np.log(np.maximum(prior, 1e-30) / (1 - prior)), -1e30).astype(np.float32)
 
 
 @numba.njit(nogil=True, cache=True)

@@ -1,10 +1,13 @@
 """The voxel grid. The engine works in RAS order, so that a file's orientation can't change a result."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import nibabel as nib
 import numpy as np
 from nibabel import orientations
+
+Smoother = Callable[[np.ndarray], np.ndarray]
 
 _RAS = orientations.axcodes2ornt("RAS")
 
@@ -57,6 +60,36 @@ class Grid:
 
         return ndimage.label(self.volume(voxels, chosen))[0].ravel()[voxels]
 
+    def neighbours(self, voxels: np.ndarray, steps: int = 1) -> np.ndarray:
+        """(p, 6) the positions in `voxels` of those that lie `steps` away along each axis, or −1 for none."""
+        order, indices = np.argsort(voxels), np.array(np.unravel_index(voxels, self.shape))
+        found = np.empty((len(voxels), 6), np.int32)
+        for column, move in enumerate(steps * np.vstack([np.eye(3, dtype=int), -np.eye(3, dtype=int)])):
+            moved = indices + move[:, None]
+            flat = np.ravel_multi_index(tuple(moved), self.shape, mode="clip")
+            at = order[np.minimum(np.searchsorted(voxels[order], flat), len(voxels) - 1)]
+            on_grid = ((moved >= 0) & (moved < np.array(self.shape)[:, None])).all(axis=0)
+            found[:, column] = np.where(on_grid & (voxels[at] == flat), at, -1)
+        return found
+
+    def smoother(self, voxels: np.ndarray, sigma_mm: float) -> Smoother:
+        """Gaussian smoothing of maps (..., p) within `voxels`. A constant map stays constant, at the edges too."""
+        indices = np.array(np.unravel_index(voxels, self.shape))
+        indices -= indices.min(axis=1, keepdims=True)
+        box = tuple((indices.max(axis=1) + 1).tolist())
+        inside = np.ravel_multi_index(tuple(indices), box)
+        x, y, z = (_gaussian(size, sigma_mm / mm) for size, mm in zip(box, self.spacing, strict=True))
+
+        # A matrix product along each axis is several times as fast as a filter, and releases the GIL.
+        def blur(values: np.ndarray) -> np.ndarray:
+            volume = np.zeros(np.prod(box), np.float32)
+            volume[inside] = values
+            volume = y @ (volume.reshape(-1, box[2]) @ z).reshape(box)
+            return (x @ volume.reshape(box[0], -1)).take(inside)
+
+        total = blur(np.ones(len(voxels)))
+        return lambda maps: np.reshape([blur(row) / total for row in maps.reshape(-1, len(voxels))], maps.shape)
+
     def to_mm(self, voxels: np.ndarray) -> np.ndarray:
         """World coordinates (..., 3) of flat, C-ordered voxel numbers."""
         return np.stack(np.unravel_index(voxels, self.shape), axis=-1) @ self.affine[:3, :3].T + self.affine[:3, 3]
@@ -82,3 +115,9 @@ class Grid:
         image.set_qform(self.file_affine, space)
         image.header.set_xyzt_units("mm")
         return image
+
+
+def _gaussian(size: int, sigma: float) -> np.ndarray:
+    """The matrix that filters along one axis, cut off at three σ."""
+    distance = np.abs(np.subtract.outer(np.arange(size), np.arange(size)))
+    return (np.exp(-0.5 * (distance / sigma) ** 2) * (distance <= 3 * sigma + 0.5)).astype(np.float32)

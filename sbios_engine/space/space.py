@@ -6,7 +6,7 @@ from functools import cached_property
 import nibabel as nib
 import numpy as np
 
-from sbios_engine.space.grid import Grid
+from sbios_engine.space.grid import Grid, Smoother
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,6 +38,14 @@ class Space:
     def points(self, positions: np.ndarray | slice = slice(None)) -> np.ndarray:
         """Coordinates (..., 3) in mm."""
         return self.grid.to_mm(self.voxels[positions])
+
+    def neighbours(self) -> np.ndarray:
+        """(p, any) the positions of the voxels that each one touches, padded with −1."""
+        return self.grid.neighbours(self.voxels)
+
+    def smoother(self, sigma: float) -> Smoother:
+        """Gaussian smoothing within the mask, with `sigma` in voxels."""
+        return self.grid.smoother(self.voxels, sigma * self.grid.step_mm)
 
     def components(self, chosen: np.ndarray) -> np.ndarray:
         """Number the connected sets of `chosen` (p,) from 1, with 0 elsewhere."""

@@ -123,7 +123,7 @@ class _Run:
             self.report(f"{name}: {stage.lower()}", done, total)
 
         settings = self.result.settings.replace(truth=None, change=None, **options)
-        model = build_model(self.cohort, design, settings, self.pool, report, self.scope, like)
+        model, _ = build_model(self.cohort, design, settings, self.pool, report, self.scope, like)
         if not settings.offers.sampled:
             return Result(model, None, settings)
         with (

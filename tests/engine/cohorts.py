@@ -71,13 +71,32 @@ def toy(n=150, shape=(12, 10, 4), peak=0.5, missing=0.25, smooth=1.0, seed=0):
     return Toy(images.astype(np.float32), covariates, truth, labels)
 
 
+def shared_noise(n, shape=(14, 14, 10), seed=0, sigma=1.2):
+    """Images with no effect, as real ones are: a few brain-wide patterns, smooth noise, and subjects who differ."""
+    rng = np.random.default_rng(seed)
+
+    def fields(count, width):
+        field = ndimage.gaussian_filter(rng.standard_normal((count, *shape)), (0, width, width, width), mode="wrap")
+        return field / field.std()
+
+    images = fields(n, sigma) + np.tensordot(rng.standard_normal((n, 3)), 0.6 * fields(3, 4), 1)
+    return images * np.exp(rng.normal(0, 0.3, (n, 1, 1, 1)))
+
+
+def of_images(images, **covariates):
+    """A cohort in two regions."""
+    table = pd.DataFrame({"subject": [f"sub-{i + 1}" for i in range(len(images))], **covariates})
+    labels = 1 + (np.indices(images.shape[1:])[0] >= images.shape[1] // 2)
+    return Toy(images.astype(np.float32), table, np.zeros(labels.shape), labels)
+
+
 def model_of(cohort, folder, **options):
     """The model, settings, stored cohort and design, with no sampling."""
     settings = Settings(**({"exposure": "x", "confounders": "z"} | options))
     stored = Cohort.open(prepare(cohort.frame(), out=folder / "cohort", atlas=cohort.atlas))
     design = build_design(stored.table, settings)
     with Pool(1) as pool:
-        return build_model(stored, design, settings, pool, silent, ANYWHERE), settings, stored, design
+        return build_model(stored, design, settings, pool, silent, ANYWHERE)[0], settings, stored, design
 
 
 def finite_gradient(function, point, step=1e-4):

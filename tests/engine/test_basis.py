@@ -7,7 +7,7 @@ from scipy.spatial.distance import cdist
 
 from sbios_engine import InputError, Settings
 from sbios_engine.basis.eigen import hermite_basis, leading_eigenpairs
-from sbios_engine.basis.kernels import correlation, fit_kernel
+from sbios_engine.basis.kernels import Correlogram, correlation, fit_kernel
 from sbios_engine.space.partition import arrange, split
 
 
@@ -19,7 +19,8 @@ def fitted(points, covariance, observed_share=1.0, **options):
     rng = np.random.default_rng(0)
     values = np.linalg.cholesky(covariance) @ rng.standard_normal((len(points), 1000))
     observed = rng.random(values.shape) < np.where(points[:, :1] < 8, observed_share, 1)
-    return fit_kernel(points, (values * observed).astype(np.float32), observed, 2.0, Settings(**options))
+    noise = Correlogram.of(points, (values * observed).T.astype(np.float32), observed.sum(axis=1), 2.0)
+    return fit_kernel(noise, 2.0, Settings(**options))
 
 
 def test_matern_closed_forms():
@@ -70,7 +71,7 @@ def test_basis_size_follows_the_trace_or_the_voxels():
 
 
 def test_a_single_voxel_has_a_basis():
-    _, matrix = fit_kernel(np.zeros((1, 3)), np.ones((1, 5), np.float32), np.ones((1, 5), bool), 2.0, Settings())
+    _, matrix = fitted(np.zeros((1, 3)), np.eye(1))
     vectors, values = leading_eigenpairs(matrix, Settings())
     assert (abs(vectors).tolist(), values.tolist()) == ([[1.0]], [1.0])
 

@@ -6,7 +6,7 @@ import itertools
 import numpy as np
 import pytest
 from engine.cohorts import finite_gradient, model_of, toy
-from scipy import stats
+from scipy import special, stats
 
 from sbios_engine.pool import Pool
 from sbios_engine.samplers.collapsed import equations as maths
@@ -15,10 +15,10 @@ from sbios_engine.samplers.interface import BETA, BETA2, P_BETA, P_BETA2, Sums
 from sbios_engine.samplers.noise import fill_uniform, normals, stream
 
 
-def tiny_target(p=6, size=3, seed=0):
+def tiny_target(p=6, size=3, seed=0, share_aside=0.0):
     rng = np.random.default_rng(seed)
     q, h, z = np.linalg.qr(rng.standard_normal((p, size)))[0], rng.uniform(0.5, 1, p), rng.normal(1, 1.5, p)
-    return maths.Target(q, h, z, q.T @ (h * z), rng.uniform(0.5, 3, size), rng.uniform(0.1, 1, size))
+    return maths.Target(q, h, z, q.T @ (h * z), rng.uniform(0.5, 3, size), rng.uniform(0.1, 1, size), share_aside * z)
 
 
 def conditional(target, delta):
@@ -29,10 +29,10 @@ def conditional(target, delta):
 
 
 def test_gradient_against_finite_differences():
-    target, delta, theta = tiny_target(), np.array([1, 0, 1, 1, 0, 1]), np.array([0.3, -1.0, 2.0])
+    target, delta, theta = tiny_target(share_aside=0.4), np.array([1, 0, 1, 1, 0, 1]), np.array([0.3, -1.0, 2.0])
 
     def log_density(theta):
-        mean = target.vectors.T @ (target.information * delta * (target.vectors @ theta))
+        mean = target.vectors.T @ (target.information * np.where(delta, target.vectors @ theta, target.excess))
         likelihood = stats.norm.logpdf(target.score, mean, np.sqrt(target.score_variance)).sum()
         return likelihood + stats.norm.logpdf(theta, 0, target.prior_precision**-0.5).sum()
 
@@ -75,6 +75,14 @@ def test_the_preconditioner_is_the_expected_precision():
     np.testing.assert_allclose(np.linalg.inv(whiten.T @ whiten), expected, atol=1e-6)
 
 
+def test_the_implied_signal_against_enumeration():
+    target, prior, eigenvalues = tiny_target(), np.linspace(0.1, 0.9, 6), np.array([3.0, 2, 1])
+    q, h, states = target.vectors, target.information, np.array(list(itertools.product((0, 1), repeat=6)))
+    each = [(q.T @ np.diag(h * delta) @ q) ** 2 @ eigenvalues for delta in states]
+    expected = stats.bernoulli.pmf(states, prior).prod(axis=1) @ each
+    np.testing.assert_allclose(maths.implied_signal(q, eigenvalues, h, prior), expected)
+
+
 def test_prior_variances_separate_null_blocks_from_an_active_one():
     rng, signal = np.random.default_rng(0), [np.geomspace(30, 0.3, 80)] * 20
     truth = [0.0] * 19 + [50.0]
@@ -84,9 +92,11 @@ def test_prior_variances_separate_null_blocks_from_an_active_one():
     assert found[-1] == pytest.approx(50, rel=0.4)
 
 
-@pytest.mark.parametrize("options", [{}, {"exposure": "x,z", "confounders": "", "indicator": "shared", "chains": 3}])
+@pytest.mark.parametrize(
+    "options", [{"prior_inclusion": 0.3}, {"exposure": "x,z", "confounders": "", "indicator": "shared", "chains": 3}]
+)
 def test_the_compiled_kernel_follows_the_equations(tmp_path, options):
-    model, settings, *_ = model_of(toy(), tmp_path, warmup=10, prior_inclusion=0.3, **options)
+    model, settings, *_ = model_of(toy(), tmp_path, warmup=10, **options)
     chains, p = settings.n_chains, len(model.coverage)
     with Pool(1) as pool:
         sampler = collapsed.Collapsed(model, settings, pool)
@@ -105,7 +115,9 @@ def test_the_compiled_kernel_follows_the_equations(tmp_path, options):
         whiteners, used = before.whiteners[:, used : used + size**2].reshape(-1, size, size), used + size**2
         for s in range(3):
             now = theta[..., functions]
-            probability = maths.indicator_probability(targets, list(now), np.log(0.3 / 0.7))
+            probability = maths.indicator_probability(
+                targets, list(now), special.logit(model.indicators[0].prior[block.voxels])
+            )
             delta = uniform[s, :, block.voxels] < probability
             np.testing.assert_array_equal(steps.delta[0, s, :, block.voxels], delta)
             np.testing.assert_allclose(steps.theta[s, ..., functions], np.einsum("ef,fcl->cel", unmix, now), atol=1e-4)

@@ -45,12 +45,16 @@ def test_the_effect_is_recovered_in_the_tables_units(options):
     assert result.values("confounder:z").mean() == pytest.approx(0.4, abs=0.08)
 
 
-def test_with_no_effect_nothing_is_selected_and_pip_says_no_evidence():
+@pytest.mark.parametrize(
+    ("options", "level"), [({}, 0), ({"noise_model": "plain", "prior_inclusion": 0.5, "select": "spatial"}, 0.5)]
+)
+def test_with_no_effect_nothing_is_selected_and_pip_says_no_evidence(options, level):
     cohort = toy(peak=0)
-    result = fit(cohort.frame(), atlas=cohort.atlas, **QUICK)
+    result = fit(cohort.frame(), atlas=cohort.atlas, **QUICK | options)
+    assert result.no_evidence == level
     assert result.whole_brain_p > 0.05
     assert not result.selected.any()
-    assert result.values("pip").mean() == pytest.approx(0.5, abs=0.02)
+    assert result.values("pip").mean() == pytest.approx(level, abs=0.02)
     assert result.clusters().empty
 
 
@@ -108,14 +112,25 @@ def test_an_effect_too_rough_for_the_basis_gets_a_warning():
     assert not fit(toy(peak=0.2).frame(), atlas=cohort.atlas, **QUICK).warnings
 
 
+def test_a_strong_narrow_peak_keeps_its_pip_and_its_size():
+    rng, ijk = np.random.default_rng(0), np.moveaxis(np.indices((16, 16, 16)), 0, -1)
+    x, truth = rng.standard_normal(100), 1.5 * np.exp(-((ijk - (8, 7, 8)) ** 2).sum(axis=-1) / 8)
+    images = np.multiply.outer(x, truth) + rng.standard_normal((100, *truth.shape))
+    cohort = Toy(images, pd.DataFrame({"subject": range(100), "x": x}), truth, np.ones(truth.shape))
+    result = fit(cohort.frame(), exposure="x", atlas=cohort.atlas, draws=300)
+    assert result.image("pip").get_fdata()[truth > 0.6].min() > 0.95
+    assert agreement(result, truth)[0] == pytest.approx(0.95, abs=0.1)
+
+
+@pytest.mark.parametrize("options", [{}, {"prior_inclusion": 0.5, "select": "spatial"}], ids=str)
 @pytest.mark.parametrize("peak", [0.6, 3.0])
-def test_a_focal_effect_in_white_noise_is_not_smeared(peak):
+def test_a_focal_effect_in_white_noise_is_not_smeared(peak, options):
     rng, truth = np.random.default_rng(0), np.zeros((24, 20, 8))
     truth[3:8, 4:9, 2:6] = peak
     x = rng.standard_normal(60)
     images = np.multiply.outer(x, truth) + rng.standard_normal((60, *truth.shape))
     cohort = Toy(images, pd.DataFrame({"subject": range(60), "x": x}), truth, np.ones(truth.shape))
-    result = fit(cohort.frame(), exposure="x", atlas=cohort.atlas)
+    result = fit(cohort.frame(), exposure="x", atlas=cohort.atlas, draws=500, **options)
     selected = result.image("selected").get_fdata() > 0
     assert selected[truth > 0].mean() > 0.7
     assert (truth[selected] == 0).mean() < 0.1

@@ -33,9 +33,9 @@ def test_morris_takes_the_largest_set_within_alpha():
 
 
 def test_the_spatial_rule_needs_the_whole_brain_test_pip_and_either_score():
-    pip, q, z = np.array([0.9, 0.9, 0.9, 0.4]), np.array([0.01, 0.5, 0.5, 0.01]), np.array([0, -6, 1, 6])
-    assert selection.spatial(pip, np.full(4, 0.5), q, z, 0.05, 0.05).tolist() == [True, True, False, False]
-    assert not selection.spatial(pip, np.full(4, 0.5), q, z, 0.06, 0.05).any()
+    likely, q, z = np.array([True, True, True, False]), np.array([0.01, 0.5, 0.5, 0.01]), np.array([0, -6, 1, 6])
+    assert selection.spatial(likely, q, z, 0.05, 0.05).tolist() == [True, True, False, False]
+    assert not selection.spatial(likely, q, z, 0.06, 0.05).any()
 
 
 def test_rules_change_with_no_refit(result):
@@ -116,6 +116,14 @@ def test_region_and_cluster_tables(result, cohort):
     left, right = clusters.nlargest(1, "peak_effect").iloc[0], clusters.nsmallest(1, "peak_effect").iloc[0]
     np.testing.assert_allclose([left.x, left.y, right.x, right.y], [-7, -6, 7, 6.5], atol=2.6)
     assert left.volume_mm3 == pytest.approx(15 * left["size"])
+
+
+def test_a_one_voxel_region_does_not_outrank_a_large_one_with_more_evidence():
+    cohort = toy()
+    cohort.labels[2, 2, 1] = 9
+    regions = fit(cohort.frame(), atlas=cohort.atlas, **QUICK).regions()
+    assert regions.loc[regions["rlar"].idxmax(), "size"] == 1
+    assert regions.sort_values("rank").index.tolist()[:3] in ([0, 3, 4], [3, 0, 4])
 
 
 def test_percent_change_includes_the_mean_and_the_interaction():

@@ -4,11 +4,12 @@ import nibabel as nib
 import numpy as np
 import pandas as pd
 import pytest
-from engine.cohorts import AFFINE, model_of, toy
+from engine.cohorts import AFFINE, model_of, of_images, shared_noise, toy
 from scipy import stats
 
 from sbios_engine import InputError, fit
-from sbios_engine.calibrate.sign_flips import corrected_p, draw_flips, signs_of
+from sbios_engine.estimate.least_squares import Regression, fit_voxels
+from sbios_engine.pool import Pool, silent
 from sbios_engine.samplers.collapsed.sampler import block_targets
 from sbios_engine.store import batches
 
@@ -48,39 +49,70 @@ def test_least_squares_uses_each_voxels_observed_subjects(tmp_path, missing, off
     np.testing.assert_allclose(model.coverage, np.isfinite(y).mean(axis=0))
 
 
-def test_scores_variances_and_the_sign_flip_test(tmp_path):
-    cohort = toy(peak=0.06)
-    model, settings, _, design = model_of(cohort, tmp_path)
+@pytest.mark.parametrize("missing", [0.0, 0.3, 0.7])
+def test_the_weighted_fit_and_the_null_maps(tmp_path, missing):
+    cohort = toy(missing=missing)
+    model, _, stored, design = model_of(cohort, tmp_path, method="mua", min_coverage=0.1)
+    y, w, weights = cohort.at(model), design.matrix, np.random.default_rng(0).uniform(0.2, 4, 150)
+    regression = Regression.of(w, 1, weights, 0.1, False)
+    contrasts, root = regression.null_contrasts(design.subjects, 0), np.sqrt(weights)[:, None]
+    with Pool(1) as pool:
+        rows = stored.layout.rows_of(model.space.voxels)
+        fitted = fit_voxels(stored.batches(design.subjects), rows, regression, contrasts, pool, silent)
+    coefficients, sd, corner, residuals = direct(y * root, w * root)
+    np.testing.assert_allclose(fitted.weighted.coefficients, coefficients, rtol=1e-8, atol=1e-8)
+    np.testing.assert_allclose(fitted.weighted.standard_error(0), sd * np.sqrt(corner), rtol=1e-8)
+    np.testing.assert_allclose(fitted.plain.t(0), model.voxelwise.t(0), atol=1e-8)
+    np.testing.assert_allclose(contrasts.T @ np.c_[contrasts, w * root], np.eye(96, 99), atol=2e-5)
+    scale = np.sqrt(147 / (np.isfinite(y).sum(axis=0) - 3))
+    np.testing.assert_allclose(fitted.nulls, contrasts.T @ (residuals / sd) * scale, atol=2e-4)
+
+
+def test_what_the_sampler_is_given(tmp_path):
+    """With no more residual degrees of freedom than null maps, the maps hold all of the residuals."""
+    cohort = toy(n=80, peak=0.06, missing=0)
+    model, settings, _, design = model_of(cohort, tmp_path, noise_model="plain")
     y, w = cohort.at(model), design.matrix
     coefficients, sd, corner, residuals = direct(y, w)
-    n, k = w.shape
-    residualise = np.eye(n) - w[:, 1:] @ np.linalg.pinv(w[:, 1:])
-    x = residualise @ w[:, 0]
-    h, z = 1 / (x @ x * corner), coefficients[0] * np.sqrt(x @ x) / sd
-    flipped = residualise @ (signs_of(draw_flips(n, settings.seed)) * x[:, None])
-    flipped /= np.linalg.norm(flipped, axis=0)
-    adjusted = np.where(np.isfinite(y), (residuals + np.outer(x, coefficients[0])) / sd, 0)
-
-    statistics = []
     for block, target in zip(model.blocks, block_targets(model, model.indicators[0], settings)[0], strict=True):
         q, at = block.vectors, block.voxels
-        np.testing.assert_allclose(target.information, h[at], rtol=1e-6)
-        np.testing.assert_allclose(target.score, q.T @ (h * z)[at], atol=1e-4)
-        variance = (((residuals / sd)[:, at] @ q) ** 2).sum(axis=0) / (n - k - 2)
+        np.testing.assert_allclose(target.information, 1, rtol=1e-6)
+        np.testing.assert_allclose(target.score, q.T @ (coefficients[0] / sd / np.sqrt(corner))[at], atol=1e-4)
+        variance = (((residuals / sd)[:, at] @ q) ** 2).sum(axis=0) / (80 - 3 - 2)
         np.testing.assert_allclose(target.score_variance, np.maximum(variance, 0.1), rtol=1e-4)
-        projected = adjusted[:, at] @ q
-        statistics.append(np.cbrt(((flipped.T @ projected) ** 2 / (projected**2).mean(axis=0)).sum(axis=1)))
-    scores = stats.zscore(statistics, axis=1)
-    expected = (scores.max(axis=0) >= scores[:, :1]).mean(axis=1)
-    assert 0.002 < expected.min() < expected.max()
-    np.testing.assert_allclose(model.indicators[0].region_p, expected, atol=0.0011)
-    assert model.indicators[0].whole_brain_p == pytest.approx(expected.min(), abs=0.0011)
 
 
-def test_corrected_p_holds_its_level():
-    rng = np.random.default_rng(0)
-    least = [corrected_p(rng.gamma(np.arange(1, 9)[:, None], size=(8, 200))).min() for _ in range(1500)]
-    assert np.mean(np.array(least) <= 0.05) == pytest.approx(0.05, abs=0.015)
+def test_the_adjusted_estimate_is_closer_and_its_interval_holds():
+    errors, held = [], []
+    for seed in range(6):
+        x, truth = np.random.default_rng(100 + seed).standard_normal(60), np.zeros((14, 14, 10))
+        truth[2:6, 2:6, 2:6] = 0.8
+        cohort = of_images(shared_noise(60, seed=seed) + np.multiply.outer(x, truth), x=x)
+        result = fit(cohort.frame(), exposure="x", method="mua", noise_model="fitted", atlas=cohort.atlas)
+        plain, adjusted, se = (result.image(m).get_fdata() for m in ("mua_effect", "adjusted_effect", "adjusted_se"))
+        errors.append([np.mean((estimate - truth) ** 2) for estimate in (plain, adjusted)])
+        held.append(np.mean(abs(adjusted - truth) < 2 * se))
+        assert f"cut the estimate's variance by {result.indicator.noise_removed:.0%}" in result.noise_text
+    plain, adjusted = np.mean(errors, axis=0)
+    assert adjusted < 0.8 * plain
+    assert np.mean(held) == pytest.approx(0.95, abs=0.025)
+
+
+def test_an_effect_that_covers_the_brain_is_not_taken_for_noise():
+    x = np.random.default_rng(100).standard_normal(60)
+    images = shared_noise(60) + np.random.default_rng(1).standard_normal((60, 1, 1, 1)) + 0.8 * x[:, None, None, None]
+    result = fit(of_images(images, x=x).frame(), exposure="x", method="mua", noise_model="fitted")
+    assert result.values("adjusted_effect").mean() == pytest.approx(result.values("mua_effect").mean(), rel=0.2)
+    assert "widespread" in result.noise_text
+
+
+@pytest.mark.parametrize(("n", "reason"), [(60, "lopsided"), (8, "too few subjects")])
+def test_the_noise_is_left_alone_where_it_cannot_be_measured(n, reason):
+    images = shared_noise(n) > 1 if reason == "lopsided" else shared_noise(n)
+    cohort = of_images(images, x=np.arange(n))
+    result = fit(cohort.frame(), exposure="x", method="mua", noise_model="fitted", zeros="value")
+    assert reason in result.noise_text
+    np.testing.assert_array_equal(result.values("adjusted_effect"), result.values("mua_effect"))
 
 
 def test_each_kind_of_dropped_voxel_is_counted(tmp_path):

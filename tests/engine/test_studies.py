@@ -6,7 +6,7 @@ import pytest
 from engine.cohorts import AFFINE, QUICK, toy
 
 from sbios_engine import InputError, compare, completed_image, fit, null_check, open_run, sensitivity
-from sbios_engine.basis import block_pass
+from sbios_engine.run import build
 from sbios_engine.run.subjects import cluster_means
 from sbios_engine.studies.checks import saved
 
@@ -21,7 +21,7 @@ def run(tmp_path_factory):
 
 
 def test_the_null_check_reuses_the_basis_and_finds_next_to_nothing(run, monkeypatch):
-    monkeypatch.delattr(block_pass, "_fit_basis")
+    monkeypatch.delattr(build, "fit_block")
     table = null_check(run, repeats=10)
     assert open_run(run).selected.mean() > 0.1
     assert (table["n_selected"] > 0).sum() <= 2

@@ -23,6 +23,15 @@ class Target:
     score: np.ndarray  # u = Qᵀ(h∘z)
     score_variance: np.ndarray  # v (L,)
     prior_precision: np.ndarray  # 1 / (σ²λ)
+    # The part of z (p,) that is set aside where δ = 0. Under a low prior, β would otherwise swell at the other
+    # voxels to account for it, overshoot them, and lose them one by one.
+    excess: np.ndarray
+
+
+def implied_signal(q: np.ndarray, eigenvalues: np.ndarray, h: np.ndarray, prior: np.ndarray) -> np.ndarray:
+    """The variance (L,) of Gθ for each unit of σ², when δ ~ Bernoulli(prior)."""
+    mean_g, squares = (q.T * (h * prior).astype(q.dtype)) @ q, q * q
+    return mean_g**2 @ eigenvalues + (h * h * prior * (1 - prior) * (squares @ eigenvalues)) @ squares
 
 
 def prior_variances(
@@ -82,7 +91,8 @@ def gradient(target: Target, theta: np.ndarray, delta: np.ndarray) -> np.ndarray
     def times_g(x: np.ndarray) -> np.ndarray:
         return (x @ target.vectors.T * target.information * delta) @ target.vectors
 
-    return times_g((target.score - times_g(theta)) / target.score_variance) - theta * target.prior_precision
+    aside = (target.information * target.excess * (1 - delta)) @ target.vectors
+    return times_g((target.score - aside - times_g(theta)) / target.score_variance) - theta * target.prior_precision
 
 
 def langevin_step(

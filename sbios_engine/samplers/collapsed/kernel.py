@@ -27,6 +27,7 @@ MEAN_RATE = 0.1
 class CollapsedConstants(NamedTuple):
     information: np.ndarray  # (E, p)
     z: np.ndarray  # (E, p)
+    excess: np.ndarray  # (E, p)
     prior_odds: np.ndarray  # (p,)
     score: np.ndarray  # (E, L)
     inverse_variance: np.ndarray  # (L,)
@@ -169,7 +170,12 @@ def advance_blocks(
                     for c in range(chains):
                         copy_into(state.direction[e, c, f0:f1], x[c])
 
-                _project(qt, beta[e], weight, x)
+                excess = fixed.excess[e, v0:v1]
+                for c in range(chains):
+                    field, delta = beta[e, c], run.delta[s, c, v0:v1]
+                    for j in range(width):
+                        field[j] = h[j] * (field[j] if delta[j] else excess[j])
+                np.dot(beta[e], qt.T, x)
                 for c in range(chains):
                     misfit = np.float32(0)
                     for n in range(size):

@@ -19,11 +19,12 @@ from sbios_engine.samplers.collapsed.kernel import (
 )
 from sbios_engine.samplers.interface import Sampler, Steps, SubjectData, Sums
 from sbios_engine.samplers.noise import normals, stream
-from sbios_engine.samplers.packed import pack, prior_log_odds, share_out
-from sbios_engine.settings import Settings
+from sbios_engine.samplers.packed import log_odds, pack, share_out
+from sbios_engine.settings import AUTO, Settings
 
 REFRESH_AT = (0, 10, 25, 50, 100, 200)  # warm-up iterations at which the preconditioner is rebuilt
 _TUNE_EVERY = 10
+_LEAST_VARIANCE = 4.0  # σ² under a learnt prior: an effect of less than two standard errors would look like none
 _START, _UNIFORMS, _NORMALS = 10, 11, 12  # random streams
 
 
@@ -53,13 +54,13 @@ class Collapsed(Sampler):
         self._square_at = np.cumsum([0] + [len(block.eigenvalues) ** 2 for block in model.blocks])
         self.targets = [block_targets(model, indicator, settings) for indicator in model.indicators]
         self._constants = [self._pack(*pair) for pair in zip(model.indicators, self.targets, strict=True)]
-        self.scale = model.voxelwise.residual_sd
+        self.scale = model.adjusted.residual_sd
         self.exposure_scale, self.confounder_scale = np.ones(model.terms.n_exposures), np.empty(0)
 
     def initial_state(self) -> CollapsedState:
         """Each chain starts at a draw from the δ = 1 posterior: from far out, it would find δ = 0 and stay there."""
         rng, states = np.random.default_rng([self._settings.seed, _START]), []
-        for targets in self.targets:
+        for indicator, targets in zip(self._model.indicators, self.targets, strict=True):
             moments = [np.concatenate([maths.all_active_posterior(t) for t in row], axis=1) for row in targets]
             mean, sd = np.stack(moments, axis=1)[:, :, None]
             shape = (len(targets), self._settings.n_chains, mean.shape[-1])
@@ -72,7 +73,7 @@ class Collapsed(Sampler):
                     np.zeros((len(targets), self._square_at[-1]), np.float32),
                     np.full((len(targets), len(self._model.blocks)), LARGEST_STEP, np.float32),
                     rng.standard_normal(shape, np.float32),
-                    np.full(len(self.scale), 0.75, np.float32),
+                    np.full(len(self.scale), indicator.prior if self._settings.prior == AUTO else 0.75, np.float32),
                 )
             )
         return CollapsedState(states)
@@ -120,9 +121,10 @@ class Collapsed(Sampler):
         return CollapsedConstants(
             information=joined("information"),
             z=joined("z"),
-            prior_odds=prior_log_odds(self._model),
+            excess=joined("excess"),
+            prior_odds=log_odds(indicator.prior),
             score=joined("score"),
-            inverse_variance=(1 / self._model.score_variance).astype(np.float32),
+            inverse_variance=(1 / indicator.score_variance).astype(np.float32),
             prior_precision=joined("prior_precision"),
             unmix=np.ascontiguousarray(np.linalg.inv(indicator.factor), np.float32),
             square_at=self._square_at,
@@ -139,23 +141,28 @@ def open_sampler(
 
 def block_targets(model: Model, indicator: Indicator, settings: Settings) -> list[list[maths.Target]]:
     """The target of each of an indicator's orthonormalised exposures, in each block."""
-    fit, members, factor = model.voxelwise, list(indicator.exposures), indicator.factor
-    all_z = factor @ fit.coefficients[members] / fit.residual_sd
-    all_h = 1 / np.einsum("ea,abp,eb->ep", factor, fit.covariance[np.ix_(members, members)], factor)
-    variances = [model.score_variance[functions] for functions in model.basis_slices]
+    variances = [indicator.score_variance[functions] for functions in model.basis_slices]
     targets = []
-    for z, h in zip(all_z, all_h, strict=True):
+    for z, h in zip(*model.adjusted.along(indicator), strict=True):
         scores = [block.vectors.T @ (h[block.voxels] * z[block.voxels]) for block in model.blocks]
-        if settings.beta_variance is None:
-            # Half of the voxels are active under the prior, so u carries half of β.
+        if settings.beta_variance is not None:
+            prior = np.full(len(scores), settings.beta_variance * len(model.subjects))
+        elif settings.prior == AUTO:
+            signal = [
+                maths.implied_signal(b.vectors, b.eigenvalues, h[b.voxels], indicator.prior[b.voxels])
+                for b in model.blocks
+            ]
+            prior = np.maximum(maths.prior_variances(scores, variances, signal), _LEAST_VARIANCE)
+        else:
+            # Half of the voxels are active under an even prior, so u carries half of β.
             signal = [block.eigenvalues * h[block.voxels].mean() ** 2 / 4 for block in model.blocks]
             prior = maths.prior_variances(scores, variances, signal)
-        else:
-            prior = np.full(len(scores), settings.beta_variance * len(model.subjects))
-        targets.append(
-            [
-                maths.Target(block.vectors, h[block.voxels], z[block.voxels], u, v, 1 / (sigma2 * block.eigenvalues))
-                for block, u, v, sigma2 in zip(model.blocks, scores, variances, prior, strict=True)
-            ]
-        )
+        row = []
+        for block, u, v, sigma2 in zip(model.blocks, scores, variances, prior, strict=True):
+            own_z, own_h = z[block.voxels], h[block.voxels]
+            # A voxel with no effect tells of its neighbours' noise only so far as noise is smooth.
+            limit = np.nan_to_num(block.kernel.share, nan=1) / np.sqrt(own_h) if settings.prior == AUTO else np.inf
+            excess = own_z - np.clip(own_z, -limit, limit)
+            row.append(maths.Target(block.vectors, own_h, own_z, u, v, 1 / (sigma2 * block.eigenvalues), excess))
+        targets.append(row)
     return targets

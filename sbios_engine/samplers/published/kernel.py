@@ -25,7 +25,7 @@ NOISE, BETA_PRIOR, GAMMA_PRIOR, ETA_PRIOR = range(4)  # columns of `variances`
 class PublishedConstants(NamedTuple):
     gram: np.ndarray  # (K, K) WᵀW
     inverse_eigenvalues: np.ndarray  # (L,)
-    prior_odds: np.ndarray  # (p,)
+    prior_odds: np.ndarray  # (G, p)
     indicator_of: np.ndarray  # (E,)
     key: np.uint64  # of the uniforms
 
@@ -66,7 +66,7 @@ def advance_blocks(
     basis: PackedBasis, fixed: PublishedConstants, state: PublishedChains, now: Iteration, share: tuple[int, int]
 ) -> None:
     chains, n_exposures, _ = state.theta.shape
-    n_columns, n_indicators, n_voxels = len(fixed.gram), len(state.delta), len(fixed.prior_odds)
+    n_columns, n_indicators, n_voxels = len(fixed.gram), len(state.delta), state.delta.shape[2]
     gram, one, half = fixed.gram, np.float32(1), np.float32(0.5)
     for b in range(share[0], share[1]):
         qt = block_basis(basis, b)
@@ -111,7 +111,7 @@ def advance_blocks(
         for c in range(chains):
             precision = np.float32(1 / state.variances[c, NOISE])
             for g in range(n_indicators):
-                copy_into(odds, fixed.prior_odds[v0:v1])
+                copy_into(odds, fixed.prior_odds[g, v0:v1])
                 for e in range(n_exposures):
                     if fixed.indicator_of[e] != g:
                         continue

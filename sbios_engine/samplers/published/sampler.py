@@ -16,7 +16,7 @@ from sbios_engine.model import Model
 from sbios_engine.pool import Pool, Report
 from sbios_engine.samplers.interface import Steps, SubjectData, Sums, diverged
 from sbios_engine.samplers.noise import normals, stream
-from sbios_engine.samplers.packed import pack, prior_log_odds, share_out
+from sbios_engine.samplers.packed import log_odds, pack, share_out
 from sbios_engine.samplers.published.full_pass import BlockState, Pass, pass_block
 from sbios_engine.samplers.published.gibbs import draw_theta, draw_variance
 from sbios_engine.samplers.published.kernel import (
@@ -81,7 +81,7 @@ class Published:
         self._fixed = PublishedConstants(
             gram.astype(np.float32),
             (1 / np.concatenate([block.eigenvalues for block in model.blocks])).astype(np.float32),
-            prior_log_odds(model),
+            np.array([log_odds(indicator.prior) for indicator in model.indicators]),
             np.array([model.indicator_of(e) for e in range(terms.n_exposures)]),
             stream(settings.seed, _UNIFORMS),
         )

@@ -1,0 +1,44 @@
+"""A block's kernel and basis, from the null maps, and the noise's variance along each basis function."""
+
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from sbios_engine.basis.block import Block
+from sbios_engine.basis.eigen import hermite_basis, hermite_kernel, stationary_basis
+from sbios_engine.basis.kernels import Correlogram, fit_kernel
+from sbios_engine.settings import Settings
+
+_LEAST_SCORE_VARIANCE = 0.1
+
+
+@dataclass(frozen=True, eq=False)
+class BlockTask:
+    start: int
+    points: np.ndarray  # (size, 3) mm
+    nulls: np.ndarray  # (m, size)
+    coverage: np.ndarray  # (size,) observed subjects
+    z: np.ndarray  # (E, size) the exposures' scores
+    prior: np.ndarray  # (size,) π
+
+
+def fit_block(settings: Settings, voxel_mm: float, task: BlockTask) -> Block:
+    hermite = settings.kernel == "hermite"
+    # The Hermite kernel is not fitted: a sample of voxels is enough to show how well it suits the data.
+    voxels = slice(None, None, -(-len(task.points) // 1000)) if hermite else slice(None)
+    noise = Correlogram.of(task.points[voxels], task.nulls[:, voxels], task.coverage[voxels], voxel_mm)
+    kernel_for = partial(fit_kernel, noise, voxel_mm)
+    if hermite:
+        kernel = hermite_kernel(task.points, kernel_for(settings)[0], settings)
+        vectors, eigenvalues = hermite_basis(task.points, settings)
+    else:
+        kernel, vectors, eigenvalues = stationary_basis(kernel_for, task.z, task.prior, voxel_mm, settings)
+    return Block(task.start, task.start + len(task.points), vectors, eigenvalues, kernel)
+
+
+def score_variances(blocks: tuple[Block, ...], nulls: np.ndarray, information: np.ndarray) -> np.ndarray:
+    """v (L,): the variance of Qᵀ(√h ∘ noise). It is scaled so that 1 / v, which the sampler uses, is unbiased."""
+    root = np.sqrt(information, dtype=np.float32)
+    squares = [(((nulls[:, b.voxels] * root[b.voxels]) @ b.vectors) ** 2).sum(axis=0, dtype=float) for b in blocks]
+    return np.maximum(np.concatenate([np.empty(0), *squares]) / max(len(nulls) - 2, 1), _LEAST_SCORE_VARIANCE)

@@ -1,0 +1,70 @@
+"""A result's account of itself: what was done about the noise, and what a reader should beware of."""
+
+from collections.abc import Iterator
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from sbios_engine.calibrate.calibration import LEAST_PRIOR
+
+if TYPE_CHECKING:
+    from sbios_engine.posterior.result import Result
+
+_MISFIT_ERRORS, _MISFIT_SHARE = 4.0, 0.02
+_WHOLE_CORRECTION = 0.95
+
+
+def describe_noise(result: "Result") -> str:
+    model = result.model
+    if model.weight_range is None:
+        reason = f", because {model.why_plain}" if model.why_plain else ""
+        return f"Subjects were not weighted and no shared noise was removed{reason}."
+    weights = "Each subject was weighted by 1 over their noise variance (weights from {:.2g} to {:.2g}).".format(
+        *model.weight_range
+    )
+    applied, removed = result.indicator.correction_applied, result.indicator.noise_removed
+    if applied is None:
+        return f"{weights} No noise was found to be shared across the brain, so none was removed."
+    loud = "the map held more than noise would even in its quietest parts, as it does when an effect is widespread"
+    if applied < 0.005:
+        return f"{weights} The noise shared across the brain was left in, because {loud}."
+    text = f"{weights} Removing the noise shared across the brain cut the estimate's variance by {removed:.0%}"
+    if applied < _WHOLE_CORRECTION:
+        text += f"; only {applied:.0%} of the full correction was applied, because {loud}"
+    return f"{text}."
+
+
+def cautions(result: "Result") -> Iterator[str]:
+    """The warnings that depend on the exposure, the rule or the draws."""
+    model, settings, p = result.model, result.settings, result.whole_brain_p
+    about = f"For {result.exposure_name}: " if len(result.exposures) > 1 else ""
+    if settings.permute is not None:
+        yield "The exposure was shuffled on purpose: anything selected here is false."
+    if result.sampled and not model.calibrated:
+        yield (
+            "This run's whole-brain and regional p come from a sign-flip test that finds effects too readily with few "
+            "subjects, or where one group lacks part of the brain. Fit it again to get the calibrated test."
+        )
+    if result.provisional:
+        return
+    if result.selected.any() and p > settings.alpha:
+        yield (
+            f"{about}Voxels are selected although the whole-brain test finds no effect (p = {p:.3f}). "
+            "They may all be false: run the null check."
+        )
+    if not result.sampled:
+        return
+    if result.selected.any() and result.learnt_prior and result.indicator.prior.max() <= LEAST_PRIOR:
+        yield (
+            f"{about}Voxels are selected at this α, but the prior was learnt at 0.05, where there is no evidence. "
+            "So PIP and the effect are near 0 there: read the adjusted_effect map."
+        )
+    gap = np.abs(result.values("effect") - model.adjusted.coefficients[result.exposure])
+    share = float((gap > _MISFIT_ERRORS * model.adjusted.standard_error(result.exposure)).mean())
+    if share > _MISFIT_SHARE:
+        own = "adjusted_effect" if model.calibrated else "mua_effect"
+        yield (
+            f"{about}At {share:.0%} of voxels the effect map is over {_MISFIT_ERRORS:g} standard errors from the "
+            "voxel's own estimate. The effect has finer detail than the smooth basis holds, so the intervals there are "
+            f"too narrow. Compare with the {own} map, or raise --basis-share."
+        )
