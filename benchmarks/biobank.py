@@ -30,14 +30,28 @@ OPTIONS: dict[str, dict[str, object]] = {
 }
 
 
+def plain_read(cohort: Path) -> float:
+    """Seconds to read every batch once, on one thread, doing nothing with it."""
+    began, buffer = time.perf_counter(), bytearray(2**24)
+    for path in cohort.glob("batch-*.f32"):
+        with path.open("rb", buffering=0) as file:
+            while file.readinto(buffer):
+                pass
+    return time.perf_counter() - began
+
+
 def fit(settings: Settings, method: str, out: Path) -> float:
     shutil.rmtree(out, ignore_errors=True)
     settings = settings.replace(method=method, **OPTIONS.get(method, {}))
+    reading = plain_read(Path(str(settings.table)))
     cost = measure(*SBIOS, *shlex.split(settings.command(str(out)))[1:])
     summary = json.loads((out / "summary.json").read_text())
     rule = next(row for row in summary["scores"]["by_rule"] if row["rule"] == summary["selection"]["rule"])
     stages = ", ".join(f"{stage.lower()} {spent:.0f}" for stage, spent in summary["timings"].items() if spent >= 1)
     print(f"{method}, {summary['subjects']['n']:,} subjects: {cost}\n    seconds: {stages}")
+    print(
+        f"    A plain read took {reading:.1f} s; the fit, {cost.seconds / (1.5 * reading + 40):.2f}× (1.5 reads + 40 s)"
+    )
     print(f"    {summary.get('basis')} {summary.get('sampling')}: {summary['diagnostics']['verdict']['headline']}")
     print(f"    TPR {rule['tpr']:.3f}, FDR {rule['fdr']:.3f}, RMSE {summary['scores']['rmse']:.4f}", flush=True)
     return cost.peak_mib

@@ -1,6 +1,6 @@
 """Rerun the paper's simulation studies.
 
-    python benchmarks/paper.py DIR [--studies selection cost brain] [--replicates 5]
+    python benchmarks/paper.py DIR [--studies selection authors-data cost brain] [--replicates 5]
     python benchmarks/paper_tables.py DIR
 
 Each fit's run folder and figures are saved in DIR as they come, and a second call does only what is missing.
@@ -25,6 +25,7 @@ from sbios_engine import Result, Settings, fit, open_run, prepare
 from sbios_engine.files import write_atomic
 from sbios_engine.posterior.scoring import confusion, score
 from sbios_engine.simulate.designs import make_design
+from sbios_engine.simulate.patterns import pattern
 from sbios_engine.simulate.write import simulate
 
 # The paper ran one chain, and filled missing values with 0 for MUA.
@@ -32,9 +33,10 @@ METHODS: dict[str, dict[str, Any]] = {
     "mua": {"method": "mua"},
     "mua-zeros": {"method": "mua", "zero_fill": True},
     "collapsed": {"method": "collapsed"},
-    "sbiosimp": {"method": "sbiosimp", "chains": 1},
-    "sbios0": {"method": "sbios0", "chains": 1},
-    "bios": {"method": "bios", "chains": 1},
+} | {
+    f"{method} {variant}": {"method": method, "variant": variant, "chains": 1}
+    for variant in ("paper", "authors")
+    for method in ("bios", "sbios0", "sbiosimp")
 }
 ALPHAS = (0.1, 0.05, 0.01)
 
@@ -50,7 +52,7 @@ class Case:
 
     def name(self, method: str) -> str:
         words = [self.study, self.design, *(f"{name}={value}" for name, value in self.arguments.items()), method]
-        return "_".join(words)
+        return "_".join(words).replace(" ", "-")
 
 
 def selection_cases(options: argparse.Namespace) -> Iterator[Case]:
@@ -60,23 +62,29 @@ def selection_cases(options: argparse.Namespace) -> Iterator[Case]:
         yield Case("selection", design, {"noise": noise, "observed": observed, "seed": seed}, tuple(METHODS))
 
 
+def authors_cases(options: argparse.Namespace) -> Iterator[Case]:
+    """Simulation I on data as the authors' generator makes them, which is not as their text says."""
+    for seed, design in enumerate(("pattern-1", "pattern-2") * options.replicates):
+        yield Case("authors-data", design, {"noise": 1.0, "observed": 0.5, "seed": seed}, tuple(METHODS))
+
+
 def cost_cases(options: argparse.Namespace) -> Iterator[Case]:
     """Simulations II and III, from the same fits."""
     methods = tuple(method for method in METHODS if method != "mua")
-    for subjects in (3000, 6000, 9000, 12_000):
+    for subjects in options.cost_subjects:
         yield Case("cost", "pattern-2", {"size": 60, "subjects": subjects}, methods)
 
 
 def brain_cases(options: argparse.Namespace) -> Iterator[Case]:
-    methods = ("mua-zeros", "collapsed", "sbiosimp")
+    methods = ("mua-zeros", "collapsed", "sbiosimp paper", "sbiosimp authors")
     yield Case("brain", "low-resolution", {"subjects": options.low_resolution_subjects}, methods)
     yield Case("brain", "whole-brain", {"subjects": options.whole_brain_subjects}, methods)
 
 
-STUDIES = {"selection": selection_cases, "cost": cost_cases, "brain": brain_cases}
+STUDIES = {"selection": selection_cases, "authors-data": authors_cases, "cost": cost_cases, "brain": brain_cases}
 
 
-def run_case(case: Case, folder: Path, warmup: int) -> None:
+def run_case(case: Case, folder: Path) -> None:
     methods = [method for method in case.methods if not (folder / f"{case.name(method)}.json").exists()]
     if not methods:
         return
@@ -84,8 +92,6 @@ def run_case(case: Case, folder: Path, warmup: int) -> None:
         prepared = prepare_case(case, Path(scratch))
         for method in methods:
             settings, out = prepared.replace(**METHODS[method]), folder / case.name(method)
-            if settings.offers.published and case.study != "cost":
-                settings = settings.replace(warmup=warmup)
             record = {"study": case.study, "design": case.design, "method": method, **case.arguments}
             record |= fit_apart(settings, out) if case.study == "cost" else fit_here(settings, out)
             record |= accuracy(open_run(out))
@@ -102,6 +108,9 @@ def prepare_case(case: Case, scratch: Path) -> Settings:
         # Thousands of tiny files would take as long as the fits, so only the atlas and the truth are written.
         settings = simulate(case.design, scratch / "data", subjects=1, size=case.arguments.get("size"))
         simulation = make_design(case.design, **case.arguments)
+        if case.study == "authors-data":
+            simulation = pattern(int(case.design[-1]), subjects=3000, size=90, authors=True, **case.arguments)
+            nib.save(simulation.grid.image(simulation.truth), str(settings.truth))
         subjects = map(simulation.subject, range(len(simulation.table)))
         images = [nib.Nifti1Image(np.where(mask, image, np.nan), simulation.grid.affine) for image, mask in subjects]
         options = settings.changed() | {"table": simulation.table.assign(image=images)}
@@ -134,14 +143,14 @@ def main() -> None:
     parser.add_argument("folder", type=Path)
     parser.add_argument("--studies", nargs="+", choices=list(STUDIES), default=list(STUDIES))
     parser.add_argument("--replicates", type=int, default=5)
-    parser.add_argument("--warmup", type=int, default=4000, help="of the paper's samplers, except in the cost study")
+    parser.add_argument("--cost-subjects", type=int, nargs="+", default=[3000, 6000, 9000, 12_000])
     parser.add_argument("--low-resolution-subjects", type=int, default=10_000)
     parser.add_argument("--whole-brain-subjects", type=int, default=10_000)
     options = parser.parse_args()
     options.folder.mkdir(parents=True, exist_ok=True)
     for study in options.studies:
         for case in STUDIES[study](options):
-            run_case(case, options.folder.absolute(), options.warmup)
+            run_case(case, options.folder.absolute())
 
 
 if __name__ == "__main__":

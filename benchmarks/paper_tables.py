@@ -5,8 +5,8 @@ import json
 from pathlib import Path
 
 import pandas as pd
+from paper import METHODS
 
-ORDER = ["mua-zeros", "mua", "bios", "sbios0", "sbiosimp", "collapsed"]
 SCENARIO = ["design", "noise", "observed"]
 HEADINGS = {
     "method": "Method",
@@ -26,7 +26,7 @@ def markdown(title: str, table: pd.DataFrame) -> str:
 
 
 def by_method(cells: pd.Series) -> pd.DataFrame:
-    return cells.unstack("method").reindex(columns=ORDER).dropna(axis="columns", how="all")
+    return cells.unstack("method").reindex(columns=list(METHODS)).dropna(axis="columns", how="all")
 
 
 def unpacked(records: pd.DataFrame, column: str) -> pd.DataFrame:
@@ -57,9 +57,6 @@ def selection_tables(records: pd.DataFrame) -> list[str]:
 def cost_tables(records: pd.DataFrame) -> list[str]:
     fits = records.astype({"subjects": int}).set_index(["subjects", "method"])
     seconds = by_method(fits["cpu_seconds"].round(1))
-    for method in ("sbios0", "sbiosimp"):
-        if {"bios", method} <= set(seconds):
-            seconds[f"bios / {method}"] = (seconds["bios"] / seconds[method]).round(1)
     memory = by_method(fits["peak_mib"].round().astype(int))
     return [markdown("Peak resident memory, MiB", memory), markdown("CPU seconds", seconds)]
 
@@ -80,9 +77,14 @@ def main() -> None:
     records = pd.DataFrame(json.loads(path.read_text()) for path in sorted(parser.parse_args().folder.glob("*.json")))
     if records.empty:
         parser.error("the folder holds no results")
-    tables = {"selection": selection_tables, "cost": cost_tables, "brain": brain_tables}
+    tables = {
+        "selection": selection_tables,
+        "authors-data": selection_tables,
+        "cost": cost_tables,
+        "brain": brain_tables,
+    }
     for study, rows in records.groupby("study"):
-        print(*tables[str(study)](rows), sep="\n")
+        print(f"## {study}\n", *tables[str(study)](rows), sep="\n")
 
 
 if __name__ == "__main__":

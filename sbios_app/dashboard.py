@@ -22,6 +22,7 @@ from sbios_app.views.clusters import ClustersView
 from sbios_app.views.compare import CompareView
 from sbios_app.views.convergence import ConvergenceView
 from sbios_app.views.data import DataView
+from sbios_app.views.finding_bar import FindingBar
 from sbios_app.views.live import LiveView
 from sbios_app.views.regions import RegionsView
 from sbios_app.views.run_bar import RunBar
@@ -99,7 +100,9 @@ class Dashboard:
         brand = Text(Markup('<span class="brand">SBIOS</span>'))
         header = row(brand, fill(self._tabs), SelectionBar(session).layout, kind="bar", align="center")
         body = fill(column(*self._slots.values(), self._placeholder, css="padding: 8px;"))
-        page = fill(column(header, RunBar(session).layout, body, self._footer, gap=0, css=_SMALLEST))
+        page = fill(
+            column(header, RunBar(session).layout, FindingBar(session).layout, body, self._footer, gap=0, css=_SMALLEST)
+        )
         self.layout = column(page, css=_WINDOW)
         self._footer.on_key(self._press)
         session.param.watch(lambda _: self._switch(), "view")

@@ -21,6 +21,11 @@ _UNSAMPLED = methods_where(lambda method: not method.sampled)
 _PUBLISHED = methods_where(lambda method: method.published)
 _SGLD = methods_where(lambda method: method.subsamples)
 AUTO, EVEN_PRIOR = "auto", 0.5
+# Where the example that comes with the authors' program differs from our defaults. It also starts θ at 1, but from
+# there η takes up the effect before so small a step has found it.
+_AUTHORS_DEFAULTS: dict[str, Any] = {"step_a": 0.0001, "step_gamma": 0.35} | dict.fromkeys(
+    ("prior_y", "prior_beta", "prior_gamma", "prior_eta"), (1.0, 1.0)
+)
 BUILT_IN_ATLASES = ("auto", "aal", "harvard-oxford", "none")
 PATH_FIELDS = ("table", "images", "masks", "atlas", "labels", "mask", "cohort", "truth", "prior_inclusion")
 
@@ -161,6 +166,13 @@ class Settings(BaseModel):
         "mua", "Sampler", "Start θ at the voxelwise fit, spread out between chains, or at 1 or 0.", _SAMPLED
     )
 
+    variant: Literal["paper", "authors"] = _option(
+        "paper",
+        "Paper's samplers",
+        "Follow the paper's Algorithm 1, or the authors' released program, which departs from it and has no intercept. "
+        "authors also changes the default step and priors.",
+        _PUBLISHED,
+    )
     start_sd: float = _option(1.0, "Paper's samplers", "Starting value of σ_Y, σ_β, σ_γ and σ_η.", _PUBLISHED, gt=0)
     step_a: float | None = _option(
         None, "Paper's samplers", "a in the step size a(b + t)^−γ. By default it follows the noise.", _SGLD, gt=0
@@ -230,7 +242,7 @@ class Settings(BaseModel):
 
     def __init__(self, **options: Any) -> None:
         try:
-            super().__init__(**options)
+            super().__init__(**variant_defaults(options.get("variant"), options.get("method")) | options)
         except ValidationError as error:
             problems = error.errors()
             lines = [f"{flag(str(p['loc'][0]))}: {p['msg'].lower()} (got {p['input']!r})." for p in problems]
@@ -242,7 +254,8 @@ class Settings(BaseModel):
 
     def changed(self) -> dict[str, Any]:
         """The options that differ from their defaults."""
-        return {name: value for name, value in self if value != Settings.model_fields[name].default}
+        own = variant_defaults(self.variant, self.method)
+        return {name: value for name, value in self if value != own.get(name, Settings.model_fields[name].default)}
 
     def paths(self) -> dict[str, str]:
         """The options that name files or folders."""
@@ -312,6 +325,13 @@ class Settings(BaseModel):
 def flag(name: str) -> str:
     """A setting's name on the command line."""
     return "--" + name.replace("_", "-")
+
+
+def variant_defaults(variant: object, method: object) -> dict[str, Any]:
+    """The defaults that a variant of a method replaces."""
+    if variant != "authors":
+        return {}
+    return {name: value for name, value in _AUTHORS_DEFAULTS.items() if method in methods_using(name)}
 
 
 def _extra(name: str) -> dict[str, Any]:

@@ -11,8 +11,12 @@ _TOP_REGIONS, _MOST_DROPPED = 8, 10
 
 def summarise(result: Result, folder: str) -> None:
     model, settings, posterior = result.model, result.settings, result.posterior
+    for one in result.each_exposure:
+        say("Provisional: " * one.provisional + one.finding)
+    if any(one.doubtful for one in result.each_exposure) and "calibrated" in result.rules:
+        say(f"For maps that hold their error rate: sbios export {shlex.quote(folder)} --select calibrated --out MAPS")
     say(
-        f"{settings.method}: {len(model.subjects):,} subjects, {len(model.space.voxels):,} voxels, "
+        f"\n{settings.method}: {len(model.subjects):,} subjects, {len(model.space.voxels):,} voxels, "
         f"{len(model.space.region_names):,} regions ({model.space.atlas})"
     )
     for subject, reason in list(model.dropped_subjects.items())[:_MOST_DROPPED]:

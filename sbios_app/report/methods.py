@@ -144,8 +144,10 @@ def _sampler(model: Model, settings: Settings) -> list[str]:
             "β is updated from the likelihood projected on the basis and δ from each voxel's own, so the two "
             "updates are not conditionals of one joint density.",
         ]
+    authors = settings.variant == "authors"
     if not settings.offers.subsamples:
         update = "the BIOS Gibbs sampler of Xu et al., which draws β from its full conditional"
+        update += "" if authors else " (here under each voxel's own likelihood, not the projected one)"
     else:
         scale = "tied to the noise variance in warm-up" if settings.step_a is None else f"= {number(settings.step_a)}"
         batch = min(settings.batch_size, len(model.subjects))
@@ -156,7 +158,15 @@ def _sampler(model: Model, settings: Settings) -> list[str]:
             f"{number(settings.step_gamma)} (a {scale}), and Gibbs draws for the rest"
         )
     every = f"every {count(settings.eta_every, 'iteration')}"
-    zero = "set to 0" if model.terms.one_sample else "set to 0 after centring, that is, to the voxel's fitted mean"
+    centred = not (model.terms.one_sample or authors)
+    zero = "set to 0 after centring, that is, to the voxel's fitted mean" if centred else "set to 0"
+    scaling = f"Images were {'standardised' if centred else 'scaled'} at each voxel."
+    if authors:
+        gradient = ", the prior's gradient was scaled with the likelihood's" * settings.offers.subsamples
+        scaling = (
+            f"As in the authors' released program, and unlike their Algorithm 1, δ's log-odds used β·δ{gradient}, "
+            "and the data were neither centred nor standardised, with no intercept added."
+        )
     missing = "imputed from the model at the same times" if settings.offers.imputes else zero
     priors = {"σ_Y²": settings.prior_y, "σ_η²": settings.prior_eta}
     if _confounders(model):
@@ -166,8 +176,8 @@ def _sampler(model: Model, settings: Settings) -> list[str]:
     listed = _joined([f"({number(shape)}, {number(scale)}) for {name}" for name, (shape, scale) in priors.items()])
     return [
         f"The posterior was sampled with {update}.",
-        f"Images were {'scaled' if model.terms.one_sample else 'standardised'} at each voxel. Subjects' own effects "
-        f"were redrawn {every}, and missing values were {missing}.",
+        scaling,
+        f"Subjects' own effects were redrawn {every}, and missing values were {missing}.",
         f"The variances had inverse-gamma priors: {listed}{f'; σ_β² was {fixed}' if fixed else ''}.",
     ]
 

@@ -151,5 +151,5 @@ def _next_frame(run: Run, last: Frame | None, choices: dict[str, Any]) -> Frame:
     result = snapshot.result
     if result is not None:
         result = result.using(**choices) if choices else result
-        _ = result.warnings  # The run bar counts them, and they are too slow to find on the event loop.
+        _ = result.all_warnings, result.finding  # Every view shows them, and they are too slow for the event loop.
     return Frame(run, snapshot, result, choices)

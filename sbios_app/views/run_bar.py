@@ -29,12 +29,11 @@ class RunBar:
         self._state = sized(Text(hint=_STATE_HINT), "92px")
         self._progress = fill(Text(hint="An iteration is one step of every chain."))
         self._verdict = Text(hint="Whether the chains agree well enough to trust the maps. See Convergence.")
-        self._warnings = Text(hint="Read these before you report the maps. They are listed under Runs.")
         self._pause = button("Pause", "Hold the sampler where it is.", lambda: self._control("pause"))
         self._resume = button("Resume", "Go on from where the run left off.", session.resume)
         self._stop = button("Stop", "End the run and keep its draws. It can be resumed.", lambda: self._control("stop"))
         self._problem = Text(styles={"padding": "8px 8px 0"})
-        status = (self._name, self._state, self._progress, self._warnings, self._verdict)
+        status = (self._name, self._state, self._progress, self._verdict)
         buttons = row(*(sized(one, "76px") for one in (self._pause, self._resume, self._stop)), gap=6)
         self._bar = row(*status, buttons, gap=14, kind="bar", align="center")
         self.layout = column(self._bar, self._problem, gap=0)
@@ -61,11 +60,6 @@ class RunBar:
         self._progress.display(_progress(frame))
         verdict = frame.result.verdict if frame.result and status != "warmup" else None
         self._verdict.display(pill(verdict.headline, VERDICT_TONES[verdict.level]) if verdict else "")
-        warnings = frame.result.warnings if frame.result else ()
-        badge = pill(wording.count(len(warnings), "warning"), "warn")
-        self._warnings.display(
-            Markup('<div title="{}">{}</div>').format("\n".join(warnings), badge) if warnings else ""
-        )
         self._pause.visible = ours and status != "paused"
         self._stop.visible = ours
         self._resume.visible = status in ("stopped", "interrupted") or (ours and status == "paused")

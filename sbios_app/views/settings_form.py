@@ -11,7 +11,7 @@ from sbios_app.widgets import controls
 from sbios_app.widgets.layout import column, fill, row
 from sbios_app.widgets.text import Text, note, small
 from sbios_engine.errors import SbiosError
-from sbios_engine.settings import BUILT_IN_ATLASES, PATH_FIELDS, Settings, flag
+from sbios_engine.settings import BUILT_IN_ATLASES, PATH_FIELDS, Settings, flag, variant_defaults
 
 _MAIN = ("table", "exposure", "confounders", "atlas", "method", "until_converged")
 _TYPED = "Type a term, such as age:sex…"
@@ -85,6 +85,8 @@ class SettingsForm:
 
     def _generated(self, name: str) -> Viewable:
         label, about, default = flag(name), form.explanation(name), Settings.model_fields[name].default
+        if name in variant_defaults("authors", "sbiosimp"):
+            default = None  # it follows the variant, so no one value can be shown
         control: Any
         if isinstance(default, bool):
             control = controls.checkbox(label, about)

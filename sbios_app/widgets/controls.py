@@ -27,7 +27,11 @@ def button(label: str, hint: str, action: Callable[[], object], primary: bool = 
 
 
 def fold(label: str, hint: str) -> widgets.Toggle:
-    return widgets.Toggle(label=label, **_styled("buttons", hint, "fold"))
+    return toggle(label, hint, "fold")
+
+
+def toggle(label: str, hint: str, kind: str = "") -> widgets.Toggle:
+    return widgets.Toggle(label=label, **_styled("buttons", hint, kind))
 
 
 def segments(options: Options, hint: str, kind: str = "segments") -> widgets.RadioButtonGroup:

@@ -1,4 +1,4 @@
-"""A result's account of itself: what was done about the noise, and what a reader should beware of."""
+"""A result's account of itself: what it found, what was done about the noise, and what a reader should beware of."""
 
 from collections.abc import Iterator
 from typing import TYPE_CHECKING
@@ -12,6 +12,29 @@ if TYPE_CHECKING:
 
 _MISFIT_ERRORS, _MISFIT_SHARE = 4.0, 0.02
 _WHOLE_CORRECTION = 0.95
+_MOST_NAMED = 3
+
+
+def finding(result: "Result") -> str:
+    """The answer in one sentence. The whole-brain test comes before what any rule selects."""
+    p, count, name = result.whole_brain_p, int(result.selected.sum()), result.exposure_name
+    claim = "the mean differs from 0" if name == "intercept" else f"the images are associated with {name}"
+    test = "" if np.isnan(p) else f" (whole-brain p = {p:.3f})"
+    voxels = f"{count:,} voxel{'s' * (count != 1)}"
+    if result.doubtful:
+        return f"No evidence that {claim}{test}: the {voxels} that this rule selects may be false."
+    if not count:
+        if p <= result.settings.alpha:
+            return f"There is evidence that {claim} somewhere{test}, but this rule selects no voxel."
+        return f"No evidence that {claim}{test}."
+    space, negative = result.model.space, int((result.values("effect")[result.selected] < 0).sum())
+    signs = {0: "all positive", count: "all negative"}.get(negative)
+    signs = signs or f"{count - negative:,} positive, {negative:,} negative"
+    holding = set(space.region[result.selected].tolist())
+    names = [space.region_names[r] for r in result.region_order if r in holding][:_MOST_NAMED]
+    where = " and ".join(filter(None, [", ".join(names[:-1]), names[-1]]))
+    lead = "most clearly in" if len(holding) > len(names) else "in"
+    return f"{claim[0].upper()}{claim[1:]} at {voxels} ({signs}), {lead} {where}{test}."
 
 
 def describe_noise(result: "Result") -> str:
@@ -47,10 +70,11 @@ def cautions(result: "Result") -> Iterator[str]:
         )
     if result.provisional:
         return
-    if result.selected.any() and p > settings.alpha:
+    if result.doubtful:
+        remedy = "select by the calibrated rule" if "calibrated" in result.rules else "run the null check"
         yield (
             f"{about}Voxels are selected although the whole-brain test finds no effect (p = {p:.3f}). "
-            "They may all be false: run the null check."
+            f"They may all be false: {remedy}."
         )
     if not result.sampled:
         return

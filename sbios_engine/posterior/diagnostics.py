@@ -4,6 +4,7 @@ import numpy as np
 
 from sbios_engine.posterior.types import Diagnostics, Mixing, Traces, Verdict
 from sbios_engine.samplers.interface import P_BETA, P_BETA2, Sums
+from sbios_engine.settings import Settings
 
 LEAST_DRAWS = 50
 MOST_RHAT, LEAST_ESS = 1.05, 100.0  # for a region's RLAR
@@ -11,6 +12,11 @@ MOST_MAP_RHAT, MOST_UNSTABLE_SHARE = 1.1, 0.01  # for the voxels and the whole-b
 # An RLAR whose draws all lie this close together is settled for any use, whatever their ranks do.
 _SETTLED_RANGE = 0.01
 _NOT_SAMPLED = ("Step size",)
+_DRAW_MORE = "Draw more before reporting the maps."
+_STUCK = (
+    "More draws usually won't help: this sampler's chains settle in different places. Select by the calibrated rule, "
+    "which does not use the chains, or fit with the default method."
+)
 
 
 def mixing(traces: np.ndarray) -> Mixing:
@@ -39,9 +45,9 @@ def unstable_share(sums: Sums) -> float:
 
 
 def diagnose(
-    traces: Traces, sums: Sums, n_draws: int, region_names: tuple[str, ...], fixed: tuple[str, ...]
+    traces: Traces, sums: Sums, n_draws: int, region_names: tuple[str, ...], settings: Settings
 ) -> Diagnostics:
-    """`fixed` names the traces that the settings hold constant."""
+    fixed = ("σ_β",) if settings.beta_variance else ()
     names = tuple(name for name in traces.scalars if name not in (*_NOT_SAMPLED, *fixed))
     values = np.stack([traces.scalars[name][traces.kept] for name in names], axis=-1)
     rlar = traces.rlar[traces.kept]
@@ -59,16 +65,17 @@ def diagnose(
     unstable = unstable_share(sums)
     if rlar.shape[1] < 2:
         worst = ()
-    return Diagnostics(n_draws, names, scalars, regions, worst, unstable, _verdict(unstable, drifting, worst))
+    verdict = _verdict(unstable, drifting, worst, _STUCK if settings.offers.published else _DRAW_MORE)
+    return Diagnostics(n_draws, names, scalars, regions, worst, unstable, verdict)
 
 
-def _verdict(unstable: float, drifting: list[str], slow: tuple[str, ...]) -> Verdict:
+def _verdict(unstable: float, drifting: list[str], slow: tuple[str, ...], remedy: str) -> Verdict:
     if np.isnan(unstable):
         return Verdict("unknown", "One chain can't be checked", "Run two or more chains to see whether they agree.")
     if unstable > MOST_UNSTABLE_SHARE or drifting:
         causes = [f"The chains disagree at {unstable:.1%} of voxels."] * (unstable > MOST_UNSTABLE_SHARE)
         causes += [f"Still drifting, or apart between chains: {', '.join(drifting)}."] * bool(drifting)
-        return Verdict("not-converged", "Not converged", " ".join([*causes, "Draw more before reporting the maps."]))
+        return Verdict("not-converged", "Not converged", " ".join([*causes, remedy]))
     if slow:
         count = "1 region still mixes" if len(slow) == 1 else f"{len(slow)} regions still mix"
         named = ", ".join(slow[:3]) + (" and others" if len(slow) > 3 else "")

@@ -15,7 +15,7 @@ from sbios_engine.files import image_bytes, table_text, write_together
 from sbios_engine.methods import Rule
 from sbios_engine.model import Indicator, Model
 from sbios_engine.posterior import derived, selection, tables
-from sbios_engine.posterior.account import cautions, describe_noise
+from sbios_engine.posterior.account import cautions, describe_noise, finding
 from sbios_engine.posterior.types import Posterior, Verdict
 from sbios_engine.settings import AUTO, Settings
 
@@ -116,6 +116,16 @@ class Result:
     def rule_text(self) -> str:
         return selection.describe(self.settings, adjusted=self.model.weight_range is not None)
 
+    @cached_property
+    def finding(self) -> str:
+        """How much was found and where, or that there is no evidence, in a sentence."""
+        return finding(self)
+
+    @property
+    def doubtful(self) -> bool:
+        """Whether voxels are selected although the whole-brain test finds no effect."""
+        return bool(self.whole_brain_p > self.settings.alpha and self.selected.any())
+
     @property
     def noise_text(self) -> str:
         """What was done about the noise, in a sentence or two."""
@@ -125,7 +135,7 @@ class Result:
     def each_exposure(self) -> list["Result"]:
         return [self if e == self.exposure else self.using(exposure=e) for e in range(len(self.exposures))]
 
-    @property
+    @cached_property
     def all_warnings(self) -> tuple[str, ...]:
         """Those of every exposure."""
         return tuple(dict.fromkeys(warning for one in self.each_exposure for warning in one.warnings))

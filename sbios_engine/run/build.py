@@ -1,5 +1,6 @@
 """From a prepared cohort and a design to the model, in one pass over the subjects."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
 
@@ -90,11 +91,7 @@ def build_model(
         )
         selected = found.calibration.selected(space, USUAL_ALPHA) & (found.whole_brain_p <= USUAL_ALPHA)
         warnings += subjects.warnings(exposures, rows[selected])
-    if settings.offers.sampled and n - k < _FEW_SUBJECTS:
-        warnings.append(
-            f"With only {n} subjects the noise level is itself uncertain, which the posterior "
-            "does not allow for: PIP and the intervals are overconfident."
-        )
+    warnings += _unsuited(settings, design, fitted.plain)
 
     weights, coverage = subjects.influence.weights, fitted.plain.count / n
     return Model(
@@ -116,6 +113,25 @@ def build_model(
         weight_range=(float(weights.min()), float(weights.max())) if subjects.weighted else None,
         why_plain=subjects.why_plain,
     ), subjects.influence.table()
+
+
+def _unsuited(settings: Settings, design: Design, fit: Voxelwise) -> Iterator[str]:
+    """Warnings that a sampler assumes what these data do not bear out."""
+    n, k = design.matrix.shape
+    if settings.offers.sampled and n - k < _FEW_SUBJECTS:
+        yield (
+            f"With only {n} subjects the noise level is itself uncertain, which the posterior "
+            "does not allow for: PIP and the intervals are overconfident."
+        )
+    if settings.variant == "authors" and not design.terms.one_sample:
+        origin = np.append(-design.offsets[:-1], 1)
+        variance = origin @ np.linalg.solve(design.matrix.T @ design.matrix, origin) * n / fit.count
+        share = float(np.mean(np.abs(origin @ fit.coefficients) > 4 * fit.residual_sd * np.sqrt(variance)))
+        if share > 0.01:
+            yield (
+                f"The authors' variant has no intercept, but the images clearly need one at {share:.0%} of voxels. "
+                "There, the effect map takes up the image's mean and is wrong. Use the paper variant."
+            )
 
 
 def _fit_blocks(

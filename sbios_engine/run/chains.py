@@ -58,8 +58,9 @@ class Chains:
             record.diagnostics and record.diagnostics[-1].draws == record.n_draws
         ):
             traces = record.traces(model, self._settings, self._sampler)
-            fixed = ("σ_β",) if self._settings.beta_variance else ()
-            record.diagnostics.append(diagnose(traces, record.sums, record.n_draws, model.space.region_names, fixed))
+            record.diagnostics.append(
+                diagnose(traces, record.sums, record.n_draws, model.space.region_names, self._settings)
+            )
 
     def posterior(self) -> Posterior | None:
         return self.record.posterior(self._model, self._settings, self._sampler)

@@ -17,11 +17,16 @@ MODEL = {"exposure": COVARIATES[:1], "confounders": COVARIATES[1:]}
 OPTIONS = MODEL | {"rho": _RHO * _MM_PER_UNIT, "nu": _NU, "basis_share": _BASIS_SHARE, "min_coverage": 0.0}
 
 
-def pattern(number: int, *, subjects: int, seed: int, noise: float, observed: float, size: int) -> Simulation:
+def pattern(
+    number: int, *, subjects: int, seed: int, noise: float, observed: float, size: int, authors: bool = False
+) -> Simulation:
     """`noise` is σ_Y, and `size` the side in pixels, a multiple of 3.
 
     The tenth of the pixels farthest from the centre are each seen with probability `observed`. In pattern 1, so
     are those whose signal lies between 0.05 and 0.2.
+
+    The `authors`' generator differs from their text: η's coefficients have sd 0.1 √λ, not 1, and β is projected on
+    the basis before δ is applied.
     """
     axis = np.linspace(-1, 1, size)
     squared_radius = axis[:, None] ** 2 + axis**2
@@ -32,7 +37,15 @@ def pattern(number: int, *, subjects: int, seed: int, noise: float, observed: fl
         partly_missing |= (signal > 0.05) & (signal < 0.2)
 
     side = size // 3
-    basis = _matern_basis(axis[:side])
+    basis, eigenvalues = _matern_basis(axis[:side])
+    eta_sd = 0.1 * np.sqrt(eigenvalues) if authors else 1.0
+
+    def whole(regions: np.ndarray) -> np.ndarray:
+        return regions.reshape(3, 3, side, side).transpose(0, 2, 1, 3).reshape(size, size)
+
+    if authors:
+        by_region = signal.reshape(3, side, 3, side).transpose(0, 2, 1, 3).reshape(9, -1)
+        signal = whole(by_region @ basis @ basis.T) * (signal > 0)
     covariates = uniform_rows(seed, subjects, len(COVARIATES))
     confounder_coefficients = generator(seed, Stream.CONFOUNDER_MAPS).standard_normal(
         (len(COVARIATES) - 1, 9, basis.shape[1])
@@ -41,9 +54,8 @@ def pattern(number: int, *, subjects: int, seed: int, noise: float, observed: fl
     def subject(i: int) -> tuple[np.ndarray, np.ndarray]:
         rng = generator(seed, Stream.IMAGE, i)
         coefficients = np.tensordot(covariates[i, 1:], confounder_coefficients, 1)
-        coefficients += rng.standard_normal(coefficients.shape)
-        regions = coefficients.astype(np.float32) @ basis.T
-        values = regions.reshape(3, 3, side, side).transpose(0, 2, 1, 3).reshape(size, size)
+        coefficients += eta_sd * rng.standard_normal(coefficients.shape)
+        values = whole(coefficients.astype(np.float32) @ basis.T)
         values += float(covariates[i, 0]) * signal + noise * rng.standard_normal((size, size), dtype=np.float32)
         mask = ~partly_missing | (generator(seed, Stream.MASK, i).random((size, size)) < observed)
         return np.where(mask, values, np.float32(0))[..., None], mask[..., None]
@@ -57,8 +69,8 @@ def pattern(number: int, *, subjects: int, seed: int, noise: float, observed: fl
     return Simulation(grid, labels[..., None], names, signal[..., None], table, subject, dict(OPTIONS), in_mni=False)
 
 
-def _matern_basis(axis: np.ndarray) -> np.ndarray:
-    """(pixels, L) leading eigenvectors of the kernel on one square region.
+def _matern_basis(axis: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """(pixels, L) leading eigenvectors of the kernel on one square region, and their eigenvalues.
 
     This is apart from the engine's own basis on purpose: data made by the code under test would share its faults.
     """
@@ -69,4 +81,4 @@ def _matern_basis(axis: np.ndarray) -> np.ndarray:
     correlation = np.append(1.0, 2 ** (1 - _NU) / gamma(_NU) * scaled**_NU * kv(_NU, scaled))
     values, vectors = np.linalg.eigh(correlation[where].reshape(len(points), -1))
     leading = vectors[:, ::-1][:, : max(1, round(_BASIS_SHARE * len(values)))]
-    return (leading * np.sign(leading[0])).astype(np.float32)
+    return (leading * np.sign(leading[0])).astype(np.float32), values[::-1][: leading.shape[1]]

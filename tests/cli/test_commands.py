@@ -69,7 +69,8 @@ def test_the_shown_command_gives_the_python_result_without_importing_panel(table
     command = [sys.executable, "-c", code, *arguments_of(settings, tmp_path)]
     printed = subprocess.run(command, capture_output=True, text=True, check=True).stdout
     assert "900 subjects, 480 voxels, 4 regions" in printed
-    assert "no evidence" in printed
+    assert printed.startswith("The images are associated with x at")
+    assert "lack of evidence" in printed
     assert open_run(tmp_path).settings == settings
     assert same_maps(open_run(tmp_path), fit(**settings.changed()))
 

@@ -20,11 +20,12 @@ def await_progress(tab):
     assert iteration(tab) > before
 
 
-def walk_through_results(tab, n_regions):
+def walk_through_results(tab, n_regions, found):
     """Every view of a result draws something."""
     tab.go("Brain")
     assert len(tab.data("brain-anatomy", "image")) == 3
-    assert max(map(max, tab.data("brain-0-overlay", "image"))) > 0
+    assert (max(map(max, tab.data("brain-0-overlay", "image"))) > 0) == found
+    expect(tab.page.get_by_role("status")).to_contain_text("are associated with age at" if found else "No evidence")
     expect(tab.fact("PIP")).to_have_text(re.compile(r"[01]\.\d{3}"))
     tab.go("Convergence")
     assert len(tab.data("focus-trace", "y")) == len(tab.data("autocorrelation", "y")) == 4
@@ -78,7 +79,7 @@ def test_the_demo_can_be_watched_steered_and_found_again(open_tab):
     assert paused_at < iteration(tab) < 2000
     expect(tab.badge("Partial")).to_be_visible()
 
-    walk_through_results(tab, n_regions=range(110, 117))
+    walk_through_results(tab, n_regions=range(110, 117), found=True)
     expect(tab.button("Resume run")).to_be_visible()
 
 
@@ -94,7 +95,7 @@ def test_real_maps_go_from_a_table_to_every_view(open_tab, real_data):
     expect(tab.text("Y_Reappraisal_Success · collapsed · 30 subjects")).to_be_visible()
     expect(tab.badge("Finished")).to_be_visible()
     assert tab.data("live-histograms", "top")
-    walk_through_results(tab, n_regions=range(90, 117))
+    walk_through_results(tab, n_regions=range(90, 117), found=False)
 
 
 def test_one_of_the_papers_flat_designs_is_simulated_fitted_and_scored(open_tab):

@@ -175,7 +175,7 @@ def test_checks_comparison_and_more_draws(open_tab, runs):
     tab.go("Runs")
     tab.rows("Runs").get_by_text("sampled", exact=True).click()
     tab.go("Checks")
-    expect(tab.rows("By rule")).to_have_count(4)
+    expect(tab.rows("By rule")).to_have_count(5)
     tab.button("Run null check").click()
     expect(tab.rows("Null check")).to_have_count(5)
     tab.button("Run sensitivity").click()

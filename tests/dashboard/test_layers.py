@@ -47,7 +47,7 @@ def test_one_map_is_thresholded_by_another(results):
 def test_the_default_layers_mark_no_evidence_and_follow_the_rule(results):
     result = results["sampled"].using(select="pip", pip_threshold=0.99)
     evidence, effect = paint_layers(result, default_layers(result))
-    assert "0.5 = no evidence" in legend(evidence)
+    assert ">0 = no evidence" in legend(evidence)
     np.testing.assert_array_equal(effect.codes > 0, result.values("pip") > 0.99)
 
 
@@ -69,9 +69,10 @@ def test_the_interval_under_the_cursor_matches_the_standard_deviation(results, n
     result = results[name]
     position = readout.strongest(result)
     np.testing.assert_allclose(result.model.space.grid.to_mm(result.model.space.voxels[position]), LEFT_MM, atol=3)
-    low, high = map(float, readout.read_voxel(result, position).facts["95% interval"].split(" to "))
-    assert (low + high) / 2 == pytest.approx(result.values("effect")[position], abs=0.05)
-    assert high - low == pytest.approx(3.92 * result.values("effect_sd")[position], rel=0.25)
+    title = "Its 95% interval" if result.sampled else "95% interval"
+    low, high = map(float, readout.read_voxel(result, position).facts[title].split(" to "))
+    assert (low + high) / 2 == pytest.approx(result.values("adjusted_effect")[position], abs=0.05)
+    assert high - low == pytest.approx(3.92 * result.values("adjusted_se")[position], rel=0.25)
 
 
 def test_the_second_exposure_has_its_own_regions_chains(results):

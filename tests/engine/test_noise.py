@@ -28,3 +28,11 @@ def test_the_compiled_logistic():
     draw_indicator(probability, np.full(len(odds), 0.3, np.float32), delta)
     np.testing.assert_allclose(probability, special.expit(odds), atol=1e-6)
     np.testing.assert_array_equal(delta, special.expit(odds) > 0.3)
+
+
+def test_normals_are_box_and_mullers():
+    uniform = np.empty((3, 2, 40_000), np.float32)
+    fill_uniform(stream(1), 0, uniform.reshape(-1))
+    radius, angle = np.sqrt(-2 * np.log(uniform[:, 0].astype(float))), 2 * np.pi * uniform[:, 1].astype(float)
+    expected = np.hstack([radius * np.cos(angle), radius * np.sin(angle)])
+    np.testing.assert_allclose(normals(stream(1), 0, 3, 80_000), expected, atol=1e-5)

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 from engine.cohorts import QUICK, toy
 
-from sbios_engine import InputError, fit
+from sbios_engine import InputError, Settings, fit
 from sbios_engine.files import table_text
 from sbios_engine.posterior import selection
 from sbios_engine.posterior.diagnostics import diagnose
@@ -49,7 +49,7 @@ def test_rules_change_with_no_refit(result):
             result.using(**options)
 
 
-def verdict(rlar, chains=4, shift=0.0, norm=None):
+def verdict(rlar, chains=4, shift=0.0, norm=None, **options):
     rng = np.random.default_rng(0)
     norm = rng.standard_normal((400, chains)) if norm is None else norm
     effect = np.zeros((1, 4, chains, 50))
@@ -57,7 +57,7 @@ def verdict(rlar, chains=4, shift=0.0, norm=None):
     effect[0, P_BETA2] = 1 + effect[0, P_BETA] ** 2
     regions = np.stack([rng.random((400, chains)), np.broadcast_to(rlar, (400, chains))], axis=-1)[:, :, None]
     traces = Traces(np.arange(1, 401), 0, {"Residual norm": norm}, regions)
-    return diagnose(traces, Sums(1.0, np.empty(0), effect, np.empty(0)), 400, ("good", "tested"), ())
+    return diagnose(traces, Sums(1.0, np.empty(0), effect, np.empty(0)), 400, ("good", "tested"), Settings(**options))
 
 
 def test_verdicts():
@@ -69,6 +69,8 @@ def test_verdicts():
     for stuck in (np.array([1, 1, 1, 0.5]), np.linspace(0, 1, 400)[:, None] + noise / 10):
         assert (verdict(stuck).verdict.level, verdict(stuck).slow_regions) == ("maps-stable", ("tested",))
     assert verdict(noise, shift=2).verdict.level == "not-converged"
+    assert "Draw more" in verdict(noise, shift=2).verdict.advice
+    assert "won't help" in verdict(noise, shift=2, method="sbiosimp").verdict.advice
     assert verdict(noise, norm=np.ones((400, 4))).verdict.level == "not-converged"
     assert verdict(noise, norm=noise + np.linspace(0, 3, 400)[:, None]).verdict.level == "not-converged"
     assert verdict(noise[:, :1], chains=1).verdict.level == "unknown"
@@ -153,3 +155,18 @@ def test_names_stay_text_in_a_spreadsheet():
     assert list(table) == ["'=name", "value"]
     assert list(table["'=name"]) == [*(f"'{name}" for name in names[:5]), "a,'=1", "a b =1", "Left-Amygdala"]
     assert (table["value"] == -1.5).all()
+
+
+def test_the_finding_says_how_much_and_where(result):
+    effect = result.values("effect")[result.selected]
+    counts = f"{len(effect)} voxels ({(effect > 0).sum()} positive, {(effect < 0).sum()} negative)"
+    assert result.finding.startswith(f"The images are associated with x at {counts}")
+    assert all(result.model.space.region_names[r] in result.finding for r in (0, 3))
+
+
+def test_the_finding_puts_the_whole_brain_test_before_a_rules_selection():
+    cohort = toy(peak=0, smooth=2, seed=1)
+    result = fit(cohort.frame(), atlas=cohort.atlas, method="sbios0", pip_threshold=0.55, **QUICK)
+    assert result.finding.startswith("No evidence that the images are associated with x")
+    assert f"the {result.selected.sum()} voxels that this rule selects may be false" in result.finding
+    assert result.using(select="calibrated").finding.endswith(f"with x (whole-brain p = {result.whole_brain_p:.3f}).")

@@ -5,16 +5,16 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
-from engine.cohorts import finite_gradient, model_of, toy
-from scipy import special, stats
+from engine.cohorts import finite_gradient, model_of, of_images, toy
+from scipy import ndimage, special, stats
 
-from sbios_engine import RunError, fit
+from sbios_engine import InputError, RunError, Settings, fit
 from sbios_engine.pool import Pool, silent
 from sbios_engine.samplers.interface import Sums
 from sbios_engine.samplers.published import full_pass as published_pass
 from sbios_engine.samplers.published import sampler as published
 from sbios_engine.samplers.published import workspace as projected
-from sbios_engine.samplers.published.gibbs import draw_theta, draw_variance
+from sbios_engine.samplers.published.gibbs import draw_variance
 from sbios_engine.samplers.published.kernel import BETA_PRIOR, ETA_PRIOR, GAMMA_PRIOR, NOISE
 from sbios_engine.samplers.published.workspace import Workspace
 
@@ -32,11 +32,14 @@ def make(tmp_path, monkeypatch):
     def make(method="sbios0", **options):
         cohort = toy(n=40, shape=(6, 6, 1), peak=0.2)
         cohort.labels[:] = 1
+        if "variant" in options:
+            cohort.images -= 19
+            cohort.covariates["x"] = cohort.covariates["x"] / 2 - 24
         if method != "bios":
             options = {"subsample": 40, "step_a": 0.01} | options
         model, settings, stored, design = model_of(cohort, tmp_path, method=method, **options)
         rows = stored.layout.rows_of(model.space.voxels)
-        workspace = Workspace(tmp_path / "work", stored.batches(design.subjects), rows, design.matrix)
+        workspace = Workspace(tmp_path / "work", stored.batches(design.subjects), rows, design)
         sampler = published.Published(model, settings, Pool(1), workspace, silent)
         state = sampler.initial_state()
         state.variances[:] = [VARIANCES[column] for column in range(4)]
@@ -46,6 +49,8 @@ def make(tmp_path, monkeypatch):
         state.coefficients[:, :n_exposures] = (state.theta @ q.T * active) @ q
         y = (cohort.at(model) - model.voxelwise.coefficients[-1]) / model.voxelwise.image_sd
         w = design.matrix[:, :-1] / design.matrix[:, :-1].std(axis=0)
+        if settings.variant == "authors":
+            y, w = cohort.at(model), cohort.covariates[["x", "z"]].to_numpy()
         sums = Sums.zeros(model, settings.n_chains, w.shape[1] - n_exposures)
         return SimpleNamespace(
             sampler=sampler, state=state, sums=sums, model=model, q=q, y=y, w=w, active=active, noise=noise,
@@ -103,6 +108,50 @@ def test_the_sgld_step(make, options):
     np.testing.assert_allclose(noisy.theta - quiet.theta, np.sqrt(tau), atol=1e-5)
 
 
+def test_the_authors_step_scales_the_prior_too_and_takes_the_data_as_they_are(make):
+    case, tau = make(variant="authors"), 0.01 * 11**-0.35
+    theta = case.state.theta[0].ravel().astype(float)
+    expected = theta + tau / 2 * finite_gradient(theta_density(case, 0), theta)
+    np.testing.assert_allclose(step(case).theta[0].ravel(), expected, atol=1e-5)
+    case = make(variant="authors", subsample=10)
+    case.state.delta[:] = 0  # which leaves the prior alone
+    pull = tau / 2 * finite_gradient(lambda theta: log_prior(case, theta, BETA_PRIOR), theta)
+    np.testing.assert_allclose(step(case).theta[0].ravel(), theta + 40 / 10 * pull, atol=1e-5)
+
+
+def test_the_authors_indicator_ignores_the_data_where_it_is_off(make):
+    case = make(variant="authors", prior_inclusion=0.3)
+    after, on = step(case), case.state.delta[0, 0] == 1
+    rest = np.nan_to_num(case.y) - np.outer(case.w[:, 1], case.state.coefficients[0, 1] @ case.q.T)
+    effect = np.outer(case.w[:, 0], after.theta[0, 0] @ case.q.T * on)
+    logs = [stats.norm.logpdf(rest, mean, np.sqrt(VARIANCES[NOISE])).sum(axis=0) for mean in (0, effect)]
+    np.testing.assert_allclose(
+        case.sums.inclusion[0, 0], special.expit(logs[1] - logs[0] + special.logit(0.3)), atol=1e-4
+    )
+    np.testing.assert_allclose(case.sums.inclusion[0, 0, ~on], 0.3, atol=1e-5)
+
+
+def test_the_authors_defaults_yield_to_the_users_and_survive_storage():
+    settings = Settings(method="sbiosimp", variant="authors", step_gamma=0.55)
+    assert (settings.step_a, settings.step_gamma, settings.prior_y) == (1e-4, 0.55, (1, 1))
+    assert Settings(**settings.model_dump(mode="json")) == settings.replace() == settings
+    assert settings.command().endswith("--method sbiosimp --variant authors --step-gamma 0.55 --out DIR")
+    assert settings.replace(variant="paper") == Settings(method="sbiosimp")
+    assert Settings(method="bios", variant="authors").step_a is None
+    with pytest.raises(InputError, match="--variant authors applies to"):
+        Settings(variant="authors")
+
+
+@pytest.mark.parametrize("method", ["bios", "sbiosimp"])
+def test_the_authors_variant_warns_where_an_intercept_is_needed(method):
+    cohort, options = toy(), {"method": method, "variant": "authors", "warmup": 10, "draws": 10}
+    cohort.covariates["x"] -= 50
+    for expected in (True, False):
+        result = fit(cohort.frame(), exposure="x", confounders="z", atlas=cohort.atlas, **options)
+        assert any("no intercept" in text for text in result.warnings) == expected
+        cohort.images -= 20
+
+
 def test_subsamples_come_from_one_shuffled_batch_and_are_unbiased(make):
     case = make(subsample=5, batch_size=10, eta_every=1000, chains=8)
     batches = case.sampler._batches
@@ -149,21 +198,32 @@ def test_the_confounders_conditional(make):
         np.testing.assert_allclose(after.coefficients[0, 1], mode + noise * np.diag(precision) ** -0.5, atol=1e-5)
 
 
-def test_bios_draws_theta_from_its_full_conditional(make):
-    case = make("bios")
-    size = len(case.eigenvalues)
-    mode, precision = mode_and_precision(theta_density(case, 0), size)
+@pytest.mark.parametrize("options", [{}, {"exposure": "x,sex"}, {"variant": "authors"}], ids=str)
+def test_bios_draws_theta_from_its_full_conditional(make, options):
+    case = make("bios", **options)
+    start, size = case.state.theta[0].astype(float), len(case.eigenvalues)
+
+    def log_density(first):
+        theta = np.vstack([first, start[1:]])
+        if "variant" in options:
+            return theta_density(case, 0)(theta.ravel())
+        maps = np.vstack([theta @ case.q.T * case.active[0], case.state.coefficients[0, len(theta) :] @ case.q.T])
+        likelihood = stats.norm.logpdf(np.nan_to_num(case.y), case.w @ maps, np.sqrt(VARIANCES[NOISE])).sum()
+        return likelihood + log_prior(case, first, BETA_PRIOR)
+
+    mode, precision = mode_and_precision(log_density, size)
     np.testing.assert_allclose(step(case).theta[0, 0], mode, atol=1e-5)
-    arguments = (
-        case.model.blocks[0],
-        case.state.delta[0, 0],
-        np.zeros(size),
-        40,
-        VARIANCES[NOISE],
-        VARIANCES[BETA_PRIOR],
-    )
-    spread = np.array([draw_theta(*arguments, unit)[0] for unit in np.eye(size)])
-    np.testing.assert_allclose(spread.T @ spread, np.linalg.inv(precision), atol=1e-6)
+    spread = np.array([step(case, np.resize(unit, case.state.coefficients.size)).theta[0, 0] for unit in np.eye(size)])
+    np.testing.assert_allclose((spread - mode).T @ (spread - mode), np.linalg.inv(precision), atol=1e-5)
+
+
+def test_bios_does_not_run_away_on_smooth_noise():
+    rng, shape = np.random.default_rng(0), (20, 20, 10)
+    noise = ndimage.gaussian_filter(rng.normal(size=(600, *shape)), (0, 1.7, 1.7, 1.7), mode="wrap")
+    x, truth = rng.normal(size=600), 0.4 * np.exp(-((np.moveaxis(np.indices(shape), 0, -1) - 7) ** 2).sum(-1) / 40)
+    cohort = of_images(noise / noise.std() + 0.15 * rng.normal(size=noise.shape) + np.multiply.outer(x, truth), x=x)
+    result = fit(cohort.frame(), exposure="x", method="bios", chains=1, warmup=200, draws=100)
+    assert np.corrcoef(result.image("effect").get_fdata().ravel(), truth.ravel())[0, 1] > 0.8
 
 
 @pytest.mark.parametrize("noise", [0.0, 1.0])

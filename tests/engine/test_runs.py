@@ -15,6 +15,7 @@ from engine.cohorts import AFFINE, QUICK, same_maps, toy
 from sbios_engine import InputError, RunError, Settings, fit, open_run, resume, start
 from sbios_engine.folder import reader
 from sbios_engine.folder.reader import RunReader, list_runs
+from sbios_engine.posterior import diagnostics
 from sbios_engine.run import chains
 from sbios_engine.run.launch import launch, relaunch
 from sbios_engine.samplers import packed
@@ -56,7 +57,7 @@ def test_the_output_folder(options, tmp_path):
     regions = pd.read_csv(tmp_path / "regions.tsv", sep="\t")
     np.testing.assert_allclose(regions["rlar"], result.regions()["rlar"], rtol=1e-5)
     summary = json.loads((tmp_path / "summary.json").read_text())
-    assert (summary["format_version"], summary["status"], summary["partial"]) == (1, "finished", False)
+    assert (summary["format_version"], summary["status"], summary["partial"]) == (2, "finished", False)
     assert Settings(**summary["settings"]) == result.settings
     assert summary["subjects"]["used"] == [f"sub-{i}" for i in range(1, 71)]
     assert summary["whole_brain_p"] == result.whole_brain_p
@@ -230,3 +231,12 @@ def test_a_checkpoint_of_another_run_is_refused(options, tmp_path):
     shutil.copy(tmp_path / "b" / "checkpoint.npz", tmp_path / "a")
     with pytest.raises(InputError, match="does not belong"):
         resume(tmp_path / "a", draws=10)
+
+
+def test_with_no_draws_given_a_fit_goes_on_until_its_maps_are_stable(monkeypatch):
+    cohort, options = toy(), {"exposure": "x", "confounders": "z", "warmup": 50}
+    checked = diagnostics.unstable_share
+    monkeypatch.setattr(diagnostics, "unstable_share", lambda sums: 1.0 if sums.weight < 700 else checked(sums))
+    for more, draws, stable in (({}, 750, True), ({"max_draws": 600}, 600, False), ({"draws": 500}, 500, False)):
+        result = fit(cohort.frame(), atlas=cohort.atlas, **options | more)
+        assert (result.n_draws, result.verdict.level != "not-converged") == (draws, stable)

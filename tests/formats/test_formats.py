@@ -9,7 +9,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from sbios_engine import InputError, completed_image, fit, open_run, resume
+from sbios_app.report.page import render_report
+from sbios_engine import InputError, Settings, completed_image, fit, open_run, resume
 from sbios_engine.folder import writer as runs
 from sbios_engine.store import cohort as cohorts
 
@@ -48,6 +49,26 @@ def test_a_run_goes_on(samples, name, draws):
     assert (after.partial, after.posterior.n_draws) == (False, draws)
     np.testing.assert_array_equal(after.rlar_draws()[: before.posterior.n_draws], before.rlar_draws())
     assert np.corrcoef(after.values("effect"), before.values("effect"))[0, 1] > 0.9
+
+
+@pytest.mark.parametrize("name", ["default", "mua"])
+def test_a_format_1_run_keeps_its_meaning(tmp_path, name):
+    """These two were fitted with the defaults of their day."""
+    folder = shutil.copytree(HERE / "v1" / name, tmp_path / name)
+    stored = json.loads((folder / "summary.json").read_text())
+    result = open_run(folder)
+    assert Settings(**stored["settings"]).method == result.settings.method
+    assert (result.settings.rule, result.settings.fits_noise) == (stored["selection"]["rule"], False)
+    for path in folder.glob("*.nii.gz"):
+        np.testing.assert_allclose(result.image(path.name[:-7]).get_fdata(), nib.load(path).get_fdata(), rtol=1e-5)
+    with pytest.raises(InputError, match="Fit it again"):
+        result.using(select="calibrated")
+    report = render_report(result, folder)
+    assert ("sign flips" in report) == ("near 0.5, the prior" in report) == (name == "default")
+    assert "weighted by" not in report
+    again = resume(folder)
+    assert (again.settings, again.n_draws) == (open_run(folder).settings, result.n_draws)
+    np.testing.assert_array_equal(again.selected, result.selected)
 
 
 def test_a_cohort_takes_a_new_model(samples):

@@ -89,7 +89,12 @@ def test_unfinished_runs_are_marked(run):
         ({"method": "sbiosimp", "step_a": 0.001}, ["SBIOSimp", "imputed from", "a = 0.001", "up to 40"], ["set to 0"]),
         ({"method": "sbios0", "beta_variance": 2}, ["SBIOS0", "set to 0", "σ_β² was fixed at 2"], ["imputed"]),
         ({"method": "bios", "chains": 1}, ["full conditional", "could not be assessed"], ["Langevin", "R-hat"]),
-        ({"method": "mua"}, ["least squares, on the subjects observed", "Benjamini-Hochberg"], ["prior", "chain"]),
+        (
+            {"method": "mua"},
+            ["least squares, on the subjects observed", "Benjamini-Hochberg"],
+            ["prior probability", "chain"],
+        ),
+        ({"method": "sbios0", "variant": "authors"}, ["log-odds used β·δ", "no intercept"], ["standardised at"]),
         ({"method": "mua", "zero_fill": True, "permute": 1}, ["set to 0", "shuffled"], ["observed there"]),
         ({"rho": 8, "nu": 1.5}, ["ρ fixed at 8 mm, ν fixed at 1.5"], ["fitted to"]),
         ({"kernel": "hermite", "hermite_degree": 2}, ["6 basis functions from Hermite"], ["Matérn"]),

@@ -52,7 +52,7 @@ def pass_block(shared: Pass, state: BlockState) -> PassSums:
     (chains, _, size), n = state.coefficients.shape, len(design)
     path = (shared.number, state.files.number)
     members = _subsamples(shared, chains, np.random.default_rng([shared.seed, _SUBSAMPLE, *path]))
-    rows = np.ascontiguousarray(block.vectors)
+    rows = _padded(block.vectors)
     design_sums, eta_sums = np.zeros(state.coefficients.shape), np.zeros((chains, shared.n_exposures, size))
     voxel_sums, squares, eta_squares = np.zeros(state.effects.shape), np.zeros(chains), np.zeros(chains)
     subsample_sums = np.zeros((chains, len(shared.schedule), shared.n_exposures, size), np.float32)
@@ -80,8 +80,8 @@ def pass_block(shared: Pass, state: BlockState) -> PassSums:
                     noise = normals(stream(shared.seed, _IMPUTE, *path, c, start), 0, 1, len(slab.gaps))[0]
                     noise *= np.sqrt(shared.noise_variance[c], dtype=np.float32)
                     added = impute(
-                        rows, state.effects[c], patchy, smooth, slab.gaps, slab.gaps_at, noise, voxel_sums[c]
-                    )
+                        rows, state.effects[c], patchy, _padded(smooth), slab.gaps, slab.gaps_at, noise, voxel_sums[c]
+                    )[:, :size]
                     imputed[:, c] = added
                     residual[slab.patchy] += added
                 design_sums[c] += w.T @ residual
@@ -102,14 +102,30 @@ def pass_block(shared: Pass, state: BlockState) -> PassSums:
     )
 
 
+def _padded(rows: np.ndarray) -> np.ndarray:
+    """With zeros up to a width that vector loops cover whole: their remainders would take half of the time."""
+    wide = np.zeros((len(rows), -(-rows.shape[1] // 32) * 32), np.float32)
+    wide[:, : rows.shape[1]] = rows
+    return wide
+
+
 def _subsamples(shared: Pass, chains: int, rng: np.random.Generator) -> np.ndarray:
     """Subjects (C, T, n_s), drawn without replacement from each iteration's batch."""
     size = min(shared.subsample, *map(len, shared.batches))
-    members = np.empty((chains, len(shared.schedule), size), np.int64)
-    for b in np.unique(shared.schedule):
-        when, batch = np.flatnonzero(shared.schedule == b), shared.batches[b]
-        keys = rng.random((chains, len(when), len(batch)), np.float32)
-        members[:, when] = batch[np.argpartition(keys, size - 1)[..., :size]]
+    starts = np.cumsum([0, *map(len, shared.batches)])
+    uniform = rng.random((chains, len(shared.schedule), size))
+    return _shuffle_out(np.concatenate(shared.batches), starts[shared.schedule], starts[shared.schedule + 1], uniform)
+
+
+@numba.njit(nogil=True, cache=True)
+def _shuffle_out(subjects: np.ndarray, starts: np.ndarray, stops: np.ndarray, uniform: np.ndarray) -> np.ndarray:
+    """The first steps of a Fisher-Yates shuffle of subjects[starts[t]:stops[t]], for each chain and t."""
+    members = np.empty(uniform.shape, np.int64)
+    for c, t, i in np.ndindex(uniform.shape):
+        here = starts[t] + i
+        other = here + int(uniform[c, t, i] * (stops[t] - here))
+        subjects[here], subjects[other] = subjects[other], subjects[here]
+        members[c, t, i] = subjects[here]
     return members
 
 

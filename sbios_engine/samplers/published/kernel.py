@@ -28,6 +28,9 @@ class PublishedConstants(NamedTuple):
     prior_odds: np.ndarray  # (G, p)
     indicator_of: np.ndarray  # (E,)
     key: np.uint64  # of the uniforms
+    # The authors' departures: what multiplies the prior's gradient, and whether δ's log-odds use β·δ for β.
+    prior_scale: float
+    gated: bool
 
 
 class PublishedChains(NamedTuple):
@@ -58,7 +61,14 @@ def _project_active(qt: np.ndarray, field: np.ndarray, delta: np.ndarray, start:
         active = delta[c, start : start + field.shape[1]]
         for j in range(field.shape[1]):
             field[c, j] *= np.float32(active[j])
-    np.dot(field, qt.T, out)
+        np.dot(qt, field[c], out[c])
+
+
+@numba.njit(nogil=True, cache=True)
+def _expand(qt: np.ndarray, x: np.ndarray, out: np.ndarray) -> None:
+    """out (C, p_b) = Qx. Chain by chain, since for so few a matrix product spends its time copying Q."""
+    for c in range(len(x)):
+        np.dot(x[c], qt, out[c])
 
 
 @numba.njit(nogil=True, cache=True, fastmath=FAST, error_model="numpy")
@@ -86,17 +96,18 @@ def advance_blocks(
                     copy_into(x[c], now.subsample_sums[c, e, f0:f1])
                     for k in range(n_columns):
                         add_scaled(x[c], -now.subsample_grams[c, b, e, k], state.coefficients[c, k, f0:f1])
-                np.dot(x, qt, field)
+                _expand(qt, x, field)
                 _project_active(qt, field, state.delta[fixed.indicator_of[e]], v0, x)
                 for c in range(chains):
                     theta, noise, step = state.theta[c, e, f0:f1], now.noise[c, e, f0:f1], now.step[c]
                     likelihood = np.float32(step / 2 / state.variances[c, NOISE])
-                    prior, spread = np.float32(step / 2 / state.variances[c, BETA_PRIOR]), np.float32(np.sqrt(step))
+                    prior = np.float32(fixed.prior_scale * step / 2 / state.variances[c, BETA_PRIOR])
+                    spread = np.float32(np.sqrt(step))
                     for n in range(size):
                         theta[n] += likelihood * x[c, n] - prior * inverse_eigenvalues[n] * theta[n] + spread * noise[n]
             for c in range(chains):
                 copy_into(x[c], state.theta[c, e, f0:f1])
-            np.dot(x, qt, beta[e])
+            _expand(qt, x, beta[e])
             # Σ x_i (Y_i − η_i − Z_i γ) at each voxel.
             if n_columns > n_exposures:
                 for c in range(chains):
@@ -104,7 +115,7 @@ def advance_blocks(
                         x[c, n] = 0
                     for k in range(n_exposures, n_columns):
                         add_scaled(x[c], -gram[e, k], state.coefficients[c, k, f0:f1])
-                np.dot(x, qt, evidence[e])
+                _expand(qt, x, evidence[e])
             for c in range(chains):
                 add_scaled(evidence[e, c], one, state.voxel_sums[c, e, v0:v1])
 
@@ -124,8 +135,9 @@ def advance_blocks(
                         else:
                             for j in range(width):
                                 left[j] -= gram[e, other] * theirs[j] * np.float32(active[j])
+                    before = state.delta[g, c, v0:v1]
                     for j in range(width):
-                        odds[j] += precision * own[j] * left[j]
+                        odds[j] += precision * own[j] * left[j] * np.float32(before[j] | (not fixed.gated))
                 fill_uniform(fixed.key, ((now.number * chains + c) * n_indicators + g) * n_voxels + v0, uniform)
                 draw_indicator(odds, uniform, state.delta[g, c, v0:v1])
                 if now.counted:

@@ -1,7 +1,7 @@
 """The paper's samplers, `sbiosimp`, `sbios0` and `bios`: one loop, after its Algorithm 1.
 
 They differ in the θ_β step and in what fills a missing value. Images are standardised per voxel and
-covariates per column. K counts the E exposures and then the confounders.
+covariates per column, except in the authors' variant. K counts the E exposures and then the confounders.
 """
 
 from collections.abc import Iterator
@@ -61,16 +61,20 @@ class Published:
         self._model, self._settings, self._pool, self._workspace = model, settings, pool, workspace
         self._sgld = settings.offers.subsamples
         self.scalar_names = ("Residual norm", "σ_Y", "σ_β", "σ_γ", "σ_η") + ("Step size",) * self._sgld
-        terms, fit = model.terms, model.voxelwise
+        terms, fit, authors = model.terms, model.voxelwise, settings.variant == "authors"
         # The images are centred on the fitted intercept, so it needs no θ unless it is the exposure.
         n_columns = len(terms.names) - (not terms.one_sample)
-        self._units = np.sqrt(np.mean(workspace.design[:, :n_columns] ** 2, axis=0))
-        self._design = np.ascontiguousarray(workspace.design[:, :n_columns] / self._units, np.float32)
-        self.scale = fit.image_sd
-        self.exposure_scale, self.confounder_scale = np.split(1 / self._units, [terms.n_exposures])
-        self._fitted = fit.coefficients[:n_columns] * self._units[:, None] / self.scale
+        design = workspace.design.matrix + workspace.design.offsets * (authors and not terms.one_sample)
+        spread = np.sqrt(np.mean(design[:, :n_columns] ** 2, axis=0))
+        units = np.ones(n_columns) if authors else spread
+        self._design = np.ascontiguousarray(design[:, :n_columns] / units, np.float32)
+        self.scale = np.ones_like(fit.image_sd) if authors else fit.image_sd
+        centre = np.zeros(len(self.scale)) if terms.one_sample or authors else fit.coefficients[-1]
+        self.exposure_scale, self.confounder_scale = np.split(1 / units, [terms.n_exposures])
+        self._fitted = fit.coefficients[:n_columns] * units[:, None] / self.scale
         # An unstable step need not reach infinity: δ turns to 0 and leaves β far out, with PIP near 0.
-        plausible = max(1.0, np.mean(self._fitted[: terms.n_exposures] ** 2), settings.beta_variance or 0.0)
+        images = np.mean(fit.image_sd**2 + fit.mean**2) / spread[: terms.n_exposures].min() ** 2 if authors else 0.0
+        plausible = max(1.0, images, np.mean(self._fitted[: terms.n_exposures] ** 2), settings.beta_variance or 0.0)
         self._most_squares = _DIVERGED**2 * plausible * terms.n_exposures * len(self.scale)
         if n_columns == terms.n_exposures:
             self.scalar_names = tuple(name for name in self.scalar_names if name != "σ_γ")
@@ -78,19 +82,21 @@ class Published:
         self._basis = pack(model)
         self._shares = share_out(self._basis, pool.workers)
         gram = self._design.T.astype(float) @ self._design
+        shuffled = np.random.default_rng([settings.seed, _BATCHES]).permutation(len(self._design))
+        self._batches = np.array_split(shuffled, -(-len(shuffled) // settings.batch_size))
+        self._subsampled = min(settings.subsample, len(self._batches[-1])) / len(self._design)
         self._fixed = PublishedConstants(
             gram.astype(np.float32),
             (1 / np.concatenate([block.eigenvalues for block in model.blocks])).astype(np.float32),
             np.array([log_odds(indicator.prior) for indicator in model.indicators]),
             np.array([model.indicator_of(e) for e in range(terms.n_exposures)]),
             stream(settings.seed, _UNIFORMS),
+            prior_scale=1 / self._subsampled if authors else 1.0,
+            gated=authors,
         )
         self._information = float(np.linalg.eigvalsh(gram[: terms.n_exposures, : terms.n_exposures])[-1])
-        shuffled = np.random.default_rng([settings.seed, _BATCHES]).permutation(len(self._design))
-        self._batches = np.array_split(shuffled, -(-len(shuffled) // settings.batch_size))
 
         self._files = [BlockFiles(workspace.folder, b, block) for b, block in enumerate(model.blocks)]
-        centre = np.zeros(len(self.scale)) if terms.one_sample else fit.coefficients[-1]
         tasks = [(f, *(a[f.block.voxels] for a in (workspace.rows, centre, self.scale))) for f in self._files]
         exposures = self._design[:, : terms.n_exposures]
         project = partial(_project, workspace.batches, exposures, settings.offers.imputes)
@@ -224,26 +230,41 @@ class Published:
         if settings.step_a is not None:
             return state.step_a * decay
         curvature = self._information / state.variances[:, NOISE]
-        curvature += self._fixed.inverse_eigenvalues.max() / state.variances[:, BETA_PRIOR]
+        curvature += self._fixed.prior_scale * self._fixed.inverse_eigenvalues.max() / state.variances[:, BETA_PRIOR]
         if t <= max(settings.n_warmup, 1):
             # A small subsample's gradient noise would throw β so far out that δ turns to 0 and stays there.
-            share = min(settings.subsample, len(self._batches[-1])) / len(self._design)
-            first = min(1.0, _FULL_STEP_RATIO * share) / curvature
+            first = min(1.0, _FULL_STEP_RATIO * self._subsampled) / curvature
             state.step_a = first * (settings.step_b + 1) ** settings.step_gamma
         return np.minimum(state.step_a * decay, 1 / curvature)
 
     def _draw_thetas(self, state: PublishedState, noise: np.ndarray, share: tuple[int, int]) -> None:
-        gram = self._fixed.gram
+        """θ_β for `bios`, from the voxels' own likelihood, which is the one that δ is drawn from.
+
+        The paper prints the projected one. Under it, β swells to stand in for the voxels that δ has dropped, so δ
+        drops more, and the chain can run away. The authors' δ soon takes a dropped voxel back, which prevents that.
+        """
+        gram, n_exposures = self._fixed.gram, state.theta.shape[1]
         for b in range(*share):
             block, functions = self._model.blocks[b], self._model.basis_slices[b]
             for c, e in np.ndindex(state.theta.shape[:2]):
-                coefficients = state.coefficients[c, :, functions]
-                score = state.design_sums[c, e, functions] - gram[e] @ coefficients + gram[e, e] * coefficients[e]
-                delta = state.delta[self._fixed.indicator_of[e], c, block.voxels]
-                variances = state.variances[c, NOISE], state.variances[c, BETA_PRIOR]
-                state.theta[c, e, functions], coefficients[e] = draw_theta(
-                    block, delta, score, float(gram[e, e]), *variances, noise[c, e, functions]
+                theta, coefficients = state.theta[c, :, functions], state.coefficients[c, :, functions]
+                delta = state.delta[self._fixed.indicator_of, c, block.voxels]
+                others = gram[e] * (np.arange(len(gram)) != e)
+                active = block.vectors[delta[e].view(bool)]
+                g = (active.T @ active).astype(float)
+                if self._fixed.gated:  # as printed, and as the authors' program has it
+                    information, score = g @ g, g @ (state.design_sums[c, e, functions] - others @ coefficients)
+                else:
+                    left = state.voxel_sums[c, e, block.voxels] - others[:n_exposures] @ (
+                        theta @ block.vectors.T * delta
+                    )
+                    left -= block.vectors @ (others[n_exposures:] @ coefficients[n_exposures:])
+                    information, score = g, (left * delta[e]) @ block.vectors
+                noise_variance, prior = state.variances[c, NOISE], state.variances[c, BETA_PRIOR] * block.eigenvalues
+                theta[e] = draw_theta(
+                    information * (gram[e, e] / noise_variance), score / noise_variance, prior, noise[c, e, functions]
                 )
+                coefficients[e] = g @ theta[e]
 
 
 @contextmanager
@@ -254,7 +275,7 @@ def open_sampler(
     if design.matrix.shape != (len(model.subjects), len(model.terms.names)):
         raise InputError(f"The design in {data.folder} does not belong to this run's model.")
     rows = cohort.layout.rows_of(model.space.voxels)
-    workspace = Workspace(data.folder, cohort.batches(design.subjects), rows, design.matrix)
+    workspace = Workspace(data.folder, cohort.batches(design.subjects), rows, design)
     try:
         require_space(data.folder, _working_bytes(model, settings), f"{settings.method}'s working files")
         yield Published(model, settings, pool, workspace, report)

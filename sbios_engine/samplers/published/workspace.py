@@ -13,6 +13,7 @@ import numpy as np
 from sbios_engine.basis.block import Block
 from sbios_engine.estimate.least_squares import standardise
 from sbios_engine.files import atomic_file
+from sbios_engine.inputs.tables.design import Design
 from sbios_engine.store.batches import VALUE, Batches, mapped
 
 _COUNT = np.dtype("<i4")
@@ -100,7 +101,7 @@ class BlockFiles:
 class Workspace:
     """The folder of these files. A generation is deleted once neither the chain nor its checkpoint needs it."""
 
-    def __init__(self, folder: Path, batches: Batches, rows: np.ndarray, design: np.ndarray) -> None:
+    def __init__(self, folder: Path, batches: Batches, rows: np.ndarray, design: Design) -> None:
         self.folder, self.batches, self.rows, self.design = folder, batches, rows, design
         self._saved: int | None = None
         (folder / "projected").mkdir(parents=True, exist_ok=True)

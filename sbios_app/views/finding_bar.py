@@ -1,0 +1,39 @@
+"""The strip that states the answer on every view, and opens the run's warnings."""
+
+from markupsafe import Markup
+
+from sbios_app.state.session import Session
+from sbios_app.widgets.controls import button, toggle
+from sbios_app.widgets.layout import column, fill, row
+from sbios_app.widgets.text import Text, join, note
+from sbios_app.wording import count
+
+_HINT = "The whole-brain p tests for any effect at all, against maps of this cohort's own noise."
+
+
+class FindingBar:
+    def __init__(self, session: Session) -> None:
+        self._session = session
+        self._sentence = fill(Text(hint=_HINT))
+        about = "Select by the rule that holds its error rate. It needs no refit."
+        self._calibrate = button("Use the calibrated rule", about, lambda: session.choose(select="calibrated"))
+        self._badge = toggle("", "Read these before you report the maps.", "badge")
+        self._warnings = Text(styles={"padding": "8px 8px 0", "max-height": "35vh", "overflow-y": "auto"})
+        bar = row(self._sentence, self._calibrate, self._badge, gap=10, kind="bar slim", align="center")
+        self.layout = column(bar, self._warnings, gap=0)
+        self._badge.param.watch(lambda _: self._draw(), "value")
+        session.param.watch(lambda *_: self._draw(), ["frame", "view"])
+        self._draw()
+
+    def _draw(self) -> None:
+        result = self._session.result
+        self.layout.visible = result is not None and self._session.view != "Compare"
+        if result is None:
+            return
+        tone = "bad" if result.doubtful else "found" if result.selected.any() else ""
+        sentence = "Provisional: " * result.provisional + result.finding
+        self._sentence.display(Markup('<p class="finding {}" role="status">{}</p>').format(tone, sentence))
+        self._calibrate.visible = result.doubtful and "calibrated" in result.rules
+        warnings = result.all_warnings
+        self._badge.param.update(label=count(len(warnings), "warning"), visible=bool(warnings))
+        self._warnings.display(join(note(text, "warn") for text in warnings if self._badge.value))
