@@ -22,9 +22,10 @@ from sbios_engine.pool import Pool, silent
 from sbios_engine.run.chains import open_chains
 
 PARTS = ("collapsed", "iteration", "mua", "sbios0", "sbiosimp", "bios")
-# Only sbiosimp's time is of interest. For memory, the others need only reach their draws and a few full passes.
+# sbiosimp runs whole, with the paper's one chain. For memory, the others need only reach their draws and a few full passes.
 OPTIONS: dict[str, dict[str, object]] = {
     "collapsed": {"until_converged": True},
+    "sbiosimp": {"chains": 1},
     "sbios0": {"warmup": 200, "draws": 300},
     "bios": {"warmup": 10, "draws": 30, "eta_every": 10},
 }

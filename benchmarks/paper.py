@@ -33,7 +33,8 @@ METHODS: dict[str, dict[str, Any]] = {
     "mua": {"method": "mua"},
     "mua-zeros": {"method": "mua", "zero_fill": True},
     "collapsed": {"method": "collapsed"},
-} | {
+}
+METHODS |= {
     f"{method} {variant}": {"method": method, "variant": variant, "chains": 1}
     for variant in ("paper", "authors")
     for method in ("bios", "sbios0", "sbiosimp")

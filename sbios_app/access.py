@@ -2,6 +2,7 @@
 
 import ipaddress
 import os
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -48,6 +49,32 @@ class Launch:
         return cls(Scope(tuple(dict.fromkeys(folder.resolve() for folder in folders))), workspace, opened)
 
 
+@dataclass(frozen=True)
+class Proxy:
+    """How a browser reaches `sbios app` through a reverse proxy on this machine. By default, it does not."""
+
+    prefix: str = ""  # with a slash before it, and none after
+    hosts: tuple[str, ...] = ()  # as in the address bar, with any port
+
+    @classmethod
+    def of(cls, prefix: str, hosts: Sequence[str]) -> "Proxy":
+        parts = [part for part in prefix.split("/") if part]
+        if not all(re.fullmatch(r"[\w.~@%+-]+", part, re.ASCII) and part.strip(".") for part in parts):
+            raise InputError(f"--prefix must be a path, such as /user/me/proxy/5006 (got {prefix}).", "prefix")
+        for host in hosts:
+            if not re.fullmatch(r"[A-Za-z0-9][A-Za-z0-9.-]*(:\d+)?", host):
+                raise InputError(f"--allow-host must be one name, such as hub.example.org (got {host}).", "allow_host")
+        return cls("".join(f"/{part}" for part in parts), tuple(host.lower() for host in hosts))
+
+    def admits(self, host: str) -> bool:
+        return is_local_host(host) or host.lower() in self.hosts
+
+    def is_own_origin(self, origin: str, host: str) -> bool:
+        """A proxy may end TLS, and may put its target in the Host header."""
+        listed = {f"{scheme}://{name}" for scheme in ("http", "https") for name in self.hosts}
+        return origin.lower() in {f"http://{host}".lower(), *listed}
+
+
 _guarded_launch: Launch | None = None
 
 
@@ -71,10 +98,20 @@ def refusal() -> str | None:
     document = pn.state.curdoc
     if _guarded_launch is not None or document is None or document.session_context is None:
         return None
-    # Bokeh's stand-in takes its headers from a token that the client supplies, so look at the request behind it.
-    proxy = getattr(document.session_context, "request", None)
-    request = getattr(proxy, "_request", proxy)
+    request = _request()
     return None if request is not None and (_is_local(request) or _is_signed_in(request)) else _REFUSAL
+
+
+def is_open_to_others() -> bool:
+    """Whether this page needs neither a token nor a sign-in, so that any user of the machine can open it."""
+    served = pn.state.curdoc is not None and pn.state.curdoc.session_context is not None
+    return served and _guarded_launch is None and not _is_signed_in(_request())
+
+
+def _request() -> Any:
+    # Bokeh's stand-in takes its headers from a token that the client supplies, so look at the request behind it.
+    proxy = getattr(getattr(pn.state.curdoc, "session_context", None), "request", None)
+    return getattr(proxy, "_request", proxy)
 
 
 def is_local_host(host: str) -> bool:

@@ -1,16 +1,16 @@
 """The page: tabs, the run bar and one view at a time, all refreshed by one periodic callback."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from contextlib import suppress
 from functools import partial
 from pathlib import Path
-from urllib.parse import urlencode
 
 import panel as pn
 from markupsafe import Markup
 from panel.viewable import Viewable
 
-from sbios_app.access import Launch, current_launch, refusal
+from sbios_app.access import Launch, current_launch, is_open_to_others, refusal
+from sbios_app.state import link
 from sbios_app.state.form import entries_of
 from sbios_app.state.jobs import explained
 from sbios_app.state.registry import REGISTRY, Registry
@@ -28,6 +28,7 @@ from sbios_app.views.regions import RegionsView
 from sbios_app.views.run_bar import RunBar
 from sbios_app.views.runs import RunsView
 from sbios_app.views.selection_bar import SelectionBar
+from sbios_app.views.subjects import SubjectsView
 from sbios_app.widgets.controls import segments
 from sbios_app.widgets.footer import Footer
 from sbios_app.widgets.layout import column, fill, row
@@ -37,6 +38,7 @@ from sbios_engine.folder.reader import is_run
 from sbios_engine.settings import Settings
 
 _TICK_MS = 100
+_OPEN_TO_OTHERS = "Other users of this machine can open this page. For a private one, use sbios app."
 _WINDOW = "position: fixed !important; inset: 0; width: auto !important; height: auto !important; overflow: auto;"
 _SMALLEST = "min-width: 1120px !important; min-height: 600px !important;"
 
@@ -48,17 +50,7 @@ def create_page() -> Viewable:
     if reason := refusal():
         return pn.pane.Str(reason, styles={"white-space": "pre-wrap"})
     dashboard = Dashboard(current_launch(), REGISTRY)
-    location = pn.state.location
-    wanted = {name: values[0].decode(errors="replace") for name, values in pn.state.session_args.items()}
-    dashboard.restore(wanted.get("run"), wanted.get("view"))
-    if location is not None:
-        session = dashboard.session
-
-        def remember(*_: object) -> None:
-            run = {"run": session.run.folder} if session.run else {}
-            location.search = "?" + urlencode({"view": session.view} | run)
-
-        session.param.watch(remember, ["run", "view"])
+    dashboard.restore({name: values[0].decode(errors="replace") for name, values in pn.state.session_args.items()})
 
     def start_ticking() -> None:
         _send_without_delay()
@@ -80,7 +72,7 @@ def _send_without_delay() -> None:
 class Dashboard:
     def __init__(self, launch: Launch, registry: Registry) -> None:
         self.session = session = Session(launch, registry)
-        self._footer = Footer()
+        self._footer = Footer(notice=_OPEN_TO_OTHERS * is_open_to_others())
         self._makers: dict[str, Callable[[Session, Footer], View]] = {
             "Data": DataView,
             "Live": LiveView,
@@ -88,6 +80,7 @@ class Dashboard:
             "Convergence": ConvergenceView,
             "Regions": RegionsView,
             "Clusters": ClustersView,
+            "Subjects": SubjectsView,
             "Checks": ChecksView,
             "Compare": CompareView,
             "Runs": partial(RunsView, reuse=self._reuse, compare=self._compare),
@@ -108,9 +101,10 @@ class Dashboard:
         session.param.watch(lambda _: self._switch(), "view")
         session.param.watch(lambda *_: self._arrange(), ["run", "drawn"])
 
-    def restore(self, folder: str | None, view: str | None) -> None:
+    def restore(self, query: Mapping[str, str]) -> None:
         """Open the run that the address names, else the server's latest, else what the dashboard was started on."""
         session, opened = self.session, self.session.launch.opened
+        folder, view = query.get("run"), query.get("view")
         try:
             if folder:
                 session.open(Path(folder))
@@ -120,6 +114,7 @@ class Dashboard:
                 session.open(opened)
         except (SbiosError, OSError) as error:
             session.problem = str(explained(error))
+        link.restore(session, query)
         usual = "Data" if session.run is None else "Live" if session.run.handle else "Brain"
         session.view = view if view in self._makers else usual
         if opened is not None and not is_run(opened):
@@ -130,6 +125,7 @@ class Dashboard:
     def tick(self) -> None:
         with pn.io.hold():
             self.session.tick()
+            self._footer.query = link.query_of(self.session)
 
     def view(self, name: str) -> View:
         if name not in self._views:
@@ -154,6 +150,7 @@ class Dashboard:
             slot.visible = view is current and not obstacle
             if slot.visible and not slot.objects:
                 slot.append(fill(current.layout))
+        self._footer.shown = self.session.view
         self._footer.keys = not obstacle and current.slices is not None
 
     def _press(self, key: str) -> None:

@@ -27,11 +27,16 @@ from tornado.ioloop import IOLoop
 from tornado.netutil import bind_sockets
 from tornado.web import RequestHandler
 
-from sbios_app.access import Launch, is_local_host, set_guarded_launch
+from sbios_app.access import Launch, Proxy, set_guarded_launch
 from sbios_engine.errors import InputError
 
+_DIRECT = Proxy()
+_TOKEN_NAMES = ("token", "sbios-token")  # Jupyter takes the first for its own
 
-def serve(target: Path | None, *, port: int, roots: Sequence[Path], runs: Path | None, show: bool) -> None:
+
+def serve(
+    target: Path | None, *, port: int, roots: Sequence[Path], runs: Path | None, show: bool, proxy: Proxy = _DIRECT
+) -> None:
     """Serve the dashboard until Ctrl-C or SIGTERM, then stop its runs. Port 0 takes any free port.
 
     Call this from the main thread.
@@ -47,7 +52,7 @@ def serve(target: Path | None, *, port: int, roots: Sequence[Path], runs: Path |
     set_guarded_launch(launch)
     threading.Thread(target=compile_kernels, name="sbios-compile", daemon=True).start()
     try:
-        asyncio.run(_serve_until_signal(create_page, sockets, launch, show))
+        asyncio.run(_serve_until_signal(create_page, sockets, launch, show, proxy))
     finally:
         with suppress(OSError):  # the terminal may be gone
             print("Stopping. Any run in progress is writing out its draws.", flush=True)
@@ -77,12 +82,15 @@ def listen(port: int) -> list[socket.socket]:
 
 
 @asynccontextmanager
-async def guarded_server(page: Callable[[], Any], sockets: list[socket.socket]) -> AsyncIterator[str]:
+async def guarded_server(
+    page: Callable[[], Any], sockets: list[socket.socket], proxy: Proxy = _DIRECT
+) -> AsyncIterator[str]:
     """Serve `page` on the running event loop, and give the link that opens it."""
     silence(EMPTY_LAYOUT)  # as `panel serve` does: a page is full of containers that fill later
     token = secrets.token_urlsafe(32)
     application = _GuardedApplication(
         token,
+        proxy,
         build_applications({"/": page}, title="SBIOS"),
         extra_patterns=get_static_routes({}),
         ico_path=str(DIST_DIR / "images" / "favicon.ico"),
@@ -97,13 +105,14 @@ async def guarded_server(page: Callable[[], Any], sockets: list[socket.socket]) 
     server = BaseServer(IOLoop.current(), application, http_server)
     server.start()
     try:
-        yield f"http://127.0.0.1:{sockets[0].getsockname()[1]}/?token={token}"
+        origin = f"https://{proxy.hosts[0]}" if proxy.hosts else f"http://127.0.0.1:{sockets[0].getsockname()[1]}"
+        yield f"{origin}{proxy.prefix}/?{_TOKEN_NAMES[proxy != _DIRECT]}={token}"
     finally:
         server.stop()
 
 
 async def _serve_until_signal(
-    page: Callable[[], Any], sockets: list[socket.socket], launch: Launch, show: bool
+    page: Callable[[], Any], sockets: list[socket.socket], launch: Launch, show: bool, proxy: Proxy
 ) -> None:
     loop, ended = asyncio.get_running_loop(), asyncio.Event()
     numbers = [signal.SIGINT, signal.SIGTERM]
@@ -112,7 +121,7 @@ async def _serve_until_signal(
         numbers.append(signal.SIGHUP)
     earlier = {number: signal.signal(number, lambda *_: loop.call_soon_threadsafe(ended.set)) for number in numbers}
     try:
-        async with guarded_server(page, sockets) as link:
+        async with guarded_server(page, sockets, proxy) as link:
             print(
                 f"SBIOS is at\n\n    {link}\n\n"
                 "Keep the link to yourself: it gives access to "
@@ -121,7 +130,7 @@ async def _serve_until_signal(
                 flush=True,
             )
             with tempfile.TemporaryDirectory(prefix="sbios-") as private:
-                if show:
+                if show and not proxy.hosts:
                     open_browser(link, Path(private))
                 await ended.wait()
     finally:
@@ -140,14 +149,18 @@ def open_browser(link: str, private: Path) -> None:
 class _GuardedApplication(BokehTornado):
     """Checks each request before it is routed, so that no route, present or future, can miss the check."""
 
-    def __init__(self, token: str, *args: Any, **options: Any) -> None:
+    def __init__(self, token: str, proxy: Proxy, *args: Any, **options: Any) -> None:
         super().__init__(*args, **options)
-        self._access_token = token
+        self._access_token, self._proxy = token, proxy
 
     def find_handler(self, request: HTTPServerRequest, **options: Any) -> Any:
-        if is_local_host(request.host) and not _from_another_page(request):
-            if any(map(self._is_token, request.query_arguments.get("token", []))):
-                return self.get_handler_delegate(request, _Admit, {"token": self._access_token})
+        proxy = self._proxy
+        # Some proxies pass the prefix on and some take it off. The page's own links are relative, and suit both.
+        if f"{request.path}/".startswith(f"{proxy.prefix}/"):
+            request.path = request.path.removeprefix(proxy.prefix) or "/"
+        if proxy.admits(request.host) and not _from_another_page(request, proxy):
+            if any(self._is_token(one) for name in _TOKEN_NAMES for one in request.query_arguments.get(name, [])):
+                return self.get_handler_delegate(request, _Admit, {"token": self._access_token, "prefix": proxy.prefix})
             cookie = request.cookies.get(_cookie_name(request))
             if cookie is not None and self._is_token(cookie.value.encode()):
                 return super().find_handler(request, **options)
@@ -157,10 +170,10 @@ class _GuardedApplication(BokehTornado):
         return secrets.compare_digest(offered, self._access_token.encode())
 
 
-def _from_another_page(request: HTTPServerRequest) -> bool:
+def _from_another_page(request: HTTPServerRequest, proxy: Proxy) -> bool:
     """SameSite ignores ports, so a page on another local port could otherwise borrow the cookie."""
     headers = request.headers
-    if "Origin" in headers and headers["Origin"].lower() != f"http://{request.host}".lower():
+    if "Origin" in headers and not proxy.is_own_origin(headers["Origin"], request.host):
         return True
     embedded = headers.get("Sec-Fetch-Dest", "document") != "document"
     return embedded and headers.get("Sec-Fetch-Site") in ("same-site", "cross-site")
@@ -175,19 +188,26 @@ def _cookie_name(request: HTTPServerRequest) -> str:
 class _Admit(RequestHandler):
     """Moves the token from the address bar into a cookie."""
 
-    def initialize(self, token: str) -> None:
-        self._token = token
+    def initialize(self, token: str, prefix: str) -> None:
+        self._token, self._home = token, f"{prefix}/"
 
     def get(self) -> None:
         # Lax, not Strict: the link is opened from a file or another application, which counts as another site.
-        self.set_cookie(_cookie_name(self.request), self._token, httponly=True, samesite="Lax")
+        # Its path keeps it from other users' servers behind the same proxy.
+        secure = self.request.headers.get("X-Forwarded-Proto", "").startswith("https")
+        self.set_cookie(
+            _cookie_name(self.request), self._token, path=self._home, httponly=True, secure=secure, samesite="Lax"
+        )
         self.set_header("Cache-Control", "no-store")
-        rest = {name: values for name, values in self.request.query_arguments.items() if name != "token"}
-        self.redirect(f"/?{urlencode(rest, doseq=True)}" if rest else "/")
+        rest = {name: values for name, values in self.request.query_arguments.items() if name not in _TOKEN_NAMES}
+        self.redirect(f"{self._home}?{urlencode(rest, doseq=True)}" if rest else self._home)
 
 
 class _Refuse(RequestHandler):
     def prepare(self) -> None:
         self.set_status(403)
         self.set_header("Content-Type", "text/plain; charset=utf-8")
-        self.finish("Open the whole link that `sbios app` printed, with its token. Each start makes a new one.\n")
+        self.finish(
+            "Open the whole link that `sbios app` printed, with its token. Each start makes a new one.\n"
+            "Behind a proxy, start it with --prefix and --allow-host.\n"
+        )

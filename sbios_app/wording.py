@@ -1,14 +1,31 @@
 """Numbers as people read them, and what they mean."""
 
 import math
+import re
 from typing import TYPE_CHECKING
 
 from sbios_engine.errors import InputError
+from sbios_engine.settings import Settings
 
 if TYPE_CHECKING:
     from sbios_engine.posterior.result import Result
 
 BLANK = "–"
+RULES = {
+    "calibrated": "Calibrated: FDR against noise",
+    "spatial": "Spatial: FDR, trimmed by PIP",
+    "pip": "PIP above a threshold",
+    "morris": "Morris: mean of 1 − PIP ≤ α",
+    "match-mua": "Match voxelwise regression's count",
+    "fdr": "FDR, voxel by voxel",
+}
+_LABELS = {
+    "min_cluster_size": "Smallest cluster",
+    "out": "Save in",
+    "warmup": "Warm-up",
+    "pip_threshold": "PIP threshold",
+} | {name: name.capitalize() for name in ("overwrite", "workers", "subjects", "noise", "observed", "size")}
+_FLAG = re.compile(r"(?<![^\s(])--(?P<name>[a-z]+(?:-[a-z]+)*)(?P<value> (?:none|value|missing|point|comma|aal)\b)?")
 
 
 def number(value: float, digits: int = 3) -> str:
@@ -58,3 +75,32 @@ def parse_number(text: str | None) -> float | None:
     if not math.isfinite(value):
         raise InputError(f"“{text}” is not a number.")
     return value
+
+
+def parse_numbers(text: str | None) -> tuple[float, ...]:
+    """Numbers as people paste them: between commas, semicolons or spaces, in brackets or not."""
+    return tuple(value for part in re.split(r"[,;\s()\[\]]+", text or "") if (value := parse_number(part)) is not None)
+
+
+def caveat(result: "Result") -> str:
+    """Why a result's maps are not final, in a word or two; empty if they are."""
+    if result.provisional:
+        return "Provisional: warm-up"
+    return "Partial" if result.partial else ""
+
+
+def label(name: str) -> str:
+    """A setting's name in the page."""
+    return _LABELS.get(name) or name.replace("_", " ").capitalize()
+
+
+def without_flags(text: str) -> str:
+    """The engine's messages name options as the command line does. The page names its fields."""
+
+    def named(match: re.Match[str]) -> str:
+        name = match["name"].replace("-", "_")
+        if name not in Settings.model_fields and name not in _LABELS:
+            return match[0]
+        return f"“{label(name)}{match['value'].replace(' ', ': ') if match['value'] else ''}”"
+
+    return _FLAG.sub(named, text)

@@ -27,6 +27,8 @@ _AUTHORS_DEFAULTS: dict[str, Any] = {"step_a": 0.0001, "step_gamma": 0.35} | dic
     ("prior_y", "prior_beta", "prior_gamma", "prior_eta"), (1.0, 1.0)
 )
 BUILT_IN_ATLASES = ("auto", "aal", "harvard-oxford", "none")
+# Those that change how a fit is summarised, and need no refit.
+SUMMARY_OPTIONS = ("select", "alpha", "pip_threshold", "min_cluster_size", "change", "effect_size")
 PATH_FIELDS = ("table", "images", "masks", "atlas", "labels", "mask", "cohort", "truth", "prior_inclusion")
 
 
@@ -74,6 +76,7 @@ class Settings(BaseModel):
     )
     categorical: Names = _option((), "Model", "Columns of numbers to treat as categories, such as a site code.")
     reference: Names = _option((), "Model", "Reference levels, such as sex=F. By default, the first in sorted order.")
+    exclude: Names = _option((), "Model", "IDs of subjects to leave out. The methods paragraph records it.")
     prior_inclusion: Annotated[float | str | None, BeforeValidator(_number_or_text)] = _option(
         None,
         "Model",
@@ -199,6 +202,9 @@ class Settings(BaseModel):
     )
     alpha: float = _option(0.05, "Summaries", "The error level of every rule but pip.", gt=0, lt=1)
     pip_threshold: float = _option(0.95, "Summaries", "The pip rule selects above this.", ge=0.5, lt=1)
+    min_cluster_size: int = _option(
+        1, "Summaries", "Unselect clusters of fewer voxels than this. It tidies the map, and is no test.", ge=1
+    )
     change: Pair | None = _option(
         None, "Summaries", "Map the percentage change between two values of the exposure, such as 50,60."
     )
@@ -222,7 +228,9 @@ class Settings(BaseModel):
             only = methods_using(name)
             # A summary.json of format 1 gives every method an even prior, and must still make Settings.
             if only and self.method not in only and (name, value) != ("prior_inclusion", EVEN_PRIOR):
-                raise InputError(f"{flag(name)} {_shown(value)} applies to {', '.join(only)}, not {self.method}.", name)
+                raise InputError(
+                    f"{flag(name)} {as_text(value)} applies to {', '.join(only)}, not {self.method}.", name
+                )
         if self.rule not in self.offers.rules:
             raise InputError(f"{self.method} selects by {' or '.join(self.offers.rules)}, not {self.rule}.", "select")
         if self.noise_model not in (None, *self.offers.noise_models):
@@ -277,7 +285,7 @@ class Settings(BaseModel):
         words = ["sbios", "fit", f"./{table}" if table.startswith("-") else table]
         for name, value in self.changed().items():
             if name != "table":
-                words += [flag(name)] if value is True else [flag(name), _shown(value)]
+                words += [flag(name)] if value is True else [flag(name), as_text(value)]
         return shlex.join([*words, "--out", out or "DIR"])
 
     @property
@@ -350,5 +358,8 @@ def methods_using(name: str) -> tuple[str, ...]:
     return tuple(_extra(name)["only"])
 
 
-def _shown(value: Any) -> str:
-    return ",".join(map(str, value)) if isinstance(value, tuple) else str(value)
+def as_text(value: Any) -> str:
+    """As it would be typed: the inverse of `_split`."""
+    if isinstance(value, tuple):
+        return ",".join(f"`{part}`" if "," in part and "`" not in part else part for part in map(str, value))
+    return "" if value is None else str(value)

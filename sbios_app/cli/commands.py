@@ -6,10 +6,11 @@ from typing import Annotated, Any
 
 import typer
 
+from sbios_app.cli.figure import figure
 from sbios_app.cli.options import Out, Overwrite, RunFolder, Scheduler, Workers, given, with_settings
 from sbios_app.cli.terminal import bars, say, say_table, watch
 from sbios_engine.errors import InputError
-from sbios_engine.settings import Settings, group_of
+from sbios_engine.settings import SUMMARY_OPTIONS, Settings, group_of
 
 app = typer.Typer(
     help="Bayesian regression of brain images on scalar variables.",
@@ -24,7 +25,6 @@ _PREPARE_OPTIONS = [
     for name in _FIT_OPTIONS
     if group_of(name) in ("Inputs", "Regions") and name not in ("cohort", "truth", "min_coverage")
 ]
-_SUMMARY_OPTIONS = ["select", "alpha", "pip_threshold", "change", "effect_size"]
 
 
 @app.command("app")
@@ -34,11 +34,16 @@ def dashboard(
     root: Annotated[list[Path] | None, typer.Option(help="Another folder that it may use.", metavar="DIR")] = None,
     runs: Annotated[Path | None, typer.Option(help="Where new runs go. Default: sbios-runs.", metavar="DIR")] = None,
     browser: Annotated[bool, typer.Option(help="Open the link in a browser.")] = True,
+    prefix: Annotated[str, typer.Option(help="Its path behind a proxy, as /user/me/proxy/5006.", metavar="PATH")] = "",
+    allow_host: Annotated[
+        list[str] | None, typer.Option(help="A proxy's host name, as the browser has it.", metavar="HOST")
+    ] = None,
 ) -> None:
     """Open the dashboard."""
+    from sbios_app.access import Proxy
     from sbios_app.server import serve
 
-    serve(target, port=port, roots=root or [], runs=runs, show=browser)
+    serve(target, port=port, roots=root or [], runs=runs, show=browser, proxy=Proxy.of(prefix, allow_host or []))
 
 
 @app.command()
@@ -131,7 +136,7 @@ def simulate(
 
 
 @app.command()
-@with_settings(_SUMMARY_OPTIONS)
+@with_settings(SUMMARY_OPTIONS)
 def report(
     folder: RunFolder,
     out: Annotated[Path | None, typer.Option(help="Default: DIR/report.html.", metavar="FILE")] = None,
@@ -150,8 +155,11 @@ def report(
     say(f"Wrote {path}")
 
 
+app.command()(figure)
+
+
 @app.command()
-@with_settings(_SUMMARY_OPTIONS)
+@with_settings(SUMMARY_OPTIONS)
 def export(
     folder: RunFolder,
     out: Out,
@@ -209,13 +217,14 @@ def null_check(
     workers: Workers = None,
 ) -> None:
     """Refit with the exposure shuffled, to see how much is selected when nothing is there."""
+    from sbios_engine.folder.writer import read_summary, settings_of
     from sbios_engine.studies import checks
 
     with bars() as report:
         table = checks.null_check(folder, repeats=repeats, report=report, workers=workers)
     say_table(table)
-    say(f"{int((table['n_selected'] > 0).sum())} of {repeats} shuffles selected something; every such voxel is false.")
     say(f"Wrote {folder / 'null_check.tsv'}")
+    say(checks.null_verdict(table, settings_of(read_summary(folder)).alpha)[1])
 
 
 @app.command()

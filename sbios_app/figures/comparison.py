@@ -6,6 +6,9 @@ import numpy as np
 from matplotlib.figure import Figure, SubFigure
 
 from sbios_app.figures import drawing
+from sbios_app.figures.brains import BAR_HEIGHT, Plate
+from sbios_app.figures.layers import paint
+from sbios_app.figures.maps import one_row
 from sbios_app.figures.scene import Scene
 from sbios_app.wording import count
 from sbios_engine.posterior.result import Result
@@ -21,24 +24,24 @@ def comparison_png(comparison: Comparison, results: Mapping[str, Result]) -> byt
     first = results[comparison.names[0]]
     mean = first.model.space.volume(first.model.voxelwise.mean).ravel()[comparison.voxels]
     scene = Scene(comparison.grid, comparison.voxels, first.model.space.in_mni, mean)
-    tiles = drawing.one_row(scene)
+    plate = Plate(scene, one_row(scene))
     maps = {name: np.where(comparison.selected[name], comparison.effects[name], np.nan) for name in comparison.names}
     same_units = len({result.units for result in results.values()}) == 1
     units = first.units if same_units else "in each run's own units, which differ"
-    colours = drawing.Colours.diverging(np.concatenate(list(maps.values())), f"Selected effect ({units})")
+    together = paint(np.concatenate(list(maps.values())), None, "signed", "Selected effect", units)
 
     scatter_rows = -(-(len(maps) - 1) // _SCATTERS_IN_A_ROW)
-    heights = [_TITLE_HEIGHT, drawing.slices_height(tiles)] * len(maps)
-    heights += [drawing.BAR_HEIGHT, _SCATTER_HEIGHT * scatter_rows]
+    heights = [_TITLE_HEIGHT, plate.height] * len(maps)
+    heights += [BAR_HEIGHT, _SCATTER_HEIGHT * scatter_rows]
     figure = Figure(figsize=(drawing.WIDTH, sum(heights)), facecolor="black")
     *strips, bar, scatters = drawing.strips(figure, heights)
     for (name, values), heading, picture in zip(maps.items(), strips[::2], strips[1::2], strict=True):
         title = drawing.drawable(_title(name, results[name], int(comparison.selected[name].sum())))
         heading.text(0.02, 0.1, title, color="white", fontsize=10, parse_math=False)
-        drawing.draw_slices(picture, scene, tiles, values, colours)
-    drawing.draw_bar(bar, colours)
+        plate.draw_map(picture, paint(values, None, "signed", "", "", together.high))
+    plate.draw_bar(bar, together)
     _draw_scatters(scatters, comparison, scatter_rows)
-    return drawing.png(figure)
+    return drawing.encoded(figure)
 
 
 def _title(name: str, result: Result, n_selected: int) -> str:

@@ -1,5 +1,8 @@
 """What slices are cut from: a set of voxels on a grid, and the anatomy to draw under them."""
 
+from collections.abc import Sequence
+from copy import copy
+from dataclasses import dataclass
 from functools import cache
 from importlib.util import find_spec
 from pathlib import Path
@@ -8,7 +11,8 @@ import nibabel as nib
 import numpy as np
 from scipy import ndimage
 
-from sbios_app.figures.slicing import Box, Tile
+from sbios_app.figures.slicing import Box, Tile, Voxel
+from sbios_engine.model import Model
 from sbios_engine.space.grid import Grid
 
 _TEMPLATE = "datasets/data/mni_icbm152_t1_tal_nlin_sym_09a_converted.nii.gz"
@@ -16,16 +20,30 @@ _BRAIN_MM = ((-74, 74), (-108, 76), (-74, 84))
 _BRIGHTEST = 185  # of 255: pale colours must still stand out from white matter
 
 
+@dataclass(frozen=True, eq=False)
+class Underlay:
+    """An anatomical image at its own resolution."""
+
+    name: str  # for a caption
+    greys: np.ndarray
+    from_mm: np.ndarray
+
+    @classmethod
+    def of(cls, name: str, values: np.ndarray, affine: np.ndarray, contrast: float = 1.0) -> "Underlay":
+        values = np.nan_to_num(values)
+        sample = values[::3, ::3, ::3]
+        low, high = min(float(sample.min()), 0), np.percentile(sample[sample != 0], 99.5) if sample.any() else 1
+        scaled = np.clip((values - low) / (high - low or 1), 0, 1)
+        return cls(name, (_BRIGHTEST * scaled**contrast).astype(np.uint8), np.linalg.inv(affine))
+
+
 @cache
-def _template() -> tuple[np.ndarray, np.ndarray]:
-    """The 1 mm MNI T1 as grey levels, and the affine from mm to its voxels. Importing nilearn would take seconds."""
+def _template() -> Underlay:
+    """The 1 mm MNI T1. Importing nilearn would take seconds."""
     spec = find_spec("nilearn")
     assert spec is not None and spec.origin is not None
     image = nib.Nifti1Image.from_filename(Path(spec.origin).parent / _TEMPLATE)
-    data = image.get_fdata(dtype=np.float32)
-    sample = data[::4, ::4, ::4]
-    scaled = np.clip(data / np.percentile(sample[sample > 0], 99.5), 0, 1)
-    return (_BRIGHTEST * scaled**1.5).astype(np.uint8), np.linalg.inv(image.affine)
+    return Underlay.of("the MNI152 template", image.get_fdata(dtype=np.float32), image.affine, contrast=1.5)
 
 
 class Scene:
@@ -44,10 +62,24 @@ class Scene:
         self.positions = positions.reshape(grid.shape)  # each voxel's place in a (p,) vector; -1 outside
         indices = np.unravel_index(voxels if len(voxels) else [0, grid.size - 1], grid.shape)
         self.extent: Box = tuple((int(along.min()), int(along.max()) + 1) for along in indices)
-        self.box = self._framed()
+        self.whole = self._framed()
+        self.box = tuple((max(a, 0), min(b, n)) for (a, b), n in zip(self.whole, grid.shape, strict=True))
         self._greys = _grey_levels(np.zeros(len(voxels)) if mean is None else mean)
-        if in_mni:
-            _template()
+        self.underlay = _template() if in_mni else None
+
+    @classmethod
+    def of(cls, model: Model) -> "Scene":
+        space = model.space
+        return cls(space.grid, space.voxels, space.in_mni, model.voxelwise.mean, space.region)
+
+    def over(self, underlay: Underlay) -> "Scene":
+        """The same voxels on the user's own anatomy."""
+        scene = copy(self)
+        scene.underlay = underlay
+        return scene
+
+    def nearest(self, mm: Sequence[float] | np.ndarray) -> Voxel:
+        return tuple(round(float(index)) for index in nib.affines.apply_affine(np.linalg.inv(self.grid.affine), mm))
 
     def cut(self, tile: Tile, values: np.ndarray, outside: float) -> np.ndarray:
         """A tile of the map that has `values` at the scene's voxels."""
@@ -58,10 +90,9 @@ class Scene:
         return plane
 
     def background(self, tile: Tile, pixel_mm: float) -> np.ndarray:
-        """Grey levels that cover a tile exactly. The template is sampled every `pixel_mm`, whatever the voxel size."""
-        if not self.in_mni:
+        """Grey levels that cover a tile exactly. An underlay is sampled every `pixel_mm`, whatever the voxel size."""
+        if self.underlay is None:
             return self.cut(tile, self._greys, 0)
-        template, from_mm = _template()
         shape = (max(round(tile.height / pixel_mm), 1), max(round(tile.width / pixel_mm), 1), 1)
         to_voxel = np.zeros((4, 4))
         to_voxel[3, 3], to_voxel[tile.axis, 2], to_voxel[tile.axis, 3] = 1, 1, tile.index
@@ -69,18 +100,18 @@ class Scene:
             low, high = tile.box[axis]
             step = (high - low) / shape[side]
             to_voxel[axis, side], to_voxel[axis, 3] = step, low - 0.5 + step / 2
-        matrix = from_mm @ self.grid.affine @ to_voxel
-        plane = _resampled(template, matrix, shape, (tile.up, tile.across, tile.axis))[:, :, 0]
+        matrix = self.underlay.from_mm @ self.grid.affine @ to_voxel
+        plane = _resampled(self.underlay.greys, matrix, shape, (tile.up, tile.across, tile.axis))[:, :, 0]
         return np.ascontiguousarray(plane[:, ::-1] if tile.mirrored else plane)
 
     def _framed(self) -> Box:
-        """The voxels' bounding box with a margin, widened to the whole brain where the grid allows."""
+        """The voxels' bounding box with a margin, widened to the whole brain. It may reach beyond the grid."""
         low, high = np.array(self.extent).T + np.array([[-1], [1]])
         if self.in_mni:
             corners = np.stack(np.meshgrid(*_BRAIN_MM), axis=-1).reshape(-1, 3)
             brain = nib.affines.apply_affine(np.linalg.inv(self.grid.affine), corners)
             low, high = np.minimum(low, np.floor(brain.min(axis=0))), np.maximum(high, np.ceil(brain.max(axis=0)) + 1)
-        return tuple((int(max(a, 0)), int(min(b, n))) for a, b, n in zip(low, high, self.grid.shape, strict=True))
+        return tuple((int(a), int(b)) for a, b in zip(low, high, strict=True))
 
 
 def _resampled(volume: np.ndarray, matrix: np.ndarray, shape: tuple[int, ...], axes: tuple[int, ...]) -> np.ndarray:

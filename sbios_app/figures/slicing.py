@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Any, Literal
 
 import numpy as np
 
@@ -13,7 +14,7 @@ Box = tuple[tuple[int, int], ...]  # a half-open range of voxels along each axis
 # For a slice across each axis (sagittal, coronal, axial): the axes that run rightwards and upwards on the screen.
 IN_PLANE = ((1, 2), (0, 2), (0, 1))
 _GAP = 0.05  # between tiles, as a share of the tallest
-_MOSAIC_ROWS, _MOSAIC_COLUMNS = 2, 6
+_MOSAIC_COLUMNS = 6
 
 
 @dataclass(frozen=True)
@@ -27,6 +28,7 @@ class Tile:
     radiological: bool = False
     x: float = 0.0
     y: float = 0.0
+    kind: Literal["slice", "glass", "cortex"] = "slice"  # see `projections` for the last two
 
     @property
     def across(self) -> int:
@@ -59,8 +61,8 @@ class Tile:
         plane = volume[window].T
         return plane[:, ::-1] if self.mirrored else plane
 
-    def point(self, voxel: Voxel) -> tuple[float, float]:
-        """The canvas position of a voxel's centre, projected onto the slice."""
+    def point(self, voxel: Sequence[Any]) -> tuple[float, float]:
+        """The canvas position of a voxel's centre, projected onto the slice. Indices may be arrays."""
         right, up = ((voxel[a] - self.box[a][0] + 0.5) * self.spacing[a] for a in (self.across, self.up))
         return self.x + (self.width - right if self.mirrored else right), self.y + up
 
@@ -111,18 +113,22 @@ def contains(box: Box, voxel: Voxel) -> bool:
 def three_planes(grid: Grid, box: Box, voxel: Voxel, radiological: bool) -> tuple[Tile, ...]:
     """The sagittal, coronal and axial slices through a voxel, in a row and to one scale."""
     spacing = tuple(grid.spacing.tolist())
-    return _arranged([Tile(axis, voxel[axis], box, spacing, radiological) for axis in slice_axes(grid)], 3)
+    return arranged([Tile(axis, voxel[axis], box, spacing, radiological) for axis in slice_axes(grid)], 3)
 
 
-def mosaic(grid: Grid, box: Box, axis: int, span: tuple[int, int], radiological: bool) -> tuple[Tile, ...]:
-    """Evenly spaced slices across `axis`, within the half-open `span`."""
-    n = _MOSAIC_ROWS * _MOSAIC_COLUMNS
-    indices = np.unique((span[0] + (np.arange(n) + 0.5) * (span[1] - span[0]) / n).astype(int)).tolist()
-    spacing = tuple(grid.spacing.tolist())
-    return _arranged([Tile(axis, index, box, spacing, radiological) for index in indices], _MOSAIC_COLUMNS)
+def spread(span: tuple[int, int], count: int = 2 * _MOSAIC_COLUMNS) -> list[int]:
+    """Evenly spaced indices within the half-open `span`."""
+    return np.unique((span[0] + (np.arange(count) + 0.5) * (span[1] - span[0]) / count).astype(int)).tolist()
 
 
-def _arranged(tiles: Sequence[Tile], per_row: int) -> tuple[Tile, ...]:
+def mosaic(grid: Grid, box: Box, axis: int, indices: Sequence[int], radiological: bool) -> tuple[Tile, ...]:
+    """Slices across `axis`, in rows of equal length."""
+    spacing, rows = tuple(grid.spacing.tolist()), -(-len(indices) // _MOSAIC_COLUMNS)
+    return arranged([Tile(axis, index, box, spacing, radiological) for index in indices], -(-len(indices) // rows))
+
+
+def arranged(tiles: Sequence[Tile], per_row: int) -> tuple[Tile, ...]:
+    """The tiles in rows from the top, with room for a label under each."""
     tallest = max(tile.height for tile in tiles)
     gap, placed, x = _GAP * tallest, [], 0.0
     for n, tile in enumerate(tiles):

@@ -4,6 +4,7 @@ import numpy as np
 
 from sbios_app.wording import count, number
 from sbios_engine.calibrate.calibration import LEAST_PRIOR, MOST_PRIOR, N_MIXTURES
+from sbios_engine.inputs.tables.design import EXCLUDED
 from sbios_engine.model import Model
 from sbios_engine.posterior.result import Result
 from sbios_engine.settings import AUTO, Settings
@@ -12,6 +13,7 @@ PAPER = (
     "Xu, Y., Johnson, T. D., Nichols, T. E. and Kang, J. Scalable Bayesian Image-on-Scalar Regression for "
     "Population-Scale Neuroimaging Data Analysis. arXiv:2404.13204."
 )
+_MOST_NAMED = 10
 _ATLASES = {"tiles": "spatial tiles"}
 _CHECKS = (
     "By the Gelman-Rubin R-hat of each voxel's effect, and the rank-normalised R-hat and effective sample size of each "
@@ -46,6 +48,9 @@ def _data(model: Model, settings: Settings, version: str) -> list[str]:
     ]
     if model.dropped_subjects:
         sentences.append(f"This leaves out {count(len(model.dropped_subjects), 'subject')} of the table.")
+    if excluded := [subject for subject, reason in model.dropped_subjects.items() if reason == EXCLUDED]:
+        named = f" ({_joined(excluded)})" if len(excluded) <= _MOST_NAMED else ""
+        sentences.append(f"Of those, the analyst chose to exclude {len(excluded):,}{named}.")
     if settings.half is not None:
         sentences.append(f"Only half {settings.half} of a random split of the subjects was fitted.")
     if settings.permute is not None:

@@ -15,6 +15,7 @@ from sbios_app.report.methods import PAPER, methods_text
 from sbios_app.report.tables import TextTable
 from sbios_app.wording import count, no_evidence, number
 from sbios_engine.folder.reader import read_summary
+from sbios_engine.folder.writer import settings_of
 from sbios_engine.posterior.result import Result
 from sbios_engine.scope import ANYWHERE, Scope
 from sbios_engine.studies import checks
@@ -31,18 +32,20 @@ class _Section:
     n_clusters: int
     findings: list[Picture]
     clusters: TextTable
+    peaks: TextTable
     regions: TextTable
     estimates: list[Picture]
 
     @classmethod
     def of(cls, result: Result, maps: Maps) -> "_Section":
-        clusters = result.clusters()
+        clusters = tables.clusters(result)
         return cls(
             result,
             int((result.values("selected") != 0).sum()),
             len(clusters),
             maps.findings(result),
             TextTable.of(clusters.head(_MOST_CLUSTERS)),
+            TextTable.of(result.peaks().head(_MOST_CLUSTERS)),
             tables.regions(result),
             maps.estimates(result),
         )
@@ -57,6 +60,7 @@ def render_report(result: Result, folder: Path | str, scope: Scope = ANYWHERE) -
     versions = _versions(folder, scope)
     version = versions.get("sbios", "(unknown version)")
     saved = {name: checks.saved(folder, name, scope) for name in ("null_check", "sensitivity")}
+    alpha = settings_of(read_summary(folder, scope)).alpha
     return _template().render(
         result=result,
         no_evidence=no_evidence,
@@ -78,6 +82,7 @@ def render_report(result: Result, folder: Path | str, scope: Scope = ANYWHERE) -
         command=result.settings.command(),
         options=tables.settings_table(result.settings),
         **{name: None if frame is None else TextTable.of(frame) for name, frame in saved.items()},
+        null_verdict=None if (null := saved["null_check"]) is None else checks.null_verdict(null, alpha),
         **_convergence(result),
         **_scores(result),
     )

@@ -11,6 +11,7 @@ from sbios_engine.posterior.result import Result
 from sbios_engine.posterior.types import Diagnostics, Mixing
 from sbios_engine.settings import Settings, flag, methods_using
 
+_MOST_PARTS = 3
 _HEADINGS = {
     "name": "Region",
     "region": "Region",
@@ -31,9 +32,13 @@ _HEADINGS = {
     "quantity": "Quantity",
     "cluster": "Cluster",
     "volume_mm3": "mm³",
-    "peak_effect": "Peak effect",
+    "peak_effect": "Effect at peak",
     "mean_effect": "Mean effect",
-    "peak_pip": "Peak PIP",
+    "peak_pip": "PIP at peak",
+    "covers": "Largest parts",
+    "strength": "Effect / se",
+    "effect": "Effect",
+    "pip": "PIP",
     "repeat": "Repeat",
     "whole_brain_p": "Whole-brain p",
     "n_selected": "Selected",
@@ -56,6 +61,7 @@ _DECIMALS = {
     "ess_bulk": 0,
     "ess_tail": 0,
     "peak_pip": 3,
+    "pip": 3,
     "tpr": 3,
     "fdr": 3,
 }
@@ -86,6 +92,14 @@ def regions(result: Result) -> TextTable:
         intervals = [f"{a:.2f} to {b:.2f}" for a, b in zip(low, high, strict=True)]
         frame.insert(list(frame.columns).index("rlar") + 1, "rlar_interval", intervals)
     return TextTable.of(frame.iloc[result.region_order])
+
+
+def clusters(result: Result) -> pd.DataFrame:
+    """The cluster table, with the regions that hold most of each."""
+    shares = result.cluster_regions().groupby("cluster").head(_MOST_PARTS)
+    parts = [f"{name} {share:.0%}" for name, share in zip(shares["region"], shares["share_of_cluster"], strict=True)]
+    covers = pd.Series(parts, shares["cluster"], dtype=object).groupby(level=0).agg(", ".join)
+    return result.clusters().assign(covers=covers.to_numpy())
 
 
 def mixing(diagnostics: Diagnostics) -> TextTable:

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from sbios_app.figures.layers import Painting, limits, paint
 from sbios_app.figures.scene import Scene
-from sbios_app.state.layers import Painting, limits, paint
 from sbios_engine.posterior.result import Result
 from sbios_engine.studies.compare import compare
 
@@ -24,7 +24,7 @@ class SideBySide:
     bands: pd.DataFrame
     agreement: pd.DataFrame
     warnings: tuple[str, ...]
-    peak: int  # the place in the scene of the first run's largest effect
+    peak: int  # the place in the scene where the evidence is strongest, among the voxels that most runs select
 
 
 def side_by_side(results: Mapping[str, Result]) -> SideBySide:
@@ -41,6 +41,7 @@ def side_by_side(results: Mapping[str, Result]) -> SideBySide:
             top = limits(np.concatenate(alike), "signed")[1]
             caption = f"{result.units} · {np.count_nonzero(shared.selected[name]):,} selected by {result.settings.rule}"
             painted.append(paint(shared.effects[name], shown[name], "signed", name, caption, top))
+    strength = space.volume(np.abs(first.model.adjusted.t(first.exposure))).take(shared.voxels)
     sample = np.random.default_rng(0).permutation(len(shared.voxels))[:_MOST_POINTS]
     sample = sample[np.argsort(-shared.coverage[sample], kind="stable")]
     return SideBySide(
@@ -52,5 +53,5 @@ def side_by_side(results: Mapping[str, Result]) -> SideBySide:
         shared.bands(),
         shared.agreement(),
         shared.warnings,
-        int(np.argmax(np.abs(shared.effects[names[0]]))),
+        int(np.lexsort((strength, np.sum(list(shared.selected.values()), axis=0)))[-1]),
     )

@@ -7,6 +7,7 @@ import param
 from nibabel.affines import apply_affine
 
 from sbios_app.figures import slicing
+from sbios_app.figures.layouts import BrainLayout
 from sbios_app.figures.scene import Scene
 from sbios_app.figures.slicing import Tile, Voxel
 
@@ -30,6 +31,7 @@ class Cursor(param.Parameterized):
         self._scene: Scene | None = None
         self._centre: Voxel = self.voxel  # of the zoomed window, which stays put while the crosshair is in it
         self.placed = False  # whether the user has chosen a position
+        self._awaited: Sequence[float] | None = None
         if scene is not None:
             self.enter(scene)
 
@@ -43,6 +45,17 @@ class Cursor(param.Parameterized):
         return apply_affine(self.scene.grid.affine, self.voxel)
 
     @property
+    def chosen_mm(self) -> Sequence[float] | None:
+        """Where the user has put the crosshair, if they have."""
+        if not self.placed:
+            return None
+        return self._awaited if self._scene is None else self.mm.tolist()
+
+    def await_at(self, mm: Sequence[float]) -> None:
+        """Start at this position in the first scene."""
+        self._awaited, self.placed = mm, True
+
+    @property
     def position(self) -> int | None:
         """The voxel's place in the scene's (p,) vectors, or None outside the mask."""
         position = int(self.scene.positions[self.voxel])
@@ -52,7 +65,7 @@ class Cursor(param.Parameterized):
         """Change scene, keeping the position in mm if the new one has it. Watchers are not told: redraw after."""
         if scene is self._scene:
             return
-        kept = _nearest(scene, self.mm) if self._scene is not None and self.placed else None
+        kept = None if self.chosen_mm is None else scene.nearest(self.chosen_mm)
         if kept is None or not slicing.contains(scene.box, kept):
             kept, self.placed = tuple((low + high) // 2 for low, high in scene.extent), False
         self._scene, self._centre = scene, kept
@@ -67,7 +80,7 @@ class Cursor(param.Parameterized):
         )
 
     def move_to_mm(self, mm: Sequence[float]) -> None:
-        self.move_to(_nearest(self.scene, mm))
+        self.move_to(self.scene.nearest(mm))
 
     def suggest(self, position: int) -> None:
         """Go to a place in the (p,) vectors, unless the user has chosen one. Watchers are not told."""
@@ -90,17 +103,9 @@ class Cursor(param.Parameterized):
         elif key in ("+", "=", "-"):
             self.zoom = ZOOMS[min(max(ZOOMS.index(self.zoom) + (-1 if key == "-" else 1), 0), len(ZOOMS) - 1)]
 
-    def tiles(self, mosaic_axis: int | None = None) -> tuple[Tile, ...]:
-        """The three planes through the crosshair, or a mosaic across an axis."""
+    def tiles(self, layout: BrainLayout = BrainLayout()) -> tuple[Tile, ...]:  # noqa: B008
         scene = self.scene
         if self.zoom == 1 or not slicing.contains(slicing.zoomed(scene.box, self.zoom, self._centre), self.voxel):
             self._centre = self.voxel
-        box = slicing.zoomed(scene.box, self.zoom, self._centre)
-        if mosaic_axis is None or len(slicing.slice_axes(scene.grid)) == 1:
-            return slicing.three_planes(scene.grid, box, self.voxel, self.radiological)
-        span = scene.extent[mosaic_axis] if self.zoom == 1 else box[mosaic_axis]
-        return slicing.mosaic(scene.grid, box, mosaic_axis, span, self.radiological)
-
-
-def _nearest(scene: Scene, mm: Sequence[float] | np.ndarray) -> Voxel:
-    return tuple(round(float(index)) for index in apply_affine(np.linalg.inv(scene.grid.affine), mm))
+        box = None if self.zoom == 1 else slicing.zoomed(scene.box, self.zoom, self._centre)
+        return layout.tiles(scene, self.voxel, self.radiological, box)

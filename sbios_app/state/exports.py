@@ -3,8 +3,14 @@
 import io
 import re
 import zipfile
+from collections.abc import Sequence
 from pathlib import Path
 
+from sbios_app.figures.brains import Plate
+from sbios_app.figures.drawing import encoded
+from sbios_app.figures.layers import Painting
+from sbios_app.report.page import render_report
+from sbios_app.wording import caveat
 from sbios_engine.files import image_bytes, table_text
 from sbios_engine.posterior.result import Result
 from sbios_engine.scope import Scope
@@ -24,11 +30,21 @@ def cluster_table(result: Result, folder: Path) -> Download:
     return _named(result, folder, "clusters.tsv"), table_text(result.clusters()).encode()
 
 
-def everything(result: Result, folder: Path) -> Download:
-    """Every map and both tables, with a note of what they show."""
-    about = [f"Exposure: {result.exposure_name}", f"Effect: {result.units}", f"Selection: {result.rule_text}"]
+def figure(result: Result, folder: Path, plate: Plate, paintings: Sequence[Painting], kind: str) -> Download:
+    return _named(result, folder, f"figure.{kind}"), encoded(plate.figure(paintings, caveat(result)), kind, plate.dpi)
+
+
+def everything(result: Result, folder: Path, scope: Scope) -> Download:
+    """Every map and table, the report, and a note of what they show."""
+    about = [
+        result.finding,
+        f"Exposure: {result.exposure_name}",
+        f"Effect: {result.units}",
+        f"Selection: {result.rule_text}",
+    ]
     about += [f"Noise: {result.noise_text}", f"Verdict: {result.verdict.headline}"]
     files = result.files() | {"about.txt": "\n".join([*about, *result.warnings, ""]).encode()}
+    files["report.html"] = report(result, folder, scope)[1]
     buffer = io.BytesIO()
     with zipfile.ZipFile(buffer, "w") as archive:
         for name, content in files.items():
@@ -37,9 +53,6 @@ def everything(result: Result, folder: Path) -> Download:
 
 
 def report(result: Result, folder: Path, scope: Scope) -> Download:
-    # Importing it loads Matplotlib, which no view needs.
-    from sbios_app.report.page import render_report
-
     return _named(result, folder, "report.html"), render_report(result, folder, scope).encode()
 
 

@@ -2,8 +2,9 @@
 
 from typing import Any, Literal, get_args, get_origin
 
+from sbios_app.wording import without_flags
 from sbios_engine.methods import METHODS
-from sbios_engine.settings import Settings, group_of, methods_using
+from sbios_engine.settings import Settings, as_text, group_of, methods_using
 
 TERM_FIELDS = ("exposure", "confounders")
 
@@ -33,14 +34,7 @@ def options_of(name: str) -> tuple[str, ...]:
 
 
 def explanation(name: str) -> str:
-    return Settings.model_fields[name].description or ""
-
-
-def as_text(value: Any) -> str:
-    """A setting's value as it would be typed."""
-    if isinstance(value, tuple):
-        return ",".join(f"`{part}`" if "," in part and "`" not in part else part for part in map(str, value))
-    return "" if value is None else str(value)
+    return without_flags(Settings.model_fields[name].description or "")
 
 
 def entries_of(settings: Settings) -> dict[str, Any]:

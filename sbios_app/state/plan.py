@@ -7,8 +7,8 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+from sbios_app.figures.layers import Painting, paint
 from sbios_app.figures.scene import Scene
-from sbios_app.state.layers import Painting, paint
 from sbios_engine.errors import SbiosError
 from sbios_engine.inputs.preview import Preview, preview
 from sbios_engine.inputs.tables.columns import Column, describe_columns
@@ -28,6 +28,7 @@ class TablePlan:
     table: Table
     prepared: bool  # whether it is a prepared cohort's
     columns: list[Column]
+    absent: dict[str, str]  # why a prepared cohort has no image of a subject in its table
     design: Design | None = None
     error: SbiosError | None = None
 
@@ -42,13 +43,13 @@ class ImagePlan:
 
 def plan_table(settings: Settings, scope: Scope) -> TablePlan:
     path = scope.check(Path(str(settings.table)), "table")
-    prepared = is_cohort(path)
-    table = Cohort.open(path, scope).table if prepared else read_table(path, settings, scope)
-    plan = TablePlan(table, prepared, describe_columns(table, settings))
+    cohort = Cohort.open(path, scope) if is_cohort(path) else None
+    table = cohort.table if cohort else read_table(path, settings, scope)
+    plan = TablePlan(table, cohort is not None, describe_columns(table, settings), cohort.absent if cohort else {})
     if not settings.exposure:
         return plan
     try:
-        return replace(plan, design=build_design(table, settings))
+        return replace(plan, design=build_design(table, settings, cohort.subjects if cohort else None))
     except SbiosError as error:
         return replace(plan, error=error)
 
@@ -80,7 +81,7 @@ def plan_images(table: Table, settings: Settings, scope: Scope) -> ImagePlan:
 def subject_rows(plan: TablePlan, images: ImagePlan | None) -> pd.DataFrame:
     """A row per subject: its files, why it is dropped if it is, and its design row under 'design:<name>'."""
     rows = pd.DataFrame({"subject": plan.table.cells.index}, index=plan.table.cells.index)
-    dropped = dict(plan.design.dropped) if plan.design else {}
+    dropped = plan.absent | (plan.design.dropped if plan.design else {})
     if images:
         pairing = images.preview.survey.pairing
         dropped = pairing.dropped | dropped

@@ -55,8 +55,3 @@ def read_voxel(result: Result, position: int | None) -> Readout:
 
 def coordinates(mm: np.ndarray) -> list[str]:
     return [f"{round(float(value), 1) + 0.0:g}" for value in mm]
-
-
-def strongest(result: Result) -> int:
-    """Where to put a crosshair that the user has not placed: the voxel with the largest |t|, which never moves."""
-    return int(np.argmax(np.nan_to_num(np.abs(result.values("t")))))

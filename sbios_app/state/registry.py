@@ -50,8 +50,8 @@ class Task:
 class Run:
     """A run folder as every tab sees it, whether this process is writing it or only reading it."""
 
-    def __init__(self, folder: Path, source: RunHandle | RunReader, pace: float | None = None) -> None:
-        self.folder, self.source, self.pace = folder, source, pace
+    def __init__(self, folder: Path, source: RunHandle | RunReader, scope: Scope, pace: float | None = None) -> None:
+        self.folder, self.source, self._scope, self.pace = folder, source, scope, pace
         self.tasks: dict[str, Task] = {}
         self._reading = threading.Lock()
 
@@ -66,8 +66,11 @@ class Run:
         return self.handle is not None or any(task.running for task in self.tasks.values())
 
     def snapshot(self) -> Snapshot:
-        """May read files."""
+        """May read files. A run that ended here is read from disk once another process has been at its folder."""
         with self._reading:
+            source = self.source
+            if isinstance(source, RunHandle) and source.superseded and is_run(self.folder):
+                self.source = RunReader(self.folder, self._scope)
             return self.source.snapshot()
 
 
@@ -92,19 +95,17 @@ class Registry:
         with self._lock:
             if (known := self._runs.get(folder)) is not None and known.working:
                 raise InputError(f"A run is already being written to {folder}. Choose another folder.", "out")
-            return self._keep(Run(folder, launch(settings, folder, scope=scope, pace=pace, before=before), pace))
+            return self._keep(Run(folder, launch(settings, folder, scope=scope, pace=pace, before=before), scope, pace))
 
     def open(self, folder: Path, scope: Scope) -> Run:
-        """The run in `folder`, read afresh unless this process is at work on it."""
+        """The run in `folder`."""
         folder = scope.check(folder).resolve()
         with self._lock:
             run = self._runs.get(folder)
             if run is None:
                 if not is_run(folder):
                     raise InputError(f"{folder} holds no run. Choose a folder that `sbios fit --out` wrote.")
-                run = Run(folder, RunReader(folder, scope))
-            elif _superseded(run):
-                run.source = RunReader(folder, scope)
+                run = Run(folder, RunReader(folder, scope), scope)
             return self._keep(run)
 
     def resume(self, run: Run, scope: Scope, draws: int | None = None) -> None:
@@ -135,12 +136,6 @@ class Registry:
         self._runs[run.folder] = self.latest = run
         self._held = [other for other in self._held if other.working and other is not run] + [run]
         return run
-
-
-def _superseded(run: Run) -> bool:
-    """Whether a run that ended here should be read from disk, where another process may since have resumed it."""
-    source = run.source
-    return isinstance(source, RunHandle) and source.status in ("finished", "stopped") and is_run(run.folder)
 
 
 REGISTRY = Registry()

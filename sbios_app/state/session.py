@@ -12,6 +12,7 @@ import param
 from sbios_app.access import Launch
 from sbios_app.figures.scene import Scene
 from sbios_app.state.cursor import Cursor
+from sbios_app.state.display import Display
 from sbios_app.state.jobs import Jobs
 from sbios_app.state.registry import Registry, Run
 from sbios_engine.errors import SbiosError
@@ -29,8 +30,7 @@ def scene_of(result: Result) -> Scene:
     """Built once for all tabs, and dropped with the model."""
     model = result.model
     if model not in _scenes:
-        space = model.space
-        _scenes[model] = Scene(space.grid, space.voxels, space.in_mni, model.voxelwise.mean, space.region)
+        _scenes[model] = Scene.of(model)
     return _scenes[model]
 
 
@@ -59,7 +59,8 @@ class Session(param.Parameterized):
         self.jobs = Jobs()
         self.cursor = Cursor()
         self.prepare: Callable[[Frame | None, bool], Draw | None] = lambda frame, changed: None
-        self._choices: dict[str, Any] = {}
+        self.choices: dict[str, Any] = {}  # replaced, never changed in place
+        self.display = Display()
         self._stale = True
         self._unreadable = False
         self._polled = 0.0
@@ -70,7 +71,7 @@ class Session(param.Parameterized):
 
     def follow(self, run: Run, view: str | None = None) -> None:
         if run is not self.run:
-            self._choices = {}
+            self.choices = {}
             self.param.update(run=run, frame=None, problem="", view=view or self.view)
         self.view = view or self.view
         self.refresh()
@@ -95,9 +96,9 @@ class Session(param.Parameterized):
         if self.frame and self.frame.snapshot.result:
             # These two are in the units of the exposure that they were typed for.
             void = ("change", "effect_size") if "exposure" in choices else ()
-            wanted = {name: value for name, value in self._choices.items() if name not in void} | choices
+            wanted = {name: value for name, value in self.choices.items() if name not in void} | choices
             self.frame.snapshot.result.using(**wanted)
-            self._choices = wanted
+            self.choices = wanted
             self.refresh()
 
     def refresh(self) -> None:
@@ -112,7 +113,7 @@ class Session(param.Parameterized):
 
     def _poll(self) -> None:
         self._polled = time.monotonic()
-        run, last, choices, stale, prepare = self.run, self.frame, self._choices, self._stale, self.prepare
+        run, last, choices, stale, prepare = self.run, self.frame, self.choices, self._stale, self.prepare
 
         def work() -> tuple[Frame | None, Draw | None]:
             frame = _next_frame(run, last, choices) if run else None
@@ -133,6 +134,9 @@ class Session(param.Parameterized):
             self.drawn = True
 
     def _failed(self, error: SbiosError) -> None:
+        if error.field in self.choices:  # from a link, or made before the run was fitted again
+            self.choices, self.problem = {}, f"{error} The run's saved rule and first exposure are shown instead."
+            return
         self._unreadable, self.problem = True, str(error)
         self.drawn = True
         self._polled += 2  # No hurry to fail again.

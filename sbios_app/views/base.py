@@ -81,10 +81,3 @@ class ResultView(View):
         if self.needs_chains and not frame.result.sampled:
             return "MUA draws no samples", "Least squares has no chains to watch. Its maps are under Brain."
         return None
-
-
-def caveat(result: Result) -> str:
-    """Why a result's maps are not final, in a word or two; empty if they are."""
-    if result.provisional:
-        return "Provisional: warm-up"
-    return "Partial" if result.partial else ""

@@ -68,11 +68,12 @@ class _CheckCard:
     def __init__(self, session: Session, name: _Name) -> None:
         self._session, self._name, self._check = session, name, _CHECKS[name]
         self._state: tuple[object, ...] = ()
+        self._verdict = Text()
         self._status, self._table = Text(), TableWidget(caption=self._check.title)
         self._start = button(f"Run {self._check.title.lower()}", "It reuses the prepared images.", self._begin)
         self._cancel = button("Cancel", "Stop this check.", lambda: session.run.tasks[name].cancel())
         top = row(fill(Text(heading(self._check.title, self._check.about))), self._start, self._cancel, align="start")
-        self.layout = card("", "", top, self._status, fill(self._table), hint=self._check.about)
+        self.layout = card("", "", top, self._status, fill(self._table), self._verdict, hint=self._check.about)
 
     def _begin(self) -> None:
         run, scope, check = self._session.run, self._session.launch.scope, self._check.run
@@ -95,13 +96,20 @@ class _CheckCard:
         if not running:
             self._status.display(note(task.error if task else None, "bad"))
         empty = "It can be run once sampling has ended." if waiting else "" if running else "Not run yet."
-        self._table.display(None, empty=empty)
+        show = partial(self._show, frame.snapshot.settings.alpha, empty)
+        show(None)
         self._session.jobs.submit(
             self._name,
             partial(checks.saved, frame.run.folder, self._name, self._session.launch.scope),
-            lambda table: self._table.display(table, () if table is None else self._check.headings(table), empty),
+            show,
             lambda error: self._status.display(note(str(error), "bad")),
         )
+
+    def _show(self, alpha: float, empty: str, table: pd.DataFrame | None) -> None:
+        self._table.display(table, () if table is None else self._check.headings(table), empty)
+        judged = table is not None and self._name == "null_check"
+        passed, verdict = checks.null_verdict(table, alpha) if judged else (True, "")
+        self._verdict.display(note(verdict, "good" if passed else "bad"))
 
 
 class ChecksView(ResultView):
@@ -118,7 +126,7 @@ class ChecksView(ResultView):
         scores = row(self._roc.layout, fill(column(self._scores, fill(self._by_rule)), 1.25), gap=16)
         self._truth = fill(card("Against the truth", "This cohort's true effect is known.", fill(scores)))
         null, sensitivity = (one.layout for one in self._cards)
-        self.layout = row(fill(column(fill(null), fill(sensitivity, 1.7))), fill(column(fill(kernel), self._truth)))
+        self.layout = row(fill(column(fill(null), fill(sensitivity, 1.15))), fill(column(fill(kernel), self._truth)))
         self._edits = Edits()
         self._edits.watch(self._draw_kernel, self._region)
 

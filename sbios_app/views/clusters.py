@@ -5,10 +5,10 @@ from functools import partial
 import pandas as pd
 
 from sbios_app import wording
-from sbios_app.state import exports, readout
-from sbios_app.state.layers import Painting, default_layers, paint_layers
+from sbios_app.figures.layers import Painting, default_layers, paint_layers
+from sbios_app.state import exports
 from sbios_app.state.session import Draw, Session, scene_of
-from sbios_app.views.base import ResultView, caveat
+from sbios_app.views.base import ResultView
 from sbios_app.widgets import charts
 from sbios_app.widgets.controls import button
 from sbios_app.widgets.footer import Footer
@@ -16,19 +16,35 @@ from sbios_app.widgets.layout import card, column, fill, row, sized
 from sbios_app.widgets.slices import Slices
 from sbios_app.widgets.table import Heading, TableWidget, encode
 from sbios_app.widgets.text import Text, heading, note
+from sbios_app.wording import caveat
 from sbios_engine.posterior.result import Result
 from sbios_engine.run.subjects import cluster_means
 
 _DESCRIPTIVE = "Descriptive only: the same data chose the cluster, so the slope looks stronger than it is."
+_DESCRIPTIVE_MEAN = "Descriptive only: the same data chose the cluster, so the mean looks larger than it is."
+_AT_PEAK = (
+    "A peak is where the effect is largest relative to its standard error, so it may be below the cluster's mean."
+)
+_PEAKS = (
+    *(Heading(axis, axis, 0) for axis in "xyz"),
+    Heading("strength", "Effect / se", 1, _AT_PEAK),
+    Heading("effect", "Effect", "number"),
+    Heading("region", "Region"),
+)
+_SHARES = (
+    Heading("region", "Region"),
+    Heading("share_of_cluster", "Of cluster", "percent", "The share of the cluster that lies in the region."),
+    Heading("share_of_region", "Of region", "percent", "The share of the region that the cluster covers."),
+)
 _HEADINGS = (
     Heading("cluster", "#", "count", "Clusters are numbered from the largest."),
     Heading("region", "Region at peak"),
     Heading("size", "Voxels", "count", "Selected voxels in the cluster."),
     Heading("volume_mm3", "mm³", "count"),
     *(Heading(axis, axis, 0, "The peak's position in mm.") for axis in "xyz"),
-    Heading("peak_effect", "Peak effect", "number", "The effect at the peak."),
+    Heading("peak_effect", "Effect at peak", "number", _AT_PEAK),
     Heading("mean_effect", "Mean effect", "number", "The mean effect over the cluster."),
-    Heading("peak_pip", "Peak PIP", 3, "The probability of an effect at the peak."),
+    Heading("peak_pip", "PIP at peak", 3, "The probability of an effect at the peak."),
 )
 
 
@@ -48,9 +64,17 @@ class ClustersView(ResultView):
         download = partial(self.download, exports.cluster_table, status)
         save = button("Download", "The table as TSV, under the current rule.", download)
         table = card("", "", row(fill(self._about), save, align="start"), status, fill(self._table))
-        hint = "A dot to a subject, with no adjustment for confounders. The line is their least-squares fit."
+        self._peaks, self._shares = TableWidget(caption="Peaks"), TableWidget(caption="Cluster's regions")
+        self._peaks.on_pick(self._go_to_peak)
+        self._peak_rows = pd.DataFrame()
+        parts = (
+            card("Its peaks", "At least 12 mm apart. Click one to go there.", fill(self._peaks)),
+            card("Its regions", "Largest part first.", fill(self._shares)),
+        )
+        hint = "A dot to a subject, with no adjustment for confounders. Any line is their least-squares fit."
         plot = card("", "", self._title, self._status, self._scatter.layout, hint=hint)
-        self.layout = row(fill(table), sized(column(self.slices.panels[0], fill(plot, 1.4)), "44vw"))
+        tables = column(fill(table, 1.15), fill(row(fill(parts[0], 1.2), fill(parts[1]))))
+        self.layout = row(fill(tables), sized(column(self.slices.panels[0], fill(plot, 1.4)), "44vw"))
         session.cursor.param.watch(lambda _: self._highlight(), "voxel")
 
     def present(self, result: Result) -> Draw:
@@ -64,7 +88,7 @@ class ClustersView(ResultView):
         self._result, self._clusters, self._table.content = result, clusters, content
         title = " · ".join(filter(None, [wording.count(len(clusters), "cluster"), caveat(result)]))
         self._about.display(heading(title, f"{result.rule_text} Click a row to go there and plot its subjects."))
-        self.slices.display(scene_of(result), paintings, caveat(result), readout.strongest(result))
+        self.slices.display(scene_of(result), paintings, caveat(result), result.strongest)
         self._highlight()
         # A plot reads every subject, so a live run gets a new one only on a click.
         subject = (result.model, result.exposure, result.settings, result.partial)
@@ -78,6 +102,16 @@ class ClustersView(ResultView):
             self.session.cursor.move_to_mm(peak[["x", "y", "z"]].to_numpy(float))
             self._plot(self._result, cluster)
 
+    def _show_parts(self, tables: list[pd.DataFrame]) -> None:
+        self._peak_rows = tables[0]
+        self._peaks.display(tables[0], _PEAKS)
+        self._shares.display(tables[1], _SHARES)
+
+    def _go_to_peak(self, row: int) -> None:
+        if row in self._peak_rows.index:
+            self._peaks.chosen = row
+            self.session.cursor.move_to_mm(self._peak_rows.loc[row, ["x", "y", "z"]].to_numpy(float))
+
     def _highlight(self) -> None:
         cursor, result = self.session.cursor, self._result
         if result is not None and self.slices.ready:
@@ -85,19 +119,29 @@ class ClustersView(ResultView):
 
     def _plot(self, result: Result, cluster: int) -> None:
         self._scatter.display(None)
+        self._peaks.display(None)
+        self._shares.display(None)
         if not cluster:
+            self.session.jobs.cancel("parts")
             self.session.jobs.cancel("scatter")
             self._title.display(heading("Subjects in a cluster", "There is no cluster to plot."))
             self._status.display("")
             return
         peak = self._clusters.loc[cluster]
         title = f"Cluster {cluster}: {wording.count(int(peak['size']), 'voxel')}, peak in {peak['region']}"
-        self._title.display(heading(title, _DESCRIPTIVE))
+        self._title.display(heading(title, _DESCRIPTIVE_MEAN if result.model.terms.one_sample else _DESCRIPTIVE))
         self._status.display(note("Reading the subjects…"))
 
         def done(points: pd.DataFrame) -> None:
             self._status.display("")
             self._scatter.display(charts.cluster_scatter(points, result.exposure_name))
 
+        def parts() -> list[pd.DataFrame]:
+            return [table[table["cluster"] == cluster] for table in (result.peaks(), result.cluster_regions())]
+
+        def failed(error: Exception) -> None:
+            self._status.display(note(str(error), "warn"))
+
+        self.session.jobs.submit("parts", parts, self._show_parts, failed)
         work = partial(cluster_means, self.session.run.folder, result, cluster, self.session.launch.scope)
-        self.session.jobs.submit("scatter", work, done, lambda error: self._status.display(note(str(error), "warn")))
+        self.session.jobs.submit("scatter", work, done, failed)

@@ -81,7 +81,7 @@ class CohortPreview:
             notes.insert(0, "Looking at the images…")
         self._figures.display(figures(headline))
         self._warnings.display(join(note(text, "warn") for text in warnings))
-        self._notes.display(small(" ".join(notes)))
+        self._notes.display(small(wording.without_flags(" ".join(notes))))
 
 
 def _described(one: Column, settings: Settings) -> dict[str, object]:

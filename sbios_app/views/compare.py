@@ -20,16 +20,17 @@ from sbios_app.widgets.plots import colour
 from sbios_app.widgets.slices import Slices
 from sbios_app.widgets.table import Heading, TableWidget
 from sbios_app.widgets.text import Text, heading, key, note, small
+from sbios_app.wording import RULES
 from sbios_engine.errors import InputError, SbiosError
 from sbios_engine.folder.reader import RunReader
 from sbios_engine.scope import Scope
 
 MOST_RUNS = 4
 _AGREEMENT = (
-    Heading("first", "Run"),
-    Heading("second", "Against"),
     Heading("correlation", "r", 3, "The correlation of the two effect maps."),
     Heading("dice", "Dice", 3, "The overlap of the selected voxels: 1 if they are the same."),
+    Heading("first", "Run"),
+    Heading("second", "Against"),
 )
 
 
@@ -41,10 +42,16 @@ class CompareView(View):
         self._names: dict[str, str] = {}  # by folder
         self._shown: SideBySide | None = None
         self.slices = Slices("compare", Cursor(), MOST_RUNS)
-        self._runs = controls.chips("", "The runs to compare, each under its saved rule.", "Choose runs to compare…")
+        self._runs = controls.chips("", "The runs to compare.", "Choose runs to compare…")
+        rules = {"Each run's saved rule": ""} | {title: rule for rule, title in RULES.items()}
+        self._rule = controls.select("", rules, "Select by one rule in all the runs, so that like is set against like.")
         self._everywhere = controls.checkbox("Show unselected voxels too", "Draw each effect at every shared voxel.")
         self._message = fill(Text(css_classes=["centre"]))
-        self._scatter, self._bands, self._agreement = charts.Chart(), charts.Chart(), TableWidget(caption="Agreement")
+        self._scatter, self._bands, self._agreement = (
+            charts.Chart(),
+            charts.Chart(),
+            TableWidget(caption="Agreement", css_classes=["narrow"]),
+        )
         self._agreement.on_pick(self._plot_pair)
         self._coverage_key, self._run_key, self._warnings = Text(), Text(), Text()
         panels = self.slices.panels
@@ -55,11 +62,16 @@ class CompareView(View):
         agreement = card("Agreement", "Over the voxels that all share. Click a pair to plot it.", fill(self._agreement))
         self._results = fill(column(*self._rows, fill(row(fill(scatter), fill(bands), fill(agreement)), 1.1)))
         top = row(
-            Text(heading("Runs")), fill(self._runs), sized(self._everywhere, "190px"), kind="card", align="center"
+            Text(heading("Runs")),
+            fill(self._runs),
+            sized(self._rule, "220px"),
+            sized(self._everywhere, "190px"),
+            kind="card",
+            align="center",
         )
         self.layout = column(top, self._warnings, self._message, self._results)
         edits = controls.Edits()
-        edits.watch(self._compare, self._runs)
+        edits.watch(self._compare, self._runs, self._rule)
         edits.watch(self._draw_maps, self._everywhere)
         self._compare()
 
@@ -87,7 +99,9 @@ class CompareView(View):
         self._say(heading("Comparing…"))
         unique = len({self._names[folder] for folder in folders}) == len(folders)
         named = {self._names[folder] if unique else folder: Path(folder) for folder in folders}
-        self.session.jobs.submit("compare", partial(_load, named, self.session.launch.scope), self._draw, self._failed)
+        self.session.jobs.submit(
+            "compare", partial(_load, named, self._rule.value, self.session.launch.scope), self._draw, self._failed
+        )
 
     def _failed(self, error: SbiosError) -> None:
         self._say(note(str(error), "bad"))
@@ -128,10 +142,14 @@ class CompareView(View):
         self._coverage_key.display(small(Markup("Observed proportion&emsp;{}").format(key(steps))))
 
 
-def _load(folders: dict[str, Path], scope: Scope) -> SideBySide:
+def _load(folders: dict[str, Path], rule: str, scope: Scope) -> SideBySide:
     results = {}
     for name, folder in folders.items():
         if (result := RunReader(folder, scope).snapshot().result) is None:
             raise InputError(f"{name} has no maps yet.")
-        results[name] = result
+        if rule and rule not in result.rules:
+            raise InputError(
+                f"{name} can't select by that rule. It offers: {'; '.join(map(RULES.__getitem__, result.rules))}."
+            )
+        results[name] = result.using(select=rule) if rule else result
     return side_by_side(results)

@@ -20,7 +20,7 @@ from sbios_app.widgets.footer import Footer
 from sbios_app.widgets.layout import card, column, fill, row, sized
 from sbios_app.widgets.text import Text, command, heading, join, note, small
 from sbios_engine.errors import InputError, SbiosError
-from sbios_engine.settings import Settings
+from sbios_engine.settings import Settings, as_text
 
 _MARKED = "The field marked in red needs a change."
 
@@ -36,7 +36,11 @@ class DataView(View):
         self._launched: Run | None = None
         self._browsing: str | None = None
         self.form = SettingsForm(self._edited, self._browse)
-        self._out = controls.entry("Save in", "The run's folder. A bare name goes in the workspace.", "a new folder")
+        self._out = controls.entry(
+            "Save in",
+            "The run's folder. A bare name goes with the other runs; a path is read as the table's is.",
+            "a new folder",
+        )
         controls.Edits().watch(self._edited, self._out)
         self._error, self._command = Text(), Text(hint="The same run from a shell, such as on a cluster.")
         start = controls.button("Start run", "Fit the model. It goes on if you close this tab.", self._start, True)
@@ -138,7 +142,8 @@ class DataView(View):
     def _folder(self, settings: Settings) -> Path:
         workspace, typed = self.session.launch.workspace, controls.typed_in(self._out)
         if typed:
-            return workspace / (Path.home() / typed[2:] if typed.startswith("~/") else typed)
+            # Anything but a bare name is a path, and starts where the table's does.
+            return workspace / typed if Path(typed).name == typed else Path(typed).expanduser().absolute()
         return self.session.registry.free_folder(workspace, "-".join([*settings.exposure[:1], settings.method]))
 
     def _declare(self, name: str, what: str, value: str) -> None:
@@ -148,11 +153,11 @@ class DataView(View):
         categorical = [other for other in self._settings.categorical if other.strip("`") != name]
         reference = [other for other in self._settings.reference if not other.strip("`").startswith(f"{name}=")]
         if what != TYPE:
-            self.form.set(reference=form.as_text((*reference, f"{name}={value}")))
+            self.form.set(reference=as_text((*reference, f"{name}={value}")))
         elif value == "categorical":
-            self.form.set(categorical=form.as_text((*categorical, name)))
+            self.form.set(categorical=as_text((*categorical, name)))
         else:
-            self.form.set(categorical=form.as_text(tuple(categorical)), reference=form.as_text(tuple(reference)))
+            self.form.set(categorical=as_text(tuple(categorical)), reference=as_text(tuple(reference)))
 
     def _browse(self, name: str) -> None:
         if self._browser is None:

@@ -3,8 +3,8 @@
 from markupsafe import Markup
 
 from sbios_app.state.session import Session
-from sbios_app.widgets.controls import button, toggle
-from sbios_app.widgets.layout import column, fill, row
+from sbios_app.widgets.controls import Edits, button, offer, select, toggle
+from sbios_app.widgets.layout import column, fill, row, sized
 from sbios_app.widgets.text import Text, join, note
 from sbios_app.wording import count
 
@@ -19,7 +19,9 @@ class FindingBar:
         self._calibrate = button("Use the calibrated rule", about, lambda: session.choose(select="calibrated"))
         self._badge = toggle("", "Read these before you report the maps.", "badge")
         self._warnings = Text(styles={"padding": "8px 8px 0", "max-height": "35vh", "overflow-y": "auto"})
-        bar = row(self._sentence, self._calibrate, self._badge, gap=10, kind="bar slim", align="center")
+        self._exposure, self._edits = sized(select("", [], "Which exposure's effect to show."), "130px"), Edits()
+        self._edits.watch(lambda: session.choose(exposure=self._exposure.value), self._exposure)
+        bar = row(self._exposure, self._sentence, self._calibrate, self._badge, gap=10, kind="bar slim", align="center")
         self.layout = column(bar, self._warnings, gap=0)
         self._badge.param.watch(lambda _: self._draw(), "value")
         session.param.watch(lambda *_: self._draw(), ["frame", "view"])
@@ -30,6 +32,9 @@ class FindingBar:
         self.layout.visible = result is not None and self._session.view != "Compare"
         if result is None:
             return
+        with self._edits.quietly():
+            offer(self._exposure, list(result.exposures), result.exposure_name)
+        self._exposure.visible = len(result.exposures) > 1
         tone = "bad" if result.doubtful else "found" if result.selected.any() else ""
         sentence = "Provisional: " * result.provisional + result.finding
         self._sentence.display(Markup('<p class="finding {}" role="status">{}</p>').format(tone, sentence))

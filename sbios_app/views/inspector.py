@@ -13,7 +13,7 @@ from sbios_app.widgets.controls import Edits, entry, mark_wrong
 from sbios_app.widgets.layout import card, column, fill, row
 from sbios_app.widgets.plots import ZOOM_HINT, Bars, Lines
 from sbios_app.widgets.text import Text, facts, small
-from sbios_app.wording import measure, no_evidence, parse_number
+from sbios_app.wording import measure, no_evidence, parse_numbers
 from sbios_engine.errors import InputError
 from sbios_engine.posterior.result import Result
 
@@ -26,15 +26,15 @@ _VALUES_HINT = (
 class Inspector:
     def __init__(self, cursor: Cursor, jobs: Jobs) -> None:
         self._cursor, self._jobs, self._edits = cursor, jobs, Edits()
-        hint = "Type a position in mm. The crosshair goes to the nearest voxel."
+        hint = "Type a position in mm, or paste all three, as 42, -57, -18. The crosshair goes to the nearest voxel."
         self._boxes = [entry(f"{axis}, mm", hint) for axis in "xyz"]
         self._typed_over: list[str] = []
         self._values = Text(hint=_VALUES_HINT)
         self._trace, self._histogram = Lines("voxel-trace"), Bars("voxel-histogram")
         self._draws = column(
-            Text(small("Draws of β·δ here, by iteration")),
+            Text(small("Draws of the effect here, by iteration")),
             self._trace.layout,
-            Text(small("Their distribution. A spike at 0 is δ = 0.")),
+            Text(small("Their distribution. A spike at 0 is no effect.")),
             self._histogram.layout,
             gap=4,
             hint=f"The effect at this voxel in each kept draw, a line to a chain. {ZOOM_HINT}",
@@ -76,11 +76,13 @@ class Inspector:
 
     def _typed(self, axis: int) -> None:
         try:
-            value = parse_number(self._boxes[axis].value)
+            mm = list(parse_numbers(self._boxes[axis].value))
         except InputError:
-            value = None
-        if value is None:
+            mm = []
+        if len(mm) == 1:
+            mm = [mm[0] if along == axis else now for along, now in enumerate(self._cursor.mm)]
+        if len(mm) != 3:
             mark_wrong(self._boxes[axis], True)
             return
-        self._cursor.move_to_mm([value if along == axis else mm for along, mm in enumerate(self._cursor.mm)])
+        self._cursor.move_to_mm(mm)
         self._write(readout.coordinates(self._cursor.mm))

@@ -4,18 +4,19 @@ from functools import partial
 
 from markupsafe import Markup
 
+from sbios_app.figures.layers import Painting, default_layers, paint_layers
 from sbios_app.state import readout
 from sbios_app.state.chains import Histograms, Traced, rlar_histograms
-from sbios_app.state.layers import Painting, default_layers, paint_layers
 from sbios_app.state.session import Draw, Session, scene_of
-from sbios_app.views.base import ResultView, caveat
-from sbios_app.views.regions import RLAR_AXIS, RLAR_HINT
+from sbios_app.views.base import ResultView
+from sbios_app.views.regions import RLAR_AXIS, RLAR_HINT, RLAR_MEANING
 from sbios_app.widgets.controls import Edits, offer, select
 from sbios_app.widgets.footer import Footer
 from sbios_app.widgets.layout import card, column, fill, row, sized
 from sbios_app.widgets.plots import ZOOM_HINT, Lines, Ridges
 from sbios_app.widgets.slices import Slices
 from sbios_app.widgets.text import Text, heading, join
+from sbios_app.wording import caveat
 from sbios_engine.posterior.result import Result
 
 
@@ -33,8 +34,7 @@ class LiveView(ResultView):
         self._histograms = Ridges("live-histograms", RLAR_AXIS)
         title = fill(Text(heading("Chains", "They should overlap after the shaded warm-up.")))
         trace = card("", "", row(title, self._traced), self._trace.layout, hint=f"One line a chain. {ZOOM_HINT}")
-        about = "RLAR is the share of a region's voxels that have an effect."
-        regions = card("Regions with most evidence", about, self._histograms.layout, hint=RLAR_HINT)
+        regions = card("Regions with most evidence", RLAR_MEANING, self._histograms.layout, hint=RLAR_HINT)
         maps = column(self.slices.stacked(), column(self._readout, kind="card"))
         self.layout = row(fill(maps, 2), fill(column(fill(trace, 2), fill(regions, 3)), 1.2))
         self._edits = Edits()
@@ -49,7 +49,7 @@ class LiveView(ResultView):
 
     def _draw(self, result: Result, paintings: list[Painting], histograms: Histograms) -> None:
         self._result = result
-        self.slices.display(scene_of(result), paintings, caveat(result), readout.strongest(result))
+        self.slices.display(scene_of(result), paintings, caveat(result), result.strongest)
         chains = Traced.of(result)
         traces = chains.posterior.traces
         with self._edits.quietly():

@@ -4,11 +4,11 @@ from functools import partial
 
 import pandas as pd
 
-from sbios_app.state import exports, readout
+from sbios_app.figures.layers import Painting, default_layers, paint_layers
+from sbios_app.state import exports
 from sbios_app.state.chains import Histograms, rlar_histograms
-from sbios_app.state.layers import Painting, default_layers, paint_layers
 from sbios_app.state.session import Draw, Session, scene_of
-from sbios_app.views.base import ResultView, caveat
+from sbios_app.views.base import ResultView
 from sbios_app.widgets.controls import Edits, button, chips
 from sbios_app.widgets.footer import Footer
 from sbios_app.widgets.layout import card, column, fill, row, sized
@@ -16,13 +16,14 @@ from sbios_app.widgets.plots import Ridges
 from sbios_app.widgets.slices import Slices
 from sbios_app.widgets.table import Heading, TableWidget, encode
 from sbios_app.widgets.text import Text, heading
-from sbios_app.wording import no_evidence
+from sbios_app.wording import caveat, no_evidence
 from sbios_engine.posterior.result import Result
 
 RLAR_HINT = (
     "RLAR: the share of a region's voxels that have an effect. Near the dashed line there is no evidence. "
     "A focal effect in a large region has a low RLAR, so regions are ranked by evidence."
 )
+RLAR_MEANING = "RLAR, the region-level activation rate, is the share of a region's voxels that have an effect."
 RLAR_AXIS = "RLAR (dashed line: no evidence)"
 _HEADINGS = (
     Heading("name", "Region"),
@@ -84,7 +85,7 @@ class RegionsView(ResultView):
     ) -> None:
         self._regions, self._table.content = regions, content
         space = result.model.space
-        meaning = "" if histograms is None else f" {no_evidence(result, 'An RLAR')}"
+        meaning = "" if histograms is None else f" {RLAR_MEANING} {no_evidence(result, 'One')}"
         title = " · ".join(filter(None, [f"{len(regions):,} regions of {space.atlas}", caveat(result)]))
         self._about.display(heading(title, f"Click a row to move the crosshair there, or a heading to sort.{meaning}"))
         self._chosen.offer({name: name for name in sorted(space.region_names)})
@@ -92,7 +93,7 @@ class RegionsView(ResultView):
         self._rlar.visible = histograms is not None
         if histograms is not None:
             self._histograms.display(*histograms)
-        self.slices.display(scene_of(result), paintings, caveat(result), readout.strongest(result))
+        self.slices.display(scene_of(result), paintings, caveat(result), result.strongest)
         self._highlight()
 
     def _jump(self, index: int) -> None:

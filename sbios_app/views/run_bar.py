@@ -37,7 +37,7 @@ class RunBar:
         buttons = row(*(sized(one, "76px") for one in (self._pause, self._resume, self._stop)), gap=6)
         self._bar = row(*status, buttons, gap=14, kind="bar", align="center")
         self.layout = column(self._bar, self._problem, gap=0)
-        session.param.watch(lambda *_: self._draw(), ["frame", "problem"])
+        session.param.watch(lambda *_: self._draw(), ["frame", "problem", "view"])
         self._draw()
 
     def _control(self, action: str) -> None:
@@ -47,7 +47,7 @@ class RunBar:
 
     def _draw(self) -> None:
         frame: Frame | None = self._session.frame
-        self._bar.visible = frame is not None
+        self._bar.visible = frame is not None and self._session.view != "Compare"
         self._problem.display(note(self._session.problem or (frame.snapshot.progress.error if frame else None), "bad"))
         if frame is None:
             return

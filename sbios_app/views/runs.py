@@ -9,10 +9,10 @@ import pandas as pd
 from markupsafe import Markup
 from panel.viewable import Viewable
 
+from sbios_app.figures.layers import kind_of
 from sbios_app.state import exports
 from sbios_app.state.catalogue import catalogue
 from sbios_app.state.jobs import explained
-from sbios_app.state.layers import kind_of
 from sbios_app.state.session import Draw, Frame, Session
 from sbios_app.views.base import View
 from sbios_app.views.file_browser import FileBrowser
@@ -77,13 +77,13 @@ class RunsView(View):
             return fill(button(label, hint, partial(self.download, make, self._status)))
 
         self._map = select("", [], "The map to download.")
-        report = partial(exports.report, scope=self.session.launch.scope)
+        report, both = (partial(make, scope=self.session.launch.scope) for make in (exports.report, exports.everything))
         one = saver("Map", "NIfTI, on the images' own grid.", lambda r, f: exports.one_map(r, f, self._map.value))
         files = row(
             saver("Report", "One HTML file with maps, tables, diagnostics and a methods paragraph.", report),
             saver("Region table", "As TSV.", exports.region_table),
             saver("Cluster table", "As TSV.", exports.cluster_table),
-            saver("Everything", "Every map and both tables, in a zip file.", exports.everything),
+            saver("Everything", "Every map and table, and the report, in a zip file.", both),
             gap=6,
         )
         title = Text(heading("Download", "Files follow the selection rule at the top of the page."))

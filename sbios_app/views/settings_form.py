@@ -6,12 +6,13 @@ from typing import Any
 
 from panel.viewable import Viewable
 
+from sbios_app import wording
 from sbios_app.state import form
 from sbios_app.widgets import controls
 from sbios_app.widgets.layout import column, fill, row
 from sbios_app.widgets.text import Text, note, small
 from sbios_engine.errors import SbiosError
-from sbios_engine.settings import BUILT_IN_ATLASES, PATH_FIELDS, Settings, flag, variant_defaults
+from sbios_engine.settings import BUILT_IN_ATLASES, PATH_FIELDS, Settings, as_text, variant_defaults
 
 _MAIN = ("table", "exposure", "confounders", "atlas", "method", "until_converged")
 _TYPED = "Type a term, such as age:sex…"
@@ -84,7 +85,7 @@ class SettingsForm:
         return column(self._folds[group], body, gap=0)
 
     def _generated(self, name: str) -> Viewable:
-        label, about, default = flag(name), form.explanation(name), Settings.model_fields[name].default
+        label, about, default = wording.label(name), form.explanation(name), Settings.model_fields[name].default
         if name in variant_defaults("authors", "sbiosimp"):
             default = None  # it follows the variant, so no one value can be shown
         control: Any
@@ -93,7 +94,7 @@ class SettingsForm:
         elif options := form.options_of(name):
             control = controls.select(label, {option or "default": option for option in options}, about)
         else:
-            control = controls.entry(label, about, form.as_text(default))
+            control = controls.entry(label, about, as_text(default))
         return self._field(name, control, about)
 
     def _in_use(self, group: str) -> bool:

@@ -23,9 +23,9 @@ _INTRODUCTION = Markup(
     "neighbouring voxels, and keeps those that some subjects lack. Choose your table on the left, or start here.</p>"
 )
 _GLOSSARY = {
-    "PIP": "The probability that a voxel has an effect. By default it is near 0 where there is no evidence.",
-    "Effect, β·δ": "The change in the image for each unit of the exposure, in the image's own units.",
-    "RLAR": "The share of a region's voxels that have an effect.",
+    "PIP": "Posterior inclusion probability: that a voxel has an effect. It is near 0 where there is no evidence.",
+    "Effect, β·δ": "Size β times inclusion δ: the change in the image for each unit of the exposure.",
+    "RLAR": "Region-level activation rate: the share of a region's voxels that have an effect.",
 }
 _OPTIONS = {
     "subjects": "How many subjects to simulate.",

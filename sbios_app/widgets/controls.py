@@ -42,8 +42,9 @@ def select(label: str, options: Options, hint: str) -> widgets.Select:
     return widgets.Select(label=label, options=_listed(options), **_styled("controls", hint))
 
 
-def entry(label: str, hint: str, placeholder: str = "", value: str = "") -> widgets.TextInput:
-    return widgets.TextInput(label=label, placeholder=placeholder, value=value, **_styled("controls", hint))
+def entry(label: str, hint: str, placeholder: str = "", value: str = "", kind: str = "") -> widgets.TextInput:
+    """The kind `inline` has its label beside it."""
+    return widgets.TextInput(label=label, placeholder=placeholder, value=value, **_styled("controls", hint, kind))
 
 
 def lookup(label: str, hint: str) -> widgets.AutocompleteInput:
@@ -57,8 +58,8 @@ def checkbox(label: str, hint: str, value: bool = False) -> widgets.Checkbox:
 
 
 def slider(label: str, hint: str, value: float) -> widgets.FloatSlider:
-    """From 0 to 1."""
-    limits = {"start": 0, "end": 1, "step": 0.05, "format": "0%"}
+    """From 0 to 1. Without a label, it shows no value either."""
+    limits = {"start": 0, "end": 1, "step": 0.05, "format": "0%", "show_value": bool(label)}
     return widgets.FloatSlider(label=label, value=value, **limits, **_styled("controls", hint))
 
 

@@ -15,6 +15,9 @@ class Footer(JSComponent):
 
     theme = param.String(sheet("theme"))
     keys = param.Boolean(doc="Whether the view in sight wants the arrow, page and zoom keys")
+    shown = param.String(doc="The view in sight. From a click on another tab until then, the page says that it loads")
+    query = param.String(doc="For the address bar, where it replaces the last and adds nothing to the history")
+    notice = param.String()
 
     _esm = WEB / "footer.js"
     _stylesheets: ClassVar = [sheet("footer")]

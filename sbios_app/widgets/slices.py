@@ -1,10 +1,8 @@
 """Slices of several maps that follow one cursor. Each map is one Bokeh plot, whose units are mm."""
 
 from collections.abc import Sequence
-from functools import cache
 from typing import Any
 
-import colorcet
 import numpy as np
 from bokeh import events, palettes
 from bokeh.models import ColumnDataSource, DataRange1d, LinearColorMapper
@@ -13,37 +11,35 @@ from markupsafe import Markup
 from panel.io import hold
 from panel.viewable import Viewable
 
+from sbios_app.figures.layers import Painting
+from sbios_app.figures.layouts import BrainLayout
+from sbios_app.figures.palettes import SHADES
+from sbios_app.figures.projections import NO_LINES, projection
 from sbios_app.figures.scene import Scene
 from sbios_app.figures.slicing import Tile, slice_axes
 from sbios_app.state.cursor import Cursor
-from sbios_app.state.layers import SHADES, Painting
 from sbios_app.widgets.layout import column, fill
 from sbios_app.widgets.plots import FONT, pane
 from sbios_app.widgets.text import Text, join, pill
-from sbios_app.wording import number
 
 _HINT = "Click or drag to move the crosshair. The wheel and Page Up/Down change slice, arrows move it, + and − zoom."
 _CLEAR = "#00000000"
-_RAMPS = {
-    "pip": palettes.Inferno256,
-    "probability": palettes.Viridis256,
-    "signed": colorcet.CET_D1A,
-    "positive": palettes.Viridis256,
-    "range": palettes.Cividis256,
-    "binary": ["#3fc1a5"],
-}
 _SEGMENT = ("x0", "y0", "x1", "y1")
-_NO_SEGMENTS = np.zeros((4, 0), dtype=np.float32)
 
 
-@cache
-def _palette(ramp: str) -> list[str]:
-    colours = _RAMPS[ramp]
-    return [colours[round(at)] for at in np.linspace(0, len(colours) - 1, SHADES)]
+def warm(scene: Scene, layout: BrainLayout, painting: Painting) -> None:
+    """Load and work out what a layout needs the first time, which is too slow for the event loop."""
+    tiles = layout.tiles(scene, tuple(low for low, _ in scene.box), False)
+    for tile in tiles:
+        if tile.kind != "slice":
+            projection(scene, tile).lines()
+            projection(scene, tile).codes(painting, _pixel_mm(tiles, layout))
 
 
-def _palette_of(painting: Painting) -> list[str]:
-    return _palette(painting.scale if painting.no_evidence is None else "pip")
+def _pixel_mm(tiles: Sequence[Tile], layout: BrainLayout) -> float:
+    if tiles[0].kind == "cortex":
+        return 0.5 if layout.square else 1.0
+    return max(tile.height for tile in tiles) / (170 if len(tiles) > 3 else 300 if layout.square else 200)
 
 
 def _images(tiles: Sequence[Tile], images: Sequence[np.ndarray]) -> dict[str, list]:
@@ -52,7 +48,7 @@ def _images(tiles: Sequence[Tile], images: Sequence[np.ndarray]) -> dict[str, li
 
 
 def _segments(parts: Sequence[np.ndarray]) -> dict[str, np.ndarray]:
-    return dict(zip(_SEGMENT, np.hstack([_NO_SEGMENTS, *parts]).astype(np.float32), strict=True))
+    return dict(zip(_SEGMENT, np.hstack([NO_LINES, *parts]).astype(np.float32), strict=True))
 
 
 def legend(painting: Painting, flag: str = "") -> Markup:
@@ -61,18 +57,10 @@ def legend(painting: Painting, flag: str = "") -> Markup:
     words = words.format(painting.title, pill(flag, "warn") if flag else "", painting.caption)
     if painting.scale == "binary":
         return Markup('<div class="legend">{}</div>').format(words)
-    below, above = painting.clipped
-    ticks = {0.0: "≤ " * below + number(painting.low), 1.0: "≥ " * above + number(painting.high)}
-    if painting.scale == "signed":
-        ticks[0.5] = "0"
-    if painting.no_evidence is not None:
-        at = painting.no_evidence
-        ticks = {place: text for place, text in ticks.items() if abs(place - at) > 0.4}
-        ticks[at] = f"{at:.2g} = no evidence"
     tick = Markup('<span style="left:{0}%;transform:translateX(-{0}%)">{1}</span>')
     bar = Markup('<div class="scale"><i style="background:linear-gradient(90deg,{})"></i><p>{}</p></div>').format(
-        ",".join(_palette_of(painting)[::14] + _palette_of(painting)[-1:]),
-        join(tick.format(round(100 * at), text) for at, text in ticks.items()),
+        ",".join(painting.colours[::2]),
+        join(tick.format(round(100 * at), text) for at, text in painting.ticks().items()),
     )
     return Markup('<div class="legend">{}{}</div>').format(words, bar)
 
@@ -94,6 +82,7 @@ class _MapPlot:
         plot.image("image", "x", "y", "dw", "dh", source=shared["anatomy"], color_mapper=greys)
         self.colours = plot.image("image", "x", "y", "dw", "dh", source=self.overlay, color_mapper=self.mapper).glyph
         plot.segment(*_SEGMENT, source=shared["outlines"], color="#ffffff", alpha=0.45)
+        plot.segment(*_SEGMENT, source=shared["lines"], color="#aab4c3", alpha=0.8)
         plot.segment(*_SEGMENT, source=self.marks, color="#ff5ad1", line_width=1.5)
         plot.segment(*_SEGMENT, source=shared["crosshair"], color="#5fe0c0", alpha=0.75)
         font = {"text_font": {"value": FONT}, "text_font_size": "11px", "text_color": "#aab4c3"}
@@ -111,6 +100,7 @@ class Slices:
             "frame": ColumnDataSource({"x": [0, 1], "y": [0, 1]}),
             "anatomy": ColumnDataSource(_images([], []), name=f"{name}-anatomy"),
             "outlines": ColumnDataSource(_segments([]), name=f"{name}-outlines"),
+            "lines": ColumnDataSource(_segments([]), name=f"{name}-lines"),
             "crosshair": ColumnDataSource(_segments([]), name=f"{name}-crosshair"),
             "labels": ColumnDataSource({"x": [], "y": [], "text": [], "align": []}, name=f"{name}-labels"),
         }
@@ -118,7 +108,7 @@ class Slices:
         self.panels = [one.layout for one in self._maps]
         self._stack: Viewable | None = None
         self._paintings: Sequence[Painting] = ()
-        self._mosaic_axis: int | None = None
+        self._layout = BrainLayout()
         self._tiles: tuple[Tile, ...] = ()
         self._scene: Scene | None = None
         self._anatomy: dict[Tile, np.ndarray] = {}
@@ -140,7 +130,14 @@ class Slices:
         """Whether these slices are in sight, and of the scene that the cursor is in."""
         return self.active and self._scene is not None and self.cursor.scene is self._scene
 
-    def display(self, scene: Scene, paintings: Sequence[Painting], flag: str = "", at: int | None = None) -> None:
+    def display(
+        self,
+        scene: Scene,
+        paintings: Sequence[Painting],
+        flag: str = "",
+        at: int | None = None,
+        layout: BrainLayout | None = None,
+    ) -> None:
         """Panels beyond the paintings are hidden. `flag` is a warning for every legend.
 
         `at` is a place in the scene for a crosshair that the user has not placed.
@@ -152,18 +149,19 @@ class Slices:
             self._scene, self._tiles, self._anatomy, self._marked = scene, (), {}, ()
             if self._stack is not None:
                 self._stack.styles = {"flex-direction": "row" if len(slice_axes(scene.grid)) == 1 else "column"}
-        self._paintings = paintings
+        self._paintings, self._layout = paintings, layout or BrainLayout()
         for n, one in enumerate(self._maps):
             one.layout.visible = n < len(paintings)
         for one, painting in zip(self._maps, paintings, strict=False):
             one.legend.display(legend(painting, flag))
-            if one.mapper.palette != (palette := [_CLEAR, *_palette_of(painting)]):
+            if one.mapper.palette != (palette := [_CLEAR, *painting.colours]):
                 one.mapper.palette = palette
         self._draw(repainted=True)
 
-    def set_mosaic(self, axis: int | None) -> None:
-        self._mosaic_axis = axis
-        self._draw()
+    @property
+    def tiles(self) -> tuple[Tile, ...]:
+        """Those in view."""
+        return self._tiles
 
     def set_opacity(self, opacity: float) -> None:
         for one in self._maps:
@@ -175,16 +173,17 @@ class Slices:
             self._behind |= repainted
             return
         repainted, self._behind = repainted or self._behind, False
-        tiles = self.cursor.tiles(self._mosaic_axis)
+        tiles = self.cursor.tiles(self._layout)
         moved, self._tiles = tiles != self._tiles, tiles
         with hold():
             if moved:
                 self._draw_anatomy(scene)
             if moved or repainted:
+                shown, pixel_mm = [projection(scene, tile) for tile in tiles], _pixel_mm(tiles, self._layout)
                 for one, painting in zip(self._maps, self._paintings, strict=False):
-                    one.overlay.data = _images(tiles, [scene.cut(tile, painting.codes, 0) for tile in tiles])
+                    one.overlay.data = _images(tiles, [part.codes(painting, pixel_mm) for part in shown])
                     if painting.outlined is not None:
-                        one.marks.data = _segments([t.edges(scene.cut(t, painting.outlined, False)) for t in tiles])
+                        one.marks.data = _segments([part.outline(painting.outlined) for part in shown])
                     elif len(one.marks.data["x0"]):
                         one.marks.data = _segments([])
             marked = (tiles, self.cursor.voxel, self.cursor.outlines, self.cursor.crosshair)
@@ -195,17 +194,18 @@ class Slices:
     def _draw_anatomy(self, scene: Scene) -> None:
         tiles = self._tiles
         tallest = max(tile.height for tile in tiles)
-        pixel_mm = tallest / (200 if len(tiles) <= 3 else 170)
-        self._anatomy = {t: self._anatomy[t] if t in self._anatomy else scene.background(t, pixel_mm) for t in tiles}
+        known, pixel_mm = self._anatomy, _pixel_mm(tiles, self._layout)
+        self._anatomy = {t: known[t] if t in known else projection(scene, t).anatomy(pixel_mm) for t in tiles}
+        if tiles[0].kind == "glass" or len(self._shared["lines"].data["x0"]):
+            self._shared["lines"].data = _segments([projection(scene, tile).lines() for tile in tiles])
         self._shared["anatomy"].data = _images(tiles, list(self._anatomy.values()))
         labels: list[tuple[float, float, str, str]] = []
         for tile in tiles:
-            voxel = [tile.index if axis == tile.axis else index for axis, index in enumerate(self.cursor.voxel)]
-            mm = round(float(scene.grid.affine[tile.axis] @ [*voxel, 1]), 1)
+            left, middle, right = projection(scene, tile).labels()
             foot, inset = tile.y - (tallest - tile.height) / 2, 0.06 * tile.width
-            labels.append((tile.x + inset, foot, tile.sides[0], "left"))
-            labels.append((tile.x + tile.width / 2, foot, f"{'xyz'[tile.axis]} = {number(mm, 4)}", "center"))
-            labels.append((tile.x + tile.width - inset, foot, tile.sides[1], "right"))
+            labels.append((tile.x + inset, foot, left, "left"))
+            labels.append((tile.x + tile.width / 2, foot, middle, "center"))
+            labels.append((tile.x + tile.width - inset, foot, right, "right"))
         columns = map(list, zip(*labels, strict=True))
         self._shared["labels"].data = dict(zip(("x", "y", "text", "align"), columns, strict=True))
         frame = {
@@ -218,14 +218,14 @@ class Slices:
     def _draw_marks(self, scene: Scene) -> None:
         cursor, hairs, outlines = self.cursor, [], []
         for tile in self._tiles:
-            if cursor.crosshair and tile.index == cursor.voxel[tile.axis]:
+            shown = projection(scene, tile)
+            if cursor.crosshair and shown.shows(cursor.voxel):
                 hairs.append(_crosshair(tile, *tile.point(cursor.voxel)))
             if scene.region is not None and cursor.outlines != "none":
-                regions = scene.cut(tile, scene.region, -1)
-                if cursor.outlines == "all":
-                    outlines.append(tile.edges(regions + 1))
+                if cursor.outlines == "all" and tile.kind != "glass":
+                    outlines.append(shown.outline(scene.region + 1))
                 elif cursor.position is not None:
-                    outlines.append(tile.edges(regions == scene.region[cursor.position]))
+                    outlines.append(shown.outline(scene.region == scene.region[cursor.position]))
         # As lists, since each array would cost two more WebSocket frames.
         self._shared["crosshair"].data = {name: ends.tolist() for name, ends in _segments(hairs).items()}
         if outlines or len(self._shared["outlines"].data["x0"]):
@@ -237,14 +237,17 @@ class Slices:
                 self.cursor.move_to(found[1])
 
     def _scrolled(self, event: Any) -> None:
-        if (found := self._under(event)) and event.delta:
+        if (found := self._under(event)) and event.delta and found[0].kind == "slice":
             with hold():
                 self.cursor.step(found[0].axis, 1 if event.delta > 0 else -1)
 
     def _under(self, event: events.PointEvent) -> tuple[Tile, tuple[int, ...]] | None:
         if not self.ready or event.x is None or event.y is None:
             return None
-        return next(((tile, voxel) for tile in self._tiles if (voxel := tile.voxel_at(event.x, event.y))), None)
+        hits = (
+            (t, projection(self.cursor.scene, t).voxel_at(event.x, event.y, self._paintings[0])) for t in self._tiles
+        )
+        return next(((tile, voxel) for tile, voxel in hits if voxel), None)
 
 
 def _crosshair(tile: Tile, x: float, y: float) -> np.ndarray:

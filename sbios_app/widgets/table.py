@@ -28,6 +28,11 @@ def choice(label: str, value: str, options: Sequence[str]) -> dict[str, Any]:
     return {"label": label, "value": value, "options": list(options)}
 
 
+def tick(label: str, value: bool) -> dict[str, Any]:
+    """A cell that is drawn as a checkbox; see `TableWidget.on_choice`."""
+    return {"label": label, "value": value}
+
+
 def _cell(value: Any) -> Any:
     if value is pd.NA or (isinstance(value, float) and not math.isfinite(value)):
         return None
@@ -61,8 +66,13 @@ class TableWidget(JSComponent):
     def on_pick(self, action: Callable[[Any], object]) -> None:
         """Call `action(key)` when a row is clicked."""
         self.clickable = True
-        self.on_msg(lambda event: action(event.data["key"]))
+        self.on_msg(lambda event: None if "chosen" in event.data else action(event.data["key"]))
 
-    def on_choice(self, action: Callable[[Any, str, str], object]) -> None:
-        """Call `action(key, column title, option)` when a menu cell is changed."""
-        self.on_msg(lambda event: action(event.data["key"], event.data["title"], event.data["chosen"]))
+    def on_choice(self, action: Callable[[Any, str, Any], object]) -> None:
+        """Call `action(key, column title, option)` when a menu or a checkbox is changed."""
+
+        def relay(event: Any) -> None:
+            if "chosen" in event.data:
+                action(event.data["key"], event.data["title"], event.data["chosen"])
+
+        self.on_msg(relay)

@@ -8,6 +8,7 @@ from markupsafe import Markup, escape
 from panel.custom import JSComponent
 
 from sbios_app.widgets.styles import WEB, hinted, sheet
+from sbios_app.wording import without_flags
 
 Tone = Literal["", "info", "good", "warn", "bad"]
 
@@ -46,7 +47,9 @@ def pill(text: str, tone: Tone = "") -> Markup:
 def note(text: str | None, tone: Tone = "") -> Markup:
     """A tinted message that keeps its line breaks; nothing, if there is no text."""
     role = "alert" if tone == "bad" else "note"
-    return Markup('<div class="note {}" role="{}">{}</div>').format(tone, role, text) if text else Markup()
+    return (
+        Markup('<div class="note {}" role="{}">{}</div>').format(tone, role, without_flags(text)) if text else Markup()
+    )
 
 
 def facts(pairs: Mapping[str, str]) -> Markup:

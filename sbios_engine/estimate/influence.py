@@ -10,7 +10,7 @@ from sbios_engine.estimate.least_squares import Regression
 from sbios_engine.estimate.residuals import ResidualSums
 from sbios_engine.inputs.tables.design import Design
 
-SUBJECT_COLUMNS = ("subject", "weight", "influence", "leverage", "residual_variance")
+SUBJECT_COLUMNS = ("subject", "weight", "influence", "leverage", "residual_variance", "coverage")
 _MOST_INFLUENCE = 1.0  # standard errors
 _MOST_SHARE = 0.5  # of the effect at the selected voxels
 _MOST_NAMED = 3
@@ -54,6 +54,7 @@ class Influence:
             self.shifts.max(axis=0),
             self.leverage,
             self.variances / self.weights,
+            self.sums.seen / max(self.sums.voxels, 1),
         )
         return pd.DataFrame(dict(zip(SUBJECT_COLUMNS, values, strict=True)))
 

@@ -27,14 +27,15 @@ COHORT, WORK, PREVIOUS = "cohort", "work", "previous"
 # Each subject's weight and influence. The second name serves where the user's own table has the first.
 SUBJECT_TABLES = ("subjects.tsv", "subject_weights.tsv")
 _MAPS = (
-    "pip effect effect_sd selected coverage mask mean t q mua_effect adjusted_effect adjusted_se truth "
-    "percent_change exceedance"
+    "pip effect effect_selected effect_sd selected coverage mask mean t q mua_effect adjusted_effect adjusted_se "
+    "truth percent_change exceedance"
 )
 # All that belongs to one run. The summary is last, so a folder that is being cleared is still known as ours.
 _OWNED = (
     *(MODEL, CHECKPOINT, POSTERIOR, LIVE, PROGRESS, PARTIAL, WORK),
     *(f"{name}.nii.gz" for name in _MAPS.split()),
-    *("regions.tsv", "clusters.tsv", "null_check.tsv", "sensitivity.tsv", "confounders", "exposures", "report.html"),
+    *("regions.tsv", "clusters.tsv", "peaks.tsv", "cluster_regions.tsv"),
+    *("null_check.tsv", "sensitivity.tsv", "confounders", "exposures", "report.html"),
     SUMMARY,
 )
 
@@ -60,6 +61,25 @@ def read_model(folder: Path, scope: Scope) -> Model:
     if not model.is_consistent():
         raise InputError(f"{folder / MODEL} is damaged: its arrays do not fit together.")
     return model
+
+
+def read_subject_table(folder: Path, model: Model, scope: Scope) -> pd.DataFrame:
+    """Each subject's weight and influence, by their exact ID, which the file may have had to alter."""
+    paths = (scope.check(folder / name) for name in SUBJECT_TABLES)
+    if (path := next(filter(_is_subject_table, paths), None)) is None:
+        raise InputError(f"This run has no {SUBJECT_TABLES[0]}. Fit it again to get each subject's influence.")
+    try:
+        table = pd.read_csv(path, sep="\t", usecols=SUBJECT_COLUMNS[1:], dtype=float)
+        return table.set_axis(pd.Index(model.subjects, name="subject"))
+    except ValueError:
+        raise InputError(f"{path} has been changed since the run wrote it.") from None
+
+
+def _is_subject_table(path: Path) -> bool:
+    header = ("\t".join(SUBJECT_COLUMNS) + "\n").encode()
+    with suppress(OSError), path.open("rb") as file:
+        return file.read(len(header)) == header
+    return False
 
 
 class RunFolder:
@@ -159,10 +179,7 @@ class RunFolder:
                 self.path.rmdir()
 
     def _wrote_subjects(self, name: str) -> bool:
-        header = ("\t".join(SUBJECT_COLUMNS) + "\n").encode()
-        with suppress(OSError), (self.path / name).open("rb") as file:
-            return file.read(len(header)) == header
-        return False
+        return _is_subject_table(self.path / name)
 
     def _check_free(self, overwrite: bool, prepares: bool) -> None:
         try:

@@ -14,15 +14,15 @@ from sbios_engine.errors import InputError
 from sbios_engine.files import image_bytes, table_text, write_together
 from sbios_engine.methods import Rule
 from sbios_engine.model import Indicator, Model
-from sbios_engine.posterior import derived, selection, tables
+from sbios_engine.posterior import clusters, derived, selection, tables
 from sbios_engine.posterior.account import cautions, describe_noise, finding
 from sbios_engine.posterior.types import Posterior, Verdict
-from sbios_engine.settings import AUTO, Settings
+from sbios_engine.settings import AUTO, SUMMARY_OPTIONS, Settings
+from sbios_engine.space.space import Space
 
 if TYPE_CHECKING:
     from sbios_engine.posterior.scoring import Scores
 
-_SUMMARY_OPTIONS = ("select", "alpha", "pip_threshold", "change", "effect_size")
 _CONFOUNDER = "confounder:"
 
 
@@ -37,8 +37,8 @@ class Result:
     exposure: int = 0
 
     def using(self, exposure: int | str | None = None, **options: Any) -> "Result":
-        """The same fit for another exposure, or under another select, alpha, pip_threshold, change or effect_size."""
-        if unknown := [name for name in options if name not in _SUMMARY_OPTIONS]:
+        """The same fit for another exposure, or with other values of SUMMARY_OPTIONS."""
+        if unknown := [name for name in options if name not in SUMMARY_OPTIONS]:
             raise InputError(f"Changing {', '.join(unknown)} needs a new fit.", unknown[0])
         names = self.exposures
         index = self.exposure if exposure is None else names.index(exposure) if exposure in names else exposure
@@ -155,7 +155,7 @@ class Result:
         }
         return (
             *(["pip"] if self.sampled else []),
-            *("effect", "effect_sd", "selected", "coverage", "mask", "mean", "t", "q", "mua_effect"),
+            *("effect", "effect_selected", "effect_sd", "selected", "coverage", "mask", "mean", "t", "q", "mua_effect"),
             *(["adjusted_effect", "adjusted_se"] if self.model.calibrated else []),
             *(name for name, present in optional.items() if present),
             *(_CONFOUNDER + name for name in terms.names[terms.n_exposures :] if name != "intercept"),
@@ -178,6 +178,13 @@ class Result:
 
     @cached_property
     def selected(self) -> np.ndarray:
+        chosen = self._passing()
+        if self.settings.min_cluster_size > 1:
+            labels = clusters.label_clusters(self.model.space, self.values("effect"), chosen)
+            chosen = chosen & (np.bincount(labels)[labels] >= self.settings.min_cluster_size)
+        return chosen
+
+    def _passing(self) -> np.ndarray:
         settings, alpha = self.settings, self.settings.alpha
         if settings.rule == "calibrated":
             assert self.indicator.calibration is not None
@@ -197,7 +204,12 @@ class Result:
 
     @cached_property
     def cluster_labels(self) -> np.ndarray:
-        return tables.label_clusters(self.model.space, self.values("effect"), self.selected)
+        return clusters.label_clusters(self.model.space, self.values("effect"), self.selected)
+
+    @cached_property
+    def strongest(self) -> int:
+        """The position of the voxel with the largest |t|. Unlike a peak of the posterior, it never moves."""
+        return int(np.argmax(np.abs(self.model.adjusted.t(self.exposure))))
 
     @cached_property
     def region_order(self) -> np.ndarray:
@@ -213,8 +225,19 @@ class Result:
         ).assign(evidence=self._evidence, rank=np.argsort(self.region_order) + 1)
 
     def clusters(self) -> pd.DataFrame:
-        pip = self.values("pip") if self.sampled else None
-        return tables.cluster_table(self.model.space, self.cluster_labels, self.values("effect"), self._strength, pip)
+        return clusters.cluster_table(*self._clustered)
+
+    def peaks(self) -> pd.DataFrame:
+        return clusters.peak_table(*self._clustered)
+
+    def cluster_regions(self) -> pd.DataFrame:
+        return clusters.region_shares(self.model.space, self.cluster_labels)
+
+    def to_arviz(self) -> Any:
+        """The chains as ArviZ's DataTree: each region's RLAR, and the whole-brain traces."""
+        if self.posterior is None or self.provisional:
+            raise InputError(f"This fit has no draws: {'it is in warm-up' if self.sampled else 'mua takes none'}.")
+        return self.posterior.traces.to_arviz(self._indicator, self.model.space.region_names)
 
     def rlar_draws(self) -> np.ndarray:
         """(draws, chains, regions); no draws for mua."""
@@ -239,10 +262,8 @@ class Result:
 
     def files(self) -> dict[str, bytes]:
         """This exposure's maps and tables, by their names in an output folder."""
-        files = {
-            "regions.tsv": table_text(self.regions()).encode(),
-            "clusters.tsv": table_text(self.clusters()).encode(),
-        }
+        makers = (self.regions, self.clusters, self.peaks, self.cluster_regions)
+        files = {f"{make.__name__}.tsv": table_text(make()).encode() for make in makers}
         for name in self.map_names:
             column = name.removeprefix(_CONFOUNDER)
             stem = name if column == name else f"confounders/{file_stem(self.model.terms.names.index(column), column)}"
@@ -263,6 +284,11 @@ class Result:
     @property
     def _indicator(self) -> int:
         return self.model.indicator_of(self.exposure)
+
+    @property
+    def _clustered(self) -> tuple[Space, np.ndarray, np.ndarray, np.ndarray, np.ndarray | None]:
+        pip = self.values("pip") if self.sampled else None
+        return self.model.space, self.cluster_labels, self.values("effect"), self._strength, pip
 
     @cached_property
     def _strength(self) -> np.ndarray:
@@ -296,6 +322,8 @@ class Result:
                 return model.adjusted.coefficients[e]
             case "effect_sd" | "adjusted_se":
                 return model.adjusted.standard_error(e)
+            case "effect_selected":
+                return np.where(self.selected, self.values("effect"), 0)
             case "mua_effect":
                 return fit.coefficients[e]
             case "selected":

@@ -33,6 +33,7 @@ def describe(settings: Settings, adjusted: bool) -> str:
     level = f"{100 * settings.alpha:g}%"
     own = "adjusted t" if adjusted else "t"
     least = "0.5" if settings.prior == AUTO or settings.prior == EVEN_PRIOR else "both 0.5 and its prior"
+    size = settings.min_cluster_size
     return {
         "calibrated": (
             "Selected where the voxel's score (its own z plus its neighbours' votes) stands out from that score in "
@@ -47,4 +48,4 @@ def describe(settings: Settings, adjusted: bool) -> str:
         "morris": f"Selected: the largest set of voxels whose mean of 1 − PIP is at most {settings.alpha:g}.",
         "match-mua": f"Selected: as many voxels as voxelwise regression selects at {level} FDR, by descending PIP.",
         "fdr": f"Selected where the voxel's {own} passes Benjamini-Hochberg at {level}.",
-    }[settings.rule]
+    }[settings.rule] + f" Clusters of fewer than {size:,} voxels were then removed." * (size > 1)

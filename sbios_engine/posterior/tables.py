@@ -1,13 +1,10 @@
-"""Tables of regions, clusters and kernels."""
+"""Tables of regions and kernels."""
 
 import numpy as np
 import pandas as pd
 
 from sbios_engine.model import Model
 from sbios_engine.posterior.types import Posterior
-from sbios_engine.space.space import Space
-
-_CLUSTER_COLUMNS = ["cluster", "size", "volume_mm3", "x", "y", "z", "region", "peak_effect", "mean_effect", "peak_pip"]
 
 
 def region_table(
@@ -43,39 +40,6 @@ def region_table(
     parts = np.split(strength, space.region_starts[1:])
     peaks = space.region_starts + [int(part.argmax()) for part in parts]
     return pd.DataFrame(columns | dict(zip("xyz", space.points(peaks).T, strict=True)))
-
-
-def label_clusters(space: Space, effect: np.ndarray, selected: np.ndarray) -> np.ndarray:
-    """Number the sets of selected voxels of one sign that touch by a face, from 1 for the largest; 0 is none."""
-    labels = np.zeros(len(effect), np.int64)
-    for chosen in (selected & (effect >= 0), selected & (effect < 0)):
-        found = space.components(chosen)
-        labels[chosen] = found[chosen] + labels.max()
-    sizes = np.bincount(labels)[1:]
-    rank = np.zeros(len(sizes) + 1, np.int64)
-    rank[1 + np.argsort(-sizes, kind="stable")] = np.arange(1, len(sizes) + 1)
-    return rank[labels]
-
-
-def cluster_table(
-    space: Space, labels: np.ndarray, effect: np.ndarray, strength: np.ndarray, pip: np.ndarray | None
-) -> pd.DataFrame:
-    """The peak is the voxel with the greatest `strength`, and `region` is the peak's."""
-    members = np.flatnonzero(labels)
-    members = members[np.lexsort((-strength[members], labels[members]))]
-    numbers, first, sizes = np.unique(labels[members], return_index=True, return_counts=True)
-    peaks = members[first]
-    values = [
-        numbers,
-        sizes,
-        sizes * space.grid.cell_size,
-        *space.points(peaks).T,
-        pd.array([space.region_names[r] for r in space.region[peaks]], dtype=object),
-        effect[peaks],
-        np.bincount(labels, effect)[1:] / sizes,
-        np.full(len(peaks), np.nan) if pip is None else pip[peaks],
-    ]
-    return pd.DataFrame(dict(zip(_CLUSTER_COLUMNS, values, strict=True)))
 
 
 def kernel_table(model: Model) -> pd.DataFrame:

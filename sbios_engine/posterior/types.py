@@ -1,9 +1,11 @@
 """What has been learnt so far, as immutable values. C is the number of chains; see `model` for other sizes."""
 
 from dataclasses import dataclass
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
+
+from sbios_engine.errors import InputError
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,6 +22,18 @@ class Traces:
         """The rows that summaries use: the draws, or the latter half of warm-up until there are any."""
         first = int(np.searchsorted(self.iterations, self.warmup, side="right"))
         return slice(first if first < len(self.iterations) else first // 2, None)
+
+    def to_arviz(self, indicator: int, regions: tuple[str, ...]) -> Any:
+        try:
+            from arviz_base import from_dict
+        except ImportError:
+            raise InputError('to_arviz needs ArviZ: install SBIOS with the extra "arviz".') from None
+        series = {name.lower().replace(" ", "_"): values for name, values in self.scalars.items()}
+        series["rlar"] = self.rlar[:, :, indicator]
+        draws = {name: values[self.kept].swapaxes(0, 1) for name, values in series.items()}
+        tuning = {"sample_stats": {"step_size": draws.pop("step_size")}} if "step_size" in draws else {}
+        coordinates: dict[str, Any] = {"region": list(regions), "draw": self.iterations[self.kept]}
+        return from_dict({"posterior": draws} | tuning, coords=coordinates, dims={"rlar": ["region"]})
 
 
 @dataclass(frozen=True, eq=False)

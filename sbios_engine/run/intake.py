@@ -90,10 +90,7 @@ def take_in(
         table, stamp = cohort.table, cohort.sources["table"]
         _require_fresh(cohort, settings, scope, stamp)
         design = build_design(table, settings, cohort.subjects)
-        unread = dict.fromkeys(table.subjects, "not in the prepared cohort")
-        dropped = unread | cohort.index["dropped"] | design.dropped
-        used = set(design.subjects)
-        design = replace(design, dropped={subject: why for subject, why in dropped.items() if subject not in used})
+        design = replace(design, dropped=cohort.absent | design.dropped)
         _check_design(design, settings)
         checked()
     else:

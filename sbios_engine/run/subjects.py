@@ -1,5 +1,6 @@
 """Summaries that go back to the subjects' own images."""
 
+from collections.abc import Collection
 from pathlib import Path
 
 import numpy as np
@@ -10,6 +11,7 @@ from sbios_engine.posterior.derived import coefficients
 from sbios_engine.posterior.result import Result
 from sbios_engine.run.intake import Subjects
 from sbios_engine.scope import ANYWHERE, Scope
+from sbios_engine.settings import Settings
 
 _LEAST_NOISE = 0.05  # share of the residual variance, so that a smooth fit is not extrapolated without bound
 
@@ -58,3 +60,10 @@ def completed_image(
             eta = np.linalg.solve(precision, seen.T @ residuals[block.voxels][~gaps])
             fitted[block.voxels] += block.vectors @ eta * sd[block.voxels]
     return np.where(missing, fitted, values), missing
+
+
+def without(folder: Path, result: Result, subjects: Collection[str], scope: Scope = ANYWHERE) -> Settings:
+    """The settings that fit a run again without some subjects, on the images that it has already prepared."""
+    settings, cohort = result.settings, Subjects.load(folder, scope).open_cohort(folder, scope)
+    prepared = settings.table is not None and Path(settings.table).is_dir()
+    return settings.replace(exclude=(*settings.exclude, *subjects), cohort=None if prepared else cohort.folder)

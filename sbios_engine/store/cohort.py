@@ -101,6 +101,12 @@ class Cohort:
         """`identities`, by subject, of the images that were read, and `stamps`, by path, of every input file."""
         return self._json("sources")
 
+    @property
+    def absent(self) -> dict[str, str]:
+        """The subjects of its table whose images it lacks, and why."""
+        held, reasons = set(self.subjects), self.index["dropped"]
+        return {one: reasons.get(one, "not in the prepared cohort") for one in self.table.subjects if one not in held}
+
     def batches(self, subjects: Sequence[str]) -> Batches:
         """The stored images of `subjects`, who must be in the cohort's order."""
         position = {subject: i for i, subject in enumerate(self.subjects)}

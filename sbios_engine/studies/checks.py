@@ -9,6 +9,7 @@ from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
 from sbios_engine.errors import InputError
 from sbios_engine.files import explain, table_text, write_atomic
@@ -49,6 +50,17 @@ def null_check(
             rows.append((repeat, result.whole_brain_p, int(result.selected.sum()), result.selected.mean(), certain))
         columns = ["repeat", "whole_brain_p", "n_selected", "share_selected", "share_pip_95"]
         return run.save("null_check", pd.DataFrame(rows, columns=columns))
+
+
+def null_verdict(table: pd.DataFrame, alpha: float) -> tuple[bool, str]:
+    """Whether shuffles selected something no more often than a level of `alpha` allows, and the same in words."""
+    repeats, false = len(table), int((table["n_selected"] > 0).sum())
+    if not false:
+        return True, f"Passed: none of {repeats} shuffles selected anything."
+    counted = f"{false} of {repeats} shuffles selected something, up to {table['n_selected'].max():,} false voxels"
+    if special.bdtrc(false - 1, repeats, alpha) > 0.05:
+        return True, f"Passed: {counted}, which chance allows at α = {alpha:g}. More shuffles would tell more."
+    return False, f"Failed: {counted}. That is too often for α = {alpha:g}, so this run's selection may be false too."
 
 
 def sensitivity(

@@ -74,6 +74,8 @@ def compare(results: Mapping[str, Result]) -> Comparison:
         for name, result in others
         if result.exposure_name != first.exposure_name
     ]
+    if len(rules := {result.settings.rule for result in results.values()}) > 1:
+        warnings.append(f"The runs select by different rules ({', '.join(sorted(rules))}), which alone can part them.")
     return Comparison(
         tuple(results),
         grid,

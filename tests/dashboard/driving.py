@@ -103,6 +103,11 @@ class Tab:
         self.field(label).nth(nth).fill(str(text))
         self.field(label).nth(nth).press("Enter")
 
+    def menu(self, option: str) -> None:
+        """Choose an option in the first menu in sight that offers it."""
+        offering = self.page.locator("select", has=self.page.locator(f'option:text-is("{option}")'))
+        offering.filter(visible=True).first.select_option(label=option)
+
     def download(self, name: str) -> tuple[str, bytes]:
         with self.page.expect_download() as started:
             self.button(name).click()

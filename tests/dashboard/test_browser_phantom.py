@@ -10,7 +10,7 @@ import pandas as pd
 import pytest
 from dashboard.phantom import EXPOSURE, LEFT_EFFECT, LEFT_MM, MARKUP, PARTLY_SEEN, REGIONS, RIGHT_EFFECT, RIGHT_MM
 
-from sbios_app.state.layers import SHADES
+from sbios_app.figures.palettes import SHADES
 from sbios_engine.run.launch import launch
 
 expect = pytest.importorskip("playwright.sync_api").expect
@@ -100,7 +100,7 @@ def test_the_value_and_the_side_under_the_cursor(open_tab, runs):
     expect(tab.field("z, mm")).to_have_value(str(LEFT_MM[2] - 5))
     tab.field("Outlines").select_option(label="All regions")
     assert tab.data("brain-outlines", "x0")
-    tab.field("Layout").select_option(label="Axial mosaic")
+    tab.menu("Axial mosaic")
     tab.page.wait_for_function("Bokeh.documents[0].get_model_by_name('brain-anatomy').data.x.length === 8")
     assert np.max(tab.data("brain-1-overlay", "image")) > 0.9 * SHADES
 
@@ -122,7 +122,7 @@ def test_more_maps_need_no_refit(open_tab, runs):
     expect(tab.text(f"Subject {PARTLY_SEEN}")).to_be_visible()
     expect(tab.text("640 imputed voxels")).to_be_visible()
     assert tab.data("brain-0-marks", "x0")
-    tab.page.locator(".bar select").first.select_option(label="age")
+    tab.page.locator(".slim select").select_option(label="age")
     expect(tab.text("Effect: image units, per unit of age")).to_be_visible()
     assert abs(shown(tab, "Effect")) < 0.1
     assert_names_stayed_text(tab)
@@ -142,10 +142,11 @@ def test_tables_move_the_crosshair_and_downloads_follow_the_rule(open_tab, runs)
     assert f"x = {LEFT_MM[0]}".replace("-", "−") in tab.data("clusters-labels", "text")
 
     tab.go("Runs")
-    tab.page.locator(".bar select").filter(visible=True).select_option(label="PIP threshold")
-    expect(tab.page.locator(".bar input")).to_have_value("0.95")
-    tab.page.locator(".bar input").fill("0.7")
-    tab.page.locator(".bar input").press("Enter")
+    tab.page.locator(".bar select").filter(visible=True).select_option(label="PIP above a threshold")
+    level = tab.page.locator(".bar input").first
+    expect(level).to_have_value("0.95")
+    level.fill("0.7")
+    level.press("Enter")
     wanted = nib.load(runs["sampled"] / "pip.nii.gz").get_fdata() > 0.7
     expect(tab.fact("Selected")).to_have_text(f"{wanted.sum():,} voxels")
     tab.page.locator(".card select").filter(visible=True).select_option(label="Selected voxels")
@@ -168,9 +169,14 @@ def test_checks_comparison_and_more_draws(open_tab, runs):
     expect(tab.badge("No sampling needed")).to_be_visible()
     tab.page.locator(".card").get_by_role("button", name="Compare", exact=True).click()
     expect(tab.button("voxelwise ×")).to_be_visible()
-    tab.page.locator("select").filter(visible=True).last.select_option(label="sampled")
+    tab.menu("sampled")
     expect(tab.rows("Agreement")).to_have_count(1)
-    assert float(tab.rows("Agreement").locator("td").nth(2).inner_text()) > 0.9
+    assert float(tab.rows("Agreement").locator("td").first.inner_text()) > 0.9
+    expect(tab.text("select by different rules")).to_be_visible()
+    expect(tab.badge("No sampling needed")).to_have_count(0)
+    tab.menu("Calibrated: FDR against noise")
+    expect(tab.page.get_by_text("selected by calibrated").filter(visible=True)).to_have_count(2)
+    assert f"x = {LEFT_MM[0]}".replace("-", "−") in tab.data("compare-labels", "text")
     assert tab.page.wait_for_function(HAS_ORANGE_BAR)
     tab.go("Runs")
     tab.rows("Runs").get_by_text("sampled", exact=True).click()
@@ -178,6 +184,7 @@ def test_checks_comparison_and_more_draws(open_tab, runs):
     expect(tab.rows("By rule")).to_have_count(5)
     tab.button("Run null check").click()
     expect(tab.rows("Null check")).to_have_count(5)
+    expect(tab.text("Passed: ")).to_be_visible()
     tab.button("Run sensitivity").click()
     expect(tab.rows("Sensitivity")).to_have_count(2)
     assert_names_stayed_text(tab)
@@ -207,10 +214,10 @@ def test_the_form_explains_mistakes_and_runs_what_it_shows(open_tab, phantom, wo
     tab.field("Method").select_option(label="SBIOSimp (paper, imputes)")
     tab.button("Advanced settings").click()
     tab.button("Sampler").click()
-    tab.type("--warmup", "lots")
-    expect(tab.page.get_by_role("alert")).to_contain_text("--warmup")
-    tab.type("--warmup", 100)
-    tab.type("--draws", 100)
+    tab.type("Warm-up", "lots")
+    expect(tab.page.get_by_role("alert")).to_contain_text("“Warm-up”")
+    tab.type("Warm-up", 100)
+    tab.type("Draws", 100)
     tab.type("Save in", "phantom")
     tab.button("Start run").click()
     expect(tab.page.get_by_role("alert")).to_contain_text(str(workspace / "phantom"))

@@ -4,9 +4,10 @@ import numpy as np
 import pytest
 from dashboard.phantom import LEFT_MM, MARKUP
 
+from sbios_app.figures.layers import Layer, default_layers, kind_of, paint, paint_layers
+from sbios_app.figures.palettes import SHADES
 from sbios_app.state import readout
 from sbios_app.state.chains import Traced, autocorrelation, rank_shares, rlar_histograms
-from sbios_app.state.layers import SHADES, Layer, default_layers, kind_of, paint, paint_layers
 from sbios_app.widgets.slices import legend
 from sbios_engine.folder.reader import RunReader
 
@@ -67,7 +68,7 @@ def test_every_map_can_be_painted_under_a_title_of_its_own(results, name):
 @pytest.mark.parametrize("name", ["sampled", "voxelwise"])
 def test_the_interval_under_the_cursor_matches_the_standard_deviation(results, name):
     result = results[name]
-    position = readout.strongest(result)
+    position = result.strongest
     np.testing.assert_allclose(result.model.space.grid.to_mm(result.model.space.voxels[position]), LEFT_MM, atol=3)
     title = "Its 95% interval" if result.sampled else "95% interval"
     low, high = map(float, readout.read_voxel(result, position).facts[title].split(" to "))

@@ -10,6 +10,7 @@ from contextlib import suppress
 from dataclasses import replace
 from html import unescape
 
+import pandas as pd
 import pytest
 from dashboard.phantom import EXPOSURE, MARKUP
 
@@ -18,15 +19,20 @@ from sbios_app.access import Launch
 from sbios_app.state import exports
 from sbios_app.state.browsing import list_folder
 from sbios_app.state.form import entries_of
+from sbios_app.state.plan import plan_table, subject_rows
 from sbios_app.state.registry import Registry
+from sbios_app.state.subjects import subject_table
 from sbios_app.widgets.text import Text
+from sbios_app.wording import without_flags
+from sbios_engine import Settings, open_run, prepare, resume
 from sbios_engine.errors import InputError, RunError, SbiosError
-from sbios_engine.scope import Scope
+from sbios_engine.run.launch import launch
+from sbios_engine.scope import ANYWHERE, Scope
 
 
 def open_page(root, opened=None, run=None, view=None, registry=None):
     page = dashboard.Dashboard(Launch(Scope((root,)), root / "new", opened), registry or Registry())
-    page.restore(run and str(run), view)
+    page.restore({"run": str(run or ""), "view": view})
     page.session.jobs.drain()
     return page
 
@@ -50,7 +56,7 @@ def press(page, label):
 
 
 def test_the_models_import_no_interface_library():
-    modules = ", ".join(f"sbios_app.state.{name}" for name in ("cursor", "layers", "chains", "plan", "registry"))
+    modules = ", ".join(f"sbios_app.state.{name}" for name in ("cursor", "display", "chains", "plan", "registry"))
     code = f"import sys, {modules}; sys.exit(bool({{'panel', 'bokeh', 'holoviews'}} & set(sys.modules)))"
     assert subprocess.run([sys.executable, "-c", code]).returncode == 0
 
@@ -158,9 +164,10 @@ def test_a_run_is_stopped_and_resumed_from_the_runs_view(workspace, phantom):
 def test_downloads_say_when_they_are_not_final(workspace, runs):
     result = open_page(workspace, run=runs["sampled"]).session.result
     assert exports.one_map(result, runs["sampled"], "pip")[0] == "sampled_pip.nii.gz"
-    name, content = exports.everything(replace(result, partial=True), runs["sampled"])
+    name, content = exports.everything(replace(result, partial=True), runs["sampled"], ANYWHERE)
+    wanted = {"pip.nii.gz", "effect_selected.nii.gz", "peaks.tsv", "about.txt", "report.html"}
     assert name == "sampled_partial_results.zip"
-    assert {"pip.nii.gz", "regions.tsv", "about.txt"} < set(zipfile.ZipFile(io.BytesIO(content)).namelist())
+    assert wanted < set(zipfile.ZipFile(io.BytesIO(content)).namelist())
 
 
 def test_a_run_that_no_tab_shows_is_let_go(workspace, runs):
@@ -171,3 +178,54 @@ def test_a_run_that_no_tab_shows_is_let_go(workspace, runs):
     page.session.jobs.drain()
     gc.collect()
     assert model() is None
+
+
+def test_a_run_that_ended_here_follows_a_resume_from_outside(workspace, phantom):
+    page = open_page(workspace)
+    run = page.session.registry.start(phantom.replace(draws=60), workspace / "outside", ANYWHERE)
+    run.source.wait()
+    assert run.snapshot().result.n_draws == 60
+    resume(workspace / "outside", draws=20)
+    assert run.snapshot().result.n_draws == 80
+    launch(phantom.replace(method="mua"), workspace / "outside", overwrite=True).wait()
+    assert not run.snapshot().result.sampled
+
+
+def test_the_preview_counts_a_prepared_cohorts_subjects(workspace, phantom, tmp_path):
+    table = pd.read_csv(phantom.table).assign(
+        image=lambda rows: [str(workspace / "phantom" / name) for name in rows["image"]]
+    )
+    table.loc[3, "image"] = ""
+    table.to_csv(tmp_path / "table.csv", index=False)
+    cohort = prepare(tmp_path / "table.csv", out=tmp_path / "cohort")
+    for exposure in ("", "age"):
+        rows = subject_rows(plan_table(Settings(table=cohort, exposure=exposure), ANYWHERE), None)
+        assert rows["dropped"].dropna().index.tolist() == ["s3"]
+
+
+def test_save_in_reads_a_path_as_the_table_does(workspace, monkeypatch, tmp_path):
+    monkeypatch.chdir(tmp_path)
+    view = open_page(workspace).view("Data")
+    for typed, folder in (
+        ("demo", view.session.launch.workspace / "demo"),
+        ("sbios-runs/demo", tmp_path / "sbios-runs" / "demo"),
+    ):
+        view._out.value = typed
+        assert view._folder(Settings()) == folder
+
+
+def test_the_page_names_fields_and_not_flags():
+    said = "Check --zeros value and --min-coverage (or --atlas none) for a--b and --mine."
+    assert without_flags(said) == "Check “Zeros: value” and “Min coverage” (or “Atlas: none”) for a--b and --mine."
+
+
+def test_a_subjects_warnings_are_those_that_name_them(runs):
+    result = open_run(runs["voxelwise"])
+    warnings = (
+        "Subject s1 drives the result for x: without this subject, the map would move, s2 or not.",
+        "These subjects' images are on a scale far from the rest, so check: s11 (9 × the median), s3 (7).",
+        "These subjects' images are constant: s3, s4.",
+    )
+    table = subject_table(replace(result, model=replace(result.model, warnings=warnings)), runs["voxelwise"], ANYWHERE)
+    assert set(table.index[:4]) == set(table.index[table["warnings"] != ""]) == {"s1", "s11", "s3", "s4"}
+    assert "constant" in table.loc["s3", "warnings"] and "scale" in table.loc["s3", "warnings"]

@@ -7,7 +7,8 @@ from hypothesis import strategies as st
 from nibabel.affines import apply_affine
 
 from sbios_app.figures import slicing
-from sbios_app.figures.scene import Scene
+from sbios_app.figures.layouts import BrainLayout
+from sbios_app.figures.scene import Scene, Underlay
 from sbios_app.state.cursor import Cursor
 from sbios_engine.space.grid import Grid
 
@@ -72,7 +73,7 @@ def test_the_template_lies_under_the_data_in_mm(monkeypatch, radiological, turn)
     ramp = np.fromfunction(lambda i, j, k: i + 0.3 * j + 0.1 * k, (100, 100, 100))
     from_mm = np.eye(4)
     from_mm[:3, 3] = 50
-    monkeypatch.setattr("sbios_app.figures.scene._template", lambda: (ramp, from_mm))
+    monkeypatch.setattr("sbios_app.figures.scene._template", lambda: Underlay("a ramp", ramp, from_mm))
     rotation = np.eye(4)
     rotation[:2, :2] = [[np.cos(turn), -np.sin(turn)], [np.sin(turn), np.cos(turn)]]
     scene = whole(Grid.of(SHAPE, rotation @ LAS), in_mni=True)
@@ -101,11 +102,11 @@ def test_an_outline_runs_round_the_voxel():
 
 def test_flat_data_get_one_tile_even_in_a_mosaic():
     cursor = Cursor(whole(Grid.of((20, 10), np.eye(4))))
-    assert [(tile.axis, tile.width, tile.height) for tile in cursor.tiles(mosaic_axis=0)] == [(2, 20, 10)]
+    assert [(tile.axis, tile.width, tile.height) for tile in cursor.tiles(BrainLayout("sagittal"))] == [(2, 20, 10)]
 
 
 def test_a_mosaic_has_distinct_slices_in_order():
-    tiles = Cursor(whole(Grid.of((30, 30, 40), np.eye(4)))).tiles(mosaic_axis=2)
+    tiles = Cursor(whole(Grid.of((30, 30, 40), np.eye(4)))).tiles(BrainLayout("axial"))
     indices = [tile.index for tile in tiles]
     assert len(set(indices)) == len({(tile.x, tile.y) for tile in tiles}) == 12 and indices == sorted(indices)
 

@@ -1,8 +1,10 @@
 import numpy as np
+import pytest
 from scipy import special, stats
 
 from sbios_engine.samplers.noise import fill_uniform, normals, stream
 from sbios_engine.samplers.packed import draw_indicator
+from sbios_engine.samplers.products import expand, project
 
 
 def test_uniforms_are_splitmix64():
@@ -36,3 +38,14 @@ def test_normals_are_box_and_mullers():
     radius, angle = np.sqrt(-2 * np.log(uniform[:, 0].astype(float))), 2 * np.pi * uniform[:, 1].astype(float)
     expected = np.hstack([radius * np.cos(angle), radius * np.sin(angle)])
     np.testing.assert_allclose(normals(stream(1), 0, 3, 80_000), expected, atol=1e-5)
+
+
+@pytest.mark.parametrize("shape", [(1, 1), (8, 33), (13, 100)])
+def test_the_thin_products_match_numpys(shape):
+    rng = np.random.default_rng(0)
+    matrix, x, field = (rng.standard_normal(size, np.float32) for size in (shape, (3, shape[0]), (3, shape[1])))
+    wide, narrow = np.full_like(field, np.nan), np.full_like(x, np.nan)
+    expand(matrix, x, wide)
+    project(matrix, field, narrow)
+    np.testing.assert_allclose(wide, x @ matrix, atol=1e-5)
+    np.testing.assert_allclose(narrow, field @ matrix.T, atol=1e-5)

@@ -5,7 +5,8 @@ import io
 import numpy as np
 import pandas as pd
 import pytest
-from engine.cohorts import QUICK, toy
+from engine.cohorts import QUICK, of_images, toy
+from scipy import ndimage
 
 from sbios_engine import InputError, Settings, fit
 from sbios_engine.files import table_text
@@ -170,3 +171,42 @@ def test_the_finding_puts_the_whole_brain_test_before_a_rules_selection():
     assert result.finding.startswith("No evidence that the images are associated with x")
     assert f"the {result.selected.sum()} voxels that this rule selects may be false" in result.finding
     assert result.using(select="calibrated").finding.endswith(f"with x (whole-brain p = {result.whole_brain_p:.3f}).")
+
+
+def test_small_clusters_can_be_removed_from_every_output(result):
+    result = result.using(select="pip", pip_threshold=0.5)
+    signed = np.sign(result.image("effect_selected").get_fdata())
+    expected = np.zeros(signed.shape, bool)
+    for sign in (1, -1):
+        labels = ndimage.label(signed == sign)[0]
+        expected |= (labels > 0) & (np.bincount(labels.ravel())[labels] >= result.clusters()["size"][0])
+    fewer = result.using(min_cluster_size=result.clusters()["size"][0])
+    assert 0 < expected.sum() < result.selected.sum()
+    np.testing.assert_array_equal(fewer.image("selected").get_fdata(), expected)
+    np.testing.assert_array_equal(fewer.values("effect_selected"), fewer.values("effect") * fewer.selected)
+    assert fewer.regions()[["n_positive", "n_negative"]].sum(axis=None) == expected.sum()
+
+
+def test_a_cluster_lists_its_peaks_and_its_regions():
+    rng, x = np.random.default_rng(0), np.linspace(-1, 1, 200)
+    ijk = np.moveaxis(np.indices((24, 6, 4)), 0, -1)
+    truth = sum(height * np.exp(-((ijk - (at, 3, 2)) ** 2).sum(-1) / 12) for at, height in ((5, 6), (14, 9)))
+    cohort = of_images(np.multiply.outer(x, truth) + 0.3 * rng.standard_normal((200, 24, 6, 4)), x=x)
+    result = fit(cohort.frame(), exposure="x", method="mua", atlas=cohort.atlas, alpha=1e-9)
+    peaks, shares = result.peaks(), result.cluster_regions()
+    np.testing.assert_allclose(peaks[["cluster", "x"]], [[1, 17], [1, -1]], atol=2)
+    inside = cohort.labels[result.image("selected").get_fdata() > 0]
+    counts = np.sort(np.bincount(inside)[1:])[::-1]
+    np.testing.assert_allclose(
+        shares[["share_of_cluster", "share_of_region"]], np.c_[counts / len(inside), counts / 288]
+    )
+    empty = result.using(min_cluster_size=10**6)
+    assert empty.peaks().empty and empty.cluster_regions().empty
+
+
+def test_to_arviz_gives_the_chains_that_the_diagnostics_saw(result):
+    pytest.importorskip("arviz_base")
+    rlar = result.to_arviz()["posterior"]["rlar"]
+    assert dict(rlar.sizes) == {"chain": 4, "draw": 128, "region": 4}
+    name = result.regions()["name"][3]
+    np.testing.assert_array_equal(rlar.sel(region=name, chain=2), result.rlar_draws()[:, 2, 3])

@@ -297,6 +297,21 @@ def test_the_automatic_step_shrinks_with_a_small_subsample(make):
     np.testing.assert_allclose(steps, np.array([1, 16 / 40]) / curvature, rtol=1e-4)
 
 
+def test_the_automatic_step_keeps_smooth_noise_from_being_selected_in_a_large_cohort():
+    rng, shape, n = np.random.default_rng(0), (14, 14, 8), 4000
+    noise = ndimage.gaussian_filter(rng.normal(size=(n, *shape)), (0, 1.7, 1.7, 1.7), mode="wrap")
+    x, truth = rng.normal(size=n), 0.13 * np.exp(-((np.moveaxis(np.indices(shape), 0, -1) - 4) ** 2).sum(-1) / 14)
+    truth *= truth > 0.03
+    cohort = of_images(noise / noise.std() + 0.2 * rng.normal(size=noise.shape) + np.multiply.outer(x, truth), x=x)
+    options = {"method": "sbios0", "chains": 1, "subsample": 20}
+    automatic, small = (
+        fit(cohort.frame(), exposure="x", atlas=cohort.atlas, **options | step).image("selected").get_fdata()
+        for step in ({}, {"step_a": 4e-6})
+    )
+    assert automatic[truth > 0].mean() > 0.6
+    assert automatic[truth == 0].mean() < 0.5 * small[truth == 0].mean()
+
+
 def test_the_automatic_step_survives_no_effect_and_tiny_noise():
     for cohort in (toy(peak=0), toy(peak=50)):
         result = fit(cohort.frame(), exposure="x", atlas=cohort.atlas, method="sbios0", warmup=20, draws=400)

@@ -2,13 +2,14 @@
 
 import nibabel as nib
 import numpy as np
+import pandas as pd
 import pytest
 from engine.cohorts import AFFINE, QUICK, toy
 
 from sbios_engine import InputError, compare, completed_image, fit, null_check, open_run, sensitivity
 from sbios_engine.run import build
-from sbios_engine.run.subjects import cluster_means
-from sbios_engine.studies.checks import saved
+from sbios_engine.run.subjects import cluster_means, without
+from sbios_engine.studies.checks import null_verdict, saved
 
 COHORT = toy(missing=0.35)
 
@@ -86,3 +87,22 @@ def test_cluster_means(run):
     np.testing.assert_allclose(
         table["mean"], np.nanmean(COHORT.at(result.model)[:, result.cluster_labels == 1], axis=1)
     )
+
+
+@pytest.mark.parametrize(
+    ("selecting", "of", "passes"), [(0, 5, True), (1, 5, True), (2, 5, False), (3, 20, True), (4, 20, False)]
+)
+def test_the_null_checks_verdict(selecting, of, passes):
+    passed, words = null_verdict(pd.DataFrame({"n_selected": [9] * selecting + [0] * (of - selecting)}), 0.05)
+    assert (passed, words.startswith("Passed")) == (passes, passes)
+
+
+def test_a_refit_without_some_subjects_is_the_fit_of_the_rest(run):
+    settings = without(run, open_run(run), ["sub-2", "sub-7"])
+    again = fit(COHORT.frame().drop(index=[1, 6]), atlas=COHORT.atlas, **QUICK)
+    for table in (settings.cohort, COHORT.frame()):
+        result = fit(table, atlas=COHORT.atlas, exclude=settings.exclude, **QUICK)
+        np.testing.assert_allclose(result.values("t"), again.values("t"), atol=1e-9)
+        assert result.model.dropped_subjects == dict.fromkeys(["sub-2", "sub-7"], "excluded by choice")
+    with pytest.raises(InputError, match="lacks: sub-02"):
+        fit(COHORT.frame(), exclude="sub-02", **QUICK)

@@ -33,11 +33,11 @@ def test_a_simulated_brain_gets_every_section_and_loads_nothing(tmp_path):
     assert "script" not in page.tags
     for words in (
         f"{result.selected.sum():,} voxels selected",
-        "near 0.5 is no evidence",
+        "near 0 is a lack of evidence",
         "the MNI template",
         "Largest cluster",
         "Percentage change",
-        "Probability of a large effect",
+        "Exceedance",
         "TPR at FPR 0.1",
         "Amygdala_R",
         result.verdict.headline,
@@ -75,7 +75,7 @@ def test_unfinished_runs_are_marked(run):
     partial = Page(replace(result, partial=True), folder).text
     assert "Partial run." in partial
     assert "Selected effect (partial)" in partial
-    assert "near 0.2 is no evidence" in partial
+    assert "near 0.2, the prior, means no evidence" in partial
     warming = replace(result.posterior, provisional=True, n_draws=0, diagnostics=(), draws=None)
     provisional = Page(replace(result, posterior=warming, partial=True), folder).text
     assert "Provisional: do not report" in provisional
@@ -105,3 +105,7 @@ def test_the_methods_say_what_was_run(run, options, said, unsaid):
     text = methods_text(run(**options)[0], "1.2.3")
     assert [words for words in [*said, "40 subjects", "72 voxels", "SBIOS 1.2.3"] if words not in text] == []
     assert [words for words in unsaid if words in text] == []
+
+
+def test_the_methods_record_an_exclusion(run):
+    assert "chose to exclude 2 (s3 and s9)" in methods_text(run(method="mua", exclude="s3,s9")[0], "1")

@@ -10,7 +10,9 @@ function download({name, base64}) {
 }
 
 export function render({model, el}) {
-  el.innerHTML = "<footer><span></span><button></button></footer>"
+  el.innerHTML = "<footer><span></span><b></b><button></button></footer><aside hidden></aside>"
+  el.querySelector("b").textContent = model.notice
+  const loading = el.querySelector("aside")
   const [hint, toggle] = [el.querySelector("span"), el.querySelector("button")]
   const root = document.documentElement
   const style = Object.assign(document.createElement("style"), {textContent: model.theme})
@@ -50,10 +52,28 @@ export function render({model, el}) {
     if (event.composedPath().some((node) => node.classList?.contains("stage"))) document.activeElement?.blur()
   }
 
+  function clicked(event) {
+    const path = event.composedPath(), within = (name) => path.find((node) => node.classList?.contains(name))
+    // Bokeh does not tie a checkbox's label to it.
+    if (within("check") && path[0].tagName !== "INPUT") within("check").shadowRoot.querySelector("input").click()
+    if (within("tabs") && path[0].tagName === "BUTTON") {
+      loading.textContent = `Loading ${path[0].textContent}…`
+      loading.hidden = path[0].textContent === model.shown
+    }
+  }
+  model.on("shown", () => { loading.hidden = true })
+
+  // Browsers refuse more than a few changes of address a second.
+  let pending = null
+  model.on("query", () => {
+    pending ??= setTimeout(() => { pending = null; history.replaceState(null, "", model.query) }, 200)
+  })
+
   const listeners = new AbortController()
   const listen = (name, handler) => document.addEventListener(name, handler, {signal: listeners.signal, capture: true})
   listen("pointermove", explain)
   listen("keyup", (event) => event.key === "Tab" && explain(event))
+  listen("click", clicked)
   listen("keydown", press)
   listen("pointerdown", release)
   model.on("remove", () => { listeners.abort(); style.remove() })

@@ -28,6 +28,12 @@ function fillChoice(cell, choice, changed) {
   cell.firstChild.onchange = (event) => changed(event.target.value)
 }
 
+function fillTick(cell, tick, changed) {
+  if (cell.firstChild?.type !== "checkbox") cell.replaceChildren(Object.assign(make("input", cell), {type: "checkbox"}))
+  Object.assign(cell.firstChild, {ariaLabel: tick.label, checked: tick.value, onchange: (event) => changed(event.target.checked)})
+  cell.firstChild.onpointerdown = (event) => event.stopPropagation()
+}
+
 export function render({model, el}) {
   const frame = make("div", el, "frame")
   const search = model.searchable ? Object.assign(make("input", frame), {type: "search", placeholder: "Search"}) : null
@@ -79,7 +85,9 @@ export function render({model, el}) {
       row.cells.forEach((value, j) => {
         const {style, title} = content.columns[j]
         const cell = line.cells[j] ?? make("td", line, style === "text" ? "" : "number")
-        if (value?.options) return fillChoice(cell, value, (chosen) => model.send_msg({key: row.key, title, chosen}))
+        const send = (chosen) => model.send_msg({key: row.key, title, chosen})
+        if (value?.options) return fillChoice(cell, value, send)
+        if (value?.label) return fillTick(cell, value, (ticked) => send(value.value = ticked))
         delete cell.dataset.state
         const text = format(value, style)
         if (cell.textContent !== text || cell.firstElementChild) cell.textContent = text

@@ -261,8 +261,8 @@ def review_readings(subjects: Sequence[str], readings: Sequence[Reading], n_voxe
     return notes, warnings
 
 
-def read_map(path_or_image: Any, grid: Grid, scope: Scope, field: str, *, nearest: bool) -> np.ndarray:
-    """One 3D map as a float32 RAS array on `grid`, resampled if need be, with NaN outside its field of view."""
+def read_own_grid(path_or_image: Any, scope: Scope, field: str) -> tuple[np.ndarray, Grid]:
+    """One 3D map as a float32 RAS array, and the grid that it is on."""
     volume = single_volume(path_or_image, scope, field)
     try:
         header = read_header(volume)
@@ -272,6 +272,12 @@ def read_map(path_or_image: Any, grid: Grid, scope: Scope, field: str, *, neares
     except Unreadable as cause:
         raise InputError(f"{volume.name} {cause}.", field) from None
     values[np.isinf(values)] = np.nan
+    return values, header.grid
+
+
+def read_map(path_or_image: Any, grid: Grid, scope: Scope, field: str, *, nearest: bool) -> np.ndarray:
+    """One 3D map as a float32 RAS array on `grid`, resampled if need be, with NaN outside its field of view."""
+    values, own = read_own_grid(path_or_image, scope, field)
     if nearest:
-        return geometry.resample_nearest(values, header.grid, grid, np.nan)
-    return geometry.resample_linear(values, header.grid, grid)
+        return geometry.resample_nearest(values, own, grid, np.nan)
+    return geometry.resample_linear(values, own, grid)

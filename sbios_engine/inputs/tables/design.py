@@ -22,6 +22,9 @@ MAX_COLUMNS = 200
 _PROFILE_POINTS = 101
 
 
+EXCLUDED = "excluded by choice"
+
+
 @dataclass(frozen=True, eq=False)
 class Design:
     """Exposure columns come first, then confounders, then 'intercept' unless it is the exposure."""
@@ -61,10 +64,15 @@ class _Part:
 
 
 def build_design(table: Table, settings: Settings, subjects: Collection[str] | None = None) -> Design:
-    """The design for `subjects` (by default all), less those with a missing cell in a column that is used."""
+    """The design for `subjects` (by default all), less any that are excluded or lack a cell that is used."""
     exposures, confounders, categorical = _choose_terms(table, settings)
     terms = exposures + confounders
     used = list(dict.fromkeys(name for term in terms for name, _ in term.factors))
+    excluded = _excluded(table, settings)
+    if excluded:
+        subjects = [
+            subject for subject in (table.subjects if subjects is None else subjects) if subject not in excluded
+        ]
     kept, dropped = _complete_rows(table, [*used, *table.path_columns(settings).values()], subjects)
     variables = {name: read_variable(table, name, settings, kept, name in categorical) for name in used}
     _check_variables(variables, terms, exposures, table, settings)
@@ -91,7 +99,18 @@ def build_design(table: Table, settings: Settings, subjects: Collection[str] | N
     if dropped:
         notes.append(f"Left out {counted(len(dropped), 'subject')} with a missing value: {some(dropped)}.")
     described = Terms(names, n_exposures, meanings, profiles)
-    return Design(matrix, described, offsets, kept, dropped, tuple(notes), tuple(warnings))
+    return Design(matrix, described, offsets, kept, dropped | excluded, tuple(notes), tuple(warnings))
+
+
+def _excluded(table: Table, settings: Settings) -> dict[str, str]:
+    known = set(table.subjects)
+    names = [name if name in known else name.strip("`") for name in settings.exclude]
+    if unknown := [name for name in names if name not in known]:
+        raise InputError(
+            f"--exclude names IDs that the table lacks: {some(unknown)}. It has {some(table.subjects, 3)}.",
+            "exclude",
+        )
+    return dict.fromkeys(names, EXCLUDED)
 
 
 def _choose_terms(table: Table, settings: Settings) -> tuple[list[Term], list[Term], set[str]]:

@@ -19,6 +19,7 @@ from sbios_engine.samplers.packed import (
     copy_into,
     draw_indicator,
 )
+from sbios_engine.samplers.products import expand, project
 
 LARGEST_STEP = 0.5
 MEAN_RATE = 0.1
@@ -59,12 +60,12 @@ class Stretch(NamedTuple):
 
 
 @numba.njit(nogil=True, cache=True, fastmath=FAST)
-def _project(qt: np.ndarray, field: np.ndarray, weight: np.ndarray, out: np.ndarray) -> None:
+def _project_weighted(qt: np.ndarray, field: np.ndarray, weight: np.ndarray, out: np.ndarray) -> None:
     """out (C, L) = Qᵀ(weight ∘ field); `field` (C, p) is overwritten."""
     for c in range(field.shape[0]):
         for j in range(field.shape[1]):
             field[c, j] *= weight[c, j]
-    np.dot(field, qt.T, out)
+    project(qt, field, out)
 
 
 @numba.njit(nogil=True, cache=True, fastmath=FAST, error_model="numpy")
@@ -82,18 +83,18 @@ def _top_eigenvalue(
     x, y, field = np.empty_like(direction), np.empty_like(direction), np.empty_like(weight)
     top = 0.0
     for _ in range(power_steps):
-        np.dot(direction, whiten, x)
-        np.dot(x, qt, field)
-        _project(qt, field, weight, y)
+        expand(whiten, direction, x)
+        expand(qt, x, field)
+        _project_weighted(qt, field, weight, y)
         for c in range(chains):
             for n in range(size):
                 y[c, n] *= inverse_variance[n]
-        np.dot(y, qt, field)
-        _project(qt, field, weight, y)
+        expand(qt, y, field)
+        _project_weighted(qt, field, weight, y)
         for c in range(chains):
             for n in range(size):
                 y[c, n] += prior_precision[n] * x[c, n]
-        np.dot(y, whiten.T, x)
+        project(whiten, y, x)
         top = 0.0
         for c in range(chains):
             before, after = 0.0, 0.0
@@ -128,7 +129,7 @@ def advance_blocks(
 
         for s in range(len(run.counted)):
             for e in range(n_exposures):
-                np.dot(theta[e], qt, beta[e])
+                expand(qt, theta[e], beta[e])
             if run.adapting:
                 for j in range(width):
                     mean_probability[j] *= np.float32(1 - MEAN_RATE)
@@ -175,7 +176,7 @@ def advance_blocks(
                     field, delta = beta[e, c], run.delta[s, c, v0:v1]
                     for j in range(width):
                         field[j] = h[j] * (field[j] if delta[j] else excess[j])
-                np.dot(beta[e], qt.T, x)
+                project(qt, beta[e], x)
                 for c in range(chains):
                     misfit = np.float32(0)
                     for n in range(size):
@@ -183,12 +184,12 @@ def advance_blocks(
                         x[c, n] = residual * inverse_variance[n]
                         misfit += residual * x[c, n]
                     run.misfit[b, s, c] += misfit
-                np.dot(x, qt, beta[e])
-                _project(qt, beta[e], weight, x)
+                expand(qt, x, beta[e])
+                _project_weighted(qt, beta[e], weight, x)
                 for c in range(chains):
                     for n in range(size):
                         x[c, n] -= prior_precision[n] * theta[e, c, n]
-                np.dot(x, whiten.T, y)
+                project(whiten, x, y)
                 step = state.step[e, b]
                 spread = np.float32(np.sqrt(step * (2 - step)))
                 for c in range(chains):
@@ -196,7 +197,7 @@ def advance_blocks(
                     for n in range(size):
                         y[c, n] = step * y[c, n] + spread * noise[n]
                         noise[n] = theta[e, c, n]  # the θ that this step's δ was drawn from
-                np.dot(y, whiten, x)
+                expand(whiten, y, x)
                 for c in range(chains):
                     add_scaled(theta[e, c], one, x[c])
 

@@ -11,7 +11,7 @@ import numba
 import numpy as np
 
 from sbios_engine.samplers.noise import normals, stream
-from sbios_engine.samplers.packed import FAST, add_scaled
+from sbios_engine.samplers.packed import FAST, add_scaled, copy_into
 from sbios_engine.samplers.published.workspace import BlockFiles
 
 _SUBSAMPLE, _ETA, _IMPUTE = 20, 21, 22  # random streams
@@ -58,37 +58,32 @@ def pass_block(shared: Pass, state: BlockState) -> PassSums:
     subsample_sums = np.zeros((chains, len(shared.schedule), shared.n_exposures, size), np.float32)
     eta_variance = 1 / (1 / shared.noise_variance[:, None] + 1 / (shared.eta_variance[:, None] * block.eigenvalues))
     shrink = (eta_variance / shared.noise_variance[:, None]).astype(np.float32)
+    eta_sd = np.sqrt(eta_variance, dtype=np.float32)
 
     with state.files.imputing(shared.number) as file:
         for slab in state.files.slabs(n, chains, shared.number - 1 if shared.number else None):
             w, start = design[slab.subjects], slab.subjects.start
             imputed = np.zeros((len(slab.patchy), chains, size), np.float32)
-            for c in range(chains):
+            for c, coefficients in enumerate(state.coefficients):
+                smooth = np.zeros((len(slab.patchy), rows.shape[1]), np.float32)
                 if slab.imputed is None:
                     eta = np.zeros(slab.projected.shape, np.float32)
                 else:
-                    mean = slab.projected - w @ state.coefficients[c]
-                    mean[slab.patchy] += slab.imputed[:, c]
                     eta = normals(stream(shared.seed, _ETA, *path, c), start, len(w), size)
-                    eta *= np.sqrt(eta_variance[c], dtype=np.float32)
-                    mean *= shrink[c]
-                    eta += mean
-                residual = slab.projected - eta
+                    _draw_eta(slab.projected, slab.patchy, slab.imputed, c, w, coefficients, shrink[c], eta_sd[c], eta)
                 if len(slab.patchy):
                     patchy = w[slab.patchy]
-                    smooth = eta[slab.patchy] + patchy[:, exposures.stop :] @ state.coefficients[c, exposures.stop :]
+                    _smooth_part(eta, slab.patchy, patchy, coefficients, shared.n_exposures, smooth)
                     noise = normals(stream(shared.seed, _IMPUTE, *path, c, start), 0, 1, len(slab.gaps))[0]
                     noise *= np.sqrt(shared.noise_variance[c], dtype=np.float32)
-                    added = impute(
-                        rows, state.effects[c], patchy, _padded(smooth), slab.gaps, slab.gaps_at, noise, voxel_sums[c]
-                    )[:, :size]
-                    imputed[:, c] = added
-                    residual[slab.patchy] += added
-                design_sums[c] += w.T @ residual
-                eta_sums[c] += w[:, exposures].T @ eta
-                squares[c] += np.einsum("sl,sl->l", residual, residual).sum(dtype=float)
-                eta_squares[c] += np.einsum("sl,sl->l", eta, eta) @ (1 / block.eigenvalues)
-                _add_subsamples(residual, w, start, members[c], subsample_sums[c])
+                    impute(rows, state.effects[c], patchy, smooth, slab.gaps, slab.gaps_at, noise, voxel_sums[c])
+                    imputed[:, c] = smooth[:, :size]
+                totals = _to_residuals(slab.projected, slab.patchy, smooth, w, shared.n_exposures, eta)
+                design_sums[c] += totals[: w.shape[1]]
+                eta_sums[c] += totals[w.shape[1] : -2]
+                squares[c] += totals[-2].sum(dtype=float)
+                eta_squares[c] += totals[-1] @ (1 / block.eigenvalues)
+                _add_subsamples(eta, w, start, members[c], subsample_sums[c])
             file.write(imputed.reshape(-1).data)
 
     chosen, scale = design[members], np.float32(n / members.shape[-1])
@@ -100,6 +95,73 @@ def pass_block(shared: Pass, state: BlockState) -> PassSums:
         squares,
         eta_squares,
     )
+
+
+@numba.njit(nogil=True, cache=True, fastmath=FAST)
+def _draw_eta(
+    projected: np.ndarray,
+    patchy: np.ndarray,
+    imputed: np.ndarray,
+    chain: int,
+    design: np.ndarray,
+    coefficients: np.ndarray,
+    shrink: np.ndarray,
+    sd: np.ndarray,
+    eta: np.ndarray,
+) -> None:
+    """Turn the standard normals in `eta` (s, L) into θ_η, given each subject's completed image."""
+    left, r = np.empty_like(shrink), 0
+    for i in range(len(eta)):
+        copy_into(left, projected[i])
+        if r < len(patchy) and patchy[r] == i:
+            add_scaled(left, np.float32(1), imputed[r, chain])
+            r += 1
+        for k in range(len(coefficients)):
+            add_scaled(left, -design[i, k], coefficients[k])
+        own = eta[i]
+        for n in range(len(own)):
+            own[n] = sd[n] * own[n] + shrink[n] * left[n]
+
+
+@numba.njit(nogil=True, cache=True, fastmath=FAST)
+def _smooth_part(
+    eta: np.ndarray, patchy: np.ndarray, design: np.ndarray, coefficients: np.ndarray, n_exposures: int, out: np.ndarray
+) -> None:
+    """Z_i θ_γ + θ_η,i for the `patchy` subjects, whose rows `design` has."""
+    for r in range(len(patchy)):
+        copy_into(out[r], eta[patchy[r]])
+        for k in range(n_exposures, len(coefficients)):
+            add_scaled(out[r], design[r, k], coefficients[k])
+
+
+@numba.njit(nogil=True, cache=True, fastmath=FAST)
+def _to_residuals(
+    projected: np.ndarray,
+    patchy: np.ndarray,
+    imputed: np.ndarray,
+    design: np.ndarray,
+    n_exposures: int,
+    eta: np.ndarray,
+) -> np.ndarray:
+    """Turn `eta` into R. Return the sums over subjects (K + E + 2, L) of W R, x θ_η, R² and θ_η²."""
+    (count, size), columns = eta.shape, design.shape[1]
+    totals, r = np.zeros((columns + n_exposures + 2, size), np.float32), 0
+    squares, eta_squares = totals[-2], totals[-1]
+    for i in range(count):
+        own, image = eta[i], projected[i]
+        for e in range(n_exposures):
+            add_scaled(totals[columns + e], design[i, e], own)
+        for n in range(size):
+            eta_squares[n] += own[n] * own[n]
+            own[n] = image[n] - own[n]
+        if r < len(patchy) and patchy[r] == i:
+            add_scaled(own, np.float32(1), imputed[r, :size])
+            r += 1
+        for n in range(size):
+            squares[n] += own[n] * own[n]
+        for k in range(columns):
+            add_scaled(totals[k], design[i, k], own)
+    return totals
 
 
 def _padded(rows: np.ndarray) -> np.ndarray:
@@ -151,16 +213,17 @@ def impute(
     gaps_at: np.ndarray,
     noise: np.ndarray,
     voxel_sums: np.ndarray,
-) -> np.ndarray:
+) -> None:
     """Draw Y_i(s) = x_i β(s) δ(s) + Q_s (Z_i θ_γ + θ_η,i) + ε at each gap, at a cost of L for each.
 
-    `smooth` (r, L) is the bracket and `noise` is ε. Return Qᵀ of the values, (r, L), and add Σ x_i Y_i(s)
-    to `voxel_sums` (E, m).
+    `smooth` (r, L) is the bracket and `noise` is ε. It becomes Qᵀ of the values, and Σ x_i Y_i(s)
+    is added to `voxel_sums` (E, m).
     """
-    projected, zero = np.zeros_like(smooth), np.float32(0)
+    out, zero = np.empty(smooth.shape[1], np.float32), np.float32(0)
     for i in range(len(smooth)):
         voxels, values = gaps[gaps_at[i] : gaps_at[i + 1]], noise[gaps_at[i] : gaps_at[i + 1]]
-        own, out, last = smooth[i], projected[i], len(voxels) - 1
+        own, last = smooth[i], len(voxels) - 1
+        out[:] = 0
         for e in range(len(effects)):
             for at in range(len(voxels)):
                 values[at] += design[i, e] * effects[e, voxels[at]]
@@ -181,7 +244,7 @@ def impute(
         for e in range(len(effects)):
             for at in range(len(voxels)):
                 voxel_sums[e, voxels[at]] += design[i, e] * values[at]
-    return projected
+        copy_into(own, out)
 
 
 @numba.njit(nogil=True, cache=True, inline="always")

@@ -18,6 +18,7 @@ from sbios_engine.samplers.packed import (
     copy_into,
     draw_indicator,
 )
+from sbios_engine.samplers.products import expand, project
 
 NOISE, BETA_PRIOR, GAMMA_PRIOR, ETA_PRIOR = range(4)  # columns of `variances`
 
@@ -61,14 +62,7 @@ def _project_active(qt: np.ndarray, field: np.ndarray, delta: np.ndarray, start:
         active = delta[c, start : start + field.shape[1]]
         for j in range(field.shape[1]):
             field[c, j] *= np.float32(active[j])
-        np.dot(qt, field[c], out[c])
-
-
-@numba.njit(nogil=True, cache=True)
-def _expand(qt: np.ndarray, x: np.ndarray, out: np.ndarray) -> None:
-    """out (C, p_b) = Qx. Chain by chain, since for so few a matrix product spends its time copying Q."""
-    for c in range(len(x)):
-        np.dot(x[c], qt, out[c])
+    project(qt, field, out)
 
 
 @numba.njit(nogil=True, cache=True, fastmath=FAST, error_model="numpy")
@@ -96,7 +90,7 @@ def advance_blocks(
                     copy_into(x[c], now.subsample_sums[c, e, f0:f1])
                     for k in range(n_columns):
                         add_scaled(x[c], -now.subsample_grams[c, b, e, k], state.coefficients[c, k, f0:f1])
-                _expand(qt, x, field)
+                expand(qt, x, field)
                 _project_active(qt, field, state.delta[fixed.indicator_of[e]], v0, x)
                 for c in range(chains):
                     theta, noise, step = state.theta[c, e, f0:f1], now.noise[c, e, f0:f1], now.step[c]
@@ -107,7 +101,7 @@ def advance_blocks(
                         theta[n] += likelihood * x[c, n] - prior * inverse_eigenvalues[n] * theta[n] + spread * noise[n]
             for c in range(chains):
                 copy_into(x[c], state.theta[c, e, f0:f1])
-            _expand(qt, x, beta[e])
+            expand(qt, x, beta[e])
             # Σ x_i (Y_i − η_i − Z_i γ) at each voxel.
             if n_columns > n_exposures:
                 for c in range(chains):
@@ -115,7 +109,7 @@ def advance_blocks(
                         x[c, n] = 0
                     for k in range(n_exposures, n_columns):
                         add_scaled(x[c], -gram[e, k], state.coefficients[c, k, f0:f1])
-                _expand(qt, x, evidence[e])
+                expand(qt, x, evidence[e])
             for c in range(chains):
                 add_scaled(evidence[e, c], one, state.voxel_sums[c, e, v0:v1])
 

@@ -36,6 +36,8 @@ from sbios_engine.store.prepare import require_space
 
 _START, _BATCHES, _UNIFORMS, _NORMALS, _VARIANCES, _PASS_VARIANCES = range(30, 36)  # random streams
 _FULL_STEP_RATIO = 16  # subjects per subsampled one, beyond which the step shrinks in proportion
+# Found by simulation: with three times the step, δ turns to 0 at real effects too. See docs/methods.md.
+_SPREAD, _LARGEST_LAST = 2 / 3, 0.25
 _DIVERGED = 5.0  # root mean square of β, in sds of the image per sd of the exposure
 
 
@@ -94,6 +96,7 @@ class Published:
             prior_scale=1 / self._subsampled if authors else 1.0,
             gated=authors,
         )
+        self._prior_curvature = self._fixed.prior_scale * float(self._fixed.inverse_eigenvalues.max())
         self._information = float(np.linalg.eigvalsh(gram[: terms.n_exposures, : terms.n_exposures])[-1])
 
         self._files = [BlockFiles(workspace.folder, b, block) for b, block in enumerate(model.blocks)]
@@ -224,17 +227,23 @@ class Published:
         return sds | {"Residual norm": norm, "Step size": step}
 
     def _step_size(self, state: PublishedState, t: int) -> np.ndarray:
-        """τ_t = a (b + t)^−γ. Unless the user gave it, a is set in warm-up so that τ_1 is at most 1 / the curvature."""
+        """τ_t = a (b + t)^−γ. Unless the user gave it, a is set in warm-up, and τ is at most 1 / the curvature."""
         settings = self._settings
         decay = (settings.step_b + t) ** -settings.step_gamma
         if settings.step_a is not None:
             return state.step_a * decay
         curvature = self._information / state.variances[:, NOISE]
-        curvature += self._fixed.prior_scale * self._fixed.inverse_eigenvalues.max() / state.variances[:, BETA_PRIOR]
-        if t <= max(settings.n_warmup, 1):
+        curvature += self._prior_curvature / state.variances[:, BETA_PRIOR]
+        if t <= (tuned := max(settings.n_warmup, 1)):
             # A small subsample's gradient noise would throw β so far out that δ turns to 0 and stays there.
             first = min(1.0, _FULL_STEP_RATIO * self._subsampled) / curvature
             state.step_a = first * (settings.step_b + 1) ** settings.step_gamma
+            if _FULL_STEP_RATIO * self._subsampled < 1:
+                # But too little of it leaves β frozen on the smooth noise that it starts with, which δ then selects.
+                # It adds τ n / (4 n_s) to θ's variance of σ_Y² / n. Bring the sum near a voxel's own, which is 1 / n.
+                noise = state.variances[:, NOISE]
+                last = np.minimum(4 * self._subsampled * (_SPREAD - noise), _LARGEST_LAST * noise) / self._information
+                state.step_a = np.maximum(state.step_a, last * (settings.step_b + tuned) ** settings.step_gamma)
         return np.minimum(state.step_a * decay, 1 / curvature)
 
     def _draw_thetas(self, state: PublishedState, noise: np.ndarray, share: tuple[int, int]) -> None:

@@ -7,15 +7,18 @@ from typing import Literal
 
 import numpy as np
 
+from sbios_app.figures.palettes import PALETTES, SHADES, ramp
 from sbios_app.wording import number
+from sbios_engine.errors import InputError
 from sbios_engine.posterior.result import Result
 
 Scale = Literal["probability", "signed", "positive", "range", "binary"]
 
-SHADES = 255  # odd, so that 0 has the middle colour of a signed scale
-SUBJECT = "subject"  # the one map that is not the result's: a subject's completed image
+SIGNS = ("both", "positive", "negative")
+SUBJECT, OVERLAY = "subject", "overlay"  # the maps that are not the result's: a subject's image, and the user's file
 CONFOUNDER = "confounder:"
-_SAME_UNITS = ("effect", "mua_effect", "adjusted_effect", "truth")
+_USUAL_PALETTES = {"signed": "blue-red", "range": "cividis", "binary": "green"}
+_SAME_UNITS = ("effect", "effect_selected", "mua_effect", "adjusted_effect", "truth")
 
 
 @dataclass(frozen=True)
@@ -26,8 +29,9 @@ class MapKind:
 
 
 _KINDS = {
-    "pip": MapKind("PIP", "probability", "probability of an effect"),
-    "effect": MapKind("Effect β·δ", "signed", "{effect}"),
+    "pip": MapKind("PIP", "probability", "posterior inclusion probability of an effect"),
+    "effect": MapKind("Effect", "signed", "{effect}"),
+    "effect_selected": MapKind("Selected effect", "signed", "{effect}"),
     "effect_sd": MapKind("Effect sd", "positive", "{effect}"),
     "selected": MapKind("Selected voxels", "binary"),
     "coverage": MapKind("Coverage", "probability", "share of subjects observed"),
@@ -42,6 +46,7 @@ _KINDS = {
     "percent_change": MapKind("Percentage change", "signed", "%"),
     "exceedance": MapKind("Exceedance", "probability", "probability"),
     SUBJECT: MapKind("A subject's image", "range", "image units"),
+    OVERLAY: MapKind("Your overlay", "range"),
 }
 
 
@@ -53,6 +58,31 @@ class Layer:
     gate: str | None = None
     level: float | None = None
     limit: float | None = None
+    palette: str | None = None
+    sign: str = "both"  # one of SIGNS; it applies to a signed map
+
+    @classmethod
+    def usual(cls, colour: str) -> "Layer":
+        """The map, where people expect to see it."""
+        if colour in ("pip", "t", "q", "truth"):
+            return cls(colour, colour)
+        return cls(colour, "selected" if colour in ("effect", "effect_selected", "percent_change") else None)
+
+    def checked(self, result: Result) -> "Layer":
+        """Itself, unless it can't be drawn of this result."""
+        if self.colour not in (SUBJECT, OVERLAY):
+            result.values(self.colour)
+        if self.gate is not None:
+            result.values(self.gate)
+            kind = kind_of(self.gate, result)
+            if kind.scale == "probability" and self.level is not None and not 0 <= self.level <= 1:
+                raise InputError(f"{kind.title} runs from 0 to 1, so its threshold can't be {number(self.level)}.")
+        if self.limit is not None and not self.limit > 0:
+            raise InputError("The maximum must be above 0.")
+        for value, allowed in ((self.palette or PALETTES[0], PALETTES), (self.sign, SIGNS)):
+            if value not in allowed:
+                raise InputError(f"{value} is not one of: {', '.join(allowed)}.")
+        return self
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,18 +94,35 @@ class Painting:
     low: float
     high: float
     title: str
+    colours: tuple[str, ...]  # SHADES of them
     caption: str = ""
     clipped: tuple[bool, bool] = (False, False)  # whether drawn values lie beyond each end
     no_evidence: float | None = None
     outlined: np.ndarray | None = None  # (p,) bool
+
+    def ticks(self) -> dict[float, str]:
+        """The colour bar's labels, by their place along it from 0 to 1."""
+        below, above = self.clipped
+        ticks = {0.0: "≤ " * below + number(self.low), 1.0: "≥ " * above + number(self.high)}
+        if self.scale == "signed" and self.low == -self.high:
+            ticks[0.5] = "0"
+        if (at := self.no_evidence) is not None:
+            ticks = {place: text for place, text in ticks.items() if abs(place - at) > 0.4}
+            ticks[at] = f"{at:.2g} = no evidence"
+        return ticks
+
+    def emphasis(self) -> np.ndarray:
+        """(p,) keys that are greater further from 0, and whose last byte is the code, for projecting the strongest."""
+        zero = np.clip(1 + SHADES * self.low / (self.low - self.high), 1, SHADES).astype(np.int32)
+        return np.where(self.codes > 0, (np.abs(self.codes - zero) << 8) + self.codes, 0)
 
 
 def kind_of(name: str, result: Result) -> MapKind:
     if name.startswith(CONFOUNDER):
         return MapKind(f"Confounder {name.removeprefix(CONFOUNDER)}", "signed", "image units per unit of it")
     kind, settings = _KINDS[name], result.settings
-    if name == "effect" and not result.sampled:
-        kind = replace(kind, title="Effect")
+    if name == "effect" and result.sampled:
+        kind = replace(kind, title="Effect β·δ", units="size β times inclusion δ, in {effect}")
     if name == "percent_change" and settings.change:
         start, end = map(number, settings.change)
         return replace(kind, units=f"% as {result.exposure_name} goes from {start} to {end}")
@@ -97,19 +144,31 @@ def default_level(gate: str, result: Result) -> float:
 
 
 def paint(
-    values: np.ndarray, shown: np.ndarray | None, scale: Scale, title: str, caption: str, limit: float | None = None
+    values: np.ndarray,
+    shown: np.ndarray | None,
+    scale: Scale,
+    title: str,
+    caption: str,
+    limit: float | None = None,
+    palette: str | None = None,
+    sign: str = "both",
 ) -> Painting:
     """Colour codes for the finite `values` where `shown`. `limit` fixes the top of a scale that has no natural one."""
     drawn = np.isfinite(values) if shown is None else np.isfinite(values) & shown
     if scale == "binary":
         drawn &= values != 0
+    sign = sign if scale == "signed" else "both"
+    if sign != "both":
+        drawn &= values > 0 if sign == "positive" else values < 0
+        caption += f" · {sign} values only"
     visible = values[drawn]
     low, high = limits(visible, scale, limit)
+    low, high = (0.0 if sign == "positive" else low), (0.0 if sign == "negative" else high)
     codes = np.zeros(len(values), dtype=np.uint8)
     codes[drawn] = 1 + np.clip((visible - low) / (high - low) * SHADES, 0, SHADES - 1).astype(np.uint8)
-    return Painting(
-        codes, scale, low, high, title, caption, (bool((visible < low).any()), bool((visible > high).any()))
-    )
+    colours = ramp(palette or _USUAL_PALETTES.get(scale, "viridis"), sign)
+    clipped = bool((visible < low).any()), bool((visible > high).any())
+    return Painting(codes, scale, low, high, title, colours, caption, clipped)
 
 
 def limits(values: np.ndarray, scale: Scale, limit: float | None = None) -> tuple[float, float]:
@@ -128,7 +187,10 @@ def limits(values: np.ndarray, scale: Scale, limit: float | None = None) -> tupl
 def paint_layers(
     result: Result, layers: Sequence[Layer], extra: Mapping[str, np.ndarray] | None = None
 ) -> list[Painting]:
-    """Layers of a result, with `extra` maps by name. Maps of the effect share a scale, so that colours compare."""
+    """Layers of a result, with `extra` maps by name. Maps of the effect share a scale, so that colours compare.
+
+    An OVERLAY among the extra maps is outlined on the others.
+    """
     maps = {layer.colour: (extra or {}).get(layer.colour) for layer in layers}
     values = {name: result.values(name) if given is None else given for name, given in maps.items()}
     gates = [_gate(result, layer) for layer in layers]
@@ -142,8 +204,11 @@ def paint_layers(
         kind = kind_of(layer.colour, result)
         limit = layer.limit or (max(tops) if tops and layer.colour in _SAME_UNITS else None)
         caption = " · ".join(filter(None, [kind.units, where]))
-        painting = paint(values[layer.colour], shown, kind.scale, kind.title, caption, limit)
-        paintings.append(replace(painting, no_evidence=result.no_evidence) if layer.colour == "pip" else painting)
+        palette = layer.palette or ("inferno" if layer.colour == "pip" else None)
+        painting = paint(values[layer.colour], shown, kind.scale, kind.title, caption, limit, palette, layer.sign)
+        outlined = np.isfinite(extra[OVERLAY]) if extra and OVERLAY in extra and layer.colour != OVERLAY else None
+        no_evidence = result.no_evidence if layer.colour == "pip" else None
+        paintings.append(replace(painting, no_evidence=no_evidence, outlined=outlined))
     return paintings
 
 

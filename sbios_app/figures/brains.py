@@ -1,0 +1,105 @@
+"""Maps as a Matplotlib figure, for a paper or the report."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from matplotlib.cm import ScalarMappable
+from matplotlib.collections import LineCollection
+from matplotlib.colors import ListedColormap, Normalize, to_rgba_array
+from matplotlib.figure import Figure, FigureBase
+
+from sbios_app.figures.drawing import DPI, WIDTH, drawable, strips
+from sbios_app.figures.layers import Painting
+from sbios_app.figures.projections import projection
+from sbios_app.figures.scene import Scene
+from sbios_app.figures.slicing import Tile
+
+BAR_HEIGHT = 0.8  # inches, as are the next two
+_TALLEST, _MARGIN = 6.0, 0.24
+_FINEST_MM = 0.25
+
+
+@dataclass(frozen=True)
+class Plate:
+    """Tiles of a scene, on which any of its maps can be drawn."""
+
+    scene: Scene
+    tiles: Sequence[Tile]
+    dark: bool = True
+    opacity: float = 1.0
+    dpi: float = DPI
+
+    @property
+    def height(self) -> float:
+        """The inches that `draw_map` needs."""
+        left, right, bottom, top = self._bounds
+        return min((top - bottom) * (WIDTH - 2 * _MARGIN) / (right - left), _TALLEST) + 2 * _MARGIN
+
+    def figure(self, paintings: Sequence[Painting], flag: str = "") -> Figure:
+        """Each map above its colour bar. `flag` is stamped on it."""
+        heights = [self.height, BAR_HEIGHT] * len(paintings)
+        figure = Figure(figsize=(WIDTH, sum(heights)), facecolor="black" if self.dark else "white")
+        parts = strips(figure, heights)
+        for painting, picture, bar in zip(paintings, parts[::2], parts[1::2], strict=True):
+            self.draw_map(picture, painting)
+            self.draw_bar(bar, painting)
+            if flag:
+                bar.text(0.02, 0.75, flag.upper(), color="#e8590c", fontsize=11, weight="bold")
+        return figure
+
+    def draw_map(self, figure: FigureBase, painting: Painting) -> None:
+        """Over the anatomy, to one scale in mm."""
+        left, right, bottom, top = self._bounds
+        inches_per_mm = (self.height - 2 * _MARGIN) / (top - bottom)
+        pixel_mm = max(round(1 / (inches_per_mm * self.dpi), 2), _FINEST_MM)
+        greys = np.column_stack([*[np.arange(256)] * 3, 255 * (np.arange(256) > 0)]).astype(np.uint8)
+        colours = np.rint(255 * to_rgba_array(["none", *painting.colours])).astype(np.uint8)
+        axes, tallest = figure.add_axes((0, 0, 1, 1)), max(tile.height for tile in self.tiles)
+        axes.set_axis_off()
+        for tile in self.tiles:
+            shown, extent = projection(self.scene, tile), (tile.x, tile.x + tile.width, tile.y, tile.y + tile.height)
+            for image, alpha in (
+                (greys[shown.anatomy(pixel_mm)], 1.0),
+                (colours[shown.codes(painting, pixel_mm)], self.opacity),
+            ):
+                if image[..., 3].any():
+                    axes.imshow(image, extent=extent, origin="lower", interpolation="nearest", alpha=alpha)
+            lines = [(shown.lines(), self._ink, 0.5)]
+            if painting.outlined is not None:
+                lines.append((shown.outline(painting.outlined), "#ff5ad1", 0.8))
+            for ends, colour, width in lines:
+                segments = list(ends.T.reshape(-1, 2, 2))
+                axes.add_collection(LineCollection(segments, colors=colour, linewidths=width, capstyle="round"))
+            # Set in from the edges, so that a letter can't be taken for the next slice's.
+            for text, share in zip(shown.labels(), (0.1, 0.5, 0.9), strict=True):
+                foot = tile.y - (tallest - tile.height) / 2 - 0.03 / inches_per_mm
+                axes.text(tile.x + share * tile.width, foot, text, ha="center", va="top", color=self._ink, fontsize=10)
+        half_width, margin = WIDTH / 2 / inches_per_mm, _MARGIN / inches_per_mm
+        axes.set_xlim((left + right) / 2 - half_width, (left + right) / 2 + half_width)
+        axes.set_ylim(bottom - margin, top + margin)
+
+    def draw_bar(self, figure: FigureBase, painting: Painting) -> None:
+        """In a strip of BAR_HEIGHT."""
+        label = drawable(": ".join(filter(None, [painting.title, painting.caption])))
+        figure.text(
+            0.5, 0.1, label, ha="center", color=self._ink, fontsize=min(10, 1400 / len(label)), parse_math=False
+        )
+        if painting.scale != "binary":
+            axes, ticks = figure.add_axes((0.32, 0.68, 0.36, 0.17)), painting.ticks()
+            scale = ScalarMappable(Normalize(0, 1), ListedColormap(list(painting.colours)))
+            figure.colorbar(scale, cax=axes, orientation="horizontal").set_ticks(
+                list(ticks), labels=list(ticks.values())
+            )
+            axes.tick_params(colors=self._ink, labelsize=10)
+
+    @property
+    def _ink(self) -> str:
+        return "white" if self.dark else "black"
+
+    @property
+    def _bounds(self) -> tuple[float, float, float, float]:
+        tiles, tallest = self.tiles, max(tile.height for tile in self.tiles)
+        left, right = min(tile.x for tile in tiles), max(tile.x + tile.width for tile in tiles)
+        bottom = min(tile.y - (tallest - tile.height) / 2 for tile in tiles)
+        return left, right, bottom, max(tile.y + tile.height for tile in tiles)

@@ -1,0 +1,41 @@
+"""A caption to paste under a figure."""
+
+from collections.abc import Sequence
+
+from sbios_app.figures.layers import Painting
+from sbios_app.figures.scene import Scene
+from sbios_app.figures.slicing import Tile
+from sbios_app.wording import count
+from sbios_engine.posterior.result import Result
+
+
+def caption(result: Result, scene: Scene, tiles: Sequence[Tile], paintings: Sequence[Painting]) -> str:
+    places = ("Top: ", "Bottom: ") if len(paintings) > 1 else ("",)
+    sentences = [result.finding]
+    for place, painting in zip(places, paintings, strict=True):
+        about = f" ({painting.caption.replace(' · ', '; ')})" if painting.caption else ""
+        sentences.append(f"{place}{painting.title}{about}.")
+    sentences.append(_where(scene, tiles[0]))
+    if any(any(painting.clipped) for painting in paintings):
+        sentences.append("Values beyond a colour bar's end take that end's colour.")
+    adjusted = f", adjusted for {', '.join(result.settings.confounders)}" * bool(result.settings.confounders)
+    sentences += [f"{count(len(result.model.subjects), 'subject')}{adjusted}.", result.rule_text]
+    if result.partial:
+        sentences.insert(
+            0, "PROVISIONAL: from warm-up." if result.provisional else "PARTIAL: the run had not finished."
+        )
+    return " ".join(sentences)
+
+
+def _where(scene: Scene, tile: Tile) -> str:
+    if tile.kind == "cortex":
+        return (
+            "Drawn on the inflated fsaverage5 cortex, taking the value furthest from 0 between the white and pial "
+            "surfaces. Structures below the cortex are not shown. A, anterior; P, posterior."
+        )
+    convention = "radiological" if tile.radiological else "neurological"
+    sides = f"L and R are the subject's left and right ({convention} convention)."
+    if tile.kind == "glass":
+        return f"A glass brain, showing the value furthest from 0 along each line of sight. {sides}"
+    anatomy = scene.underlay.name if scene.underlay else "the mean image"
+    return f"Slices lie on {anatomy}, at the {'MNI ' * scene.in_mni}coordinates given in mm. {sides}"

@@ -1,0 +1,73 @@
+"""The ways to lay a brain out, by name."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+from sbios_app.figures import cortex, slicing
+from sbios_app.figures.scene import Scene
+from sbios_app.figures.slicing import Box, Tile, Voxel
+from sbios_app.wording import number
+from sbios_engine.errors import InputError
+
+LAYOUTS = {
+    "planes": "Three planes",
+    "axial": "Axial mosaic",
+    "coronal": "Coronal mosaic",
+    "sagittal": "Sagittal mosaic",
+    "glass": "Glass brain",
+    "cortex": "Inflated cortex",
+}
+MOSAIC_AXES = {"sagittal": 0, "coronal": 1, "axial": 2}
+_MOST_SLICES = 48
+
+
+@dataclass(frozen=True)
+class BrainLayout:
+    name: str = "planes"
+    slices: tuple[float, ...] = ()  # a mosaic's positions in mm; by default twelve, spread over the mask
+    square: bool = False  # the map has the stage to itself, so the cortex's sides go two to a row
+
+    def checked(self, scene: Scene) -> "BrainLayout":
+        """Itself, unless it does not suit these data."""
+        if self.name not in LAYOUTS:
+            raise InputError(f"There is no layout called {self.name}. Choose from {', '.join(LAYOUTS)}.")
+        if self.name not in layouts_for(scene):
+            need = "images in MNI space" if "glass" in layouts_for(scene) else "3D images"
+            raise InputError(f"The {LAYOUTS[self.name].lower()} needs {need}.")
+        if self.slices and self.name in MOSAIC_AXES:
+            self._indices(scene)
+        return self
+
+    def tiles(self, scene: Scene, voxel: Voxel, radiological: bool, box: Box | None = None) -> tuple[Tile, ...]:
+        """`box` zooms the slices."""
+        grid, name = scene.grid, self.name if self.name in layouts_for(scene) else "planes"
+        if name == "planes":
+            return slicing.three_planes(grid, box or scene.box, voxel, radiological)
+        if name == "glass":
+            planes = slicing.three_planes(grid, scene.whole, (0, 0, 0), radiological)
+            return tuple(replace(tile, kind="glass") for tile in planes)
+        if name == "cortex":
+            side = Tile(0, 0, ((0, 1), (0, cortex.WIDTH), (0, cortex.HEIGHT)), (1.0, 1.0, 1.0), kind="cortex")
+            order = (0, 1, 2, 3) if self.square else (0, 2, 3, 1)
+            return slicing.arranged([replace(side, index=view) for view in order], 2 if self.square else 4)
+        axis = MOSAIC_AXES[name]
+        indices = self._indices(scene) if self.slices else slicing.spread((box or scene.extent)[axis])
+        return slicing.mosaic(grid, box or scene.box, axis, indices, radiological)
+
+    def _indices(self, scene: Scene) -> Sequence[int]:
+        if len(self.slices) > _MOST_SLICES:
+            raise InputError(f"A mosaic holds at most {_MOST_SLICES} slices.")
+        axis, affine = MOSAIC_AXES[self.name], scene.grid.affine
+        (low, high), step = scene.box[axis], affine[axis, axis]
+        origin = affine[axis] @ [*((a + b - 1) / 2 * (n != axis) for n, (a, b) in enumerate(scene.box)), 1]
+        indices = [round((mm - origin) / step) for mm in self.slices]
+        if not all(low <= index < high for index in indices):
+            first, last = (number(origin + step * index) for index in (low, high - 1))
+            raise InputError(f"{self.name.capitalize()} slices must lie from {first} to {last} mm.")
+        return list(dict.fromkeys(indices))
+
+
+def layouts_for(scene: Scene) -> tuple[str, ...]:
+    if len(slicing.slice_axes(scene.grid)) == 1:
+        return ("planes",)
+    return tuple(name for name in LAYOUTS if name != "cortex" or scene.in_mni)

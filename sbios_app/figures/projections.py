@@ -1,0 +1,161 @@
+"""What a tile shows: a slice, a glass brain, or a side of the cortex. The dashboard and figures draw the same."""
+
+from functools import cache, lru_cache
+
+import numpy as np
+from nibabel.affines import apply_affine
+
+from sbios_app.figures import cortex
+from sbios_app.figures.layers import Painting
+from sbios_app.figures.scene import Scene
+from sbios_app.figures.slicing import IN_PLANE, Tile, Voxel
+from sbios_app.wording import number
+
+NO_LINES = np.zeros((4, 0), np.float32)
+_CLICK_MM = 1.0
+
+
+class Slice:
+    """Images have rows from the bottom, and cover the tile exactly. Lines are (4, n), as x0 y0 x1 y1 on the canvas."""
+
+    def __init__(self, scene: Scene, tile: Tile) -> None:
+        self.scene, self.tile = scene, tile
+
+    def anatomy(self, pixel_mm: float) -> np.ndarray:
+        """Grey levels, with 0 for clear."""
+        return self.scene.background(self.tile, pixel_mm)
+
+    def codes(self, painting: Painting, pixel_mm: float) -> np.ndarray:
+        return self.scene.cut(self.tile, painting.codes, 0)
+
+    def outline(self, chosen: np.ndarray) -> np.ndarray:
+        """Lines between the voxels that differ in a (p,) vector of flags or labels."""
+        return self.tile.edges(self.scene.cut(self.tile, chosen, False))
+
+    def lines(self) -> np.ndarray:
+        """Anatomy that is drawn, not shaded."""
+        return NO_LINES
+
+    def labels(self) -> tuple[str, str, str]:
+        """For the left edge, the middle and the right edge."""
+        tile = self.tile
+        centre = [tile.index if a == tile.axis else (low + high - 1) / 2 for a, (low, high) in enumerate(tile.box)]
+        mm = round(float(self.scene.grid.affine[tile.axis] @ [*centre, 1]), 1)
+        return tile.sides[0], f"{'xyz'[tile.axis]} = {number(mm, 4)}", tile.sides[1]
+
+    def shows(self, voxel: Voxel) -> bool:
+        """Whether a crosshair at this voxel belongs on the tile."""
+        return self.tile.index == voxel[self.tile.axis]
+
+    def voxel_at(self, x: float, y: float, painting: Painting) -> Voxel | None:
+        return self.tile.voxel_at(x, y)
+
+
+class Glass(Slice):
+    """The value furthest from 0 along each line of sight."""
+
+    def anatomy(self, pixel_mm: float) -> np.ndarray:
+        return np.zeros((1, 1), np.uint8)
+
+    def codes(self, painting: Painting, pixel_mm: float) -> np.ndarray:
+        return self._greatest(painting.emphasis()).astype(np.uint8)
+
+    def outline(self, chosen: np.ndarray) -> np.ndarray:
+        return self.tile.edges(self._greatest(chosen))
+
+    def lines(self) -> np.ndarray:
+        if not self.scene.in_mni:
+            return self.outline(np.ones(len(self.scene.voxels), bool))
+        voxels = apply_affine(np.linalg.inv(self.scene.grid.affine), _schematic(self.tile.axis))
+        return np.array([coordinate for end in voxels for coordinate in self.tile.point(end.T)], np.float32)
+
+    def labels(self) -> tuple[str, str, str]:
+        return self.tile.sides[0], "", self.tile.sides[1]
+
+    def shows(self, voxel: Voxel) -> bool:
+        return True
+
+    def voxel_at(self, x: float, y: float, painting: Painting) -> Voxel | None:
+        """The voxel that gives the colour there."""
+        tile, shape = self.tile, self.scene.grid.shape
+        if (voxel := tile.voxel_at(x, y)) is None or any(voxel[a] not in range(shape[a]) for a in IN_PLANE[tile.axis]):
+            return None
+        ray = self.scene.positions[tuple(slice(None) if a == tile.axis else at for a, at in enumerate(voxel))]
+        depth = int(np.argmax(np.where(ray >= 0, painting.emphasis()[ray], -1)))
+        return tuple(depth if a == tile.axis else at for a, at in enumerate(voxel)) if ray[depth] >= 0 else None
+
+    def _greatest(self, values: np.ndarray) -> np.ndarray:
+        tile, drawn = self.tile, np.flatnonzero(values)
+        indices = np.unravel_index(self.scene.voxels[drawn], self.scene.grid.shape)
+        (bottom, top), (left, right) = tile.box[tile.up], tile.box[tile.across]
+        plane = np.zeros((top - bottom, right - left), values.dtype)
+        cells = (indices[tile.up] - bottom) * (right - left) + indices[tile.across] - left
+        np.maximum.at(plane.reshape(-1), cells, values[drawn])
+        return plane[:, ::-1] if tile.mirrored else plane
+
+
+class Cortex(Slice):
+    """The value furthest from 0 at three depths of fsaverage's cortex. The tile's index is one of `cortex.VIEWS`."""
+
+    def anatomy(self, pixel_mm: float) -> np.ndarray:
+        return cortex.render(self.tile.index, pixel_mm).greys
+
+    def codes(self, painting: Painting, pixel_mm: float) -> np.ndarray:
+        return self._greatest(painting.emphasis(), pixel_mm).astype(np.uint8)
+
+    def outline(self, chosen: np.ndarray) -> np.ndarray:
+        return self.tile.edges(self._greatest(chosen, self.tile.spacing[1]))
+
+    def labels(self) -> tuple[str, str, str]:
+        name, _, from_right = cortex.VIEWS[self.tile.index]
+        return ("P", name, "A") if from_right else ("A", name, "P")
+
+    def shows(self, voxel: Voxel) -> bool:
+        return False
+
+    def voxel_at(self, x: float, y: float, painting: Painting) -> Voxel | None:
+        if (pixel := self.tile.voxel_at(x, y)) is None:
+            return None
+        rendering = cortex.render(self.tile.index, _CLICK_MM)
+        on_surface, at = rendering.greys.ravel() > 0, pixel[2] * cortex.WIDTH + pixel[1]
+        if not on_surface[at]:
+            return None
+        at = int(np.count_nonzero(on_surface[:at]))
+        depths = np.append(painting.emphasis(), -1)[_positions(self.scene, self.tile.index, _CLICK_MM)[:, at]]
+        return self.scene.nearest(rendering.mm[np.argmax(depths), at]) if depths.max() >= 0 else None
+
+    def _greatest(self, values: np.ndarray, pixel_mm: float) -> np.ndarray:
+        on_surface, positions = self.anatomy(pixel_mm) > 0, _positions(self.scene, self.tile.index, pixel_mm)
+        plane = np.zeros(on_surface.shape, values.dtype)
+        plane[on_surface] = np.append(values, values.dtype.type(0))[positions].max(axis=0)
+        return plane
+
+
+def projection(scene: Scene, tile: Tile) -> Slice:
+    return {"slice": Slice, "glass": Glass, "cortex": Cortex}[tile.kind](scene, tile)
+
+
+@lru_cache(maxsize=2 * len(cortex.VIEWS))
+def _positions(scene: Scene, view: int, pixel_mm: float) -> np.ndarray:
+    """(depths, pixels on the surface) places in the scene's (p,) vectors; −1 outside its voxels."""
+    voxels = np.rint(apply_affine(np.linalg.inv(scene.grid.affine), cortex.render(view, pixel_mm).mm)).astype(np.intp)
+    inside = ((voxels >= 0) & (voxels < scene.grid.shape)).all(axis=-1)
+    flat = np.ravel_multi_index(tuple(np.moveaxis(voxels, -1, 0)), scene.grid.shape, mode="clip")
+    return np.where(inside, scene.positions.take(flat), -1)
+
+
+@cache
+def _schematic(axis: int) -> np.ndarray:
+    """(2, n, 3) the ends, in MNI mm, of the lines in nilearn's drawing of the brain as seen along an axis."""
+    from matplotlib.figure import Figure
+    from matplotlib.transforms import Affine2D
+    from nilearn.plotting.glass_brain import plot_brain_schematics
+
+    axes, fine = Figure().add_subplot(), 4  # curves are flattened to within a unit, so first magnify them
+    plot_brain_schematics(axes, "xyz"[axis])
+    lines = []
+    for patch in axes.patches:
+        to_mm = (patch.get_transform() - axes.transData) + Affine2D().scale(fine)
+        lines += patch.get_path().to_polygons(to_mm, closed_only=False)
+    ends = np.concatenate([np.stack([line[:-1], line[1:]]) for line in map(np.asarray, lines)], axis=1) / fine
+    return np.insert(ends, axis, 0, axis=2)

@@ -1,0 +1,84 @@
+"""One figure of a run, written to a file: the Python call, and `sbios figure`."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from sbios_app.figures.brains import Plate
+from sbios_app.figures.caption import caption
+from sbios_app.figures.drawing import FORMATS, encoded
+from sbios_app.figures.layers import OVERLAY, SUBJECT, Layer, paint_layers
+from sbios_app.figures.layouts import MOSAIC_AXES, BrainLayout
+from sbios_app.figures.own_maps import read_overlay, with_underlay
+from sbios_app.figures.scene import Scene
+from sbios_app.figures.slicing import contains
+from sbios_app.wording import caveat
+from sbios_engine import InputError, Result, open_run
+from sbios_engine.files import explain, write_atomic
+from sbios_engine.scope import ANYWHERE
+
+_LEAST_DPI, _MOST_DPI = 30, 1200
+
+
+def save_figure(
+    run: Result | Path | str,
+    out: Path | str,
+    *,
+    map: str = "effect",
+    where: str | None = None,
+    threshold: float | None = None,
+    maximum: float | None = None,
+    colours: str | None = None,
+    sign: str = "both",
+    layout: str = "planes",
+    at: Sequence[float] | None = None,
+    slices: Sequence[float] = (),
+    background: str = "white",
+    dpi: float = 300,
+    radiological: bool = False,
+    underlay: Path | str | None = None,
+    overlay: Path | str | None = None,
+    overwrite: bool = False,
+) -> str:
+    """Write a map of a result or a run's folder as PNG, PDF or SVG, and return its caption. See docs/figures.md."""
+    out, kind = Path(out), Path(out).suffix.lower().removeprefix(".")
+    if kind not in FORMATS:
+        raise InputError(f"The figure's name must end in .png, .pdf or .svg, and {out.name} does not.", "out")
+    if out.exists() and not overwrite:
+        raise InputError(f"{out} is already there. Choose another name, or add --overwrite.", "out")
+    if background not in ("white", "black"):
+        raise InputError("--background must be white or black.", "background")
+    if not _LEAST_DPI <= dpi <= _MOST_DPI:
+        raise InputError(f"--dpi must be from {_LEAST_DPI} to {_MOST_DPI:,}.", "dpi")
+    if len(slices) and layout not in MOSAIC_AXES:
+        raise InputError(f"--slices needs an axis: give --layout {', '.join(MOSAIC_AXES)}.", "slices")
+    if map == SUBJECT or (map == OVERLAY and overlay is None):
+        raise InputError(f"This fit has no map called {map}.", "map")
+    result = run if isinstance(run, Result) else open_run(run)
+    scene = Scene.of(result.model)
+    if underlay is not None:
+        scene = with_underlay(scene, underlay, ANYWHERE)
+    extra = {} if overlay is None else {OVERLAY: read_overlay(scene, overlay, ANYWHERE)}
+    layer = replace(Layer.usual(map), level=threshold, limit=maximum, palette=colours, sign=sign)
+    if where is not None:
+        layer = replace(layer, gate=None if where == "everywhere" else where)
+    elif threshold is not None:
+        layer = replace(layer, gate=map)
+    if threshold is not None and layer.gate in (None, "selected"):
+        raise InputError(f"--threshold needs a map to apply to, and --where {where} is not one.", "threshold")
+    paintings = paint_layers(result, [layer.checked(result)], extra)
+    if at is not None and (len(at) != 3 or not np.isfinite(at).all() or not contains(scene.box, scene.nearest(at))):
+        raise InputError("--at must be x,y,z in mm, within the images.", "at")
+    voxel = scene.nearest(result.model.space.points(np.array(result.strongest)) if at is None else at)
+    tiles = (
+        BrainLayout(layout, tuple(slices), square=layout == "cortex").checked(scene).tiles(scene, voxel, radiological)
+    )
+    figure = Plate(scene, tiles, background == "black", dpi=dpi).figure(paintings, caveat(result))
+    try:
+        out.parent.mkdir(parents=True, exist_ok=True)
+        write_atomic(out, encoded(figure, kind, dpi))
+    except OSError as error:
+        raise explain(error, out.parent) from error
+    return caption(result, scene, tiles, paintings)

@@ -1,0 +1,121 @@
+"""Each subject's weight, influence and image, and a refit without some of them."""
+
+from functools import partial
+
+import pandas as pd
+
+from sbios_app.figures.layers import SUBJECT, Layer, Painting, paint_layers
+from sbios_app.state.picture import of_subject
+from sbios_app.state.session import Draw, Session, scene_of
+from sbios_app.state.subjects import subject_table
+from sbios_app.views.base import ResultView
+from sbios_app.widgets.controls import button
+from sbios_app.widgets.footer import Footer
+from sbios_app.widgets.layout import card, column, fill, row, sized
+from sbios_app.widgets.slices import Slices
+from sbios_app.widgets.table import Heading, TableWidget, encode, tick
+from sbios_app.widgets.text import Text, heading, note
+from sbios_app.wording import count
+from sbios_engine.errors import SbiosError
+from sbios_engine.posterior.result import Result
+from sbios_engine.run.subjects import completed_image, without
+from sbios_engine.settings import Settings
+
+_HEADINGS = (
+    Heading("exclude", "Exclude", hint="Tick those to leave out of a new fit."),
+    Heading("subject", "Subject"),
+    Heading("weight", "Weight", 2, "1 over the subject's noise variance. It is 1 for all if the fit is not weighted."),
+    Heading("influence", "Influence", 2, "How far the map would move without them, in standard errors. 1 is large."),
+    Heading("leverage", "Leverage", 2, "How unusual their covariates are, from 0 to 1."),
+    Heading("coverage", "Coverage", "percent", "The share of a sample of voxels that their image has."),
+    Heading("warnings", "Warnings"),
+)
+_ABOUT = (
+    "Click one to see their image. Exclude a subject for a fault in their data, not for their effect on the result."
+)
+
+
+class SubjectsView(ResultView):
+    slices: Slices
+
+    def __init__(self, session: Session, footer: Footer) -> None:
+        super().__init__(session, footer)
+        self._result: Result | None = None
+        self._ticked: set[str] = set()
+        self.slices = Slices("subjects", session.cursor, 2)
+        self._table = TableWidget(caption="Subjects' influence", searchable=True)
+        self._table.on_pick(self._show)
+        self._table.on_choice(self._tick)
+        self._about, self._status = Text(), Text()
+        self._refit = button(
+            "", "A new run; this one is kept. Its methods paragraph says who was left out.", self._start
+        )
+        top = row(fill(self._about), self._refit, align="start")
+        table = card("", "", top, self._status, fill(self._table))
+        self.layout = row(fill(table), sized(column(self.slices.stacked()), "48vw"))
+
+    def present(self, result: Result) -> Draw:
+        scene_of(result)
+        if self._result is not None and self._result.model is result.model:
+            return partial(self._keep, result)
+        try:
+            table, problem = subject_table(result, self.session.run.folder, self.session.launch.scope), ""
+        except SbiosError as error:
+            table, problem = pd.DataFrame({"subject": result.model.subjects}, result.model.subjects), str(error)
+        content = encode(table.assign(exclude=[tick(f"Exclude {one}", False) for one in table.index]), _HEADINGS)
+        return partial(self._draw, result, content, table.index[0], problem)
+
+    def _keep(self, result: Result) -> None:
+        self._result = result
+        if not self.slices.ready:
+            self._show(self._table.chosen)
+
+    def _draw(self, result: Result, content: str, first: str, problem: str) -> None:
+        self._result, self._ticked, self._table.content = result, set(), content
+        self._about.display(heading(count(len(result.model.subjects), "subject"), _ABOUT))
+        self._status.display(note(problem, "warn"))
+        self._label()
+        self._show(first)
+
+    def _show(self, subject: str) -> None:
+        result, folder, scope = self._result, self.session.run.folder, self.session.launch.scope
+        assert result is not None
+        self._table.chosen = subject
+
+        def work() -> list[Painting]:
+            values, imputed = completed_image(folder, result, subject, scope)
+            (mean,) = paint_layers(result, [Layer("mean")])
+            (own,) = paint_layers(result, [Layer(SUBJECT)], {SUBJECT: values})
+            return [of_subject(own, subject, imputed), mean]
+
+        done = partial(self.slices.display, scene_of(result), at=result.strongest)
+        self.session.jobs.submit("subject", work, done, self._failed)
+
+    def _tick(self, subject: str, _: str, ticked: bool) -> None:
+        self._ticked = self._ticked | {subject} if ticked else self._ticked - {subject}
+        self._label()
+
+    def _label(self) -> None:
+        whom = count(len(self._ticked), "subject") if self._ticked else "those ticked"
+        self._refit.param.update(label=f"Refit without {whom}", disabled=not self._ticked)
+
+    def _start(self) -> None:
+        session, folder = self.session, self.session.run.folder
+        assert self._result is not None
+
+        def launch(settings: Settings) -> None:
+            home = session.registry.free_folder(
+                session.launch.workspace, f"{folder.name}-without-{len(settings.exclude)}"
+            )
+            try:
+                run = session.registry.start(settings, home, session.launch.scope)
+            except SbiosError as error:
+                self._failed(error)
+            else:
+                session.follow(run, "Live" if settings.offers.sampled else "Brain")
+
+        work = partial(without, folder, self._result, sorted(self._ticked), session.launch.scope)
+        session.jobs.submit("refit", work, launch, self._failed)
+
+    def _failed(self, error: SbiosError) -> None:
+        self._status.display(note(str(error), "bad"))

@@ -1,0 +1,88 @@
+"""Clusters of selected voxels: their table, their peaks, and the regions that they cover."""
+
+import numpy as np
+import pandas as pd
+
+from sbios_engine.space.space import Space
+
+PEAKS_APART_MM, MOST_PEAKS = 12.0, 32
+_CLUSTER_COLUMNS = ["cluster", "size", "volume_mm3", "x", "y", "z", "region", "peak_effect", "mean_effect", "peak_pip"]
+
+
+def label_clusters(space: Space, effect: np.ndarray, selected: np.ndarray) -> np.ndarray:
+    """Number the sets of selected voxels of one sign that touch by a face, from 1 for the largest; 0 is none."""
+    labels = np.zeros(len(effect), np.int64)
+    for chosen in (selected & (effect >= 0), selected & (effect < 0)):
+        found = space.components(chosen)
+        labels[chosen] = found[chosen] + labels.max()
+    sizes = np.bincount(labels)[1:]
+    rank = np.zeros(len(sizes) + 1, np.int64)
+    rank[1 + np.argsort(-sizes, kind="stable")] = np.arange(1, len(sizes) + 1)
+    return rank[labels]
+
+
+def cluster_table(
+    space: Space, labels: np.ndarray, effect: np.ndarray, strength: np.ndarray, pip: np.ndarray | None
+) -> pd.DataFrame:
+    """The peak is the voxel with the greatest `strength`, and `region` is the peak's."""
+    members = np.flatnonzero(labels)
+    members = members[np.lexsort((-strength[members], labels[members]))]
+    numbers, first, sizes = np.unique(labels[members], return_index=True, return_counts=True)
+    peaks = members[first]
+    values = [
+        numbers,
+        sizes,
+        sizes * space.grid.cell_size,
+        *space.points(peaks).T,
+        pd.array([space.region_names[r] for r in space.region[peaks]], dtype=object),
+        effect[peaks],
+        np.bincount(labels, effect)[1:] / sizes,
+        np.full(len(peaks), np.nan) if pip is None else pip[peaks],
+    ]
+    return pd.DataFrame(dict(zip(_CLUSTER_COLUMNS, values, strict=True)))
+
+
+def peak_table(
+    space: Space, labels: np.ndarray, effect: np.ndarray, strength: np.ndarray, pip: np.ndarray | None
+) -> pd.DataFrame:
+    """Each cluster's local maxima of `strength`, strongest first, leaving out those near a stronger one."""
+    members = np.flatnonzero(labels)
+    around = space.grid.neighbours(space.voxels[members])
+    rivals = np.where((around >= 0) & (labels[members][around] == labels[members, None]), strength[members][around], 0)
+    summits = members[strength[members] >= rivals.max(axis=1)]
+    summits = summits[np.lexsort((-strength[summits], labels[summits]))]
+    kept: list[int] = []
+    for left in np.split(summits, np.flatnonzero(np.diff(labels[summits])) + 1):
+        points, first = space.points(left), len(kept)
+        while len(left) and len(kept) - first < MOST_PEAKS:
+            kept.append(left[0])
+            far = np.linalg.norm(points - points[0], axis=1) >= PEAKS_APART_MM
+            left, points = left[far], points[far]
+    peaks = np.array(kept, int)
+    return pd.DataFrame(
+        {
+            "cluster": labels[peaks],
+            **dict(zip("xyz", space.points(peaks).T, strict=True)),
+            "region": pd.array([space.region_names[r] for r in space.region[peaks]], dtype=object),
+            "strength": strength[peaks],
+            "effect": effect[peaks],
+            "pip": np.full(len(peaks), np.nan) if pip is None else pip[peaks],
+        }
+    )
+
+
+def region_shares(space: Space, labels: np.ndarray) -> pd.DataFrame:
+    """How each cluster divides between regions, largest part first."""
+    count, members = len(space.region_names), labels > 0
+    pairs, sizes = np.unique(labels[members] * count + space.region[members], return_counts=True)
+    order = np.lexsort((-sizes, pairs // count))
+    (cluster, region), sizes = np.divmod(pairs[order], count), sizes[order]
+    return pd.DataFrame(
+        {
+            "cluster": cluster,
+            "region": pd.array([space.region_names[r] for r in region], dtype=object),
+            "size": sizes,
+            "share_of_cluster": sizes / np.bincount(labels)[cluster],
+            "share_of_region": sizes / space.region_sizes[region],
+        }
+    )
