@@ -22,7 +22,7 @@ from sbios_engine.pool import Pool, silent
 from sbios_engine.run.chains import open_chains
 
 PARTS = ("collapsed", "iteration", "mua", "sbios0", "sbiosimp", "bios")
-# sbiosimp runs whole, with the paper's one chain. For memory, the others need only reach their draws and a few full passes.
+# sbiosimp runs whole, with the paper's one chain. The others need only reach their draws, for memory.
 OPTIONS: dict[str, dict[str, object]] = {
     "collapsed": {"until_converged": True},
     "sbiosimp": {"chains": 1},

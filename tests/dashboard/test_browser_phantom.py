@@ -176,7 +176,7 @@ def test_checks_comparison_and_more_draws(open_tab, runs):
     expect(tab.badge("No sampling needed")).to_have_count(0)
     tab.menu("Calibrated: FDR against noise")
     expect(tab.page.get_by_text("selected by calibrated").filter(visible=True)).to_have_count(2)
-    assert f"x = {LEFT_MM[0]}".replace("-", "−") in tab.data("compare-labels", "text")
+    assert {f"y = {LEFT_MM[1]}", f"z = {LEFT_MM[2]}"} < set(tab.data("compare-labels", "text"))
     assert tab.page.wait_for_function(HAS_ORANGE_BAR)
     tab.go("Runs")
     tab.rows("Runs").get_by_text("sampled", exact=True).click()

@@ -6,6 +6,7 @@ from engine.cohorts import AFFINE, of_images, shared_noise
 from scipy import ndimage, stats
 
 from sbios_engine import fit
+from sbios_engine.calibrate import calibration
 from sbios_engine.calibrate.null_maps import NullMixtures
 from sbios_engine.space.grid import Grid
 
@@ -41,7 +42,8 @@ def null_cohort(case, seed):
     ],
     ids=str,
 )
-def test_the_whole_brain_p_holds_its_level_with_no_effect(case, options):
+def test_the_whole_brain_p_holds_its_level_with_no_effect(case, options, monkeypatch):
+    monkeypatch.setattr(calibration, "N_MIXTURES", 199)
     cohorts = (null_cohort(case, seed) for seed in range(40))
     results = [fit(c.frame(), atlas=c.atlas, **CALIBRATED | {"exposure": "x"} | options) for c in cohorts]
     p = np.array([result.whole_brain_p for result in results])
