@@ -2,6 +2,7 @@
 
 The wheel is installed beside this environment's libraries, so nothing is downloaded once it is built.
 Give a requirement, such as git+file:///path/to/checkout, to try that in place of the wheel.
+With --lowest, it goes into a new environment, with the lowest version that it allows of each library.
 """
 
 import os
@@ -10,6 +11,7 @@ import shutil
 import subprocess
 import sys
 import tempfile
+import tomllib
 from pathlib import Path
 
 from playwright.sync_api import sync_playwright
@@ -19,9 +21,9 @@ sys.path.append(str(CHECKOUT / "tests" / "dashboard"))
 from driving import Tab, start_chromium  # noqa: E402
 
 
-def install(scratch: Path) -> Path:
-    """Return the folder that the packages went into."""
-    requirement = sys.argv[1] if sys.argv[1:] else None
+def install(scratch: Path) -> tuple[Path, str]:
+    """Return the folder that the packages went into, and the Python that runs them."""
+    requirement = next((word for word in sys.argv[1:] if word != "--lowest"), None)
     if requirement is None:
         # From a copy, so that files left by an earlier build can't hide a missing one.
         clutter = shutil.ignore_patterns(".*", "__pycache__", "*.egg-info", "build", "dist", "sbios-runs")
@@ -32,24 +34,36 @@ def install(scratch: Path) -> Path:
         requirement = str(next(scratch.glob("*.whl")))
     target = scratch / "site"
     subprocess.run([sys.executable, "-m", "pip", "install", "-q", "--no-deps", "-t", target, requirement], check=True)
-    return target
+    if "--lowest" not in sys.argv:
+        return target, sys.executable
+    python = str(scratch / "lowest" / "bin" / "python")
+    subprocess.run([sys.executable, "-m", "venv", "--without-pip", scratch / "lowest"], check=True)
+    declared = tomllib.loads((CHECKOUT / "pyproject.toml").read_text())["project"]["dependencies"]
+    lowest = [line.split(",")[0].replace(">=", "==") for line in declared]
+    subprocess.run(
+        [sys.executable, "-m", "pip", "--python", python, "install", "-q", "--no-compile", *lowest], check=True
+    )
+    return target, python
 
 
 def main() -> None:
     with tempfile.TemporaryDirectory() as name:
         scratch = Path(name).resolve()
-        site, work = install(scratch), scratch / "work"
+        (site, python), work = install(scratch), scratch / "work"
         work.mkdir()
-        sbios = [sys.executable, str(site / "bin" / "sbios")]
+        sbios = [python, str(site / "bin" / "sbios")]
         outside = {"cwd": work, "env": os.environ | {"PYTHONPATH": str(site)}, "text": True}
         where = "import sbios_app, sbios_engine; print(sbios_app.__file__); print(sbios_engine.__file__)"
-        found = subprocess.check_output([sys.executable, "-c", where], **outside).splitlines()
+        found = subprocess.check_output([python, "-c", where], **outside).splitlines()
         assert all(Path(path).is_relative_to(site) for path in found), found
 
         for command in (
+            "--help",
             "simulate demo --subjects 100 --size 6 --out data",
             "fit data/subjects.csv --exposure age --confounders sex --out run",
             "report run",
+            "figure run --layout glass --out glass.png",
+            "figure run --layout cortex --out cortex.png",
         ):
             subprocess.run([*sbios, *command.split()], check=True, stdout=subprocess.DEVNULL, **outside)
         assert (work / "run" / "report.html").stat().st_size > 10_000

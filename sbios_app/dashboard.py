@@ -1,7 +1,6 @@
 """The page: tabs, the run bar and one view at a time, all refreshed by one periodic callback."""
 
 from collections.abc import Callable, Mapping
-from contextlib import suppress
 from functools import partial
 from pathlib import Path
 
@@ -53,20 +52,11 @@ def create_page() -> Viewable:
     dashboard.restore({name: values[0].decode(errors="replace") for name, values in pn.state.session_args.items()})
 
     def start_ticking() -> None:
-        _send_without_delay()
         pn.state.add_periodic_callback(dashboard.tick, _TICK_MS)
 
     # Not sooner: Panel drops held changes that are made while the browser is still loading the page.
     pn.state.onload(start_ticking)
     return dashboard.layout
-
-
-def _send_without_delay() -> None:
-    """Turn off Nagle's algorithm, which holds an update's last frames for 40 ms. Bokeh has no public way to."""
-    context = pn.state.curdoc.session_context if pn.state.curdoc else None
-    for connection in getattr(getattr(context, "session", None), "_subscribed_connections", ()):
-        with suppress(AttributeError, AssertionError):  # another kind of socket, or one that has just closed
-            connection._socket.set_nodelay(True)
 
 
 class Dashboard:

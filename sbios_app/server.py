@@ -5,11 +5,9 @@ import errno
 import secrets
 import signal
 import socket
-import tempfile
 import threading
-import webbrowser
 from collections.abc import AsyncIterator, Callable, Sequence
-from contextlib import asynccontextmanager, suppress
+from contextlib import asynccontextmanager, nullcontext, suppress
 from pathlib import Path
 from typing import Any
 from urllib.parse import urlencode, urlsplit
@@ -28,6 +26,7 @@ from tornado.netutil import bind_sockets
 from tornado.web import RequestHandler
 
 from sbios_app.access import Launch, Proxy, set_guarded_launch
+from sbios_app.browser import opened
 from sbios_engine.errors import InputError
 
 _DIRECT = Proxy()
@@ -74,8 +73,8 @@ def listen(port: int) -> list[socket.socket]:
             if error.errno == errno.EADDRINUSE:
                 raise
     except OSError as error:
-        for opened in sockets:
-            opened.close()
+        for one in sockets:
+            one.close()
         cause = "is in use" if error.errno == errno.EADDRINUSE else f"can't be opened ({error.strerror})"
         raise InputError(f"Port {port} {cause}. Choose another with --port, or --port 0 for any.", "port") from None
     return sockets
@@ -129,21 +128,11 @@ async def _serve_until_signal(
                 f"New runs go in {launch.workspace}. Press Ctrl-C to stop.",
                 flush=True,
             )
-            with tempfile.TemporaryDirectory(prefix="sbios-") as private:
-                if show and not proxy.hosts:
-                    open_browser(link, Path(private))
+            with opened(link) if show and not proxy.hosts else nullcontext():
                 await ended.wait()
     finally:
         for number, handler in earlier.items():
             signal.signal(number, handler)
-
-
-def open_browser(link: str, private: Path) -> None:
-    """Open `link` by way of a file in the folder `private`, because other users can read a command line."""
-    page = private / "open.html"
-    page.touch(mode=0o600)
-    page.write_text(f'<!doctype html><meta http-equiv="refresh" content="0;url={link}"><a href="{link}">SBIOS</a>')
-    threading.Thread(target=webbrowser.open, args=(page.as_uri(),), daemon=True).start()
 
 
 class _GuardedApplication(BokehTornado):
@@ -163,6 +152,9 @@ class _GuardedApplication(BokehTornado):
                 return self.get_handler_delegate(request, _Admit, {"token": self._access_token, "prefix": proxy.prefix})
             cookie = request.cookies.get(_cookie_name(request))
             if cookie is not None and self._is_token(cookie.value.encode()):
+                if "Upgrade" in request.headers:
+                    # Nagle's algorithm holds an update's last frames for 40 ms. The handshake turns it on, so wait.
+                    IOLoop.current().call_later(0.5, request.connection.stream.set_nodelay, True)  # type: ignore[union-attr]
                 return super().find_handler(request, **options)
         return self.get_handler_delegate(request, _Refuse)
 

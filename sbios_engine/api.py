@@ -15,6 +15,7 @@ from nibabel.spatialimages import SpatialImage
 from sbios_engine.errors import InputError, SbiosError
 from sbios_engine.files import image_bytes, write_atomic
 from sbios_engine.folder.reader import RunReader
+from sbios_engine.inputs.images.headers import unit_of
 from sbios_engine.posterior.result import Result
 from sbios_engine.run import subjects as imputing
 from sbios_engine.run.handle import RunHandle
@@ -158,7 +159,9 @@ def _settings(
     maps, options = {}, dict(options)
     for name in PATH_FIELDS:
         if isinstance(image := options.get(name), SpatialImage):
-            data = image_bytes(nib.Nifti1Image(image.get_fdata(caching="unchanged", dtype="f4"), image.affine))
+            copy = nib.Nifti1Image(image.get_fdata(caching="unchanged", dtype="f4"), image.affine)
+            copy.header.set_xyzt_units(unit_of(image.header))
+            data = image_bytes(copy)
             options[name] = folder / "inputs" / f"{name}-{digest(data)[:8]}.nii.gz"
             maps[options[name]] = data
     if isinstance(table, pd.DataFrame):

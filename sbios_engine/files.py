@@ -7,12 +7,14 @@ import math
 import os
 import re
 import secrets
+import tempfile
+import time
 from collections.abc import Iterator, Mapping
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, BinaryIO
 
-from filelock import BaseFileLock, FileLock, Timeout
+from filelock import BaseFileLock, FileLock, SoftFileLock, Timeout
 from isal import igzip
 
 from sbios_engine.errors import InputError, RunError
@@ -23,6 +25,7 @@ if TYPE_CHECKING:
 
 LOCK = ".sbios.lock"
 _TEMPORARY = ".sbios-tmp-"
+_PAUSES = (0.01, 0.05, 0.2, 0.5, 1, 1, 2)  # seconds
 
 
 @contextmanager
@@ -35,9 +38,19 @@ def atomic_file(path: Path, durable: bool = True) -> Iterator[BinaryIO]:
             if durable:
                 file.flush()
                 os.fsync(file.fileno())
-        temporary.replace(path)
+        _replace(temporary, path)
     finally:
         temporary.unlink(missing_ok=True)
+
+
+def _replace(source: Path, target: Path) -> None:
+    """Windows refuses while a reader, such as the dashboard or a virus scanner, has the target open."""
+    for pause in _PAUSES:
+        with suppress(PermissionError):
+            source.replace(target)
+            return
+        time.sleep(pause)
+    source.replace(target)
 
 
 def write_atomic(path: Path, data: bytes, durable: bool = True) -> None:
@@ -63,19 +76,43 @@ def remove_leftovers(folder: Path) -> None:
 
 
 def lock_folder(folder: Path, field: str = "out") -> BaseFileLock:
-    """Make `folder` and take its lock, which the system frees if this process dies."""
-    lock = FileLock(folder / LOCK, thread_local=False)
+    """Make `folder` and take its lock, which the system frees if this process dies.
+
+    Without flock, the lock is a file that names its holder, and only the same machine can tell that it has died.
+    """
+    marker = folder / f"{LOCK}.held"
     try:
         folder.mkdir(parents=True, exist_ok=True)
-        lock.acquire(timeout=0)
+        kind, path = (FileLock, folder / LOCK) if _has_locks(folder) else (SoftFileLock, marker)
+        lock = kind(path, thread_local=False)
+        lock.acquire(
+            timeout=_PAUSES[2] if path == marker else 0
+        )  # one try clears a dead holder's, and the next takes it
     except Timeout:
-        raise InputError(
-            f"Another process is writing to {folder}. Wait for it, or use another folder.", field
-        ) from None
+        cause = f"Another process is writing to {folder}. Wait for it, or use another folder."
+        if path == marker:
+            cause = (
+                f"{folder} is marked as in use, and its file system has no locks to tell whether it still is. "
+                f"If no SBIOS is running on it, on any machine, delete {marker}."
+            )
+        raise InputError(cause, field) from None
     except OSError as error:
         raise InputError(f"Can't write to {folder}: {error.strerror}. Choose another folder.", field) from None
     remove_leftovers(folder)
     return lock
+
+
+def _has_locks(folder: Path) -> bool:
+    if os.name == "nt":
+        return True
+    import fcntl
+
+    with tempfile.TemporaryFile(dir=folder, prefix=_TEMPORARY) as probe:
+        try:
+            fcntl.flock(probe, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except OSError:
+            return False
+    return True
 
 
 def explain(error: OSError, folder: Path) -> RunError:

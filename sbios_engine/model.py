@@ -49,6 +49,7 @@ class Model:
     warnings: tuple[str, ...] = field(default=())  # what may be wrong with them
     weight_range: tuple[float, float] | None = None  # the least and greatest, if subjects were weighted
     why_plain: str | None = None  # why the noise model was not fitted, though it was asked for
+    unknown: np.ndarray | None = None  # (k, p) where the observed subjects can't estimate a confounder, if anywhere
 
     @cached_property
     def basis_slices(self) -> tuple[slice, ...]:

@@ -104,13 +104,20 @@ class Settings(BaseModel):
     resample: bool = _option(False, "Inputs", "Resample images on another grid to the first image's grid.")
     encoding: str | None = _option(None, "Inputs", "The table's text encoding, such as cp1250, if it is misread.")
     decimal: Literal["auto", "point", "comma"] = _option("auto", "Inputs", "The table's decimal mark.")
+    missing_codes: Names = _option(
+        (),
+        "Inputs",
+        "Values that mean missing, such as -999 or age=-1, or none. By default, usual codes far from the other values.",
+    )
     cohort: Location | None = _option(
         None, "Inputs", "A folder to keep the prepared images in, so that later models can reuse them."
     )
     truth: Location | None = _option(None, "Inputs", "The true effect map of a simulation, to score the fit against.")
 
     atlas: Location = _option(
-        "auto", "Regions", "aal, harvard-oxford, none (tiles) or a file. By default, AAL for images in MNI space."
+        "auto",
+        "Regions",
+        "aal, harvard-oxford, none (tiles) or a file. By default AAL and tiles, if the images fit MNI.",
     )
     labels: Location | None = _option(None, "Regions", "A file with the names of the atlas's regions.")
     atlas_threshold: float = _option(

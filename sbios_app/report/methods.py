@@ -4,6 +4,7 @@ import numpy as np
 
 from sbios_app.wording import count, number
 from sbios_engine.calibrate.calibration import LEAST_PRIOR, MOST_PRIOR, N_MIXTURES
+from sbios_engine.inputs.atlases.atlas import OUTSIDE_AAL, TILES
 from sbios_engine.inputs.tables.design import EXCLUDED
 from sbios_engine.model import Model
 from sbios_engine.posterior.result import Result
@@ -14,7 +15,6 @@ PAPER = (
     "Population-Scale Neuroimaging Data Analysis. arXiv:2404.13204."
 )
 _MOST_NAMED = 10
-_ATLASES = {"tiles": "spatial tiles"}
 _CHECKS = (
     "By the Gelman-Rubin R-hat of each voxel's effect, and the rank-normalised R-hat and effective sample size of each "
     "region's activation rate"
@@ -58,9 +58,15 @@ def _data(model: Model, settings: Settings, version: str) -> list[str]:
     sentences.append(
         f"The analysis covered {count(len(model.space.voxels), 'voxel')}, each observed in more than "
         f"{number(100 * settings.min_coverage)}% of subjects, in {count(len(model.space.region_names), 'region')} "
-        f"({_ATLASES.get(model.space.atlas, model.space.atlas)})."
+        f"({_regions(model)})."
     )
     return sentences
+
+
+def _regions(model: Model) -> str:
+    if model.space.atlas == TILES:
+        return "spatial tiles"
+    return model.space.atlas + ", and spatial tiles outside it" * model.space.region_names[-1].endswith(OUTSIDE_AAL)
 
 
 def _noise(result: Result) -> list[str]:

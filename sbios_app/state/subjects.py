@@ -14,7 +14,10 @@ from sbios_engine.scope import Scope
 def subject_table(result: Result, folder: Path, scope: Scope) -> pd.DataFrame:
     """Indexed by ID. Those with a warning come first, and then the most influential."""
     table, said = read_subject_table(folder, result.model, scope), dict[str, list[str]]()
+    said |= {str(subject): [remark] for subject, remark in table.pop("remarks").items() if remark}
     for warning in result.model.warnings:
+        if re.match(r"These [\d, ]*subjects' images", warning):  # the remarks say this of every subject, listed or not
+            continue
         for subject in set(_named_in(warning)) & set(table.index):
             said.setdefault(subject, []).append(warning.partition(":")[0])
     table["warnings"] = ["; ".join(said.get(subject, ())) for subject in table.index]

@@ -4,11 +4,11 @@ import itertools
 import math
 from collections.abc import Callable
 
-import numba
 import numpy as np
 from scipy import linalg, special
 
 from sbios_engine.basis.block import Kernel
+from sbios_engine.compiling import compiled
 from sbios_engine.errors import InputError
 from sbios_engine.settings import Settings
 
@@ -17,7 +17,7 @@ _CLEAR_EVIDENCE = 3.0  # a likelihood ratio of 20
 _SMALLEST_EIGENVALUE = 1e-5  # of the largest: below this, float32 eigenvectors are noise
 
 
-@numba.njit(nogil=True, cache=True)
+@compiled()
 def _eigh(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """NumPy would compute in float64, at three times the cost, and SciPy would hold the GIL."""
     return np.linalg.eigh(matrix)

@@ -3,13 +3,13 @@
 from dataclasses import dataclass
 from functools import cached_property, partial
 
-import numba
 import numpy as np
 from scipy import optimize, special
 
 from sbios_engine.calibrate.fdr import benjamini_hochberg
 from sbios_engine.calibrate.null_maps import NullMixtures
 from sbios_engine.calibrate.votes import Votes, length
+from sbios_engine.compiling import compiled
 from sbios_engine.pool import Pool, Report
 from sbios_engine.space.space import Space
 
@@ -121,7 +121,7 @@ def _probability(p: np.ndarray, null_share: float) -> np.ndarray:
     return 1 - np.minimum(optimize.isotonic_regression(gaps, weights=counts).x, 1)[where]
 
 
-@numba.njit(nogil=True, cache=True)
+@compiled()
 def _is_peak(scores: np.ndarray, neighbours: np.ndarray) -> np.ndarray:
     peak = np.ones(len(scores), np.bool_)
     for v in range(len(scores)):

@@ -1,8 +1,8 @@
 """Any number of z maps with no effect, as random mixtures of the m null maps."""
 
-import numba
 import numpy as np
 
+from sbios_engine.compiling import compiled
 from sbios_engine.estimate.scores import t_to_z
 
 _MIXTURES = 51  # a random stream
@@ -35,7 +35,7 @@ class NullMixtures:
         return values.reshape(*mixtures.shape[:2], -1)
 
 
-@numba.njit(nogil=True, cache=True, fastmath={"reassoc", "contract"})
+@compiled(fastmath={"reassoc", "contract"})
 def _look_up(values: np.ndarray, scale: np.ndarray, table: np.ndarray) -> None:
     one, zero = np.float32(1), np.float32(0)
     for row in values:

@@ -10,7 +10,7 @@ from sbios_engine.estimate.least_squares import Regression
 from sbios_engine.estimate.residuals import ResidualSums
 from sbios_engine.inputs.tables.design import Design
 
-SUBJECT_COLUMNS = ("subject", "weight", "influence", "leverage", "residual_variance", "coverage")
+SUBJECT_COLUMNS = ("subject", "weight", "influence", "leverage", "residual_variance", "coverage", "remarks")
 _MOST_INFLUENCE = 1.0  # standard errors
 _MOST_SHARE = 0.5  # of the effect at the selected voxels
 _MOST_NAMED = 3
@@ -47,7 +47,7 @@ class Influence:
         expected = self.sums.seen * (1 - self.leverage)
         return np.divide(self.sums.squares, expected, np.full(len(known), np.nan), where=known)
 
-    def table(self) -> pd.DataFrame:
+    def table(self, remarks: dict[str, str]) -> pd.DataFrame:
         values = (
             self.design.subjects,
             self.weights,
@@ -55,6 +55,7 @@ class Influence:
             self.leverage,
             self.variances / self.weights,
             self.sums.seen / max(self.sums.voxels, 1),
+            [remarks.get(subject, "") for subject in self.design.subjects],
         )
         return pd.DataFrame(dict(zip(SUBJECT_COLUMNS, values, strict=True)))
 

@@ -8,9 +8,9 @@ from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
 
-import numba
 import numpy as np
 
+from sbios_engine.compiling import compiled
 from sbios_engine.estimate.voxelwise import Voxelwise
 from sbios_engine.pool import Pool, Report
 from sbios_engine.store.batches import Batches
@@ -20,9 +20,15 @@ MOST_NULL_MAPS = 96
 DROP_REASONS = {
     1: "observed in too few subjects",
     2: "too few observed subjects for the design",
-    3: "design not of full rank on the observed subjects",
+    3: "the observed subjects can't separate the exposure from the other columns",
     4: "no variation between subjects",
+    5: "too few subjects differ from the rest",
+    6: "the values are vanishingly small",
 }
+UNSEPARATED, FEW_DIFFER, VANISHING = 3, 5, 6
+FEWEST_DIFFERING = 5  # or a quarter of the observed subjects, if that is fewer
+_ALIKE = 1e-4  # the others' range, as a share of the whole range, at which they count as not differing
+_LEAST_SD = 1e-30  # whose reciprocal float32 can still work with
 _SMALLEST_EIGENVALUE = 1e-8  # of a Gram matrix that is the identity for complete data
 _SMALLEST_RESIDUAL = 1e-11  # share of the sum of squares: below it, the residual is float32 rounding
 _CONTRASTS = 50  # a random stream
@@ -70,10 +76,11 @@ class Fitted:
     nulls: np.ndarray  # (m, p) float32: each row is a t map with this cohort's noise and no effect
     codes: np.ndarray  # (p,) in DROP_REASONS
     skewness: np.ndarray  # (p,) of the values over subjects; 0 where there are weights, as those need even values
+    unknown: np.ndarray  # (k, p) whether a column can't be estimated from the observed subjects
 
     def take(self, voxels: np.ndarray) -> "Fitted":
         fits, nulls = (self.plain.take(voxels), self.weighted.take(voxels)), self.nulls.take(voxels, axis=1)
-        return Fitted(*fits, nulls, self.codes[voxels], self.skewness[voxels])
+        return Fitted(*fits, nulls, self.codes[voxels], self.skewness[voxels], self.unknown[:, voxels])
 
 
 class _Sums(NamedTuple):
@@ -86,6 +93,7 @@ class _Sums(NamedTuple):
     cross: np.ndarray  # (F, p, k) Σ √w y D
     absent_gram: np.ndarray  # (p, F, k, k) Σ D Dᵀ over missing subjects
     absent_contrasts: np.ndarray  # (p, k, m) Σ D Cᵀ over them, for the last fit
+    extremes: np.ndarray  # (p, 2, FEWEST_DIFFERING) the greatest values of y and of −y, descending
 
 
 def fit_voxels(
@@ -101,6 +109,7 @@ def fit_voxels(
         np.concatenate([part.nulls for part in parts], axis=1),
         np.concatenate([part.codes for part in parts]),
         np.concatenate([part.skewness for part in parts]),
+        np.concatenate([part.unknown for part in parts], axis=1),
     )
 
 
@@ -121,6 +130,7 @@ def fit_slabs(
         np.zeros((fits, size, k)),
         np.zeros((size, fits, k, k)),
         np.zeros((size, k, m), np.float32),
+        np.full((size, 2, FEWEST_DIFFERING), -np.inf),
     )
     nulls, filled = np.zeros((size, m), np.float32), np.zeros(size, np.int64)
     for subjects, values in slabs:
@@ -138,20 +148,24 @@ def fit_slabs(
     codes = np.where(count <= regression.min_coverage * n + 1e-9, 1, np.where(sums.used <= k, 2, 0))
     gram = np.eye(k) - sums.absent_gram.swapaxes(0, 1)
     patchy = np.flatnonzero((codes == 0) & (sums.used < n))
-    singular = np.linalg.eigvalsh(gram[0, patchy])[:, 0] < _SMALLEST_EIGENVALUE
-    codes[patchy[singular]] = 3
-    inverse = np.broadcast_to(np.eye(k), gram.shape).copy()
-    inverse[:, patchy[~singular]] = np.linalg.inv(gram[:, patchy[~singular]])
+    inverse, rank, unknown = _invert(gram, patchy, regression.unwhiten[0])
+    codes[unknown[: regression.n_exposures].any(axis=0)] = UNSEPARATED
     solution = np.einsum("fvij,fvj->fvi", inverse, sums.cross)
     residual = sums.squares - np.einsum("fvi,fvi->fv", solution, sums.cross)
     codes[(codes == 0) & (residual <= _SMALLEST_RESIDUAL * sums.squares).any(axis=0)] = 4
+    codes[(codes == 0) & _few_differ(sums)] = FEW_DIFFER
 
     ones = np.einsum("fn,fnk->fk", regression.roots, regression.whitened)  # the solution for a constant image
-    shift, total, bad = np.nan_to_num(sums.shift), np.maximum(sums.used, 1), codes > 0
+    shift, total = np.nan_to_num(sums.shift), np.maximum(sums.used, 1)
     offset = sums.cross[0] @ ones[0] / total
     image_sd = np.sqrt(np.maximum(sums.squares[0] - total * offset**2, 0) / np.maximum(sums.used - 1, 1))
-    image_sd[bad & (image_sd == 0)] = 1
-    df = np.maximum(sums.used - k, 1)
+    codes[(codes == 0) & (image_sd < _LEAST_SD)] = VANISHING
+    bad, short = codes > 0, rank < k
+    image_sd[image_sd < _LEAST_SD] = 1
+    df = np.maximum(sums.used - rank, 1)
+    # What the observed subjects leave open is filled with their mean, and not with whichever value came first.
+    open_part = ones[:, None] - np.einsum("fvij,fvjl,fl->fvi", inverse[:, short], gram[:, short], ones)
+    solution[:, short] += offset[short, None] * open_part
     sd = np.where(bad, image_sd, np.sqrt(np.maximum(residual, 0) / df))
     solution[:, bad] = offset[bad, None] * ones[:, None]
     inverse[:, bad] = 1e12 * np.eye(k)
@@ -165,10 +179,38 @@ def fit_slabs(
     scale = np.where(bad, 0, np.sqrt((n - k) / df) / sd[-1])
     third = (sums.cubes - 3 * offset * sums.squares[0]) / total + 2 * offset**3
     skewness = third / image_sd**3 if fits == 1 else np.zeros(size)
-    return Fitted(each[0], each[-1], np.ascontiguousarray(nulls.T * scale, np.float32), codes, skewness)
+    return Fitted(each[0], each[-1], np.ascontiguousarray(nulls.T * scale, np.float32), codes, skewness, unknown)
 
 
-@numba.njit(nogil=True, cache=True, fastmath={"reassoc", "contract"})
+def _invert(gram: np.ndarray, patchy: np.ndarray, unwhiten: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The inverses (F, p, k, k), which are I but at `patchy`; the ranks (p,); and the unknown columns (k, p).
+
+    Where a small site is absent, its column is unknown, and a pseudo-inverse still gives the others.
+    """
+    size, k = gram.shape[1:3]
+    inverse, rank, unknown = np.broadcast_to(np.eye(k), gram.shape).copy(), np.full(size, k), np.zeros((k, size), bool)
+    rank[patchy] = (np.linalg.eigvalsh(gram[0, patchy]) >= _SMALLEST_EIGENVALUE).sum(axis=1)
+    full, short = patchy[rank[patchy] == k], patchy[rank[patchy] < k]
+    inverse[:, full] = np.linalg.inv(gram[:, full])
+    values, vectors = np.linalg.eigh(gram[:, short])
+    kept = np.arange(k) >= k - rank[short, None]
+    inverse[:, short] = (vectors * (kept / np.where(kept, values, 1))[..., None, :]) @ vectors.swapaxes(-1, -2)
+    columns = unwhiten / np.linalg.norm(unwhiten, axis=1, keepdims=True)
+    unknown[:, short] = (np.linalg.norm(columns @ vectors[0] * ~kept[:, None], axis=2) > 1e-5).T
+    return inverse, rank, unknown
+
+
+def _few_differ(sums: _Sums) -> np.ndarray:
+    """(p,) A t statistic that rests on a few subjects is large whenever they are unusual in the exposure."""
+    nth = np.clip(sums.used // 4, 1, FEWEST_DIFFERING)
+    high, low = np.maximum(sums.extremes, -1e300).swapaxes(0, 1)
+    others, whole = (high + low)[np.arange(len(nth)), nth - 1], high[:, 0] + low[:, 0]
+    middle = high[np.arange(len(nth)), nth - 1, None]
+    differing = (np.abs(np.hstack([high, -low]) - middle) > _ALIKE * whole[:, None]).sum(axis=1)
+    return (others <= _ALIKE * whole) & (differing < nth)
+
+
+@compiled(fastmath={"reassoc", "contract"})
 def _accumulate(
     values: np.ndarray,
     weights: np.ndarray,
@@ -191,11 +233,23 @@ def _accumulate(
         while np.isnan(sums.shift[v]) and i < s:
             sums.shift[v] = row[i]
             i += 1
-        origin, seen = sums.shift[v], 0
+        origin, seen, beyond = sums.shift[v], 0, 0
+        high, low = sums.extremes[v, 0, -1], -sums.extremes[v, 1, -1]
         for i in range(s):
             here = row[i] == row[i]
             y[i] = row[i] - origin if here else 0.0
             seen += here
+            beyond += here & ((y[i] > high) | (y[i] < low))
+        if beyond:
+            for side in range(2):
+                kept = sums.extremes[v, side]
+                for i in range(s):
+                    value, at = y[i] * (1 - 2 * side), FEWEST_DIFFERING - 1
+                    if value > kept[at] and row[i] == row[i]:
+                        while at > 0 and value > kept[at - 1]:
+                            kept[at] = kept[at - 1]
+                            at -= 1
+                        kept[at] = value
         sums.used[v] += seen
         if fits == 1:
             total = 0.0

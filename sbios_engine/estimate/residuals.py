@@ -3,9 +3,9 @@
 from dataclasses import dataclass, fields
 from functools import partial
 
-import numba
 import numpy as np
 
+from sbios_engine.compiling import compiled
 from sbios_engine.estimate.least_squares import Regression, fit_slabs, standardise
 from sbios_engine.pool import Pool, Report
 from sbios_engine.space.grid import Grid
@@ -104,7 +104,7 @@ def _lopsided(values: np.ndarray) -> np.ndarray:
     return np.abs((high - middle) - (middle - low)) >= _LOPSIDED * (high - low)
 
 
-@numba.njit(nogil=True, cache=True, fastmath={"reassoc", "contract"})
+@compiled(fastmath={"reassoc", "contract"})
 def _roughness(residuals: np.ndarray, missing: np.ndarray, apart: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     n = residuals.shape[1]
     pairs, roughness, squares = np.zeros(n), np.zeros(n), np.empty(n, np.float32)

@@ -1,6 +1,7 @@
 """Reading a run's folder: a finished run, or one that another process is still writing. Nothing is written."""
 
 import json
+import math
 import threading
 import time
 from dataclasses import dataclass, replace
@@ -36,6 +37,7 @@ class RunReader:
         self.folder, self._scope = scope.check(folder), scope
         self._lock = threading.Lock()
         self._stamps: dict[str, str | None] = {SUMMARY: self._stamp(SUMMARY)}
+        self._changed_at = -math.inf
         self._summary = read_summary(self.folder, scope)
         self._snapshot = Snapshot(Progress(), settings_of(self._summary), self.folder)
 
@@ -43,11 +45,13 @@ class RunReader:
         """The same object until a file changes."""
         with self._lock:
             parts: dict[str, Any] = {}
-            stamps = {name: self._stamp(name) for name in (SUMMARY, MODEL)}
+            stamps = {name: self._stamp(name) for name in (SUMMARY, MODEL, PROGRESS)}
+            if stamps[PROGRESS] != self._stamps.get(PROGRESS, stamps[PROGRESS]):
+                self._changed_at = time.monotonic()
             if stamps[SUMMARY] not in (None, self._stamps[SUMMARY]):
                 self._summary = read_summary(self.folder, self._scope)
                 parts["settings"] = settings_of(self._summary)
-            progress = _progress(self.folder, self._summary, self._scope)
+            progress = _progress(self.folder, self._summary, self._scope, time.monotonic() - self._changed_at)
             if progress != self._snapshot.progress:
                 parts["progress"] = progress
             if stamps[MODEL] != self._stamps.get(MODEL):
@@ -105,14 +109,17 @@ def list_runs(root: Path, scope: Scope = ANYWHERE) -> list[RunEntry]:
     return sorted(entries, key=lambda entry: entry.started, reverse=True)
 
 
-def _progress(folder: Path, summary: dict[str, Any], scope: Scope) -> Progress:
+def _progress(folder: Path, summary: dict[str, Any], scope: Scope, unchanged: float = math.inf) -> Progress:
+    """`unchanged` is how long ago the reader saw the file change, which needs no two clocks to agree."""
     path = scope.check(folder / PROGRESS)
     try:
-        progress, age = _parse(json.loads(path.read_bytes())), time.time() - path.stat().st_mtime
+        data = json.loads(path.read_bytes())
+        # The writer's clock, since a file's time is its server's.
+        progress, age = _parse(data), time.time() - float(data.get("time") or path.stat().st_mtime)
     except (OSError, ValueError, TypeError, KeyError):
         progress, age = Progress(), time.time() - (folder / SUMMARY).stat().st_mtime
         age = age if summary.get("status") == "running" else SILENT_SECONDS
-    if progress.active and age < SILENT_SECONDS:
+    if progress.active and min(age, unchanged) < SILENT_SECONDS:
         return progress
     # The summary is written with the maps, so it still describes them after a failed attempt to add draws.
     if summary.get("status") == "finished":

@@ -2,6 +2,7 @@
 
 import os
 import shutil
+import time
 from contextlib import suppress
 from dataclasses import asdict
 from pathlib import Path
@@ -68,8 +69,9 @@ def read_subject_table(folder: Path, model: Model, scope: Scope) -> pd.DataFrame
     paths = (scope.check(folder / name) for name in SUBJECT_TABLES)
     if (path := next(filter(_is_subject_table, paths), None)) is None:
         raise InputError(f"This run has no {SUBJECT_TABLES[0]}. Fit it again to get each subject's influence.")
+    kinds = dict.fromkeys(SUBJECT_COLUMNS[1:-1], "float") | {"remarks": "object"}
     try:
-        table = pd.read_csv(path, sep="\t", usecols=SUBJECT_COLUMNS[1:], dtype=float)
+        table = pd.read_csv(path, sep="\t", usecols=SUBJECT_COLUMNS[1:], dtype=kinds).fillna({"remarks": ""})
         return table.set_axis(pd.Index(model.subjects, name="subject"))
     except ValueError:
         raise InputError(f"{path} has been changed since the run wrote it.") from None
@@ -163,7 +165,7 @@ class RunFolder:
         """Tell other processes how the run is going. This is a courtesy, so it never fails the run."""
         with suppress(OSError):
             if self.summary:
-                write_atomic(self.path / PROGRESS, json_bytes(asdict(progress)), durable=False)
+                write_atomic(self.path / PROGRESS, json_bytes(asdict(progress) | {"time": time.time()}), durable=False)
             if progress.status in ("finished", "stopped") and self.summary and self.has(POSTERIOR):
                 (self.path / LIVE).unlink(missing_ok=True)
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sbios_engine.inputs.images.reading import review_readings
+from sbios_engine.inputs.images.review import review_readings
 from sbios_engine.inputs.survey import Survey, spread, survey, whole_images
 from sbios_engine.inputs.tables.table import Table
 from sbios_engine.scope import ANYWHERE, Scope
@@ -43,7 +43,7 @@ def preview(
         np.add(total, values, out=total, where=seen)
         readings.append(reading)
     seconds = time.perf_counter() - began
-    notes, warnings = review_readings([source.subject for source in sample], readings, grid.size)
+    notes, warnings, _ = review_readings([source.subject for source in sample], readings, grid.size)
     if len(sample) < len(pairing.sources):
         notes.insert(0, f"This preview read {len(sample):,} of the {len(pairing.sources):,} subjects.")
     mean = np.divide(total, count, out=np.full(grid.size, np.nan), where=count > 0)

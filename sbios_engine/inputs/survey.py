@@ -6,8 +6,17 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from sbios_engine.inputs.atlases.atlas import Atlas, load_atlas
-from sbios_engine.inputs.images.reading import Reading, inspect_images, no_tick, read_voxels, zeros_are_missing
+from sbios_engine.inputs.images.reading import (
+    MASK_THRESHOLD,
+    Reading,
+    inspect_images,
+    no_tick,
+    read_voxels,
+    zeros_are_missing,
+)
 from sbios_engine.inputs.images.sources import Pairing, Source, pair_images
+from sbios_engine.inputs.images.volumes import read_array, read_header
+from sbios_engine.inputs.overlap import Overlap
 from sbios_engine.inputs.tables.table import Table
 from sbios_engine.scope import ANYWHERE, Scope
 from sbios_engine.settings import Settings
@@ -40,8 +49,23 @@ def survey(
     # Whatever 0 means to the model, it does not show where the brain is.
     for values, _ in whole_images(spread(pairing.sources, _SAMPLE), grid, True, settings.resample):
         observed |= ~np.isnan(values)
-    atlas = load_atlas(settings, grid, scope, observed.reshape(grid.shape))
-    return Survey(pairing, grid, atlas, zeros_are_missing(settings, pairing))
+    zeros_missing = zeros_are_missing(settings, pairing)
+    atlas = load_atlas(settings, grid, scope, observed.reshape(grid.shape), zeros_missing or pairing.has_masks)
+    if pairing.has_masks:
+        pairing = replace(pairing, warnings=(*pairing.warnings, *_check_masks(pairing.sources, grid, settings)))
+    return Survey(pairing, grid, atlas, zeros_missing)
+
+
+def _check_masks(sources: Sequence[Source], grid: Grid, settings: Settings) -> list[str]:
+    """Masks that all miss their images leave no subject standing out from the rest, so a few are measured."""
+    sample, overlaps = spread(sources, _SAMPLE), []
+    bare = whole_images([replace(source, mask=None) for source in sample], grid, True, settings.resample)
+    for source, (values, _) in zip(sample, bare, strict=True):
+        assert source.mask is not None
+        header = read_header(source.mask)
+        inside = read_array(source.mask, header) > MASK_THRESHOLD
+        overlaps.append(Overlap.of(inside, header.grid, ~np.isnan(values).reshape(grid.shape), grid))
+    return sorted(overlaps, key=lambda overlap: overlap.best)[len(sample) // 2].warnings("a typical subject's mask")
 
 
 def spread(sources: Sequence[Source], most: int) -> list[Source]:

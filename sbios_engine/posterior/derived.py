@@ -22,6 +22,12 @@ def coefficients(model: Model, posterior: Posterior | None) -> np.ndarray:
     return maps
 
 
+def confounder(model: Model, posterior: Posterior | None, column: int) -> np.ndarray:
+    """A column's map, with 0 where the observed subjects can't estimate it."""
+    values = coefficients(model, posterior)[column]
+    return values if model.unknown is None else np.where(model.unknown[column], 0, values)
+
+
 def design_rows(terms: Terms, exposure: int, values: tuple[float, float]) -> np.ndarray:
     """The mean design row (2, k) at two values of an exposure, with the other covariates as they are."""
     name = terms.names[exposure]
@@ -39,6 +45,8 @@ def percent_change(model: Model, posterior: Posterior | None, exposure: int, val
     before, after = rows @ coefficients(model, posterior)
     error = model.voxelwise.residual_sd * np.sqrt(rows[0] @ np.linalg.solve(model.gram, rows[0]) / model.coverage)
     usable = np.abs(before) > BASELINE_STANDARD_ERRORS * error
+    if model.unknown is not None:
+        usable &= ~model.unknown.any(axis=0)
     return np.divide(100 * (after - before), before, np.full(len(before), np.nan), where=usable)
 
 

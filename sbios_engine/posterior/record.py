@@ -2,9 +2,9 @@
 
 from dataclasses import dataclass, field
 
-import numba
 import numpy as np
 
+from sbios_engine.compiling import compiled
 from sbios_engine.model import Model
 from sbios_engine.posterior.types import Diagnostics, Draws, Posterior, Traces
 from sbios_engine.samplers.interface import BETA, BETA2, P_BETA, P_BETA2, Sampler, Steps, Sums
@@ -141,7 +141,7 @@ class Record:
         )
 
 
-@numba.njit(nogil=True, cache=True)
+@compiled()
 def _count_by_region(delta: np.ndarray, starts: np.ndarray, sizes: np.ndarray) -> np.ndarray:
     counts = np.empty((len(delta), len(starts)), np.int64)
     for i in range(len(delta)):

@@ -344,7 +344,7 @@ class Result:
                 return derived.percent_change(model, posterior, e, self.settings.change)
             case "exceedance" if posterior and posterior.draws and self.settings.effect_size is not None:
                 return derived.exceedance(model, posterior.draws, e, self.settings.effect_size)
-        return derived.coefficients(model, posterior)[model.terms.names.index(name.removeprefix(_CONFOUNDER))]
+        return derived.confounder(model, posterior, model.terms.names.index(name.removeprefix(_CONFOUNDER)))
 
 
 def file_stem(column: int, name: str) -> str:

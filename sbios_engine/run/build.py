@@ -17,12 +17,13 @@ from sbios_engine.estimate.scores import t_to_z, unskewed
 from sbios_engine.estimate.shared_noise import Cleaned, is_shared, remove_shared_noise
 from sbios_engine.estimate.voxelwise import Contrast, Voxelwise
 from sbios_engine.inputs.images.reading import read_map
+from sbios_engine.inputs.overlap import PARTIAL
 from sbios_engine.inputs.tables.design import Design
 from sbios_engine.model import Indicator, Model
 from sbios_engine.pool import Pool, Report
+from sbios_engine.run import voxels
 from sbios_engine.scope import Scope
 from sbios_engine.settings import AUTO, Settings
-from sbios_engine.space.partition import arrange
 from sbios_engine.space.space import Space
 from sbios_engine.store.cohort import Cohort, Layout
 
@@ -47,16 +48,18 @@ def build_model(
     rows = layout.rows_of(like.space.voxels) if like else np.arange(len(layout.voxels))
     subjects = CohortFit.of(cohort, design, rows, settings.replace(min_coverage=0) if like else settings, pool, report)
     fitted = subjects.at(rows, settings.seed)
-    dropped = {reason: count for code, reason in DROP_REASONS.items() if (count := int((fitted.codes == code).sum()))}
+    codes = voxels.codes_of(fitted)
+    dropped = {reason: count for code, reason in DROP_REASONS.items() if (count := int((codes == code).sum()))}
     notes, warnings = list(design.notes), list(design.warnings)
     if like:
         space, sizes = like.space, [block.stop - block.start for block in like.blocks]
     else:
-        space, rows, sizes = _analysis_mask(layout, np.flatnonzero(fitted.codes == 0), dropped, settings)
+        space, rows, sizes = voxels.analysis_mask(layout, np.flatnonzero(codes == 0), dropped, settings)
         fitted = fitted.take(rows)
-        empty = [name for name in layout.region_names if name not in set(space.region_names)]
-        if empty and space.atlas != "tiles":
-            notes.append(f"{len(empty)} regions have no voxel left in the analysis mask: {', '.join(empty[:40])}.")
+        notes += voxels.notes(layout, space, fitted.unknown, design.terms)
+        warnings += voxels.warnings(codes, design.terms)
+    if "truth" in maps and (share := float(np.isfinite(maps["truth"][space.voxels]).mean())) < PARTIAL:
+        warnings.append(f"The overlap is small: the true map covers {share:.0%} of the voxels. The rest count as 0.")
     given = _given_prior(settings, maps, space, like)
 
     each = tuple(range(design.terms.n_exposures))
@@ -112,7 +115,8 @@ def build_model(
         warnings=tuple(dict.fromkeys([*warnings, *cohort.index["warnings"]])),
         weight_range=(float(weights.min()), float(weights.max())) if subjects.weighted else None,
         why_plain=subjects.why_plain,
-    ), subjects.influence.table()
+        unknown=fitted.unknown if fitted.unknown.any() else None,
+    ), subjects.influence.table(cohort.index.get("remarks", {}))
 
 
 def _unsuited(settings: Settings, design: Design, fit: Voxelwise) -> Iterator[str]:
@@ -153,26 +157,6 @@ def _fit_blocks(
     )
 
 
-def _analysis_mask(
-    layout: Layout, kept: np.ndarray, dropped: dict[str, int], settings: Settings
-) -> tuple[Space, np.ndarray, list[int]]:
-    """The mask in block order, its rows in the store, and the blocks' sizes."""
-    if not len(kept):
-        reasons = "; ".join(f"{count:,}: {reason}" for reason, count in dropped.items())
-        raise InputError(
-            f"No voxel is left to analyse ({reasons}). Check the masks, --zeros and --min-coverage.", "min_coverage"
-        )
-    if settings.kernel == "hermite":
-        blocks = [np.arange(len(kept))]
-    else:
-        blocks = arrange(layout.grid.to_mm(layout.voxels[kept]), layout.region[kept], settings.block_size)
-    rows = kept[np.concatenate(blocks)]
-    present, region = np.unique(layout.region[rows], return_inverse=True)
-    names = tuple(layout.region_names[i] for i in present)
-    space = Space(layout.grid, layout.voxels[rows], region, names, layout.atlas, layout.in_mni)
-    return space, rows, [len(block) for block in blocks]
-
-
 def _read_maps(layout: Layout, settings: Settings, scope: Scope) -> dict[str, np.ndarray]:
     """The prior and the truth, flat on the grid. They are read first, so that a bad one fails before long work."""
     paths = {name: path for name, path in settings.paths().items() if name in ("prior_inclusion", "truth")}
@@ -192,8 +176,8 @@ def _given_prior(
     prior = maps["prior_inclusion"][space.voxels].astype(float)
     if bad := int((~((prior >= 0) & (prior < 1))).sum()):
         raise InputError(
-            f"{settings.prior_inclusion} is missing, negative or 1 and above at {bad:,} voxels of the analysis mask. "
-            "A prior inclusion probability must be at least 0 and below 1.",
+            f"{settings.prior_inclusion} is missing, negative or 1 and above at {bad:,} voxels, "
+            f"{bad / len(prior):.0%} of the analysis mask. A prior probability must be at least 0 and below 1.",
             "prior_inclusion",
         )
     return prior

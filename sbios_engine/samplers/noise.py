@@ -4,8 +4,9 @@ The source is SplitMix64, which compiles to vector code and is several times fas
 generators. The paper's samplers need hundreds of millions of normals in each pass over subjects.
 """
 
-import numba
 import numpy as np
+
+from sbios_engine.compiling import compiled
 
 
 def stream(*path: int) -> np.uint64:
@@ -13,7 +14,7 @@ def stream(*path: int) -> np.uint64:
     return np.random.SeedSequence([len(path), *path]).generate_state(1, np.uint64)[0]
 
 
-@numba.njit(nogil=True, cache=True)
+@compiled()
 def fill_uniform(key: np.uint64, position: int, out: np.ndarray) -> None:
     """Items position:position + len(out) of a stream, as float32 strictly between 0 and 1."""
     for i in range(len(out)):
@@ -31,7 +32,7 @@ def normals(key: np.uint64, first_row: int, rows: int, width: int) -> np.ndarray
     return np.ascontiguousarray(pairs.reshape(rows, -1)[:, :width])
 
 
-@numba.njit(nogil=True, cache=True, fastmath=True, error_model="numpy")
+@compiled(fastmath=True, error_model="numpy")
 def _box_muller(pairs: np.ndarray) -> None:
     """In place. Short series stand in for log, sin and cos, as they vectorise; each is right to float32's rounding."""
     f = np.float32

@@ -2,9 +2,9 @@
 
 from typing import NamedTuple
 
-import numba
 import numpy as np
 
+from sbios_engine.compiling import compiled
 from sbios_engine.model import Model
 from sbios_engine.samplers.interface import BETA, BETA2, P_BETA, P_BETA2
 
@@ -40,14 +40,14 @@ def log_odds(prior: np.ndarray) -> np.ndarray:
     return np.where(prior > 0, np.log(np.maximum(prior, 1e-30) / (1 - prior)), -1e30).astype(np.float32)
 
 
-@numba.njit(nogil=True, cache=True)
+@compiled()
 def block_basis(basis: PackedBasis, b: int) -> np.ndarray:
     """Qᵀ of block b."""
     shape = (basis.function_at[b + 1] - basis.function_at[b], basis.voxel_at[b + 1] - basis.voxel_at[b])
     return basis.transposed[basis.matrix_at[b] : basis.matrix_at[b + 1]].reshape(shape)
 
 
-@numba.njit(nogil=True, cache=True, fastmath=FAST, error_model="numpy")
+@compiled(fastmath=FAST, error_model="numpy")
 def draw_indicator(odds: np.ndarray, uniform: np.ndarray, delta: np.ndarray) -> None:
     """Turn log-odds into probabilities in place, and draw δ from them. All are (p_b,)."""
     one, limit = np.float32(1), np.float32(LOG_ODDS_LIMIT)
@@ -63,7 +63,7 @@ def draw_indicator(odds: np.ndarray, uniform: np.ndarray, delta: np.ndarray) -> 
         delta[j] = uniform[j] < probability
 
 
-@numba.njit(nogil=True, cache=True, fastmath=FAST)
+@compiled(fastmath=FAST)
 def add_moments(sums: np.ndarray, chain: int, start: int, probability: np.ndarray, beta: np.ndarray) -> None:
     """Add one draw of a block (p_b,) to an exposure's sums (4, C, p)."""
     stop = start + len(beta)
@@ -77,14 +77,14 @@ def add_moments(sums: np.ndarray, chain: int, start: int, probability: np.ndarra
         second[j] += value * value
 
 
-@numba.njit(nogil=True, cache=True, fastmath=FAST)
+@compiled(fastmath=FAST)
 def add_scaled(total: np.ndarray, factor: np.float32, values: np.ndarray) -> None:
     """total += factor · values, for vectors. Numba's own slice arithmetic is slow to run and to compile."""
     for j in range(len(values)):
         total[j] += factor * values[j]
 
 
-@numba.njit(nogil=True, cache=True)
+@compiled()
 def copy_into(target: np.ndarray, values: np.ndarray) -> None:
     for j in range(len(values)):
         target[j] = values[j]

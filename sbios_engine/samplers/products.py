@@ -4,20 +4,20 @@ With so few rows, BLAS spends most of its time copying the matrix, unless the pr
 of the matrix's rows at a time, which stay in the cache for all the vectors. Past the last row, it is repeated unused.
 """
 
-import numba
 import numpy as np
 
+from sbios_engine.compiling import compiled
 from sbios_engine.samplers.packed import FAST
 
 
-@numba.njit(nogil=True, cache=True, inline="always")
+@compiled(inline="always")
 def _eight(matrix: np.ndarray, first: int) -> tuple[np.ndarray, ...]:
     m, i, last = matrix, first, len(matrix) - 1
     a, b, c, d = m[i], m[min(i + 1, last)], m[min(i + 2, last)], m[min(i + 3, last)]
     return a, b, c, d, m[min(i + 4, last)], m[min(i + 5, last)], m[min(i + 6, last)], m[min(i + 7, last)]
 
 
-@numba.njit(nogil=True, cache=True, fastmath=FAST)
+@compiled(fastmath=FAST)
 def expand(matrix: np.ndarray, x: np.ndarray, out: np.ndarray) -> None:
     """out (C, p) = x (C, L) @ matrix (L, p)"""
     out[:] = 0
@@ -32,7 +32,7 @@ def expand(matrix: np.ndarray, x: np.ndarray, out: np.ndarray) -> None:
                 total[j] += half + a4 * q4[j] + a5 * q5[j] + a6 * q6[j] + a7 * q7[j]
 
 
-@numba.njit(nogil=True, cache=True, fastmath=FAST)
+@compiled(fastmath=FAST)
 def project(matrix: np.ndarray, field: np.ndarray, out: np.ndarray) -> None:
     """out (C, L) = field (C, p) @ matrix.T"""
     for first in range(0, len(matrix), 8):
@@ -49,6 +49,6 @@ def project(matrix: np.ndarray, field: np.ndarray, out: np.ndarray) -> None:
                 out[c, first + i] = sums[i]
 
 
-@numba.njit(nogil=True, cache=True, inline="always")
+@compiled(inline="always")
 def _at(values: np.ndarray, i: int) -> np.float32:
     return values[i] if i < len(values) else np.float32(0)

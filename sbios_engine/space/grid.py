@@ -10,29 +10,33 @@ from nibabel import orientations
 Smoother = Callable[[np.ndarray], np.ndarray]
 
 _RAS = orientations.axcodes2ornt("RAS")
+SCANNER, ALIGNED, TALAIRACH, MNI, OTHER_TEMPLATE = 1, 2, 3, 4, 5  # NIfTI's codes for a space
+UNIT_MM = {"mm": 1.0, "micron": 1e-3, "meter": 1e3}
 
 
 @dataclass(frozen=True, eq=False)
 class Grid:
     """`shape` and `affine` have their axes nearest to right, anterior, superior; 2D data have one of length 1.
 
-    `file_shape` and `file_affine` are the first image's own, which outputs are written on.
+    `file_shape` and `file_affine` are the first image's own, which outputs are written on. Both affines are in mm.
     """
 
     shape: tuple[int, ...]
     affine: np.ndarray
     file_shape: tuple[int, ...]
     file_affine: np.ndarray
+    code: int | None = None  # the header's space; format 1 did not keep it
+    unit: str = "mm"  # the header's, in UNIT_MM
 
     @classmethod
-    def of(cls, shape: tuple[int, ...], affine: np.ndarray) -> "Grid":
-        """The grid of an image with two or three spatial axes."""
+    def of(cls, shape: tuple[int, ...], affine: np.ndarray, code: int = ALIGNED, unit: str = "mm") -> "Grid":
+        """The grid of an image with two or three spatial axes, whose `affine` is in `unit`."""
         file_shape = tuple(int(n) for n in shape[:3])
         padded = (*file_shape, 1, 1)[:3]
-        affine = np.array(affine, dtype=float)
+        affine = np.diag([*[UNIT_MM[unit]] * 3, 1]) @ affine
         turn = orientations.io_orientation(affine)
         ras_shape = tuple(padded[axis] for axis in np.argsort(turn[:, 0]))
-        return cls(ras_shape, affine @ orientations.inv_ornt_aff(turn, padded), file_shape, affine)
+        return cls(ras_shape, affine @ orientations.inv_ornt_aff(turn, padded), file_shape, affine, code, unit)
 
     @property
     def size(self) -> int:
@@ -106,14 +110,15 @@ class Grid:
         return orientations.apply_orientation(padded, orientations.io_orientation(self.file_affine))
 
     def image(self, volume: np.ndarray, in_mni: bool = False) -> nib.Nifti1Image:
-        """A RAS array as float32 NIfTI in the file's own layout, with a fresh header."""
+        """A RAS array as float32 NIfTI in the file's own layout, space and unit. `in_mni` serves for format 1."""
         back = orientations.ornt_transform(_RAS, orientations.io_orientation(self.file_affine))
         data = orientations.apply_orientation(volume, back).reshape(self.file_shape)
-        image = nib.Nifti1Image(data.astype(np.float32), self.file_affine)
-        space = "mni" if in_mni else "aligned"
-        image.set_sform(self.file_affine, space)
-        image.set_qform(self.file_affine, space)
-        image.header.set_xyzt_units("mm")
+        affine = np.diag([*[1 / UNIT_MM[self.unit]] * 3, 1]) @ self.file_affine
+        image = nib.Nifti1Image(data.astype(np.float32), affine)
+        code = self.code or (MNI if in_mni else ALIGNED)
+        image.set_sform(affine, code)
+        image.set_qform(affine, code)
+        image.header.set_xyzt_units(self.unit)
         return image
 
 

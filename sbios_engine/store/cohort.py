@@ -20,7 +20,7 @@ from sbios_engine.space.partition import arrange
 from sbios_engine.store.batches import VALUE, Batches
 from sbios_engine.store.stamps import digest, stamp
 
-FORMAT, FORMAT_VERSION = "SBIOS cohort", 1
+FORMAT, FORMAT_VERSION = "SBIOS cohort", 2
 INDEX = "cohort.json"
 # The settings that decide what is stored.
 PREPARATION_OPTIONS = ("zeros", "resample", "atlas", "labels", "atlas_threshold", "mask")
@@ -160,7 +160,8 @@ def mark_started(folder: Path) -> None:
 def publish(folder: Path, layout: Layout, table: Table, sources: dict[str, Any], **index: Any) -> None:
     """Complete a cohort whose batches are written, and delete the parts that it no longer uses.
 
-    `index` holds `subjects`, `batches` (name, count), `options`, `option_stamps`, `dropped`, `notes` and `warnings`.
+    `index` holds `subjects`, `batches` (name, count), `options`, `option_stamps`, `dropped`, `notes`, `warnings`
+    and `remarks`.
     """
     parts = {"layout": (archive.to_bytes(layout), "npz", layout_digest(layout))}
     for name, data in (("table", table.to_json()), ("sources", sources)):

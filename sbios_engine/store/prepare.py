@@ -11,7 +11,8 @@ import numpy as np
 
 from sbios_engine.errors import InputError, listing
 from sbios_engine.files import LOCK, lock_folder, remove_leftovers, write_atomic
-from sbios_engine.inputs.images.reading import Reading, read_voxels, review_readings
+from sbios_engine.inputs.images.reading import Reading, read_voxels
+from sbios_engine.inputs.images.review import review_readings
 from sbios_engine.inputs.images.sources import Source
 from sbios_engine.inputs.survey import Survey
 from sbios_engine.inputs.tables.table import Table
@@ -101,7 +102,9 @@ def _prepare(folder: Path, table: Table, survey: Survey, settings: Settings, poo
         raise InputError(listing(map(str, problems)).strip() if problems[1:] else str(problems[0]), problems[0].field)
 
     subjects = list(identities)
-    notes, warnings = review_readings(subjects, [r for t in tasks for r in readings[t.path] or ()], len(layout.voxels))
+    notes, warnings, remarks = review_readings(
+        subjects, [r for t in tasks for r in readings[t.path] or ()], len(layout.voxels)
+    )
     paths = settings.paths()
     regional = stamp_all([paths[name] for name in ("atlas", "labels", "mask") if name in paths], by_content=True)
     table_stamp = stamp_all([paths["table"]] if "table" in paths else [], by_content=True)
@@ -117,6 +120,7 @@ def _prepare(folder: Path, table: Table, survey: Survey, settings: Settings, poo
         dropped=survey.pairing.dropped,
         notes=[*survey.pairing.notes, *survey.atlas.notes, *notes],
         warnings=[*survey.pairing.warnings, *survey.atlas.warnings, *warnings],
+        remarks=remarks,
     )
 
 

@@ -19,10 +19,10 @@ INTERFACE = ("panel", "panel_material_ui", "bokeh", "holoviews", "typer", "rich"
 
 # Each may import only those before it.
 ORDER = {
-    ENGINE: "errors scope methods settings files pool archive space inputs store estimate calibrate basis model "
+    ENGINE: "errors scope methods settings compiling files pool archive space inputs store estimate calibrate basis model "
     "samplers posterior folder run studies simulate api",
-    ENGINE / "inputs": "tables images atlases survey preview",
-    APP: "wording access figures report state widgets views dashboard server main cli",
+    ENGINE / "inputs": "tables images overlap atlases survey preview",
+    APP: "wording access browser figures report state widgets views dashboard server main cli",
 }
 
 

@@ -119,14 +119,15 @@ def test_each_kind_of_dropped_voxel_is_counted(tmp_path):
     cohort = toy(n=40, missing=0)
     cohort.images[:36, 0, 0, 0] = np.nan  # a tenth is not above the threshold
     cohort.images[:, 1, 0, 0] = 7
-    cohort.images[cohort.covariates["sex"] == "M", 2, 0, 0] = np.nan
+    cohort.images[cohort.covariates["x"] > 50, 2, 0, 0] = np.nan
+    cohort.covariates["old"] = cohort.covariates["x"] > 50
     cohort.images[:, 3, 0, 0] = 3 * cohort.covariates["x"]
     cohort.images[:35, 4, 0, 0] = np.nan
-    model, *_ = model_of(cohort, tmp_path, method="mua", confounders="z,sex,z^2", min_coverage=0.1)
+    model, *_ = model_of(cohort, tmp_path, method="mua", exposure="old", confounders="x,z,z^2", min_coverage=0.1)
     assert model.dropped_voxels == {
         "observed in too few subjects": 1,
         "too few observed subjects for the design": 1,
-        "design not of full rank on the observed subjects": 1,
+        "the observed subjects can't separate the exposure from the other columns": 1,
         "no variation between subjects": 2,
     }
     assert not model.space.volume(np.ones(len(model.coverage)))[:5, 0, 0].any()

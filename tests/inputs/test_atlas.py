@@ -72,7 +72,7 @@ def test_gaps_codes_and_punctuation(tmp_path, text, values, expected):
 @pytest.mark.parametrize(
     ("names", "message"),
     [
-        ("Air\na\nb\nc\n", "lists 4 names"),
+        ("Air\na\nb\nc\n", "could be its background"),
         ("", "lists 0 names"),
         ("1 a\n2 b\n", "no name for the atlas's values 3"),
         ("0 a\n1 b\n2 c\n3 d\n", "off by one"),
@@ -162,7 +162,7 @@ def aal():
 
 
 def test_mni_images_get_aal_with_left_on_the_left(aal):
-    assert (aal.name, len(aal.names), aal.names[1], aal.warnings) == ("AAL", 116, "Precentral_L", ())
+    assert (aal.name, aal.names[116], aal.names[1], aal.warnings) == ("AAL", "Vermis_10", "Precentral_L", ())
     assert (MNI.to_mm(np.flatnonzero(aal.labels == 1))[:, 0] < 0).all()
 
 
@@ -170,7 +170,7 @@ def test_a_head_in_scanner_space_is_not_mni(aal):
     def box(shape, origin, tilt=0.0):
         return Grid.of(shape, nib.affines.from_matvec(nib.eulerangles.euler2mat(x=tilt) * 3, origin))
 
-    brain = aal.labels > 0
+    brain = (aal.labels > 0) & (aal.labels <= 116)
     centred = box((64, 76, 50), [-95, -113, -74])
     elsewhere = Grid.of(MNI.shape, nib.affines.from_matvec(np.eye(3), [3, 20, -15]) @ MNI.affine)
     assert not looks_like_mni(centred)

@@ -9,7 +9,8 @@ import pytest
 from inputs.makers import AFFINE, GRID, SHAPE, cohort_of, phantom, read_all, save, turned, volumes_of
 
 from sbios_engine.errors import InputError
-from sbios_engine.inputs.images.reading import Reading, check_images, inspect_images, read_map, review_readings
+from sbios_engine.inputs.images.reading import Reading, check_images, inspect_images, read_map
+from sbios_engine.inputs.images.review import review_readings
 from sbios_engine.inputs.images.sources import pair_images
 from sbios_engine.inputs.preview import preview
 from sbios_engine.scope import ANYWHERE
@@ -208,9 +209,15 @@ def test_checking_reports_progress(tmp_path):
 def test_odd_images_are_named():
     odd = [phantom() * 0, phantom() * 0 + 3, phantom() * (phantom() > 115), phantom() * 100, phantom(1)]
     table = cohort_of([nib.Nifti1Image(data, AFFINE) for data in [phantom(i) for i in range(5)] + odd])
-    notes, warnings = review_readings(table.subjects, read_all(table)[1], GRID.size)
+    notes, warnings, _ = review_readings(table.subjects, read_all(table)[1], GRID.size)
     assert "235 exact zeros" in notes[0]
-    endings = ["empty: s5.", "missing: s7 (4.2% observed).", "constant: s6.", "× the median).", "s1 = s9."]
+    endings = [
+        "empty: s5.",
+        "missing: s7 (4.2% observed).",
+        "constant: s6.",
+        "× the median).",
+        "s1 (as s9), s9 (as s1).",
+    ]
     assert [warning[-len(end) :] for warning, end in zip(warnings, endings, strict=True)] == endings
     assert "s8 (" in warnings[3]
 

@@ -115,7 +115,7 @@ def test_other_names_are_given_by_option(tmp_path):
         ("subject,path,file\na,x.nii,y.nii\n", "--image-column"),
         ("subject,mask,mask\na,x.nii,y.nii\n", "two different columns"),
         ("s1,61,M\ns2,48,F\n", "first row must name"),
-        (b"\xd0\xcf\x11\xe0\x00\x81\x8d" * 9, "is not text"),
+        (b"\xd1\xcf\x11\xe0\x00\x81\x8d" * 9, "is not text"),
         (b"PK\x03\x04broken", "xlsx"),
     ],
 )

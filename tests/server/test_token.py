@@ -1,10 +1,7 @@
 """`sbios app` on a loopback port of its own, as a visitor with and without the link."""
 
 import asyncio
-import os
-import queue
 import socket
-import stat
 from concurrent.futures import ThreadPoolExecutor
 from urllib.parse import urlsplit
 
@@ -120,13 +117,3 @@ def test_a_busy_port_is_named():
         port = taken.getsockname()[1]
         with pytest.raises(InputError, match=f"Port {port} is in use.*--port"):
             server.serve(None, port=port, roots=[], runs=None, show=False)
-
-
-def test_the_browser_gets_a_private_file_and_not_the_token(tmp_path, monkeypatch):
-    opened = queue.Queue()
-    monkeypatch.setattr(server.webbrowser, "open", opened.put)
-    server.open_browser("http://127.0.0.1:1/?token=hush", tmp_path)
-    (page,) = tmp_path.iterdir()
-    assert opened.get(timeout=30) == page.as_uri()
-    assert "token=hush" in page.read_text()
-    assert os.name == "nt" or stat.S_IMODE(page.stat().st_mode) == 0o600

@@ -8,24 +8,29 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from sbios_engine.errors import InputError
-from sbios_engine.inputs.atlases.mni import looks_like_mni
+from sbios_engine.inputs.atlases.mni import looks_like_mni, template_brain, why_not_mni
 from sbios_engine.inputs.atlases.parcellations import Parcellation, aal, harvard_oxford, read_parcellation
 from sbios_engine.inputs.atlases.region_names import find_names, read_names
-from sbios_engine.inputs.images.files import image_stem, single_volume
+from sbios_engine.inputs.images.files import image_stem
 from sbios_engine.inputs.images.geometry import describe, resample_nearest, same_grid
-from sbios_engine.inputs.images.reading import MASK_THRESHOLD, read_map
+from sbios_engine.inputs.images.reading import MASK_THRESHOLD, read_own_grid
+from sbios_engine.inputs.images.selectors import single_volume
+from sbios_engine.inputs.overlap import LITTLE, Overlap
 from sbios_engine.inputs.tables.cells import counted, some
 from sbios_engine.inputs.tables.table import expand_home
 from sbios_engine.scope import ANYWHERE, Scope
 from sbios_engine.settings import BUILT_IN_ATLASES, Settings
-from sbios_engine.space.grid import Grid
+from sbios_engine.space.grid import MNI, Grid
+from sbios_engine.space.partition import split
 
 __all__ = ["Atlas", "load_atlas", "looks_like_mni"]
 
 TILE_VOXELS = 1000
+TILES = "tiles"  # the name of the atlas that --atlas none gives
+OUTSIDE_AAL = "(outside AAL)"
 
-_LITTLE_OVERLAP = 0.2
-_PARTIAL_OVERLAP = 0.6
+_MARGIN_MM = 6.0  # around the data of a few images, to hold those of the rest
+_MOST_CUT = 0.05  # of --mask, that a chosen atlas may leave out with only a note
 _SIDES = {
     -1: re.compile(r"(?<![a-z])(?:left|lh)(?![a-z])|^l[_ .-]|[_ .-]l$", re.I),
     1: re.compile(r"(?<![a-z])(?:right|rh)(?![a-z])|^r[_ .-]|[_ .-]r$", re.I),
@@ -42,25 +47,38 @@ class Atlas:
     warnings: tuple[str, ...]
 
 
-def load_atlas(settings: Settings, grid: Grid, scope: Scope = ANYWHERE, observed: np.ndarray | None = None) -> Atlas:
-    """The atlas that the settings ask for. `observed` (bool, grid.shape) is where some images have data."""
-    in_mni = looks_like_mni(grid, observed)
+def load_atlas(
+    settings: Settings,
+    grid: Grid,
+    scope: Scope = ANYWHERE,
+    observed: np.ndarray | None = None,
+    zeros_missing: bool = True,
+) -> Atlas:
+    """The atlas that the settings ask for. `observed` (bool, grid.shape) is where some images are not 0 or missing."""
+    against = why_not_mni(grid, observed)
     choice = settings.atlas
     notes: list[str] = []
     warnings: list[str] = []
     if settings.labels and choice in BUILT_IN_ATLASES:
         raise InputError("--labels names the regions of an atlas file. Give that file with --atlas.", "labels")
-    if choice == "auto":
-        choice = "aal" if in_mni else "none"
-        notes.append(
-            "The images look like MNI space, so the regions are AAL's, which cover grey matter only. "
-            "--atlas none analyses every voxel."
-            if in_mni
-            else "The images don't look like MNI space, so the regions are tiles. If they are in it, give --atlas aal."
+    if choice == "auto" and against:
+        choice = "none"
+        (warnings if grid.code == MNI and "field of view" not in against else notes).append(
+            f"The images are not taken to be in MNI space, as {against}. So the regions are tiles. "
+            "If they are in it, give --atlas aal."
         )
+    elif choice == "auto":
+        choice = "aal"
+        notes.append(
+            "The images fit MNI space, so the regions are AAL's, with tiles wherever it has none. "
+            "--atlas aal analyses its grey matter alone."
+        )
+    # Where 0 is a value, as for lesions, a few images don't show where the data are.
+    outline = observed if zeros_missing else None
+    inside = _read_mask(settings.mask, grid, outline, scope, notes, warnings) if settings.mask else None
     if choice == "none":
         labels = _tiles(grid.shape)
-        name, names = "tiles", {value: f"Tile {value}" for value in range(1, labels.max() + 1)}
+        name, names = TILES, {value: f"Tile {value}" for value in range(1, labels.max() + 1)}
     else:
         name, source = _parcellation(choice, settings, scope, warnings)
         labels = resample_nearest(source.labels, source.grid, grid, 0).astype(np.int32)
@@ -68,17 +86,37 @@ def load_atlas(settings: Settings, grid: Grid, scope: Scope = ANYWHERE, observed
         notes += source.notes
         if not same_grid(source.grid, grid):
             notes.append(f"The atlas ({describe(source.grid)}) was resampled to the images by nearest neighbour.")
-        warnings += _check_overlap(name, source, labels, grid, observed) + _check_sides(source, names)
-        if choice in BUILT_IN_ATLASES and not in_mni:
-            warnings.append(f"{name} is in MNI space, and the images don't look it. Its names may not apply to them.")
+        if settings.atlas != "auto":
+            warnings += _check_overlap(name, source, grid, outline) + _check_sides(source, names)
+        if choice in BUILT_IN_ATLASES and against:
+            warnings.append(f"{name} is in MNI space, and the images may not be: {against}. Its names may not apply.")
         present = _values(labels)
         if empty := [names[value] for value in names if value not in present]:
             notes.append(f"No voxel of the images' grid is in {counted(len(empty), 'region')}: {some(empty, 200)}.")
-    if settings.mask:
-        labels = _masked(labels, settings.mask, grid, scope, notes)
+        if settings.atlas == "auto":
+            _tile_the_rest(labels, names, _around(observed, grid) if inside is None else inside, grid)
+    if inside is not None:
+        labels = _masked(labels, inside, name, notes, warnings)
     present = _values(labels)
     names = {value: text for value, text in names.items() if value in present}
-    return Atlas(labels, names, name, in_mni, tuple(notes), tuple(warnings))
+    return Atlas(labels, names, name, against is None, tuple(notes), tuple(warnings))
+
+
+def _around(observed: np.ndarray | None, grid: Grid) -> np.ndarray:
+    """Everywhere that a cohort in MNI space may have data, given where a few of its images do."""
+    from scipy import ndimage
+
+    brain = template_brain(grid)
+    if observed is None:
+        return brain
+    return brain | ndimage.binary_dilation(observed, iterations=math.ceil(_MARGIN_MM / grid.step_mm))
+
+
+def _tile_the_rest(labels: np.ndarray, names: dict[int, str], wanted: np.ndarray, grid: Grid) -> None:
+    rest, last = np.flatnonzero(wanted & (labels == 0)), max(names)
+    for number, part in enumerate(split(grid.to_mm(rest), TILE_VOXELS) if len(rest) else [], 1):
+        np.put(labels, rest[part], last + number)
+        names[last + number] = f"Tile {number} {OUTSIDE_AAL}"
 
 
 def _values(labels: np.ndarray) -> set[int]:
@@ -99,11 +137,16 @@ def _parcellation(choice: str, settings: Settings, scope: Scope, warnings: list[
         warnings.append(f"The atlas has {source.doubt}.")
     if settings.labels:
         names = read_names(scope.check(expand_home(settings.labels), "labels"), source.values)
-        if len(source.values) < 0.75 * len(names):
-            warnings.append(
-                f"{settings.labels} names {len(names):,} regions and the atlas has {len(source.values):,}. "
-                "Check that they belong together."
+        if len(source.values) < len(names):
+            first = source.values[0]
+            text = (
+                f"{settings.labels} names {len(names):,} regions and the atlas has {len(source.values):,}, of which "
+                f"{first} is taken to be {names[first]}. Check that they belong together."
             )
+            if len(source.values) < 0.75 * len(names) or max(names) > source.values[-1]:
+                warnings.append(text)
+            else:
+                source = replace(source, notes=(*source.notes, text))
     else:
         names, note = find_names(volume.files[0], source.values, scope)
         source = replace(source, notes=(*source.notes, note))
@@ -126,25 +169,15 @@ def _tiles(shape: tuple[int, ...]) -> np.ndarray:
     return ((i * parts[1] + j) * parts[2] + k + 1).astype(np.int32)
 
 
-def _check_overlap(
-    name: str, source: Parcellation, labels: np.ndarray, grid: Grid, observed: np.ndarray | None
-) -> list[str]:
-    """A small atlas within the data is fine, and so is a slab of data within the atlas. Neither is not."""
-    if observed is None or not observed.any():
-        observed = np.ones(grid.shape, dtype=bool)
-    shared = np.count_nonzero(labels[observed])
-    of_data = shared / np.count_nonzero(observed)
-    of_atlas = min(shared * grid.spacing.prod() / (np.count_nonzero(source.labels) * source.grid.spacing.prod()), 1)
-    overlap = f"{of_atlas:.0%} of the atlas {name} has data, and {of_data:.0%} of the data lie in it"
-    if max(of_data, of_atlas) < _LITTLE_OVERLAP:
+def _check_overlap(name: str, source: Parcellation, grid: Grid, observed: np.ndarray | None) -> list[str]:
+    overlap = Overlap.of(source.labels > 0, source.grid, observed, grid)
+    if overlap.best < LITTLE:
         raise InputError(
-            f"The atlas and the images barely overlap: {overlap}. They are probably in different spaces. "
-            "Use an atlas in the images' space, or --atlas none.",
+            f"The atlas and the images barely overlap: {overlap.describe(f'the atlas {name}')}. They are probably in "
+            "different spaces. Use an atlas in the images' space, or --atlas none.",
             "atlas",
         )
-    if max(of_data, of_atlas) < _PARTIAL_OVERLAP:
-        return [f"The overlap is small: {overlap}. Check that they are in the same space."]
-    return []
+    return overlap.warnings(f"the atlas {name}")
 
 
 def _check_sides(source: Parcellation, names: dict[int, str]) -> list[str]:
@@ -166,15 +199,29 @@ def _check_sides(source: Parcellation, names: dict[int, str]) -> list[str]:
     ]
 
 
-def _masked(labels: np.ndarray, path: str, grid: Grid, scope: Scope, notes: list[str]) -> np.ndarray:
-    inside = read_map(path, grid, scope, "mask", nearest=True) > MASK_THRESHOLD
-    kept, total = np.count_nonzero(labels[inside]), np.count_nonzero(inside)
-    if not kept:
+def _read_mask(
+    path: str, grid: Grid, observed: np.ndarray | None, scope: Scope, notes: list[str], warnings: list[str]
+) -> np.ndarray:
+    values, own = read_own_grid(path, scope, "mask")
+    inside = resample_nearest(values > MASK_THRESHOLD, own, grid, False)
+    if not inside.any():
         raise InputError(
-            f"The mask {path} leaves nothing to analyse: it is above {MASK_THRESHOLD} at {total:,} voxels of the "
-            "images' grid, none of them in the atlas. Check that it is in the images' space, or give --atlas none.",
+            f"The mask {path} leaves nothing to analyse: it is above {MASK_THRESHOLD} at no voxel of the images' grid. "
+            "Check that it is in the images' space.",
             "mask",
         )
-    outside = f", of which {total - kept:,} are outside the atlas and left out" if kept < total else ""
-    notes.append(f"The mask is above {MASK_THRESHOLD} at {counted(int(total), 'voxel')}{outside}.")
+    notes.append(f"The mask is above {MASK_THRESHOLD} at {counted(int(inside.sum()), 'voxel')}.")
+    warnings += Overlap.of(values > MASK_THRESHOLD, own, observed, grid).warnings("the mask")
+    return inside
+
+
+def _masked(labels: np.ndarray, inside: np.ndarray, atlas: str, notes: list[str], warnings: list[str]) -> np.ndarray:
+    kept, total = np.count_nonzero(labels[inside]), np.count_nonzero(inside)
+    remedy = "To analyse them, give --atlas auto or --atlas none."
+    if not kept:
+        raise InputError(f"The mask leaves nothing to analyse: none of its voxels is in the atlas. {remedy}", "mask")
+    if kept < total:
+        (warnings if total - kept > _MOST_CUT * total else notes).append(
+            f"Of the mask's {total:,} voxels, {total - kept:,} are outside the atlas {atlas} and left out. {remedy}"
+        )
     return np.where(inside, labels, 0).astype(np.int32)

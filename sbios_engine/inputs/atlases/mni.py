@@ -1,39 +1,77 @@
-"""Guess whether images are in MNI space. Header codes are too often absent or wrong, so geometry decides."""
+"""Whether images are in MNI space. A header's code is often left at its default, so the brain must fit too."""
 
 import numpy as np
 
 from sbios_engine.inputs.atlases.parcellations import aal
 from sbios_engine.inputs.images.geometry import resample_nearest
-from sbios_engine.space.grid import Grid
+from sbios_engine.space.grid import MNI, OTHER_TEMPLATE, TALAIRACH, Grid
 
-# The bounding boxes of FSL, SPM, AFNI, fMRIPrep and nilearn all have their centres and sides in these ranges (mm).
-_CENTRE = np.array([(-4, -24, 2), (4, -12, 28)])
-_SIDES = np.array([(135, 170, 115), (205, 245, 205)])
-_STEP = 4
+# The first and last voxel's centre (mm) in the templates of FSL, SPM8, SPM12, CAT12, fMRIPrep and nilearn.
+_BOXES = np.array(
+    [
+        [(-90, -126, -72), (90, 90, 108)],
+        [(-78, -112, -50), (78, 76, 85)],
+        [(-78, -112, -70), (78, 76, 85)],
+        [(-84, -120, -72), (84, 84, 96)],
+        [(-96, -132, -78), (96, 96, 114)],
+        [(-98, -134, -72), (98, 98, 116)],
+    ]
+)
+_STEP = 4  # mm, at which outlines are compared
+_MIDDLE = (-5, 50)  # z of the slices that every field of view holds and no dropout reaches
 
 
 def looks_like_mni(grid: Grid, observed: np.ndarray | None = None) -> bool:
-    """Whether the field of view is a template's, or else the data outline a brain where the template's lies.
+    """`observed` (bool, grid.shape) is where the images have data."""
+    return why_not_mni(grid, observed) is None
 
-    `observed` (bool, grid.shape) is where the images have data. A brain that is only aligned to AC-PC can pass.
-    """
+
+def why_not_mni(grid: Grid, observed: np.ndarray | None = None) -> str | None:
+    """The evidence against MNI space, or None if the header or the outline speaks for it and neither against."""
+    if grid.code in (TALAIRACH, OTHER_TEMPLATE):
+        return f"their header says {'Talairach space' if grid.code == TALAIRACH else 'another template'}"
     axes = grid.affine[:3, :3]
-    sides = grid.spacing * grid.shape
-    if np.abs(axes - np.diag(np.diag(axes))).max() > 0.01 * grid.spacing.min() or (sides < 0.7 * _SIDES[0]).any():
-        return False
-    centre = grid.to_mm(np.array([0, grid.size - 1])).mean(axis=0)
-    boxed = all(((low <= x) & (x <= high)).all() for x, (low, high) in ((centre, _CENTRE), (sides, _SIDES)))
+    if np.abs(axes - np.diag(np.diag(axes))).max() > 0.01 * grid.spacing.min():
+        return "their axes are tilted"
+    if (grid.spacing * grid.shape < (95, 120, 80)).any():
+        return "their field of view is less than a human brain"
+    corners = grid.to_mm(np.array([0, grid.size - 1]))
+    claimed = grid.code == MNI or (np.abs(_BOXES - corners) <= grid.spacing + 2).all(axis=(1, 2)).any()
+    unclaimed = None if claimed else "neither their header nor their field of view is that of an MNI template"
     if observed is None or observed.mean() > 0.9 or not observed.any():
-        return boxed
+        return unclaimed
+    covered, rim, core, inside = _fit(grid, observed)
+    if core > 0.95 and covered > 0.5 and rim < 0.45:
+        return f"the brain is smaller than the template's, of whose outer cortex it covers {rim:.0%}"
+    if inside < 0.95 and covered < 0.9:
+        return f"the brain does not fit the template: {1 - inside:.0%} of it lies outside"
+    return None if inside >= 0.95 and covered >= 0.85 and rim >= 0.7 else unclaimed
+
+
+def template_brain(grid: Grid) -> np.ndarray:
+    """(bool, grid.shape) the MNI brain, with a margin of about a centimetre."""
+    coarse, _, brain = _template()
+    return resample_nearest(brain, coarse, grid, False)
+
+
+def _template() -> tuple[Grid, np.ndarray, np.ndarray]:
+    """A coarse grid, with the grey matter and a generous brain on it."""
+    from scipy import ndimage
+
     atlas = aal()
     grey = atlas.labels[::_STEP, ::_STEP, ::_STEP] > 0
     coarse = Grid.of(grey.shape, atlas.grid.affine @ np.diag([_STEP, _STEP, _STEP, 1]))
-    covered = resample_nearest(observed, grid, coarse, False)[grey].mean()
-    if boxed and covered >= 0.7:
-        return True
-    if not boxed and covered < 0.85:
-        return False
+    return coarse, grey, ndimage.binary_fill_holes(ndimage.binary_dilation(grey, iterations=3))
+
+
+def _fit(grid: Grid, observed: np.ndarray) -> tuple[float, float, float, float]:
+    """The shares of the grey matter, the outer cortex and the deep brain that have data, and of the data inside."""
     from scipy import ndimage
 
-    brain = ndimage.binary_fill_holes(ndimage.binary_dilation(grey, iterations=3))
-    return bool(resample_nearest(brain, coarse, grid, False)[observed].mean() >= 0.95)
+    coarse, grey, brain = _template()
+    z = coarse.to_mm(np.arange(coarse.size))[:, 2].reshape(coarse.shape)
+    middle = (z >= _MIDDLE[0]) & (z <= _MIDDLE[1])
+    rim = middle & grey & ~ndimage.binary_erosion(brain, iterations=5)
+    core = middle & ndimage.binary_erosion(brain, iterations=7)
+    seen, inside = resample_nearest(observed, grid, coarse, False), resample_nearest(brain, coarse, grid, False)
+    return seen[grey].mean(), seen[rim].mean(), seen[core].mean(), inside[observed].mean()

@@ -10,9 +10,11 @@ import numpy as np
 
 from sbios_engine.errors import InputError
 from sbios_engine.inputs.atlases.region_names import Names, read_names
-from sbios_engine.inputs.images.files import Unreadable, Volume, single_volume
+from sbios_engine.inputs.images.files import Unreadable, Volume
 from sbios_engine.inputs.images.geometry import resample_nearest
-from sbios_engine.inputs.images.volumes import Header, check_length, read_array, read_header
+from sbios_engine.inputs.images.headers import Header
+from sbios_engine.inputs.images.selectors import single_volume
+from sbios_engine.inputs.images.volumes import check_length, read_array, read_header
 from sbios_engine.scope import ANYWHERE
 from sbios_engine.space.grid import Grid
 
@@ -40,11 +42,11 @@ def read_parcellation(volume: Volume, threshold: float) -> Parcellation:
             raise Unreadable(f"has {header.n_volumes:,} volumes; the limit is {MAX_REGIONS:,} regions")
         check_length(volume, header)
         notes: tuple[str, ...] = ()
-        if header.n_volumes > 1:
+        if header.n_volumes > 1 and volume.index is None:
             labels, values = _most_probable(volume, header, threshold), list(range(1, header.n_volumes + 1))
             notes = (f"Each voxel has its most probable region, if that is above {threshold:.0%} (--atlas-threshold).",)
         else:
-            labels = _whole_numbers(read_array(volume, header))
+            labels = _whole_numbers(read_array(volume, header), header)
             values = np.unique(labels[labels > 0]).tolist()
         if not labels.any():
             raise Unreadable("labels no voxel")
@@ -55,11 +57,18 @@ def read_parcellation(volume: Volume, threshold: float) -> Parcellation:
     return Parcellation(labels, header.grid, tuple(values), {}, notes, header.doubt)
 
 
-def _whole_numbers(data: np.ndarray) -> np.ndarray:
+def _whole_numbers(data: np.ndarray, header: Header) -> np.ndarray:
+    """Labels that were scaled to fit an integer type come back up to half a step from what they were."""
     if data.dtype.kind == "f":
         data = np.where(np.isfinite(data), data, 0)
-        rounded = np.rint(data)
-        if np.abs(data - rounded).max() > 0.05:
+        rounded, step = np.rint(data), abs(header.slope) if header.dtype.kind in "iu" else 0.0
+        error = np.abs(data - rounded).max()
+        if error > 1e-3 and step > 1:
+            raise Unreadable(
+                f"was scaled on saving, in steps of {step:.3g}, to fit {header.dtype.name}, so its labels are lost. "
+                "Save the original again as int16"
+            )
+        if error > 0.05 and (error > 0.51 * step or len(np.unique(data)) > len(np.unique(rounded))):
             raise Unreadable("has values that are not whole numbers. If it was resampled, use nearest neighbour")
         data = rounded
     if data.min() < 0 or data.max() >= 2**31:

@@ -191,17 +191,23 @@ def _zipped(rows: list[list[str]], column: int, names: list[str], path: Path) ->
 
 
 def _from_list(names: list[str], values: list[int], path: Path) -> Names:
-    """Names without numbers. Only a count that agrees with the atlas shows that they line up."""
+    """Names without numbers. A list may go on past the atlas's last region, as one that was cut to a mask has."""
     if names and role_key(names[0]) in _NAME_HEADS:
         names = names[1:]
-    if names and _is_background(names[0]):
-        names = names[1:]
-    if len(names) == values[-1]:
+    anchored = bool(names) and _is_background(names[0])
+    names = names[anchored:]
+    if len(names) == values[-1] + 1 and not anchored:
+        raise InputError(
+            f"{path} lists one name more than the atlas's highest value, {values[-1]}, so '{names[0]}' could be its "
+            "background. If it is, call the first line Background; if not, add a first line that is.",
+            "labels",
+        )
+    if len(names) >= values[-1]:
         return dict(enumerate(names, 1))
     if len(names) == len(values):
         return dict(zip(values, names, strict=True))
     raise InputError(
         f"{path} lists {counted(len(names), 'name')}, but the atlas has {counted(len(values), 'region')} with values "
-        f"up to {values[-1]}. Put each region's value before its name, or call the first line Background if it is.",
+        f"up to {values[-1]}. Put each region's value before its name.",
         "labels",
     )

@@ -7,12 +7,38 @@ from typing import Any
 
 import numpy as np
 
-from sbios_engine.errors import InputError
-from sbios_engine.inputs.tables.table import IN_MEMORY, expand_home
+from sbios_engine.inputs.tables.table import IN_MEMORY
 from sbios_engine.scope import Scope
 
-SUFFIXES = (".nii.gz", ".nii", ".hdr", ".img", ".hdr.gz", ".img.gz", ".mgz", ".mgh")
+SUFFIXES = (
+    ".nii.gz",
+    ".nii",
+    ".hdr",
+    ".img",
+    ".hdr.gz",
+    ".img.gz",
+    ".mgz",
+    ".mgh",
+    ".head",
+    ".brik",
+    ".brik.gz",
+    ".mnc",
+    ".mnc.gz",
+)
+# What a name may be completed with, in order. A pair is known by its header.
+ENDINGS = (".nii.gz", ".nii", ".hdr", ".mgz", ".HEAD", ".mnc")
 SURFACE_DATA = "holds surface data (CIFTI or GIFTI), and SBIOS needs volumes: export it as NIfTI"
+_OTHER_FORMATS = {
+    (".gii", ".gii.gz"): SURFACE_DATA,
+    (".dcm", ".ima"): "is DICOM: convert it with dcm2niix, and register it",
+    (".par", ".rec"): "is Philips PAR/REC: convert it with dcm2niix, and register it",
+    (".nrrd", ".nhdr"): "is NRRD: save it as NIfTI with 3D Slicer or ANTs' ConvertImage",
+    (".mha", ".mhd"): "is an ITK MetaImage: save it as NIfTI with 3D Slicer or ANTs' ConvertImage",
+    (".mif", ".mif.gz", ".mih"): "is an MRtrix image: make it NIfTI with mrconvert",
+    (".vmp", ".vmr", ".vtc"): "is a BrainVoyager file: export it as NIfTI",
+    (".mat", ".npy", ".npz"): "is a MATLAB or NumPy array, which has no grid: save it as NIfTI with its affine",
+    (".png", ".jpg", ".jpeg", ".tif", ".tiff"): "is a picture, which has no grid: use the map that it was drawn from",
+}
 
 
 class Unreadable(Exception):
@@ -63,6 +89,17 @@ def is_pair(path: Path) -> bool:
     return image_suffix(path.name).lower().startswith((".hdr", ".img"))
 
 
+def is_afni(path: Path) -> bool:
+    return image_suffix(path.name).lower().startswith((".head", ".brik"))
+
+
+def header_file(path: Path) -> Path:
+    """The file that an image of two files is known by."""
+    if is_afni(path):
+        return path.with_name(image_stem(path.name) + (".HEAD" if image_suffix(path.name)[1].isupper() else ".head"))
+    return sibling(path, ".hdr") if is_pair(path) else path
+
+
 def is_file(path: Path, scope: Scope, field: str) -> bool:
     """Whether `path` is a regular file. One outside the scope is refused, there or not."""
     try:
@@ -76,15 +113,22 @@ def locate(path: Path, scope: Scope, field: str) -> tuple[Path, ...]:
     path = scope.check(path, field)
     if not image_suffix(path.name):
         if is_file(path, scope, field):
-            surface = path.name.lower().endswith((".gii", ".gii.gz"))
-            raise Unreadable(SURFACE_DATA if surface else "is not .nii, .nii.gz, .hdr/.img or .mgz: convert it")
-        completed = [Path(f"{path}{suffix}") for suffix in (".nii.gz", ".nii", ".hdr", ".mgz")]
+            causes = (cause for endings, cause in _OTHER_FORMATS.items() if path.name.lower().endswith(endings))
+            raise Unreadable(next(causes, "is not NIfTI, Analyze, AFNI, MINC or .mgz: convert it to NIfTI"))
+        completed = [Path(str(path).removesuffix(".") + ending) for ending in ENDINGS]  # AFNI's names may end in a dot
         found = [other for other in completed if is_file(other, scope, field)]
         if len(found) > 1:
             raise Unreadable(f"could be {' or '.join(other.name for other in found)}: add the extension")
         path = found[0] if found else path
     if not is_file(path, scope, field):
         raise Unreadable("is a folder" if path.is_dir() else "does not exist")
+    if is_afni(path):
+        head = header_file(path)
+        brick = head.with_suffix(".BRIK" if head.suffix.isupper() else ".brik")
+        bricks = [one for one in (brick, Path(f"{brick}.gz")) if is_file(one, scope, field)]
+        if not bricks or not is_file(head, scope, field):
+            raise Unreadable(f"lacks its other half, {(head if bricks else brick).name}")
+        return head, bricks[0]
     if not is_pair(path):
         return (path,)
     pair = (sibling(path, ".hdr"), sibling(path, ".img"))
@@ -93,13 +137,3 @@ def locate(path: Path, scope: Scope, field: str) -> tuple[Path, ...]:
             raise Unreadable(f"lacks its other half, {half.name}")
     orientation = sibling(path, ".mat")
     return (*pair, orientation) if is_file(orientation, scope, field) else pair
-
-
-def single_volume(source: Any, scope: Scope, field: str) -> Volume:
-    """A path or a nibabel image that an option gave."""
-    if not isinstance(source, str | Path):
-        return Volume(image=source)
-    try:
-        return Volume(locate(expand_home(source), scope, field))
-    except Unreadable as cause:
-        raise InputError(f"{source} {cause}.", field) from None

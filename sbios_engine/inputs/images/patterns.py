@@ -7,7 +7,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 
 from sbios_engine.errors import InputError
-from sbios_engine.inputs.images.files import SUFFIXES, image_stem, image_suffix, is_pair, sibling
+from sbios_engine.inputs.images.files import SUFFIXES, header_file, image_stem, image_suffix
 from sbios_engine.scope import Scope
 
 PLACEHOLDER = "{subject}"
@@ -64,7 +64,7 @@ def _exact(root: Path, rest: str, subject: str, scope: Scope, field: str) -> lis
     names = [rest.replace(PLACEHOLDER, spelling) for spelling in spellings(subject)]
     # sub-{subject}/{subject}_map.nii needs the prefix once in each place.
     names.append(rest.replace(f"sub-{PLACEHOLDER}", PLACEHOLDER).replace(PLACEHOLDER, subject))
-    endings = [""] if image_suffix(rest) else ["", *SUFFIXES]
+    endings = [""] if image_suffix(rest) else ["", *SUFFIXES, ".HEAD"]
     for name in dict.fromkeys(names):
         # A broken link counts as found, so that it is reported and not taken for a subject without a scan.
         found = [root / (name + end) for end in endings if os.path.lexists(scope.check(root / (name + end), field))]
@@ -107,4 +107,4 @@ def _walk(root: Path, scope: Scope) -> Iterator[Path]:
 
 
 def _one_per_pair(paths: Iterable[Path]) -> list[Path]:
-    return sorted({sibling(path, ".hdr") if is_pair(path) else path for path in paths})
+    return sorted({header_file(path) for path in paths})

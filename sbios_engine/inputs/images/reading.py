@@ -10,10 +10,11 @@ from isal import isal_zlib
 
 from sbios_engine.errors import InputError, listing
 from sbios_engine.inputs.images import geometry
-from sbios_engine.inputs.images.files import Unreadable, Volume, single_volume
+from sbios_engine.inputs.images.files import Unreadable, Volume
+from sbios_engine.inputs.images.headers import Header
+from sbios_engine.inputs.images.selectors import single_volume
 from sbios_engine.inputs.images.sources import Pairing, Source
 from sbios_engine.inputs.images.volumes import (
-    Header,
     check_length,
     read_array,
     read_header,
@@ -23,12 +24,10 @@ from sbios_engine.inputs.images.volumes import (
 from sbios_engine.inputs.tables.cells import counted, some
 from sbios_engine.scope import Scope
 from sbios_engine.settings import Settings
-from sbios_engine.space.grid import Grid
+from sbios_engine.space.grid import MNI, TALAIRACH, Grid
 
 MASK_THRESHOLD = 0.5  # suits 0/1, 0/255 and probabilities alike; NaN is outside
 
-_ODD_SCALE = 5.0
-_FEW_OBSERVED = 0.25
 _SCALE_SAMPLE = 2000
 
 
@@ -62,6 +61,7 @@ def inspect_images(
     """As check_images, with (notes, warnings) about resampling and orientation."""
     grid, first = None, ""
     faults, elsewhere = [], []
+    spaces: dict[int | None, str] = {}
     doubtful = defaultdict(list)
     stacks: dict[Any, Header | Unreadable] = {}
     for done, source in enumerate(sources, 1):
@@ -75,6 +75,8 @@ def inspect_images(
                 grid, first = header.grid, volume.name
             if not geometry.same_grid(grid, header.grid):
                 elsewhere.append(f"{source.subject}: {volume.name} {_difference(header.grid, grid)}")
+            if volume is source.image:
+                spaces.setdefault(header.grid.code, source.subject)
             if header.doubt:
                 doubtful[header.doubt].append(source.subject)
         tick(done)
@@ -94,6 +96,13 @@ def inspect_images(
         f"The images of {some(dict.fromkeys(subjects), 3)} have {doubt}. Check left and right against a known result."
         for doubt, subjects in doubtful.items()
     ]
+    if TALAIRACH in spaces and MNI in spaces:
+        warnings.append(
+            f"Some images' headers say Talairach space ({spaces[TALAIRACH]}) and some MNI ({spaces[MNI]}). "
+            "Check that all were registered to one template."
+        )
+    if grid.unit != "mm":
+        notes.append(f"The headers' unit is {grid.unit}. The maps keep it, and every table and figure is in mm.")
     return grid, notes, warnings
 
 
@@ -122,7 +131,8 @@ def _checked_header(volume: Volume, stacks: dict[Any, Header | Unreadable]) -> H
 def _difference(other: Grid, grid: Grid) -> str:
     if other.shape == grid.shape and np.allclose(other.spacing, grid.spacing, rtol=1e-3):
         return f"is displaced by up to {geometry.displacement(other, grid):.3g} mm"
-    return f"has {geometry.describe(other)}"
+    unit = f", as its header's unit is {other.unit} and not {grid.unit}" if other.unit != grid.unit else ""
+    return f"has {geometry.describe(other)}{unit}"
 
 
 class _Reader:
@@ -226,47 +236,13 @@ def read_voxels(
     return [readings[i] for i in range(len(sources))]
 
 
-def review_readings(subjects: Sequence[str], readings: Sequence[Reading], n_voxels: int) -> tuple[list[str], list[str]]:
-    """(notes, warnings): how many zeros were taken as missing, and which images stand out."""
-    notes, warnings = [], []
-    if zeros := sum(reading.zeros_as_missing for reading in readings):
-        notes.append(
-            f"Took {counted(zeros, 'exact zero')} ({zeros / (n_voxels * len(readings)):.1%} of the values read) as "
-            "missing. If 0 is a real value, as in grey-matter maps, give --zeros value."
-        )
-    named = dict(zip(subjects, readings, strict=True))
-    usual_count = np.median([reading.observed for reading in readings] or [0])
-    usual_scale = np.median([reading.scale for reading in readings if reading.scale] or [1])
-    ratios = {subject: reading.scale / usual_scale for subject, reading in named.items() if reading.scale}
-    copies = defaultdict(list)
-    for subject, reading in named.items():
-        if reading.checksum and not reading.constant:
-            copies[reading.checksum, reading.observed, reading.scale].append(subject)
-    findings = {
-        "are empty": [s for s, r in named.items() if not r.observed],
-        "are nearly all missing": [
-            f"{s} ({r.observed / n_voxels:.1%} observed)"
-            for s, r in named.items()
-            if 0 < r.observed < _FEW_OBSERVED * usual_count
-        ],
-        "are constant": [s for s, r in named.items() if r.constant and r.observed > 1],
-        "are on a scale far from the rest, so check their units": [
-            f"{s} ({ratio:.2g} × the median)" for s, ratio in ratios.items() if not 1 / _ODD_SCALE < ratio < _ODD_SCALE
-        ],
-        "are identical, though the model takes subjects as independent": [
-            " = ".join(same) for same in copies.values() if len(same) > 1
-        ],
-    }
-    warnings = [f"These subjects' images {what}: {some(names, 50)}." for what, names in findings.items() if names]
-    return notes, warnings
-
-
 def read_own_grid(path_or_image: Any, scope: Scope, field: str) -> tuple[np.ndarray, Grid]:
     """One 3D map as a float32 RAS array, and the grid that it is on."""
     volume = single_volume(path_or_image, scope, field)
     try:
         header = read_header(volume)
-        require_one_volume(header)
+        if volume.index is None:
+            require_one_volume(header)
         with np.errstate(over="ignore"):
             values = read_array(volume, header, exact_zero=True).astype(np.float32)
     except Unreadable as cause:

@@ -9,10 +9,11 @@ from functools import partial
 from pathlib import Path
 
 from sbios_engine.errors import InputError, listing
-from sbios_engine.inputs.images.files import Unreadable, Volume, image_stem, image_suffix, locate, single_volume
+from sbios_engine.inputs.images.files import Unreadable, Volume, image_stem, image_suffix
 from sbios_engine.inputs.images.patterns import PLACEHOLDER, match_bids, match_pattern
+from sbios_engine.inputs.images.selectors import selected, single_volume, split_selector
 from sbios_engine.inputs.images.volumes import read_header
-from sbios_engine.inputs.tables.cells import counted, some
+from sbios_engine.inputs.tables.cells import DROPPED_IN, counted, some
 from sbios_engine.inputs.tables.table import IN_MEMORY, Table, expand_home
 from sbios_engine.scope import ANYWHERE, Scope
 from sbios_engine.settings import Settings
@@ -68,9 +69,9 @@ class _Search:
     def option(self) -> str:
         return f"{self.role}s"
 
-    def add(self, subject: str, path: Path, setting: str, index: int | None = None) -> None:
+    def add(self, subject: str, path: Path, setting: str, selector: str | None) -> None:
         try:
-            self.found[subject] = Volume(locate(path, self.scope, setting), index)
+            self.found[subject] = selected(path, selector, self.scope, setting)
         except Unreadable as cause:
             self.faults.append(f"{subject}: {path} {cause}")
 
@@ -85,12 +86,12 @@ class _Search:
             elif text == IN_MEMORY:
                 self.faults.append(f"{subject}: its {self.role} was given in memory and is no longer there")
             else:
-                spm = re.fullmatch(r"(.+\.(?:nii|img|gz)),([1-9][0-9]{0,8})", text)  # SPM counts volumes from 1
-                path = self.table.folder / expand_home((spm[1] if spm else text).replace("\\", "/"))
-                self.add(subject, path, "table", int(spm[2]) - 1 if spm else None)
+                name, selector = split_selector(text)
+                self.add(subject, self.table.folder / expand_home(name.replace("\\", "/")), "table", selector)
 
     def by_option(self, text: str) -> None:
         """`text` is relative to the table's folder, or else to the working folder."""
+        text, selector = split_selector(text) if PLACEHOLDER in text else (text, None)
         path = expand_home(text)
         folders = [self.table.folder]
         if not path.is_absolute() and Path.cwd() != self.table.folder and self.scope.allows(Path.cwd() / path):
@@ -100,7 +101,7 @@ class _Search:
                 if matches := self._match(
                     partial(match_pattern, folder, str(path), scope=self.scope, field=self.option)
                 ):
-                    return self._take(matches, text)
+                    return self._take(matches, text, selector)
             return self._take({}, str(folders[0] / path))
         if re.search(r"[*?{]", text) and not os.path.lexists(self.scope.check(folders[0] / path, self.option)):
             raise InputError(
@@ -128,7 +129,7 @@ class _Search:
             )
         return matches
 
-    def _take(self, matches: dict[str, list[Path]], where: str) -> None:
+    def _take(self, matches: dict[str, list[Path]], where: str, selector: str | None = None) -> None:
         if not matches:
             raise InputError(
                 f"{where} has no {self.role} for any subject (such as {some(self.subjects, 3)}). Give a pattern such "
@@ -143,14 +144,16 @@ class _Search:
             )
         for subject in self.subjects:
             if subject in matches:
-                self.add(subject, matches[subject][0], self.option)
+                self.add(subject, matches[subject][0], self.option, selector)
             else:
                 self.dropped[subject] = f"no {self.role} in {where}"
         first = next(subject for subject in self.subjects if subject in matches)
         self.notes.append(f"Each {self.role} was matched on the subject's ID, such as {first} to {matches[first][0]}.")
         if self.dropped:
             lost = counted(len(self.dropped), "subject")
-            self.warnings.append(f"Left out {lost} with no {self.role} in {where}: {some(self.dropped)}.")
+            self.warnings.append(
+                f"Left out {lost} with no {self.role} in {where}: {some(self.dropped, rest=DROPPED_IN)}."
+            )
         # With a wildcard or a folder, one subject's only match may be another task or contrast than the rest's.
         kinds = {s: _without_id(paths[0], s) for s, paths in matches.items()}
         usual, count = Counter(kinds.values()).most_common(1)[0]
@@ -164,6 +167,8 @@ class _Search:
             n_volumes = read_header(stack).n_volumes
         except Unreadable as cause:
             raise InputError(f"{stack.name} {cause}.", self.option) from None
+        if stack.index is not None:
+            raise InputError(f"--{self.option} needs a volume for each row, and {stack.name} is one.", self.option)
         rows = {subject: row for row, subject in enumerate(self.table.subjects)}
         if n_volumes != len(rows):
             shared = " For one mask for everybody, use --mask." if self.role == "mask" and n_volumes == 1 else ""

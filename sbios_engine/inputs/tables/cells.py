@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 Mark = Literal["point", "comma"]
+DROPPED_IN, REMARKS_IN = "the run's summary.json", "the run's subjects.tsv"
 
 # "None" and "-" are absent on purpose: they are real levels of a column such as medication.
 _MISSING = frozenset({"", ".", "na", "n/a", "n.a.", "nan", "null", "<na>", "#n/a", "#null!"})
@@ -86,10 +87,11 @@ def natural_key(text: str) -> list[str | int]:
     return [int(part) if i % 2 else part for i, part in enumerate(re.split(r"([0-9]{1,30})", fold(text)))]
 
 
-def some(items: Iterable[str], most: int = 8) -> str:
-    """A few items on one line, and a count of the rest."""
+def some(items: Iterable[str], most: int = 8, rest: str = "") -> str:
+    """A few items on one line, and a count of the others. `rest` is the file that lists them all."""
     names = list(items)
-    return ", ".join(names[:most]) + (f" and {len(names) - most:,} more" if len(names) > most else "")
+    more = f" and {len(names) - most:,} more" + f" (all are in {rest})" * bool(rest)
+    return ", ".join(names[:most]) + (more if len(names) > most else "")
 
 
 def counted(count: int, noun: str) -> str:

@@ -9,11 +9,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from sbios_engine.errors import InputError, listing
-from sbios_engine.inputs.tables.cells import counted, some
+from sbios_engine.inputs.tables.cells import DROPPED_IN, counted, some
 from sbios_engine.inputs.tables.columns import Variable, check_declarations, has_reference, read_variable
 from sbios_engine.inputs.tables.design_checks import check_rank, doubts
 from sbios_engine.inputs.tables.formula import Term, parse_terms
 from sbios_engine.inputs.tables.header import match_column
+from sbios_engine.inputs.tables.missing_codes import without_codes
+from sbios_engine.inputs.tables.relatives import dependence
 from sbios_engine.inputs.tables.table import Table
 from sbios_engine.inputs.tables.terms import Terms
 from sbios_engine.settings import Settings
@@ -73,6 +75,9 @@ def build_design(table: Table, settings: Settings, subjects: Collection[str] | N
         subjects = [
             subject for subject in (table.subjects if subjects is None else subjects) if subject not in excluded
         ]
+    table, coded = without_codes(
+        table, [name for name in used if name not in categorical or settings.missing_codes], settings
+    )
     kept, dropped = _complete_rows(table, [*used, *table.path_columns(settings).values()], subjects)
     variables = {name: read_variable(table, name, settings, kept, name in categorical) for name in used}
     _check_variables(variables, terms, exposures, table, settings)
@@ -96,8 +101,11 @@ def build_design(table: Table, settings: Settings, subjects: Collection[str] | N
     }
     notes = [note for variable in variables.values() for note in (*variable.notes, *_type_note(variable))]
     warnings += [doubt for variable in variables.values() for doubt in doubts(variable, kept)]
+    warnings += [*coded, *dependence(table, kept, used)]
     if dropped:
-        notes.append(f"Left out {counted(len(dropped), 'subject')} with a missing value: {some(dropped)}.")
+        notes.append(
+            f"Left out {counted(len(dropped), 'subject')} with a missing value: {some(dropped, rest=DROPPED_IN)}."
+        )
     described = Terms(names, n_exposures, meanings, profiles)
     return Design(matrix, described, offsets, kept, dropped | excluded, tuple(notes), tuple(warnings))
 

@@ -10,7 +10,6 @@ from sbios_engine.inputs.tables.columns import Variable
 
 _COLLINEAR = 1e-6  # a column's residual on those before it, as a share of its own length
 _INFLATED = 100.0  # variance inflation
-_MISSING_CODES = (-99999, -9999, -999, -99, -9, -7, -3, -1, 99, 777, 888, 999, 9999, 99999)
 _NO_ANSWER = frozenset({"?", "-", "--", "missing", "unknown", "nd", "not available", "#value!", "#div/0!", "#ref!"})
 
 
@@ -81,19 +80,14 @@ def _odd_levels(variable: Variable) -> list[str]:
 
 def _odd_numbers(variable: Variable, subjects: Sequence[str]) -> list[str]:
     values = variable.values
-    coded = np.isin(values, _MISSING_CODES)
-    rest = values[~coded]
-    if len(np.unique(rest)) < 2:
+    low, high = np.quantile(values, [0.1, 0.9])
+    if len(np.unique(values)) <= 10 or high == low:
         return []
-    reach = np.ptp(rest)
-    odd = coded & ((values < rest.min() - reach) | (values > rest.max() + reach))
-    if len(np.unique(values)) > 10:
-        low, high = np.quantile(values, [0.1, 0.9])
-        odd |= (high > low) & ((values < low - 20 * (high - low)) | (values > high + 20 * (high - low)))
+    odd = (values < low - 20 * (high - low)) | (values > high + 20 * (high - low))
     if not odd.any():
         return []
     cited = some(f"{subjects[i]} ({values[i]:g})" for i in np.flatnonzero(odd).tolist())
     return [
         f"Column '{variable.column.name}' has values far from the rest, which are used as they are: {cited}. "
-        "Write n/a for any that is a code for missing."
+        "Name any code for missing in --missing-codes."
     ]

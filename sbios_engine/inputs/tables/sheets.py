@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import Any
 
 from sbios_engine.errors import InputError
+from sbios_engine.inputs.tables import foreign
 from sbios_engine.inputs.tables.cells import as_text, trim
 
 MAX_BYTES = 256 * 2**20
@@ -30,7 +31,7 @@ _SAMPLE_LINES = 500
 @dataclass(frozen=True)
 class Sheet:
     rows: list[tuple[int, list[str]]]  # (line number, cells), without the empty rows
-    delimiter: str | None = None  # None for a workbook
+    delimiter: str | None = None  # None if the cells came ready cut, as a workbook's do
     name: str | None = None  # a workbook's name for the sheet
     notes: tuple[str, ...] = ()
 
@@ -51,10 +52,15 @@ def read_bytes(path: Path, field: str) -> bytes:
 def read_sheets(path: Path, encoding: str | None) -> list[Sheet]:
     """The sheets of a table that hold anything. A text file has one at most."""
     data = read_bytes(path, "table")
+    foreign.refuse_unreadable(path, data)
+    if foreign.is_stata(path, data):
+        return [Sheet(foreign.read_stata(path, data))]
     if data.startswith(b"PK\x03\x04"):
         return _workbook(path, data)
     text, notes = decode(data, path, encoding, "table")
-    sheet = split_text(text, path, "table")
+    if design := foreign.read_design_text(text, path):
+        return [Sheet(design[0], notes=(*notes, *design[1]))]
+    sheet = split_text(foreign.without_continuations(text), path, "table")
     return [Sheet(sheet.rows, sheet.delimiter, notes=notes)] if sheet.rows else []
 
 
@@ -143,8 +149,9 @@ def _delimiter(text: str) -> str:
 
     scores = {delimiter: agreement(delimiter) for delimiter in "\t;|,"}
     best = max(scores, key=scores.__getitem__)
-    only_decimal_commas = best == "," and not re.search(r"(?<!\d),|,(?!\d)", sample)
-    if (only_decimal_commas or scores[best] < len(lines) / 2) and agreement(" ") > max(scores[best], len(lines) / 2):
+    # A comma may be a decimal mark, or pick a volume as in all.nii,3.
+    only_other_commas = best == "," and not re.search(r"(?<!\d)(?<!\.nii)(?<!\.img)(?<!\.gz),|,(?!\d)", sample)
+    if (only_other_commas or scores[best] < len(lines) / 2) and agreement(" ") > max(scores[best], len(lines) / 2):
         return " "
     return best
 

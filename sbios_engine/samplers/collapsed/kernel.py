@@ -6,9 +6,9 @@ Here E counts the exposures that share the indicator.
 
 from typing import NamedTuple
 
-import numba
 import numpy as np
 
+from sbios_engine.compiling import compiled
 from sbios_engine.samplers.noise import fill_uniform
 from sbios_engine.samplers.packed import (
     FAST,
@@ -59,7 +59,7 @@ class Stretch(NamedTuple):
     effect_sums: np.ndarray  # (all exposures, 4, C, p)
 
 
-@numba.njit(nogil=True, cache=True, fastmath=FAST)
+@compiled(fastmath=FAST)
 def _project_weighted(qt: np.ndarray, field: np.ndarray, weight: np.ndarray, out: np.ndarray) -> None:
     """out (C, L) = Qᵀ(weight ∘ field); `field` (C, p) is overwritten."""
     for c in range(field.shape[0]):
@@ -68,7 +68,7 @@ def _project_weighted(qt: np.ndarray, field: np.ndarray, weight: np.ndarray, out
     project(qt, field, out)
 
 
-@numba.njit(nogil=True, cache=True, fastmath=FAST, error_model="numpy")
+@compiled(fastmath=FAST, error_model="numpy")
 def _top_eigenvalue(
     qt: np.ndarray,
     weight: np.ndarray,
@@ -107,7 +107,7 @@ def _top_eigenvalue(
     return top
 
 
-@numba.njit(nogil=True, cache=True, fastmath=FAST, error_model="numpy")
+@compiled(fastmath=FAST, error_model="numpy")
 def advance_blocks(
     basis: PackedBasis, fixed: CollapsedConstants, state: CollapsedChains, run: Stretch, share: tuple[int, int]
 ) -> None:

@@ -7,9 +7,9 @@ K is the number of columns with a θ: the E exposures, then the confounders.
 
 from dataclasses import dataclass
 
-import numba
 import numpy as np
 
+from sbios_engine.compiling import compiled
 from sbios_engine.samplers.noise import normals, stream
 from sbios_engine.samplers.packed import FAST, add_scaled, copy_into
 from sbios_engine.samplers.published.workspace import BlockFiles
@@ -97,7 +97,7 @@ def pass_block(shared: Pass, state: BlockState) -> PassSums:
     )
 
 
-@numba.njit(nogil=True, cache=True, fastmath=FAST)
+@compiled(fastmath=FAST)
 def _draw_eta(
     projected: np.ndarray,
     patchy: np.ndarray,
@@ -123,7 +123,7 @@ def _draw_eta(
             own[n] = sd[n] * own[n] + shrink[n] * left[n]
 
 
-@numba.njit(nogil=True, cache=True, fastmath=FAST)
+@compiled(fastmath=FAST)
 def _smooth_part(
     eta: np.ndarray, patchy: np.ndarray, design: np.ndarray, coefficients: np.ndarray, n_exposures: int, out: np.ndarray
 ) -> None:
@@ -134,7 +134,7 @@ def _smooth_part(
             add_scaled(out[r], design[r, k], coefficients[k])
 
 
-@numba.njit(nogil=True, cache=True, fastmath=FAST)
+@compiled(fastmath=FAST)
 def _to_residuals(
     projected: np.ndarray,
     patchy: np.ndarray,
@@ -179,7 +179,7 @@ def _subsamples(shared: Pass, chains: int, rng: np.random.Generator) -> np.ndarr
     return _shuffle_out(np.concatenate(shared.batches), starts[shared.schedule], starts[shared.schedule + 1], uniform)
 
 
-@numba.njit(nogil=True, cache=True)
+@compiled()
 def _shuffle_out(subjects: np.ndarray, starts: np.ndarray, stops: np.ndarray, uniform: np.ndarray) -> np.ndarray:
     """The first steps of a Fisher-Yates shuffle of subjects[starts[t]:stops[t]], for each chain and t."""
     members = np.empty(uniform.shape, np.int64)
@@ -191,7 +191,7 @@ def _shuffle_out(subjects: np.ndarray, starts: np.ndarray, stops: np.ndarray, un
     return members
 
 
-@numba.njit(nogil=True, cache=True, fastmath=FAST)
+@compiled(fastmath=FAST)
 def _add_subsamples(
     residual: np.ndarray, design: np.ndarray, start: int, members: np.ndarray, sums: np.ndarray
 ) -> None:
@@ -203,7 +203,7 @@ def _add_subsamples(
                     add_scaled(sums[t, e], design[i, e], residual[i])
 
 
-@numba.njit(nogil=True, cache=True, fastmath=FAST)
+@compiled(fastmath=FAST)
 def impute(
     vectors: np.ndarray,
     effects: np.ndarray,
@@ -247,7 +247,7 @@ def impute(
         copy_into(own, out)
 
 
-@numba.njit(nogil=True, cache=True, inline="always")
+@compiled(inline="always")
 def _add_at(values: np.ndarray, at: int, amount: np.float32) -> np.float32:
     """Add to values[at] and return it, or return 0 past the end."""
     if at >= len(values):

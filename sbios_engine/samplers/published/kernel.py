@@ -5,9 +5,9 @@ K counts the E exposures and then the confounders; R_i = Y*_i − θ_η,i.
 
 from typing import NamedTuple
 
-import numba
 import numpy as np
 
+from sbios_engine.compiling import compiled
 from sbios_engine.samplers.noise import fill_uniform
 from sbios_engine.samplers.packed import (
     FAST,
@@ -55,7 +55,7 @@ class Iteration(NamedTuple):
     totals: np.ndarray  # (blocks, C, 3) out: Σ θ_β² / λ, Σ θ_γ² / λ, and Σ |R_i − fitted_i|² − Σ |R_i|²
 
 
-@numba.njit(nogil=True, cache=True, fastmath=FAST)
+@compiled(fastmath=FAST)
 def _project_active(qt: np.ndarray, field: np.ndarray, delta: np.ndarray, start: int, out: np.ndarray) -> None:
     """out (C, L) = Qᵀ(δ ∘ field); `field` (C, p_b) is overwritten."""
     for c in range(len(field)):
@@ -65,7 +65,7 @@ def _project_active(qt: np.ndarray, field: np.ndarray, delta: np.ndarray, start:
     project(qt, field, out)
 
 
-@numba.njit(nogil=True, cache=True, fastmath=FAST, error_model="numpy")
+@compiled(fastmath=FAST, error_model="numpy")
 def advance_blocks(
     basis: PackedBasis, fixed: PublishedConstants, state: PublishedChains, now: Iteration, share: tuple[int, int]
 ) -> None:

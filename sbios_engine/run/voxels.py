@@ -1,0 +1,69 @@
+"""Which voxels are analysed, and what the user is told about the others."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from sbios_engine.errors import InputError
+from sbios_engine.estimate.least_squares import FEW_DIFFER, FEWEST_DIFFERING, UNSEPARATED, VANISHING, Fitted
+from sbios_engine.inputs.atlases.atlas import OUTSIDE_AAL, TILES
+from sbios_engine.inputs.tables.cells import counted, some
+from sbios_engine.inputs.tables.terms import Terms
+from sbios_engine.settings import Settings
+from sbios_engine.space.partition import arrange
+from sbios_engine.space.space import Space
+from sbios_engine.store.cohort import Layout
+
+_VANISHING = 1e-7  # of the sd at the cohort's livelier voxels: float32 could not hold such a difference beside them
+_WORTH_A_WARNING = 0.01  # of the voxels that enough subjects cover
+
+
+def codes_of(fitted: Fitted) -> np.ndarray:
+    """Why each voxel is left out, now that it can be compared with the others."""
+    sd, kept = fitted.plain.image_sd, fitted.codes == 0
+    least = _VANISHING * np.quantile(sd[kept], 0.9) if kept.any() else 0
+    return np.where(kept & (sd < least), VANISHING, fitted.codes)
+
+
+def analysis_mask(
+    layout: Layout, kept: np.ndarray, dropped: dict[str, int], settings: Settings
+) -> tuple[Space, np.ndarray, list[int]]:
+    """The mask in block order, its rows in the store, and the blocks' sizes."""
+    if not len(kept):
+        reasons = "; ".join(f"{count:,}: {reason}" for reason, count in dropped.items())
+        raise InputError(
+            f"No voxel is left to analyse ({reasons}). Check the masks, --zeros and --min-coverage.", "min_coverage"
+        )
+    if settings.kernel == "hermite":
+        blocks = [np.arange(len(kept))]
+    else:
+        blocks = arrange(layout.grid.to_mm(layout.voxels[kept]), layout.region[kept], settings.block_size)
+    rows = kept[np.concatenate(blocks)]
+    present, region = np.unique(layout.region[rows], return_inverse=True)
+    names = tuple(layout.region_names[i] for i in present)
+    space = Space(layout.grid, layout.voxels[rows], region, names, layout.atlas, layout.in_mni)
+    return space, rows, [len(block) for block in blocks]
+
+
+def notes(layout: Layout, space: Space, unknown: np.ndarray, terms: Terms) -> Iterator[str]:
+    present = set(space.region_names)
+    empty = [name for name in layout.region_names if name not in present and not name.endswith(OUTSIDE_AAL)]
+    if empty and space.atlas != TILES:
+        yield f"No voxel is left to analyse in {counted(len(empty), 'region')}: {some(empty, 40)}."
+    if names := [name for name, where in zip(terms.names, unknown, strict=True) if where.any() and name != "intercept"]:
+        yield (
+            f"At {counted(int(unknown.any(axis=0).sum()), 'voxel')} the observed subjects can't estimate "
+            f"{some(names)}, whose maps are 0 there. The exposure is estimated all the same."
+        )
+
+
+def warnings(codes: np.ndarray, terms: Terms) -> Iterator[str]:
+    causes = {
+        UNSEPARATED: f"the subjects observed there can't separate {some(terms.exposures)} from the other columns, as "
+        "when all of a group or a site are missing",
+        FEW_DIFFER: f"fewer than {FEWEST_DIFFERING} subjects differ from the rest there, which is too few to test",
+        VANISHING: "their values are vanishingly small",
+    }
+    for code, cause in causes.items():
+        if (count := int((codes == code).sum())) > _WORTH_A_WARNING * np.count_nonzero(codes != 1):
+            yield f"Left out {counted(count, 'voxel')}, because {cause}."
