@@ -18,6 +18,7 @@ RULES = {
     "morris": "Morris: mean of 1 − PIP ≤ α",
     "match-mua": "Match voxelwise regression's count",
     "fdr": "FDR, voxel by voxel",
+    "tfce": "TFCE: family-wise, by permutation",
 }
 _LABELS = {
     "min_cluster_size": "Smallest cluster",
@@ -43,6 +44,11 @@ def measure(value: float) -> str:
 
 def count(n: int, noun: str) -> str:
     return f"{n:,} {noun}{'' if n == 1 else 's'}"
+
+
+def cohort_size(result: "Result") -> str:
+    n, groups = len(result.model.subjects), result.model.groups
+    return f"{count(n, 'image')} in {count(groups.count, 'group')}" if groups else count(n, "subject")
 
 
 def duration(seconds: float) -> str:

@@ -20,6 +20,7 @@ from sbios_engine.posterior.result import Result
 from sbios_engine.run import subjects as imputing
 from sbios_engine.run.handle import RunHandle
 from sbios_engine.run.launch import launch, relaunch
+from sbios_engine.run.permuting import PERMUTATIONS
 from sbios_engine.run.preparation import prepare_only
 from sbios_engine.settings import PATH_FIELDS, Settings
 from sbios_engine.store.stamps import digest
@@ -113,6 +114,13 @@ def null_check(folder: Location, *, repeats: int = 5, workers: int | None = None
 def sensitivity(folder: Location, *, workers: int | None = None) -> pd.DataFrame:
     """Each region's RLAR under other priors and bases, and in each half of the subjects."""
     return checks.sensitivity(folder, workers=workers)
+
+
+def permutation_test(
+    folder: Location, *, permutations: int = PERMUTATIONS, workers: int | None = None, scheduler: str | None = None
+) -> Result:
+    """Add family-wise corrected p, by voxel, TFCE and cluster mass, to a run's folder. It goes on where it stopped."""
+    return checks.permutation_test(folder, permutations=permutations, workers=workers, scheduler=scheduler)
 
 
 def completed_image(folder: Location, subject: str) -> tuple[nib.Nifti1Image, nib.Nifti1Image]:

@@ -7,7 +7,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Literal
 
-Rule = Literal["calibrated", "spatial", "pip", "morris", "match-mua", "fdr"]
+Rule = Literal["calibrated", "spatial", "pip", "morris", "match-mua", "fdr", "tfce"]
 NoiseModel = Literal["fitted", "plain"]
 
 
@@ -33,7 +33,7 @@ class Method:
         return self.family is not None
 
 
-_POSTERIOR_RULES: tuple[Rule, ...] = ("calibrated", "spatial", "pip", "morris", "match-mua")
+_POSTERIOR_RULES: tuple[Rule, ...] = ("calibrated", "spatial", "pip", "morris", "match-mua", "tfce")
 _PAPER = Method("", "published", _POSTERIOR_RULES, "pip", 2, 4000, 1000, published=True, iteration_seconds=3e-8)
 
 METHODS = {
@@ -51,7 +51,7 @@ METHODS = {
     "sbios0": replace(_PAPER, title="SBIOS0 (paper, zero fill)", subsamples=True),
     "bios": replace(_PAPER, title="BIOS (paper, Gibbs)", iteration_seconds=8e-7),
     "mua": Method(
-        "MUA (voxelwise least squares)", None, ("fdr", "calibrated"), "fdr", noise_models=("plain", "fitted")
+        "MUA (voxelwise least squares)", None, ("fdr", "calibrated", "tfce"), "fdr", noise_models=("plain", "fitted")
     ),
 }
 DEFAULT_METHOD = "collapsed"

@@ -11,6 +11,7 @@ import numpy as np
 from sbios_engine.basis.block import Block
 from sbios_engine.calibrate.calibration import Calibration
 from sbios_engine.calibrate.fdr import benjamini_hochberg
+from sbios_engine.calibrate.permutation import Permuted
 from sbios_engine.estimate.scores import t_to_p
 from sbios_engine.estimate.voxelwise import Contrast, Voxelwise
 from sbios_engine.inputs.tables.terms import Terms
@@ -28,6 +29,15 @@ class Indicator(Contrast):
     calibration: Calibration | None = None  # None in a run of format 1, whose p-values are of a sign-flip test
     noise_removed: float = 0.0  # the share of the estimate's variance that was shared noise, and taken out
     correction_applied: float | None = None  # the share of the full correction; None if none was tried
+
+
+@dataclass(frozen=True)
+class Groups:
+    """The independent units, where rows share them."""
+
+    count: int
+    largest: int  # rows
+    correlation: float  # the working one, within a group
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,6 +60,8 @@ class Model:
     weight_range: tuple[float, float] | None = None  # the least and greatest, if subjects were weighted
     why_plain: str | None = None  # why the noise model was not fitted, though it was asked for
     unknown: np.ndarray | None = None  # (k, p) where the observed subjects can't estimate a confounder, if anywhere
+    groups: Groups | None = None
+    permuted: tuple[Permuted, ...] = ()  # for each exposure, once the test has been run; it has a file of its own
 
     @cached_property
     def basis_slices(self) -> tuple[slice, ...]:
@@ -73,7 +85,7 @@ class Model:
         return bool(self.indicators and self.indicators[0].calibration)
 
     def _q(self, fit: Voxelwise) -> np.ndarray:
-        return np.array([benjamini_hochberg(t_to_p(fit.t(e), fit.df)) for e in range(self.terms.n_exposures)])
+        return np.array([benjamini_hochberg(t_to_p(fit.t(e), fit.df_of(e))) for e in range(self.terms.n_exposures)])
 
     def indicator_of(self, exposure: int) -> int:
         return next(g for g, indicator in enumerate(self.indicators) if exposure in indicator.exposures)
@@ -82,9 +94,10 @@ class Model:
         """Whether the sizes agree. Compiled code does not check bounds, so a model from a file must pass this."""
         p, k, n_exposures = len(self.space.voxels), len(self.terms.names), self.terms.n_exposures
         vectors = [self.space.region, self.coverage, *(indicator.prior for indicator in self.indicators)]
-        shapes = []
+        vectors += [vector for one in self.permuted for vector in (one.t, one.p_voxel, one.p_tfce, one.clusters)]
+        shapes = [len(self.permuted) in (0, n_exposures)]
         for fit in (self.voxelwise, self.adjusted):
-            vectors += [fit.residual_sd, fit.image_sd, fit.df]
+            vectors += [fit.residual_sd, fit.image_sd, *np.atleast_2d(fit.df)]
             shapes += [fit.coefficients.shape == (k, p), fit.covariance.shape == (n_exposures, n_exposures, p)]
         shapes += [vector.shape == (p,) for vector in vectors]
         shapes += [0 < n_exposures <= k - (not self.terms.one_sample)]

@@ -19,6 +19,7 @@ else:
 _SAMPLED = methods_where(lambda method: method.sampled)
 _UNSAMPLED = methods_where(lambda method: not method.sampled)
 _PUBLISHED = methods_where(lambda method: method.published)
+_GROUPED = methods_where(lambda method: not method.published)
 _SGLD = methods_where(lambda method: method.subsamples)
 AUTO, EVEN_PRIOR = "auto", 0.5
 # Where the example that comes with the authors' program differs from our defaults. It also starts θ at 1, but from
@@ -70,6 +71,9 @@ class Settings(BaseModel):
     table: Location | None = _option(None, "Model", "A table with a row per subject, or a prepared cohort.")
     exposure: Names = _option((), "Model", "The variable of interest, or several. 'intercept' is a one-sample test.")
     confounders: Names = _option((), "Model", "Variables to adjust for, such as sex,headsize,age:sex.")
+    groups: str | None = _option(
+        None, "Model", "The column that names the independent unit, a subject or a family, if rows share one."
+    )
     method: MethodName = _option(DEFAULT_METHOD, "Model", "How to fit. The default is fast and needs no tuning.")
     indicator: Literal["separate", "shared"] = _option(
         "separate", "Model", "Whether several exposures each select their own voxels or share one selection.", _SAMPLED
@@ -95,7 +99,9 @@ class Settings(BaseModel):
     image_column: str | None = _option(None, "Inputs", "The column of image paths, if its name is not recognised.")
     mask_column: str | None = _option(None, "Inputs", "The column of mask paths, if its name is not recognised.")
     images: Location | None = _option(
-        None, "Inputs", "In place of an image column: a pattern with {subject}, a BIDS folder, or one 4D image."
+        None,
+        "Inputs",
+        "In place of an image column: a pattern with {subject} (and {session}), a BIDS folder, or one 4D image.",
     )
     masks: Location | None = _option(None, "Inputs", "Each subject's own mask, given in the same ways as the images.")
     zeros: Literal["auto", "missing", "value"] = _option(
@@ -238,6 +244,12 @@ class Settings(BaseModel):
                 raise InputError(
                     f"{flag(name)} {as_text(value)} applies to {', '.join(only)}, not {self.method}.", name
                 )
+        if self.groups and self.offers.published:
+            raise InputError(
+                f"{self.method} can't take --groups: the paper's model draws each image's own effect independently, so "
+                f"it would count a second visit as new evidence. Use {' or '.join(_GROUPED)}.",
+                "groups",
+            )
         if self.rule not in self.offers.rules:
             raise InputError(f"{self.method} selects by {' or '.join(self.offers.rules)}, not {self.rule}.", "select")
         if self.noise_model not in (None, *self.offers.noise_models):

@@ -238,6 +238,29 @@ def sensitivity(folder: RunFolder, workers: Workers = None) -> None:
     say(f"Wrote all {len(table)} regions to {folder / 'sensitivity.tsv'}")
 
 
+@app.command()
+def permutation_test(
+    folder: RunFolder,
+    permutations: Annotated[int, typer.Option(help="How many. More can be added later.", metavar="N")] = 5000,
+    workers: Workers = None,
+    scheduler: Scheduler = None,
+) -> None:
+    """Add family-wise corrected p by voxel, TFCE and cluster mass. If it is stopped, run it again to go on."""
+    from sbios_engine.posterior.account import describe_permutations
+    from sbios_engine.studies import checks
+
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    with bars() as report:
+        options: dict[str, Any] = {"permutations": permutations, "workers": workers, "scheduler": scheduler}
+        result = checks.permutation_test(folder, report=report, **options)
+    for one in result.using(select="tfce").each_exposure:
+        say(f"{one.finding}\n{describe_permutations(one)}")
+        if len(table := one.cluster_mass()):
+            say_table(table.head(10))
+    say(f"Wrote p_voxel.nii.gz, p_tfce.nii.gz and cluster_mass.tsv to {folder}.")
+    say("`sbios export`, `figure` and `report` now take --select tfce.")
+
+
 def _require_free(paths: list[Path], overwrite: bool) -> None:
     if not overwrite and (taken := [str(path) for path in paths if path.exists()]):
         raise InputError(f"Already there: {', '.join(taken)}. Choose another --out, or add --overwrite.")

@@ -3,7 +3,8 @@
 import shlex
 
 from sbios_app.cli.terminal import say, say_table
-from sbios_app.wording import no_evidence
+from sbios_app.wording import cohort_size, no_evidence
+from sbios_engine.posterior.account import describe_groups, describe_permutations
 from sbios_engine.posterior.result import Result
 
 _TOP_REGIONS, _MOST_DROPPED = 8, 10
@@ -16,7 +17,7 @@ def summarise(result: Result, folder: str) -> None:
     if any(one.doubtful for one in result.each_exposure) and "calibrated" in result.rules:
         say(f"For maps that hold their error rate: sbios export {shlex.quote(folder)} --select calibrated --out MAPS")
     say(
-        f"\n{settings.method}: {len(model.subjects):,} subjects, {len(model.space.voxels):,} voxels, "
+        f"\n{settings.method}: {cohort_size(result)}, {len(model.space.voxels):,} voxels, "
         f"{len(model.space.region_names):,} regions ({model.space.atlas})"
     )
     for subject, reason in list(model.dropped_subjects.items())[:_MOST_DROPPED]:
@@ -46,7 +47,8 @@ def summarise(result: Result, folder: str) -> None:
 def _exposure(result: Result) -> None:
     test = f"; whole-brain p = {result.whole_brain_p:.3f}" if result.model.indicators else ""
     say(f"\n{result.exposure_name} ({result.units}): {int(result.selected.sum()):,} voxels selected{test}")
-    say(result.noise_text)
+    for text in filter(None, [describe_groups(result), result.noise_text, describe_permutations(result)]):
+        say(text)
     table = result.regions().iloc[result.region_order]
     top = table[table["evidence"] > 0].head(_TOP_REGIONS)
     columns = ["name", "size", "evidence", "rlar", "n_positive", "n_negative", "percent_change", "p_corrected"]

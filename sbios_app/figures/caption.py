@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from sbios_app.figures.layers import Painting
 from sbios_app.figures.scene import Scene
 from sbios_app.figures.slicing import Tile
-from sbios_app.wording import count
+from sbios_app.wording import cohort_size
 from sbios_engine.posterior.result import Result
 
 
@@ -19,7 +19,7 @@ def caption(result: Result, scene: Scene, tiles: Sequence[Tile], paintings: Sequ
     if any(any(painting.clipped) for painting in paintings):
         sentences.append("Values beyond a colour bar's end take that end's colour.")
     adjusted = f", adjusted for {', '.join(result.settings.confounders)}" * bool(result.settings.confounders)
-    sentences += [f"{count(len(result.model.subjects), 'subject')}{adjusted}.", result.rule_text]
+    sentences += [f"{cohort_size(result)}{adjusted}.", result.rule_text]
     if result.partial:
         sentences.insert(
             0, "PROVISIONAL: from warm-up." if result.provisional else "PARTIAL: the run had not finished."

@@ -10,13 +10,14 @@ import numpy as np
 from sbios_app.figures.palettes import PALETTES, SHADES, ramp
 from sbios_app.wording import number
 from sbios_engine.errors import InputError
+from sbios_engine.posterior.maps import CONFOUNDER, CORRECTED
 from sbios_engine.posterior.result import Result
 
 Scale = Literal["probability", "signed", "positive", "range", "binary"]
 
 SIGNS = ("both", "positive", "negative")
 SUBJECT, OVERLAY = "subject", "overlay"  # the maps that are not the result's: a subject's image, and the user's file
-CONFOUNDER = "confounder:"
+_SMALL_IS_STRONG = ("q", *CORRECTED)
 _USUAL_PALETTES = {"signed": "blue-red", "range": "cividis", "binary": "green"}
 _SAME_UNITS = ("effect", "effect_selected", "mua_effect", "adjusted_effect", "truth")
 
@@ -39,6 +40,8 @@ _KINDS = {
     "mean": MapKind("Mean image", "range", "image units"),
     "t": MapKind("MUA t", "signed", "voxelwise t statistic"),
     "q": MapKind("MUA q", "probability", "Benjamini-Hochberg q value"),
+    "p_voxel": MapKind("Corrected p, by voxel", "probability", "family-wise, by permutation"),
+    "p_tfce": MapKind("Corrected p, by TFCE", "probability", "family-wise, by permutation"),
     "mua_effect": MapKind("MUA effect", "signed", "{effect}"),
     "adjusted_effect": MapKind("Unshrunk effect", "signed", "{effect}"),
     "adjusted_se": MapKind("Unshrunk standard error", "positive", "{effect}"),
@@ -64,7 +67,7 @@ class Layer:
     @classmethod
     def usual(cls, colour: str) -> "Layer":
         """The map, where people expect to see it."""
-        if colour in ("pip", "t", "q", "truth"):
+        if colour in ("pip", "t", "truth", *_SMALL_IS_STRONG):
             return cls(colour, colour)
         return cls(colour, "selected" if colour in ("effect", "effect_selected", "percent_change") else None)
 
@@ -140,7 +143,9 @@ def default_level(gate: str, result: Result) -> float:
     """A display threshold. For PIP it clears the prior, about which the null voxels lie."""
     if gate == "pip":
         return 0.5 if result.learnt_prior else round(result.no_evidence + 0.3 * (1 - result.no_evidence), 2)
-    return {"t": 2.0, "q": 0.05, "coverage": 0.9, "exceedance": 0.9}.get(gate, 0.0)
+    if gate in _SMALL_IS_STRONG:
+        return 0.05
+    return {"t": 2.0, "coverage": 0.9, "exceedance": 0.9}.get(gate, 0.0)
 
 
 def paint(
@@ -224,7 +229,7 @@ def _gate(result: Result, layer: Layer) -> tuple[np.ndarray, str]:
             f"the {n:,} selected voxels" if n > 1 else "1 selected voxel" if n else "no voxel is selected",
         )
     level = default_level(layer.gate, result) if layer.level is None else layer.level
-    if layer.gate == "q":
+    if layer.gate in _SMALL_IS_STRONG:
         return values <= level, f"where {kind.title} ≤ {number(level)}"
     if kind.scale == "signed":
         return np.abs(values) > level, f"where |{kind.title}| > {number(level)}"

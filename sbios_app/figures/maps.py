@@ -9,6 +9,7 @@ from sbios_app.figures.layers import Layer, Painting, paint_layers
 from sbios_app.figures.layouts import BrainLayout, layouts_for
 from sbios_app.figures.scene import Scene
 from sbios_app.figures.slicing import Tile, mosaic, slice_axes, spread
+from sbios_engine.posterior.maps import CORRECTED
 from sbios_engine.posterior.result import Result
 
 _ESTIMATES = {
@@ -56,6 +57,11 @@ class Maps:
         layers = [Layer(name) if name == "effect" else Layer.usual(name) for name in names]
         paintings = zip(names, paint_layers(result, layers), strict=True)
         return [self._picture(painting, _ESTIMATES[name], self._row) for name, painting in paintings]
+
+    def corrected(self, result: Result) -> list[Picture]:
+        """The t map where the permutation test finds it significant, if there has been one."""
+        layers = [Layer("t", name, result.settings.alpha) for name in CORRECTED if name in result.map_names]
+        return [self._picture(one, f"{one.caption}.", self._row) for one in paint_layers(result, layers)]
 
     def coverage(self, result: Result) -> Picture:
         (painting,) = paint_layers(result, [Layer("coverage")])

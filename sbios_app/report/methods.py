@@ -7,6 +7,7 @@ from sbios_engine.calibrate.calibration import LEAST_PRIOR, MOST_PRIOR, N_MIXTUR
 from sbios_engine.inputs.atlases.atlas import OUTSIDE_AAL, TILES
 from sbios_engine.inputs.tables.design import EXCLUDED
 from sbios_engine.model import Model
+from sbios_engine.posterior.account import describe_groups, describe_permutations
 from sbios_engine.posterior.result import Result
 from sbios_engine.settings import AUTO, Settings
 
@@ -25,12 +26,14 @@ def methods_text(result: Result, version: str) -> str:
     """Plain text. `version` is that of the SBIOS that made the run."""
     model, settings = result.model, result.settings
     sentences = _data(model, settings, version)
+    sentences += [describe_groups(result)] if model.groups else []
     sentences += _noise(result) if settings.fits_noise else []
     if result.sampled:
         sentences += [*_prior(model, settings), *_sampler(model, settings), *_chains(result)]
     else:
         sentences += _least_squares(model, settings)
     sentences += [_test(model)] if model.indicators else []
+    sentences += [describe_permutations(one) for one in result.each_exposure if model.permuted]
     sentences.append(result.rule_text)
     if model.terms.n_exposures > 1:
         sentences.append("No correction was made across exposures.")
@@ -42,10 +45,10 @@ def _data(model: Model, settings: Settings, version: str) -> list[str]:
     others = _confounders(model)
     exposures = ["the intercept (a one-sample test)" if name == "intercept" else name for name in terms.exposures]
     adjusted = f"adjusting for {_joined(others)}" if others else "with no confounders"
-    sentences = [
-        f"Images of {count(len(model.subjects), 'subject')} were regressed on {_joined(exposures)}, {adjusted}, "
-        f"with SBIOS {version}."
-    ]
+    images = (
+        count(len(model.subjects), "image") if model.groups else f"Images of {count(len(model.subjects), 'subject')}"
+    )
+    sentences = [f"{images} were regressed on {_joined(exposures)}, {adjusted}, with SBIOS {version}."]
     if model.dropped_subjects:
         sentences.append(f"This leaves out {count(len(model.dropped_subjects), 'subject')} of the table.")
     if excluded := [subject for subject, reason in model.dropped_subjects.items() if reason == EXCLUDED]:
@@ -78,6 +81,8 @@ def _noise(result: Result) -> list[str]:
 
 def _least_squares(model: Model, settings: Settings) -> list[str]:
     missing = "with missing values set to 0" if settings.zero_fill else "on the subjects observed there"
+    if model.groups:
+        return [f"The fit was {'made ' * settings.zero_fill}{missing}, with no spatial prior."]
     if model.weight_range:
         return [f"Each voxel was fitted by weighted least squares, {missing}, with no spatial prior."]
     return [
@@ -225,8 +230,9 @@ def _test(model: Model) -> str:
         f"{number(indicator.whole_brain_p)} for {_joined([model.terms.names[e] for e in indicator.exposures])}"
         for indicator in model.indicators
     ]
+    whose = "groups' " if model.groups else ""
     how = (
-        f"the largest voxel score, ranked among those of {N_MIXTURES} random mixtures of the residual maps"
+        f"the largest voxel score, ranked among those of {N_MIXTURES} random mixtures of the {whose}residual maps"
         if model.calibrated
         else "999 sign flips, maximum over blocks"
     )

@@ -16,6 +16,7 @@ from sbios_app.report.tables import TextTable
 from sbios_app.wording import count, no_evidence, number
 from sbios_engine.folder.reader import read_summary
 from sbios_engine.folder.writer import settings_of
+from sbios_engine.posterior.account import describe_groups, describe_permutations
 from sbios_engine.posterior.result import Result
 from sbios_engine.scope import ANYWHERE, Scope
 from sbios_engine.studies import checks
@@ -35,6 +36,10 @@ class _Section:
     peaks: TextTable
     regions: TextTable
     estimates: list[Picture]
+    groups: str
+    permutations: str
+    corrected: list[Picture]
+    masses: TextTable | None
 
     @classmethod
     def of(cls, result: Result, maps: Maps) -> "_Section":
@@ -48,6 +53,10 @@ class _Section:
             TextTable.of(result.peaks().head(_MOST_CLUSTERS)),
             tables.regions(result),
             maps.estimates(result),
+            describe_groups(result),
+            describe_permutations(result),
+            maps.corrected(result),
+            TextTable.of(result.cluster_mass().head(_MOST_CLUSTERS)) if result.model.permuted else None,
         )
 
 

@@ -35,6 +35,8 @@ _HEADINGS = {
     "peak_effect": "Effect at peak",
     "mean_effect": "Mean effect",
     "peak_pip": "PIP at peak",
+    "peak_t": "t at peak",
+    "mass": "Mass",
     "covers": "Largest parts",
     "strength": "Effect / se",
     "effect": "Effect",

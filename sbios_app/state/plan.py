@@ -13,6 +13,7 @@ from sbios_engine.errors import SbiosError
 from sbios_engine.inputs.preview import Preview, preview
 from sbios_engine.inputs.tables.columns import Column, describe_columns
 from sbios_engine.inputs.tables.design import Design, build_design
+from sbios_engine.inputs.tables.relatives import likely_groups
 from sbios_engine.inputs.tables.table import Table, read_table
 from sbios_engine.scope import Scope
 from sbios_engine.settings import Settings, group_of
@@ -29,6 +30,7 @@ class TablePlan:
     prepared: bool  # whether it is a prepared cohort's
     columns: list[Column]
     absent: dict[str, str]  # why a prepared cohort has no image of a subject in its table
+    repeated: list[str]  # the columns that could be --groups
     design: Design | None = None
     error: SbiosError | None = None
 
@@ -45,7 +47,9 @@ def plan_table(settings: Settings, scope: Scope) -> TablePlan:
     path = scope.check(Path(str(settings.table)), "table")
     cohort = Cohort.open(path, scope) if is_cohort(path) else None
     table = cohort.table if cohort else read_table(path, settings, scope)
-    plan = TablePlan(table, cohort is not None, describe_columns(table, settings), cohort.absent if cohort else {})
+    repeated = list(dict.fromkeys([*filter(None, [table.person_column]), *likely_groups(table, table.subjects)]))
+    absent = cohort.absent if cohort else {}
+    plan = TablePlan(table, cohort is not None, describe_columns(table, settings), absent, repeated)
     if not settings.exposure:
         return plan
     try:

@@ -40,13 +40,15 @@ def read_voxel(result: Result, position: int | None) -> Readout:
     # The posterior's interval holds only where a voxel is selected; this one holds everywhere.
     fit = result.model.adjusted.take(np.array([position]))
     own = float(fit.coefficients[result.exposure, 0])
-    half = float(special.stdtrit(fit.df[0], 0.975) * fit.standard_error(result.exposure)[0])
+    half = float(special.stdtrit(fit.df_of(result.exposure)[0], 0.975) * fit.standard_error(result.exposure)[0])
     interval = f"{measure(own - half)} to {measure(own + half)}"
     if result.sampled:
         facts |= {"Unshrunk": measure(own), "Its 95% interval": interval, "Effect sd": measure(value("effect_sd"))}
     else:
         facts["95% interval"] = interval
     facts["MUA t, q"] = f"{measure(value('t'))}, {number(value('q'), 2)}"
+    if result.model.permuted:
+        facts["Corrected p: voxel, TFCE"] = f"{number(value('p_voxel'), 2)}, {number(value('p_tfce'), 2)}"
     facts["Coverage"] = f"{value('coverage'):.0%}"
     if "truth" in result.map_names:
         facts["True effect"] = measure(value("truth"))

@@ -10,6 +10,7 @@ import pandas as pd
 
 from sbios_app.state.session import Draw, Frame, Session
 from sbios_app.views.base import ResultView
+from sbios_app.views.permutation_card import PermutationCard
 from sbios_app.widgets import charts
 from sbios_app.widgets.controls import Edits, button, offer, select
 from sbios_app.widgets.footer import Footer
@@ -126,7 +127,9 @@ class ChecksView(ResultView):
         scores = row(self._roc.layout, fill(column(self._scores, fill(self._by_rule)), 1.25), gap=16)
         self._truth = fill(card("Against the truth", "This cohort's true effect is known.", fill(scores)))
         null, sensitivity = (one.layout for one in self._cards)
-        self.layout = row(fill(column(fill(null), fill(sensitivity, 1.15))), fill(column(fill(kernel), self._truth)))
+        self._permutation = PermutationCard(session)
+        right = column(fill(self._permutation.layout), fill(kernel), self._truth)
+        self.layout = row(fill(column(fill(null), fill(sensitivity, 1.15))), fill(right))
         self._edits = Edits()
         self._edits.watch(self._draw_kernel, self._region)
 
@@ -147,6 +150,7 @@ class ChecksView(ResultView):
     def _draw_all(self, frame: Frame, draw: Draw | None) -> None:
         for one in self._cards:
             one.draw(frame)
+        self._permutation.draw(frame)
         if draw:
             draw()
 

@@ -71,7 +71,7 @@ class ClustersView(ResultView):
             card("Its peaks", "At least 12 mm apart. Click one to go there.", fill(self._peaks)),
             card("Its regions", "Largest part first.", fill(self._shares)),
         )
-        hint = "A dot to a subject, with no adjustment for confounders. Any line is their least-squares fit."
+        hint = "A dot to an image, unadjusted. The thick line is their least-squares fit, and thin ones join a group."
         plot = card("", "", self._title, self._status, self._scatter.layout, hint=hint)
         tables = column(fill(table, 1.15), fill(row(fill(parts[0], 1.2), fill(parts[1]))))
         self.layout = row(fill(tables), sized(column(self.slices.panels[0], fill(plot, 1.4)), "44vw"))

@@ -63,6 +63,10 @@ class CohortPreview:
         n = len(subjects) - n_dropped
         headline = {"Subjects": f"{n:,} of {len(subjects):,}" if n_dropped else f"{n:,}"}
         warnings, notes = list(plan.design.warnings if plan.design else ()), list(plan.table.notes)
+        if plan.table.person_column:
+            headline = {"Images": headline["Subjects"], "Subjects": f"{len(set(plan.table.people.values())):,}"}
+        if plan.repeated and not settings.groups and not plan.design:
+            warnings.append(f"Rows share their '{plan.repeated[0]}'. For visits or relatives, choose it under Groups.")
         if plan.design:
             meanings = zip(plan.design.terms.exposures, plan.design.terms.meanings, strict=True)
             notes += [*(f"The effect of {name} will be {meaning}." for name, meaning in meanings), *plan.design.notes]

@@ -76,7 +76,10 @@ class DataView(View):
         names = [one.name for one in plan.columns]
         gone = {one.name for one in self._plan.columns} - set(names) if self._plan else set()
         self._plan, self._errors["table"] = plan, plan.error
-        self.form.offer_columns(names)
+        self.form.offer_columns(names, plan.repeated)
+        if settings.groups in gone:
+            self.form.set(groups="")
+            return
         if gone & {*settings.exposure, *settings.confounders}:
             self.form.set(**{name: [t for t in self.form.entries[name] if t not in gone] for name in form.TERM_FIELDS})
             return

@@ -14,10 +14,11 @@ from sbios_app.widgets.text import Text, note, small
 from sbios_engine.errors import SbiosError
 from sbios_engine.settings import BUILT_IN_ATLASES, PATH_FIELDS, Settings, as_text, variant_defaults
 
-_MAIN = ("table", "exposure", "confounders", "atlas", "method", "until_converged")
+_MAIN = ("table", "exposure", "confounders", "groups", "atlas", "method", "until_converged")
 _TYPED = "Type a term, such as age:sex…"
 _ATLASES = {"Automatic": "", "AAL": "aal", "Harvard-Oxford": "harvard-oxford", "None (spatial tiles)": "none"}
 _ATLAS_FILE = "file"
+_NO_GROUPS = {"None: rows are independent": ""}
 
 
 class SettingsForm:
@@ -42,6 +43,7 @@ class SettingsForm:
         table = controls.entry("Table", explain("table"), "path/to/subjects.csv")
         exposure = controls.chips("Exposure", explain("exposure"), "Choose a column…", _TYPED)
         confounders = controls.chips("Confounders", explain("confounders"), "None", _TYPED)
+        groups = controls.select("Groups", _NO_GROUPS, explain("groups"))
         self._atlas = controls.select("Atlas", _ATLASES | {"A file…": _ATLAS_FILE}, explain("atlas"))
         self._edits.watch(self._atlas_chosen, self._atlas)
         method = controls.select("Method", form.METHOD_MENU, explain("method"))
@@ -50,6 +52,7 @@ class SettingsForm:
             self._field("table", table, "A row per subject: subject, image, and covariates."),
             self._field("exposure", exposure, "The variable whose effect you want to map."),
             self._field("confounders", confounders, "Variables to adjust for."),
+            self._field("groups", groups, "For repeat visits or relatives: the subject, or the family."),
             self._atlas,
             self._field("atlas", controls.entry("Atlas file", explain("atlas"), "path/to/atlas.nii.gz")),
             self._field("method", method),
@@ -122,8 +125,13 @@ class SettingsForm:
             fold.visible = self._in_use(group)
         self._changed()
 
-    def offer_columns(self, names: Sequence[str]) -> None:
-        columns = {name: name for name in names}
+    def offer_columns(self, names: Sequence[str], repeated: Sequence[str] = ()) -> None:
+        """`repeated` are the columns that look like the IDs of visits or relatives."""
+        columns, chosen = {name: name for name in names}, self.entries["groups"]
+        likely = {f"{name} (repeats)": name for name in repeated}
+        others = {name: name for name in [*names, chosen] if name and name not in repeated}
+        with self._edits.quietly():
+            controls.offer(self._controls["groups"], _NO_GROUPS | likely | others, chosen)
         self._controls["exposure"].offer(columns | {"intercept": "intercept (one-sample test)"})
         self._controls["confounders"].offer(columns)
 

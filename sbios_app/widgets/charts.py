@@ -55,11 +55,18 @@ def cluster_scatter(points: pd.DataFrame, exposure: str) -> Any:
     x, y = known["exposure"].to_numpy(float), known["mean"].to_numpy(float)
     ends = np.array([x.min(), x.max()]) if len(x) > 1 and np.ptp(x) > 0 else np.zeros(0)
     line = np.polynomial.Polynomial.fit(x, y, 1)(ends) if len(ends) else ends
+    visits = np.empty((2, 0))
+    if len(ends) and "group" in known:
+        # One curve, broken between groups.
+        joined = known[known["group"] % (-(-len(x) // _MOST_POINTS)) == 0].sort_values(["group", "exposure"])
+        breaks = np.flatnonzero(np.diff(joined["group"])) + 1
+        visits = np.insert(joined[["exposure", "mean"]].to_numpy(float).T, breaks, np.nan, axis=1)
     if not len(ends):
         x, exposure = np.arange(1.0, len(x) + 1), "Subject, in table order"
     every = slice(None, None, -(-len(x) // _MOST_POINTS) or 1)
     dots = _drawn(hv.Scatter((x[every], y[every])), color=colour(0), size=5, alpha=0.6, line_alpha=0, padding=0.05)
-    figure = dots * _drawn(hv.Curve((ends, line)), color=colour(1), line_width=2)
+    figure = _drawn(hv.Curve(tuple(visits)), color=colour(0), line_width=1, alpha=0.3) * dots
+    figure *= _drawn(hv.Curve((ends, line)), color=colour(1), line_width=2)
     return _styled(figure, exposure, "Mean intensity in the cluster")
 
 

@@ -5,6 +5,7 @@ from functools import partial
 
 import numpy as np
 
+from sbios_engine.estimate.grouped import MOST_CORRELATION, Grouped, fit_grouped
 from sbios_engine.estimate.influence import Influence
 from sbios_engine.estimate.least_squares import Fitted, Regression, fit_voxels
 from sbios_engine.estimate.residuals import Sampling
@@ -15,6 +16,7 @@ from sbios_engine.pool import Pool, Report
 from sbios_engine.settings import Settings
 from sbios_engine.store.cohort import Cohort
 
+_FEW_DF = 10
 _MEASURING = "Measuring each subject's noise"
 
 
@@ -26,6 +28,7 @@ class CohortFit:
     regression: Regression
     influence: Influence
     why_plain: str | None
+    grouped: list[Grouped]  # for each of the regression's fits; empty if rows are independent
 
     @classmethod
     def of(
@@ -33,7 +36,8 @@ class CohortFit:
     ) -> "CohortFit":
         """It reads a sample of the stored voxels `rows`."""
         layout, (n, k) = cohort.layout, design.matrix.shape
-        sampling = Sampling(cohort.batches(design.subjects), design.matrix, layout.grid, layout.voxels, pool, report)
+        batches = cohort.batches(design.subjects)
+        sampling = Sampling(batches, design.matrix, design.groups, layout.grid, layout.voxels, pool, report)
         regress = partial(
             Regression.of,
             design.matrix,
@@ -42,12 +46,17 @@ class CohortFit:
             zero_fill=settings.zero_fill,
         )
         regression, reason = regress(None), None
-        sums = sampling.spread(_MEASURING, rows, regression)
+        sums = first = sampling.spread(_MEASURING, rows, regression)
         if settings.fits_noise and not (reason := why_plain(sums, n - k)):
             for _ in range(weight_rounds(n)):
                 regression = regress(subject_weights(sums, regression))
                 sums = sampling.spread(_MEASURING, rows, regression)
-        return cls(sampling, regression, Influence.of(design, regression, sums), reason)
+        grouped = [
+            Grouped.of(design, roots, float(np.clip(own.correlation, 0, MOST_CORRELATION)))
+            for roots, own in zip(regression.roots, (first, sums), strict=False)
+            if design.groups is not None
+        ]
+        return cls(sampling, regression, Influence.of(design, regression, sums), reason, grouped)
 
     @property
     def weighted(self) -> bool:
@@ -55,17 +64,33 @@ class CohortFit:
 
     @property
     def weighted_design(self) -> np.ndarray:
+        if self.grouped:
+            return self.grouped[-1].whitened_design
+        return self._weighted_rows
+
+    @property
+    def _weighted_rows(self) -> np.ndarray:
         return self.sampling.design * self.regression.roots[-1, :, None]
+
+    def df(self, exposures: tuple[int, ...]) -> float:
+        """A complete voxel's."""
+        if self.grouped:
+            return float(self.grouped[-1].complete.df[list(exposures)].min())
+        return float(np.subtract(*self.sampling.design.shape))
 
     def lopsidedness(self, contrast: Contrast) -> np.ndarray:
         """(Eg, 1) a score's skewness under the null, for each unit of the values'. A mean's is of another kind."""
-        directions = (
-            contrast.factor @ (self.regression.unwhiten[-1] @ self.regression.whitened[-1].T)[list(contrast.exposures)]
-        )
+        directions = (self.regression.unwhiten[-1] @ self.regression.whitened[-1].T)[list(contrast.exposures)]
+        directions = Contrast.of(self._weighted_rows, contrast.exposures).factor @ directions
         return (directions**3).sum(axis=1, keepdims=True) * (not self.influence.design.terms.one_sample)
 
     def at(self, rows: np.ndarray, seed: int) -> Fitted:
-        sampling, contrasts = self.sampling, self.regression.null_contrasts(self.influence.design.subjects, seed)
+        sampling = self.sampling
+        if self.grouped:
+            return fit_grouped(
+                sampling.batches, rows, self.regression, self.grouped, seed, sampling.pool, sampling.report
+            )
+        contrasts = self.regression.null_contrasts(self.influence.design.subjects, seed)
         return fit_voxels(sampling.batches, rows, self.regression, contrasts, sampling.pool, sampling.report)
 
     def warnings(self, exposures: tuple[int, ...], selected: np.ndarray) -> list[str]:
@@ -74,7 +99,12 @@ class CohortFit:
         sums = self.sampling.within(stage, selected, self.regression) if len(selected) else None
         for exposure in exposures:
             found += self.influence.drivers(exposure, sums)
-            if not self.weighted:
+            if self.grouped and (df := self.df((exposure,))) < _FEW_DF:
+                found.append(
+                    f"The standard error for {self.influence.design.terms.names[exposure]} has only {df:.1f} degrees "
+                    "of freedom, since few groups bear on it. Little can be found, and PIP is overconfident."
+                )
+            if not self.weighted and not self.grouped:
                 could = not why_plain(self.influence.sums, int(np.subtract(*self.sampling.design.shape)))
                 remedy = " The default method weights each subject, and allows for this." * could
                 found += [text + remedy for text in self.influence.unequal_variance(exposure)]

@@ -77,10 +77,23 @@ class Fitted:
     codes: np.ndarray  # (p,) in DROP_REASONS
     skewness: np.ndarray  # (p,) of the values over subjects; 0 where there are weights, as those need even values
     unknown: np.ndarray  # (k, p) whether a column can't be estimated from the observed subjects
+    later_nulls: tuple[np.ndarray, ...] = ()  # in groups, each exposure after the first has noise of its own
+
+    def nulls_of(self, exposure: int) -> np.ndarray:
+        return self.later_nulls[exposure - 1] if self.later_nulls and exposure else self.nulls
 
     def take(self, voxels: np.ndarray) -> "Fitted":
-        fits, nulls = (self.plain.take(voxels), self.weighted.take(voxels)), self.nulls.take(voxels, axis=1)
-        return Fitted(*fits, nulls, self.codes[voxels], self.skewness[voxels], self.unknown[:, voxels])
+        nulls, *later = (maps.take(voxels, axis=1) for maps in (self.nulls, *self.later_nulls))
+        fits, rest = (self.plain.take(voxels), self.weighted.take(voxels)), (self.codes, self.skewness, self.unknown)
+        codes, skewness, unknown = (part[..., voxels] for part in rest)
+        return Fitted(*fits, nulls, codes, skewness, unknown, tuple(later))
+
+    @classmethod
+    def joined(cls, parts: list["Fitted"]) -> "Fitted":
+        arrays = zip(*((p.nulls, p.codes, p.skewness, p.unknown, *p.later_nulls) for p in parts), strict=True)
+        nulls, codes, skewness, unknown, *later = (np.concatenate(pieces, axis=-1) for pieces in arrays)
+        plain, weighted = Voxelwise.joined([p.plain for p in parts]), Voxelwise.joined([p.weighted for p in parts])
+        return cls(plain, weighted, nulls, codes, skewness, unknown, tuple(later))
 
 
 class _Sums(NamedTuple):
@@ -102,15 +115,8 @@ def fit_voxels(
     """The one pass over the cohort, at the stored voxels `rows`."""
     width = int(np.clip(2**21 // regression.whitened.shape[-1] ** 2, 64, 2048))
     strips = [rows[start : start + width] for start in range(0, len(rows), width)]
-    parts = list(pool.stage("Fitting each voxel", report, partial(_fit_strip, batches, regression, contrasts), strips))
-    return Fitted(
-        Voxelwise.joined([part.plain for part in parts]),
-        Voxelwise.joined([part.weighted for part in parts]),
-        np.concatenate([part.nulls for part in parts], axis=1),
-        np.concatenate([part.codes for part in parts]),
-        np.concatenate([part.skewness for part in parts]),
-        np.concatenate([part.unknown for part in parts], axis=1),
-    )
+    task = partial(_fit_strip, batches, regression, contrasts)
+    return Fitted.joined(list(pool.stage("Fitting each voxel", report, task, strips)))
 
 
 def _fit_strip(batches: Batches, regression: Regression, contrasts: np.ndarray, rows: np.ndarray) -> Fitted:

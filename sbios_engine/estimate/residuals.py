@@ -34,6 +34,12 @@ class ResidualSums:
     roughness: np.ndarray  # (n,) Σ over pairs of the squared difference of r, over its mean across subjects
     signed: np.ndarray  # (E, n) Σ r · sign(t)
     strength: np.ndarray  # (E,) Σ |t|
+    within: np.ndarray  # (2,) Σ of r's products over pairs of rows in one group, and the number of pairs
+
+    @property
+    def correlation(self) -> float:
+        """Within groups, pooled over voxels."""
+        return float(self.within[0] / max(self.within[1], 1) * self.seen.sum() / max(self.squares.sum(), 1e-300))
 
     def __add__(self, other: "ResidualSums") -> "ResidualSums":
         return ResidualSums(*(getattr(self, field.name) + getattr(other, field.name) for field in fields(self)))
@@ -45,6 +51,7 @@ class Sampling:
 
     batches: Batches
     design: np.ndarray
+    groups: np.ndarray | None
     grid: Grid
     voxels: np.ndarray  # every stored row's number on the grid
     pool: Pool
@@ -71,11 +78,14 @@ class Sampling:
 
     def _sum(self, stage: str, runs: list[np.ndarray], regression: Regression) -> ResidualSums:
         patches = [Patch(rows, self.grid.neighbours(self.voxels[rows], steps=2)) for rows in runs]
-        parts = self.pool.stage(stage, self.report, partial(_sum_patch, self.batches, self.design, regression), patches)
+        task = partial(_sum_patch, self.batches, self.design, self.groups, regression)
+        parts = self.pool.stage(stage, self.report, task, patches)
         return sum(parts, next(parts))
 
 
-def _sum_patch(batches: Batches, design: np.ndarray, regression: Regression, patch: Patch) -> ResidualSums:
+def _sum_patch(
+    batches: Batches, design: np.ndarray, groups: np.ndarray | None, regression: Regression, patch: Patch
+) -> ResidualSums:
     values, n = batches.read(patch.rows), len(design)
     if regression.zero_fill:
         values[np.isnan(values)] = 0
@@ -94,7 +104,14 @@ def _sum_patch(batches: Batches, design: np.ndarray, regression: Regression, pat
         *_roughness(values, missing, patch.apart),
         (np.sign(t) @ values).astype(float),
         np.abs(t).sum(axis=1, dtype=float),
+        np.zeros(2) if groups is None else np.array([_products(part, groups) for part in (values, ~missing)]),
     )
+
+
+def _products(values: np.ndarray, groups: np.ndarray) -> float:
+    """Σ over voxels, and over ordered pairs of rows in one group."""
+    sizes, ordered = np.bincount(groups), values[:, np.argsort(groups, kind="stable")].astype(float)
+    return float((np.add.reduceat(ordered, np.cumsum(sizes) - sizes, axis=1) ** 2).sum() - (ordered**2).sum())
 
 
 def _lopsided(values: np.ndarray) -> np.ndarray:

@@ -1,6 +1,6 @@
 """A regression at each of p voxels, with k design columns of which E are exposures."""
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 
 import numpy as np
 
@@ -15,7 +15,16 @@ class Voxelwise:
     image_sd: np.ndarray  # (p,)
     mean: np.ndarray  # (p,)
     count: np.ndarray  # (p,) observed subjects
-    df: np.ndarray  # (p,) residual degrees of freedom
+    df: np.ndarray  # (p,) residual degrees of freedom; (E, p) in groups, where the covariance is robust
+
+    def df_of(self, *exposures: int) -> np.ndarray:
+        """(p,) the least of these exposures'."""
+        return self.df if self.df.ndim == 1 else self.df[list(exposures)].min(axis=0)
+
+    def with_df(self, exposures: tuple[int, ...], df: np.ndarray) -> "Voxelwise":
+        """With no more degrees of freedom for these exposures than `df` (p,)."""
+        own = self.df.ndim == 1 or np.isin(np.arange(len(self.df)), exposures)[:, None]
+        return replace(self, df=np.where(own, np.minimum(self.df, df), self.df))
 
     def standard_error(self, exposure: int) -> np.ndarray:
         return self.residual_sd * np.sqrt(self.covariance[exposure, exposure])

@@ -3,13 +3,14 @@
 import platform
 from datetime import datetime
 from importlib import metadata
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from sbios_engine import archive
 from sbios_engine.files import json_bytes, write_together
-from sbios_engine.folder.writer import PARTIAL, POSTERIOR, SUMMARY, RunFolder
+from sbios_engine.folder.writer import PARTIAL, PERMUTATION_FILES, PERMUTED, POSTERIOR, SUMMARY, RunFolder
 from sbios_engine.posterior.result import Result, file_stem
 from sbios_engine.settings import Settings
 
@@ -30,7 +31,7 @@ def opening_summary(settings: Settings) -> dict[str, Any]:
 
 def write_results(folder: RunFolder, result: Result, timings: dict[str, float]) -> None:
     each = result.each_exposure
-    homes = [".", *(f"exposures/{file_stem(r.exposure, r.exposure_name)}" for r in each[1:])]
+    homes = list(map(_home, each))
     earlier = folder.summary.get("timings", {})
     summary = folder.summary | _describe(result)
     summary |= {
@@ -50,6 +51,27 @@ def write_results(folder: RunFolder, result: Result, timings: dict[str, float]) 
         folder.finish()
 
 
+def write_permuted(folder: RunFolder, result: Result) -> None:
+    """Add a permutation test to a run's results."""
+    files: dict[Path, bytes] = {}
+    for one in result.each_exposure:
+        own = one.files().items()
+        kept = own if result.settings.rule == "tfce" else [item for item in own if item[0] in PERMUTATION_FILES]
+        files |= {folder.path / _home(one) / name: data for name, data in kept}
+    summary = folder.summary | {
+        "exposures": [_describe_exposure(r) | {"folder": _home(r)} for r in result.each_exposure]
+    }
+    if result.settings.rule == "tfce":
+        summary["selection"] = _describe(result)["selection"]
+    files[folder.path / PERMUTED] = archive.to_bytes({"tests": result.model.permuted})
+    write_together(files | {folder.path / SUMMARY: json_bytes(summary)})
+    folder.summary = summary
+
+
+def _home(result: Result) -> str:
+    return f"exposures/{file_stem(result.exposure, result.exposure_name)}" if result.exposure else "."
+
+
 def _describe(result: Result) -> dict[str, Any]:
     model, posterior, settings = result.model, result.posterior, result.settings
     summary: dict[str, Any] = {
@@ -67,6 +89,7 @@ def _describe(result: Result) -> dict[str, Any]:
             "why_plain": model.why_plain,
         },
         "design": model.terms.names,
+        "groups": model.groups and vars(model.groups),
         "voxels": {"analysed": len(model.space.voxels), "dropped": model.dropped_voxels},
         "atlas": {"name": model.space.atlas, "regions": len(model.space.region_names), "mni": model.space.in_mni},
         "diagnostics": {"verdict": vars(result.verdict)},
@@ -102,6 +125,8 @@ def _describe_exposure(result: Result) -> dict[str, Any]:
         "whole_brain_p": result.whole_brain_p,
         "selected": int(result.selected.sum()),
     }
+    if result.model.permuted:
+        summary["permutation_test"] = result.model.permuted[result.exposure].to_json()
     if result.model.calibrated and (calibration := result.indicator.calibration):
         summary |= {
             "noise_removed": result.indicator.noise_removed,

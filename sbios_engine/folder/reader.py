@@ -14,6 +14,7 @@ from sbios_engine.folder.snapshot import Progress, Snapshot, Status
 from sbios_engine.folder.writer import (
     LIVE,
     MODEL,
+    PERMUTED,
     POSTERIOR,
     PROGRESS,
     SUMMARY,
@@ -45,7 +46,7 @@ class RunReader:
         """The same object until a file changes."""
         with self._lock:
             parts: dict[str, Any] = {}
-            stamps = {name: self._stamp(name) for name in (SUMMARY, MODEL, PROGRESS)}
+            stamps = {name: self._stamp(name) for name in (SUMMARY, MODEL, PERMUTED, PROGRESS)}
             if stamps[PROGRESS] != self._stamps.get(PROGRESS, stamps[PROGRESS]):
                 self._changed_at = time.monotonic()
             if stamps[SUMMARY] not in (None, self._stamps[SUMMARY]):
@@ -54,7 +55,7 @@ class RunReader:
             progress = _progress(self.folder, self._summary, self._scope, time.monotonic() - self._changed_at)
             if progress != self._snapshot.progress:
                 parts["progress"] = progress
-            if stamps[MODEL] != self._stamps.get(MODEL):
+            if any(stamps[name] != self._stamps.get(name) for name in (MODEL, PERMUTED)):
                 parts["model"] = read_model(self.folder, self._scope) if stamps[MODEL] else None
             settled = progress.status in ("finished", "stopped") and self._stamp(POSTERIOR)
             name = LIVE if self._stamp(LIVE) and not settled else POSTERIOR

@@ -4,13 +4,14 @@ import os
 import shutil
 import time
 from contextlib import suppress
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
 from sbios_engine import archive
+from sbios_engine.calibrate.permutation import Permuted
 from sbios_engine.errors import InputError
 from sbios_engine.estimate.influence import SUBJECT_COLUMNS
 from sbios_engine.files import LOCK, json_bytes, lock_folder, read_versioned, table_text, write_atomic
@@ -24,6 +25,7 @@ from sbios_engine.settings import Settings
 FORMAT, FORMAT_VERSION = "SBIOS run", 2
 SUMMARY, PROGRESS, PARTIAL = "summary.json", "progress.json", "PARTIAL.txt"
 MODEL, POSTERIOR, LIVE, CHECKPOINT = "model.npz", "posterior.npz", "live.npz", "checkpoint.npz"
+PERMUTED, PERMUTATION_FILES = "permutation.npz", ("p_voxel.nii.gz", "p_tfce.nii.gz", "cluster_mass.tsv")
 COHORT, WORK, PREVIOUS = "cohort", "work", "previous"
 # Each subject's weight and influence. The second name serves where the user's own table has the first.
 SUBJECT_TABLES = ("subjects.tsv", "subject_weights.tsv")
@@ -33,7 +35,7 @@ _MAPS = (
 )
 # All that belongs to one run. The summary is last, so a folder that is being cleared is still known as ours.
 _OWNED = (
-    *(MODEL, CHECKPOINT, POSTERIOR, LIVE, PROGRESS, PARTIAL, WORK),
+    *(MODEL, CHECKPOINT, POSTERIOR, LIVE, PROGRESS, PARTIAL, WORK, PERMUTED, *PERMUTATION_FILES),
     *(f"{name}.nii.gz" for name in _MAPS.split()),
     *("regions.tsv", "clusters.tsv", "peaks.tsv", "cluster_regions.tsv"),
     *("null_check.tsv", "sensitivity.tsv", "confounders", "exposures", "report.html"),
@@ -59,6 +61,8 @@ def settings_of(summary: dict[str, Any]) -> Settings:
 
 def read_model(folder: Path, scope: Scope) -> Model:
     model = archive.load(scope.check(folder / MODEL), Model, upgrade_model)
+    if (path := scope.check(folder / PERMUTED)).exists():
+        model = replace(model, permuted=archive.load_members(path, {"tests": tuple[Permuted, ...]})[0])
     if not model.is_consistent():
         raise InputError(f"{folder / MODEL} is damaged: its arrays do not fit together.")
     return model

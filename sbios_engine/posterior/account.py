@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from sbios_engine.calibrate.calibration import LEAST_PRIOR
+from sbios_engine.calibrate.permutation import FORMING_P, HEIGHT
 
 if TYPE_CHECKING:
     from sbios_engine.posterior.result import Result
@@ -20,6 +21,9 @@ def finding(result: "Result") -> str:
     p, count, name = result.whole_brain_p, int(result.selected.sum()), result.exposure_name
     claim = "the mean differs from 0" if name == "intercept" else f"the images are associated with {name}"
     test = "" if np.isnan(p) else f" (whole-brain p = {p:.3f})"
+    if result.settings.rule == "tfce":
+        p = result.model.permuted[result.exposure].least_p["tfce"]
+        test = f" (least corrected p by TFCE = {p:.{3 if p >= 0.001 else 4}f})"
     voxels = f"{count:,} voxel{'s' * (count != 1)}"
     if result.doubtful:
         return f"No evidence that {claim}{test}: the {voxels} that this rule selects may be false."
@@ -35,6 +39,40 @@ def finding(result: "Result") -> str:
     where = " and ".join(filter(None, [", ".join(names[:-1]), names[-1]]))
     lead = "most clearly in" if len(holding) > len(names) else "in"
     return f"{claim[0].upper()}{claim[1:]} at {voxels} ({signs}), {lead} {where}{test}."
+
+
+def describe_groups(result: "Result") -> str:
+    """Empty if the rows are independent."""
+    model, df = result.model, float(np.median(result.model.voxelwise.df_of(result.exposure)))
+    if model.groups is None:
+        return ""
+    return (
+        f"The {len(model.subjects):,} images came from {model.groups.count:,} independent groups "
+        f"({result.settings.groups}) of up to {model.groups.largest:,}. Each voxel was fitted by generalised least "
+        f"squares with a working correlation of {model.groups.correlation:.2f} within groups. Standard errors were "
+        f"robust by group (CR2), with Satterthwaite's degrees of freedom ({df:.1f} for {result.exposure_name} at a "
+        "typical voxel)."
+    )
+
+
+def describe_permutations(result: "Result") -> str:
+    """Empty if there has been no permutation test."""
+    if not result.model.permuted:
+        return ""
+    model, test = result.model, result.model.permuted[result.exposure]
+    how = "Freedman-Lane permutations of the ordinary t"
+    if test.scheme == "flip":
+        whose = "whole groups'" if model.groups else "subjects'"
+        how = f"sign flips of {whose} residuals under the null model, with a t that is robust to unequal variance"
+        if not model.groups and not model.terms.one_sample:
+            how += " (the variance was found to change with the exposure)"
+    least = test.least_p
+    return (
+        f"A two-sided test of {result.exposure_name} by {test.permutations:,} {how}, with no weights, gave a least "
+        f"family-wise corrected p of {least['voxel']:.2g} by voxel, {least['tfce']:.2g} by TFCE "
+        f"(E = {model.space.grid.tfce_extent:g}, H = {HEIGHT:g}) and {least['cluster_mass']:.2g} by cluster mass "
+        f"(clusters formed at |t| > {test.threshold:.2f}, p < {FORMING_P:g})."
+    )
 
 
 def describe_noise(result: "Result") -> str:
@@ -80,7 +118,7 @@ def cautions(result: "Result") -> Iterator[str]:
         return
     if result.selected.any() and result.learnt_prior and result.indicator.prior.max() <= LEAST_PRIOR:
         yield (
-            f"{about}Voxels are selected at this α, but the prior was learnt at 0.05, where there is no evidence. "
+            f"{about}Voxels are selected, but the prior comes from the calibrated rule at 0.05, which finds none. "
             "So PIP and the effect are near 0 there: read the adjusted_effect map."
         )
     gap = np.abs(result.values("effect") - model.adjusted.coefficients[result.exposure])

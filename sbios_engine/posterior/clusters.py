@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 
+from sbios_engine.calibrate.permutation import Permuted
 from sbios_engine.space.space import Space
 
 PEAKS_APART_MM, MOST_PEAKS = 12.0, 32
@@ -40,6 +41,11 @@ def cluster_table(
         np.full(len(peaks), np.nan) if pip is None else pip[peaks],
     ]
     return pd.DataFrame(dict(zip(_CLUSTER_COLUMNS, values, strict=True)))
+
+
+def mass_table(space: Space, test: Permuted) -> pd.DataFrame:
+    table = cluster_table(space, test.clusters, test.t, np.abs(test.t), None).drop(columns=["mean_effect", "peak_pip"])
+    return table.rename(columns={"peak_effect": "peak_t"}).assign(mass=test.mass, p_corrected=test.p_mass)
 
 
 def peak_table(

@@ -14,7 +14,7 @@ from sbios_engine.errors import InputError
 from sbios_engine.files import image_bytes, table_text, write_together
 from sbios_engine.methods import Rule
 from sbios_engine.model import Indicator, Model
-from sbios_engine.posterior import clusters, derived, selection, tables
+from sbios_engine.posterior import clusters, derived, maps, selection, tables
 from sbios_engine.posterior.account import cautions, describe_noise, finding
 from sbios_engine.posterior.types import Posterior, Verdict
 from sbios_engine.settings import AUTO, SUMMARY_OPTIONS, Settings
@@ -22,8 +22,6 @@ from sbios_engine.space.space import Space
 
 if TYPE_CHECKING:
     from sbios_engine.posterior.scoring import Scores
-
-_CONFOUNDER = "confounder:"
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,6 +43,8 @@ class Result:
         if not isinstance(index, int) or index not in range(len(names)):
             raise InputError(f"This fit has no exposure {exposure}. It has: {', '.join(names)}.", "exposure")
         result = replace(self, settings=self.settings.replace(**options), exposure=index)
+        if result.settings.rule == "tfce" and not self.model.permuted:
+            raise InputError("The tfce rule needs a permutation test. Run `sbios permutation-test` first.", "select")
         if result.settings.rule not in self.rules:
             raise InputError(
                 "This run was stored without the p-values that the calibrated rule needs. Fit it again.", "select"
@@ -110,7 +110,8 @@ class Result:
 
     @property
     def rules(self) -> tuple[Rule, ...]:
-        return tuple(rule for rule in self.settings.offers.rules if rule != "calibrated" or self.model.calibrated)
+        ready = {"calibrated": self.model.calibrated, "tfce": bool(self.model.permuted)}
+        return tuple(rule for rule in self.settings.offers.rules if ready.get(rule, True))
 
     @property
     def rule_text(self) -> str:
@@ -124,7 +125,7 @@ class Result:
     @property
     def doubtful(self) -> bool:
         """Whether voxels are selected although the whole-brain test finds no effect."""
-        return bool(self.whole_brain_p > self.settings.alpha and self.selected.any())
+        return bool(self.settings.rule != "tfce" and self.whole_brain_p > self.settings.alpha and self.selected.any())
 
     @property
     def noise_text(self) -> str:
@@ -147,31 +148,19 @@ class Result:
 
     @cached_property
     def map_names(self) -> tuple[str, ...]:
-        terms, settings = self.model.terms, self.settings
-        optional = {
-            "truth": self.model.truth is not None and self.exposure == 0,
-            "percent_change": self._has_change(),
-            "exceedance": settings.effect_size is not None and bool(self.posterior and self.posterior.draws),
-        }
-        return (
-            *(["pip"] if self.sampled else []),
-            *("effect", "effect_selected", "effect_sd", "selected", "coverage", "mask", "mean", "t", "q", "mua_effect"),
-            *(["adjusted_effect", "adjusted_se"] if self.model.calibrated else []),
-            *(name for name, present in optional.items() if present),
-            *(_CONFOUNDER + name for name in terms.names[terms.n_exposures :] if name != "intercept"),
-        )
+        return maps.names(self)
 
     def values(self, name: str) -> np.ndarray:
         """One of `map_names` at the voxels of the analysis mask."""
         if name not in self.map_names:
             raise InputError(f"This fit has no map called {name}. It has: {', '.join(self.map_names)}.")
         if name not in self._maps:
-            self._maps[name] = self._compute(name)
+            self._maps[name] = maps.compute(self, name)
         return self._maps[name]
 
     def image(self, name: str) -> nib.Nifti1Image:
-        """One of `map_names` on the first image's grid, 0 outside the mask."""
-        image = self.model.space.image(self.values(name))
+        """One of `map_names` on the first image's grid, 0 outside the mask, or 1 for a corrected p."""
+        image = self.model.space.image(self.values(name), fill=name in maps.CORRECTED)
         mark = "PROVISIONAL " if self.provisional else "PARTIAL " if self.partial else ""
         image.header["descrip"] = f"{mark}SBIOS {self.settings.method} {name.partition(':')[0]}".encode()
         return image
@@ -189,6 +178,8 @@ class Result:
         if settings.rule == "calibrated":
             assert self.indicator.calibration is not None
             return self.indicator.calibration.selected(self.model.space, alpha) & (self.whole_brain_p <= alpha)
+        if settings.rule == "tfce":
+            return self.values("p_tfce") <= alpha
         q = self.model.adjusted_q[self.exposure]
         if self.posterior is None:
             return q <= alpha
@@ -233,6 +224,12 @@ class Result:
     def cluster_regions(self) -> pd.DataFrame:
         return clusters.region_shares(self.model.space, self.cluster_labels)
 
+    def cluster_mass(self) -> pd.DataFrame:
+        """The permutation test's own clusters, with their corrected p."""
+        if not self.model.permuted:
+            raise InputError("This run has had no permutation test. Run `sbios permutation-test` first.")
+        return clusters.mass_table(self.model.space, self.model.permuted[self.exposure])
+
     def to_arviz(self) -> Any:
         """The chains as ArviZ's DataTree: each region's RLAR, and the whole-brain traces."""
         if self.posterior is None or self.provisional:
@@ -262,10 +259,16 @@ class Result:
 
     def files(self) -> dict[str, bytes]:
         """This exposure's maps and tables, by their names in an output folder."""
-        makers = (self.regions, self.clusters, self.peaks, self.cluster_regions)
+        makers = (
+            self.regions,
+            self.clusters,
+            self.peaks,
+            self.cluster_regions,
+            *[self.cluster_mass] * bool(self.model.permuted),
+        )
         files = {f"{make.__name__}.tsv": table_text(make()).encode() for make in makers}
         for name in self.map_names:
-            column = name.removeprefix(_CONFOUNDER)
+            column = name.removeprefix(maps.CONFOUNDER)
             stem = name if column == name else f"confounders/{file_stem(self.model.terms.names.index(column), column)}"
             files[f"{stem}.nii.gz"] = image_bytes(self.image(name))
         return files
@@ -299,52 +302,6 @@ class Result:
         """Σ t² over each region's selected voxels. Unlike RLAR, it grows with an effect's extent and strength."""
         squares = self.model.adjusted.t(self.exposure) ** 2
         return np.add.reduceat(squares * self.selected, self.model.space.region_starts)
-
-    def _has_change(self) -> bool:
-        """`change` is in one exposure's units, so it may not suit the others."""
-        try:
-            return bool(
-                self.settings.change and len(derived.design_rows(self.model.terms, self.exposure, self.settings.change))
-            )
-        except InputError:
-            return False
-
-    def _compute(self, name: str) -> np.ndarray:
-        model, posterior, e, fit = self.model, self.posterior, self.exposure, self.model.voxelwise
-        match name:
-            case "pip" if posterior:
-                return posterior.pip[self._indicator]
-            case "effect" if posterior:
-                return posterior.effect[e]
-            case "effect_sd" if posterior:
-                return posterior.effect_sd[e]
-            case "effect" | "adjusted_effect":
-                return model.adjusted.coefficients[e]
-            case "effect_sd" | "adjusted_se":
-                return model.adjusted.standard_error(e)
-            case "effect_selected":
-                return np.where(self.selected, self.values("effect"), 0)
-            case "mua_effect":
-                return fit.coefficients[e]
-            case "selected":
-                return self.selected
-            case "coverage":
-                return model.coverage
-            case "mask":
-                return np.ones(len(model.coverage), bool)
-            case "mean":
-                return fit.mean
-            case "t":
-                return fit.t(e)
-            case "q":
-                return model.voxelwise_q[e]
-            case "truth" if model.truth is not None:
-                return model.truth
-            case "percent_change" if self.settings.change:
-                return derived.percent_change(model, posterior, e, self.settings.change)
-            case "exceedance" if posterior and posterior.draws and self.settings.effect_size is not None:
-                return derived.exceedance(model, posterior.draws, e, self.settings.effect_size)
-        return derived.confounder(model, posterior, model.terms.names.index(name.removeprefix(_CONFOUNDER)))
 
 
 def file_stem(column: int, name: str) -> str:

@@ -45,7 +45,7 @@ def score(result: "Result") -> Scores:
     if not result.sampled:
         q = result.model.adjusted_q[0]
         curve = roc(active, -q, -np.quantile(q, _CUTS))
-        width = stdtrit(result.model.adjusted.df, 0.975)
+        width = stdtrit(result.model.adjusted.df_of(0), 0.975)
     else:
         curve = roc(active, result.values("pip"), _CUTS)
         width = ndtri(0.975)

@@ -47,5 +47,9 @@ def describe(settings: Settings, adjusted: bool) -> str:
         "pip": f"Selected where PIP exceeds {settings.pip_threshold:g}.",
         "morris": f"Selected: the largest set of voxels whose mean of 1 − PIP is at most {settings.alpha:g}.",
         "match-mua": f"Selected: as many voxels as voxelwise regression selects at {level} FDR, by descending PIP.",
+        "tfce": (
+            "Selected where threshold-free cluster enhancement (TFCE) of the voxelwise t is significant by "
+            f"permutation, two-sided, at a family-wise error rate of {level}."
+        ),
         "fdr": f"Selected where the voxel's {own} passes Benjamini-Hochberg at {level}.",
     }[settings.rule] + f" Clusters of fewer than {size:,} voxels were then removed." * (size > 1)

@@ -19,7 +19,7 @@ from sbios_engine.estimate.voxelwise import Contrast, Voxelwise
 from sbios_engine.inputs.images.reading import read_map
 from sbios_engine.inputs.overlap import PARTIAL
 from sbios_engine.inputs.tables.design import Design
-from sbios_engine.model import Indicator, Model
+from sbios_engine.model import Groups, Indicator, Model
 from sbios_engine.pool import Pool, Report
 from sbios_engine.run import voxels
 from sbios_engine.scope import Scope
@@ -43,7 +43,7 @@ def build_model(
 
     `design` has its subjects in the cohort's order. `like` lends its mask, its basis, and a prior that was given.
     """
-    layout, (n, k) = cohort.layout, design.matrix.shape
+    layout, n = cohort.layout, len(design.subjects)
     maps = {} if like else _read_maps(layout, settings, scope)
     rows = layout.rows_of(like.space.voxels) if like else np.arange(len(layout.voxels))
     subjects = CohortFit.of(cohort, design, rows, settings.replace(min_coverage=0) if like else settings, pool, report)
@@ -66,12 +66,13 @@ def build_model(
     adjusted, blocks, indicators = fitted.weighted, like.blocks if like else (), []
     cleans = subjects.weighted and is_shared(fitted.nulls, space)
     for exposures in [each] if settings.indicator == "shared" else [(e,) for e in each]:
-        contrast = Contrast.of(subjects.weighted_design, exposures)
-        cleaned = Cleaned(replace(adjusted, df=fitted.weighted.df), fitted.nulls)
-        if cleans:
+        _require_alike(design, exposures)
+        contrast, nulls = Contrast.of(subjects.weighted_design, exposures), fitted.nulls_of(exposures[0])
+        cleaned = Cleaned(replace(adjusted, df=fitted.weighted.df_of(*exposures)), nulls)
+        if cleans if nulls is fitted.nulls else subjects.weighted and is_shared(nulls, space):
             report("Taking out shared noise", 0, 0)
-            cleaned = remove_shared_noise(cleaned.fit, cleaned.nulls, contrast, n - k, space)
-        adjusted = replace(cleaned.fit, df=np.minimum(adjusted.df, cleaned.fit.df))
+            cleaned = remove_shared_noise(cleaned.fit, nulls, contrast, subjects.df(exposures), space)
+        adjusted = replace(cleaned.fit, df=adjusted.df).with_df(exposures, cleaned.fit.df)
         scores, information = adjusted.along(contrast)
         z = t_to_z(scores * np.sqrt(information), cleaned.fit.df)
         z = unskewed(z, subjects.lopsidedness(contrast) * fitted.skewness / np.sqrt(information))
@@ -116,7 +117,24 @@ def build_model(
         weight_range=(float(weights.min()), float(weights.max())) if subjects.weighted else None,
         why_plain=subjects.why_plain,
         unknown=fitted.unknown if fitted.unknown.any() else None,
+        groups=_groups(design, subjects),
     ), subjects.influence.table(cohort.index.get("remarks", {}))
+
+
+def _groups(design: Design, subjects: CohortFit) -> Groups | None:
+    sizes = np.bincount(design.units)
+    return Groups(len(sizes), int(sizes.max()), subjects.grouped[-1].layout.correlation) if subjects.grouped else None
+
+
+def _require_alike(design: Design, exposures: tuple[int, ...]) -> None:
+    """Exposures that share an indicator are tested against one set of null maps."""
+    units = design.units
+    first = np.unique(units, return_index=True)[1][units]
+    if len({bool((design.matrix[:, e] != design.matrix[first, e]).any()) for e in exposures}) > 1:
+        raise InputError(
+            "Exposures that vary within groups can't share an indicator with those that don't, as their noise differs.",
+            "indicator",
+        )
 
 
 def _unsuited(settings: Settings, design: Design, fit: Voxelwise) -> Iterator[str]:
@@ -149,7 +167,7 @@ def _fit_blocks(
     report: Report,
 ) -> tuple[Block, ...]:
     starts, points = np.cumsum([0, *sizes]).tolist(), space.points()
-    z = np.array([t_to_z(fit.t(e), fit.df) for e in range(len(fit.covariance))])
+    z = np.array([t_to_z(fit.t(e), fit.df_of(e)) for e in range(len(fit.covariance))])
     parts = map(slice, starts, starts[1:])
     tasks = [BlockTask(at.start, points[at], nulls[:, at], fit.count[at], z[:, at], prior[at]) for at in parts]
     return tuple(

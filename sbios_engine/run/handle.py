@@ -11,12 +11,12 @@ from pathlib import Path
 from sbios_engine.errors import InputError, RunError, SbiosError
 from sbios_engine.files import explain
 from sbios_engine.folder.snapshot import Progress, Snapshot, Status
-from sbios_engine.folder.writer import PROGRESS
+from sbios_engine.folder.writer import PERMUTED, PROGRESS
 from sbios_engine.posterior.result import Result
 from sbios_engine.posterior.types import Posterior
 from sbios_engine.run.job import Job
 from sbios_engine.run.monitor import Monitor, Stopped
-from sbios_engine.store.stamps import stamp
+from sbios_engine.store.stamps import stamp_all
 
 _HEARTBEAT_SECONDS = 1.0
 _LIVE_OVERHEAD = 0.02  # the most of the time that writing maps for followers may take
@@ -31,7 +31,7 @@ class RunHandle:
         self._monitor = Monitor(Snapshot(Progress(), job.settings, job.folder.path))
         self._error: SbiosError | None = None
         self._ended = threading.Event()
-        self._left: str | None = None  # the stamp of the progress file, as this run left it
+        self._left: dict[str, str] | None = None  # the stamp of the progress file, as this run left it
         _running.add(self)
         threading.Thread(target=self._run, args=(job,), name="sbios-run", daemon=True).start()
 
@@ -46,12 +46,12 @@ class RunHandle:
 
     @property
     def superseded(self) -> bool:
-        """Whether this run has ended, and its folder has since been resumed or fitted again."""
+        """Whether this run has ended, and its folder has since been resumed, tested or fitted again."""
         return self._ended.is_set() and self._progress_stamp() != self._left
 
-    def _progress_stamp(self) -> str | None:
+    def _progress_stamp(self) -> dict[str, str] | None:
         try:
-            return stamp(self.folder / PROGRESS)
+            return stamp_all([self.folder / PROGRESS, self.folder / PERMUTED])
         except OSError:
             return None
 

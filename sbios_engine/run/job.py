@@ -8,7 +8,7 @@ import pandas as pd
 
 from sbios_engine import archive
 from sbios_engine.folder.outputs import opening_summary, write_results
-from sbios_engine.folder.writer import CHECKPOINT, MODEL, WORK, RunFolder, read_model
+from sbios_engine.folder.writer import CHECKPOINT, MODEL, PERMUTED, WORK, RunFolder, read_model
 from sbios_engine.model import Model
 from sbios_engine.pool import Pool, Report
 from sbios_engine.posterior.result import Result
@@ -16,6 +16,7 @@ from sbios_engine.run.build import build_model
 from sbios_engine.run.chains import Chains, open_chains
 from sbios_engine.run.intake import Subjects, take_in
 from sbios_engine.run.monitor import Monitor
+from sbios_engine.run.permuting import PERMUTATIONS, with_permutations
 from sbios_engine.samplers.interface import SubjectData
 from sbios_engine.settings import Settings
 
@@ -45,6 +46,8 @@ class Job:
             self.before(monitor.report)
         with Pool(self.workers, self.scheduler, monitor.while_waiting) as pool:
             model = self._model(pool, monitor)
+            if settings.rule == "tfce" and not model.permuted:
+                model = self._permuted(model, pool, monitor)
             monitor.publish(model=model)
             if not settings.offers.sampled:
                 self._write(Result(model, None, settings), monitor)
@@ -90,6 +93,14 @@ class Job:
         subjects.save(folder.path)
         folder.write_subjects(influence)
         archive.save(folder.path / MODEL, model)
+        return model
+
+    def _permuted(self, model: Model, pool: Pool, monitor: Monitor) -> Model:
+        path, scope = self.folder.path, self.folder.scope
+        subjects = Subjects.load(path, scope)
+        inputs = subjects.open_cohort(path, scope), subjects.design, self.settings
+        model = with_permutations(model, *inputs, PERMUTATIONS, pool, monitor.report, path / WORK)
+        archive.save(path / PERMUTED, {"tests": model.permuted})
         return model
 
     def _sample(self, chains: Chains, monitor: Monitor) -> None:

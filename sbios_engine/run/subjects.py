@@ -31,6 +31,8 @@ def cluster_means(folder: Path | str, result: Result, cluster: int, scope: Scope
             count[at] += np.isfinite(values).sum(axis=0)
     exposure = design.matrix[:, result.exposure] + design.offsets[result.exposure]
     table = pd.DataFrame({"subject": design.subjects, "exposure": exposure, "mean": total / np.maximum(count, 1)})
+    if design.groups is not None:
+        table["group"] = design.groups
     return table[count > 0].reset_index(drop=True)
 
 

@@ -23,6 +23,7 @@ def take_subjects(design: Design, rows: np.ndarray) -> Design:
         offsets=design.offsets + shift,
         terms=replace(design.terms, profiles=profiles),
         subjects=tuple(design.subjects[row] for row in rows),
+        groups=None if design.groups is None else np.unique(design.groups[rows], return_inverse=True)[1],
     )
 
 
@@ -33,9 +34,12 @@ def apply_checks(design: Design, settings: Settings) -> Design:
 
 
 def half(design: Design, which: int, seed: int) -> Design:
-    halves = np.array_split(np.random.default_rng([seed, _HALVES]).permutation(len(design.subjects)), 2)
-    dropped = {design.subjects[row]: "in the other half" for row in np.sort(halves[2 - which])}
-    part = take_subjects(replace(design, dropped=design.dropped | dropped), np.sort(halves[which - 1]))
+    """A group is never split."""
+    units = design.units
+    halves = np.array_split(np.random.default_rng([seed, _HALVES]).permutation(units.max() + 1), 2)
+    kept = np.isin(units, halves[which - 1])
+    dropped = {design.subjects[row]: "in the other half" for row in np.flatnonzero(~kept)}
+    part = take_subjects(replace(design, dropped=design.dropped | dropped), np.flatnonzero(kept))
     n, k = part.matrix.shape
     if n < k + 3 or np.linalg.matrix_rank(part.matrix / np.abs(design.matrix).max(axis=0)) < k:
         raise InputError(f"Half of the subjects ({n}) are too few, or too alike, for the design's {k} columns.", "half")
@@ -43,13 +47,20 @@ def half(design: Design, which: int, seed: int) -> Design:
 
 
 def shuffled(design: Design, seed: int) -> Design:
-    """Permute the exposures between subjects. A mean can't be permuted, so it becomes a random split in two."""
-    rng, terms, n = np.random.default_rng([seed, _SHUFFLE]), design.terms, len(design.subjects)
+    """Permute the exposures between subjects. A mean can't be permuted, so it becomes a random split in two.
+
+    Groups exchange their mean exposures, and what varies within a group has its sign flipped or not, as a whole.
+    """
+    rng, terms, units = np.random.default_rng([seed, _SHUFFLE]), design.terms, design.units
+    order = rng.permutation(units.max() + 1)
     if not terms.one_sample:
         matrix = design.matrix.copy()
-        matrix[:, : terms.n_exposures] = matrix[rng.permutation(n), : terms.n_exposures]
+        own = matrix[:, : terms.n_exposures]
+        means = np.column_stack([np.bincount(units, column) / np.bincount(units) for column in own.T])
+        own[:] = means[order[units]] + (own - means[units]) * rng.choice([-1, 1], (len(order), 1))[units]
+        own -= own.mean(axis=0)
         return replace(design, matrix=matrix, terms=replace(terms, profiles={}))
-    group = rng.permutation(n) % 2
+    group = order[units] % 2
     return replace(
         design,
         matrix=np.column_stack([group - group.mean(), design.matrix[:, 1:], design.matrix[:, 0]]),

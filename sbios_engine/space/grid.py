@@ -54,6 +54,11 @@ class Grid:
         return float(np.exp(np.log(spacing).mean())) if len(spacing) else 1.0
 
     @property
+    def tfce_extent(self) -> float:
+        """The power of a cluster's extent that Smith and Nichols advise: ½ in a volume, and 1 in a sheet."""
+        return 0.5 if min(self.shape) > 1 else 1.0
+
+    @property
     def cell_size(self) -> float:
         """A voxel's volume in mm³."""
         return float(abs(np.linalg.det(self.affine[:3, :3])))

@@ -31,9 +31,9 @@ class Space:
     def volume(self, values: np.ndarray, fill: float = 0.0) -> np.ndarray:
         return self.grid.volume(self.voxels, values, fill)
 
-    def image(self, values: np.ndarray) -> nib.Nifti1Image:
-        """A (p,) map as it is written to a file, 0 outside the mask."""
-        return self.grid.image(self.volume(values), self.in_mni)
+    def image(self, values: np.ndarray, fill: float = 0.0) -> nib.Nifti1Image:
+        """A (p,) map as it is written to a file, with `fill` outside the mask."""
+        return self.grid.image(self.volume(values, fill), self.in_mni)
 
     def points(self, positions: np.ndarray | slice = slice(None)) -> np.ndarray:
         """Coordinates (..., 3) in mm."""

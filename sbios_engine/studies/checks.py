@@ -3,7 +3,7 @@
 import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, Literal
 
@@ -13,6 +13,7 @@ from scipy import special
 
 from sbios_engine.errors import InputError
 from sbios_engine.files import explain, table_text, write_atomic
+from sbios_engine.folder.outputs import write_permuted
 from sbios_engine.folder.reader import RunReader
 from sbios_engine.folder.writer import WORK, RunFolder
 from sbios_engine.inputs.tables.design import Design
@@ -22,12 +23,14 @@ from sbios_engine.posterior.result import Result
 from sbios_engine.run.build import build_model
 from sbios_engine.run.chains import open_chains
 from sbios_engine.run.intake import Subjects
+from sbios_engine.run.permuting import PERMUTATIONS, with_permutations
 from sbios_engine.run.variants import half, shuffled
 from sbios_engine.samplers.interface import SubjectData
 from sbios_engine.scope import ANYWHERE, Scope
 from sbios_engine.store.cohort import Cohort
 
 BASELINE = "This run"
+_REFIT_PERMUTATIONS = 500
 
 
 def null_check(
@@ -82,6 +85,24 @@ def sensitivity(
         return run.save("sensitivity", table.rename_axis("region").reset_index())
 
 
+def permutation_test(
+    folder: Path | str,
+    *,
+    permutations: int = PERMUTATIONS,
+    scope: Scope = ANYWHERE,
+    report: Report | None = None,
+    workers: int | None = None,
+    scheduler: str | None = None,
+) -> Result:
+    """Add family-wise corrected p to a run. A test that was stopped, or had fewer permutations, goes on from there."""
+    with _refitting(Path(folder), scope, report or silent, workers, scheduler) as run:
+        inputs = run.result.model, run.cohort, run.design, run.result.settings
+        model = with_permutations(*inputs, permutations, run.pool, run.report, run.folder.path / WORK)
+        result = replace(run.result, model=model)
+        write_permuted(run.folder, result)
+        return result
+
+
 def saved(
     folder: Path | str, check: Literal["null_check", "sensitivity"], scope: Scope = ANYWHERE
 ) -> pd.DataFrame | None:
@@ -122,7 +143,7 @@ def _rlar(result: Result) -> pd.Series:
 
 @dataclass(frozen=True)
 class _Run:
-    folder: Path
+    folder: RunFolder
     result: Result
     cohort: Cohort
     design: Design
@@ -136,10 +157,12 @@ class _Run:
 
         settings = self.result.settings.replace(truth=None, change=None, **options)
         model, _ = build_model(self.cohort, design, settings, self.pool, report, self.scope, like)
+        if settings.rule == "tfce":
+            model = with_permutations(model, self.cohort, design, settings, _REFIT_PERMUTATIONS, self.pool, report)
         if not settings.offers.sampled:
             return Result(model, None, settings)
         with (
-            tempfile.TemporaryDirectory(dir=self.folder / WORK) as scratch,
+            tempfile.TemporaryDirectory(dir=self.folder.path / WORK) as scratch,
             open_chains(model, settings, self.pool, report, SubjectData(Path(scratch), self.cohort, design)) as chains,
         ):
             while not chains.finished:
@@ -148,22 +171,22 @@ class _Run:
             return Result(model, chains.posterior(), settings)
 
     def save(self, check: str, table: pd.DataFrame) -> pd.DataFrame:
-        write_atomic(self.folder / f"{check}.tsv", table_text(table).encode())
+        write_atomic(self.folder.path / f"{check}.tsv", table_text(table).encode())
         return table
 
 
 @contextmanager
-def _refitting(path: Path, scope: Scope, report: Report, workers: int | None) -> Iterator[_Run]:
+def _refitting(
+    path: Path, scope: Scope, report: Report, workers: int | None, scheduler: str | None = None
+) -> Iterator[_Run]:
     folder = RunFolder.reopen(path, scope)
     try:
         result = RunReader(folder.path, scope).snapshot().result
         if result is None:
             raise InputError(f"{path} has no results to check yet. Finish it with `sbios resume`.")
         subjects = Subjects.load(folder.path, scope)
-        with Pool(workers) as pool:
-            yield _Run(
-                folder.path, result, subjects.open_cohort(folder.path, scope), subjects.design, pool, report, scope
-            )
+        with Pool(workers, scheduler) as pool:
+            yield _Run(folder, result, subjects.open_cohort(folder.path, scope), subjects.design, pool, report, scope)
     except OSError as error:
         raise explain(error, folder.path) from error
     finally:

@@ -106,7 +106,6 @@ def test_other_names_are_given_by_option(tmp_path):
     [
         ("", "is empty"),
         ("subject,age\n", "no rows"),
-        ("subject,age\na,1\nb,2\nA,3\nsub-b,4\n", r"(?s)independent.*a: line 2, line 4.*b: line 3, line 5"),
         ("subject,age\na,1\n,2\n", r"(?s)no subject ID.*line 3"),
         ("subject,age,sex\na,1,M\nb,2,5,F\nc,F\nd,4,M\ne,5,F\n", r"(?s)line 3 \(b\) has 4.*line 4 \(c\) has 2"),
         ("subject,age,iq\na,1,9\nb,2,5,\nc,3,9\n", r"line 3 \(b\) has 4"),

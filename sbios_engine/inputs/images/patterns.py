@@ -10,10 +10,11 @@ from sbios_engine.errors import InputError
 from sbios_engine.inputs.images.files import SUFFIXES, header_file, image_stem, image_suffix
 from sbios_engine.scope import Scope
 
-PLACEHOLDER = "{subject}"
+PLACEHOLDER, SESSION = "{subject}", "{session}"
 
 _WILDCARDS = {"**/": "(?:[^/]+/)*", "*": "[^/]*", "?": "[^/]"}
 _BIDS_SUBJECT = re.compile(r"(?:^|[/_])sub-([^\W_]+)(?=[/_.])")
+_BIDS_SESSION = re.compile(r"(?:^|[/_])ses-([^\W_]+)(?=[/_.])")
 
 
 def spellings(subject: str) -> list[str]:
@@ -22,12 +23,29 @@ def spellings(subject: str) -> list[str]:
 
 
 def match_pattern(
-    folder: Path, pattern: str, subjects: Sequence[str], scope: Scope, field: str
+    folder: Path, pattern: str, subjects: Sequence[str], session: str | None, scope: Scope, field: str
 ) -> dict[str, list[Path]]:
     """The images that `pattern` gives each subject, for those with any. It may hold *, ? and **/."""
+    if session is None or SESSION not in pattern:
+        return _match(folder, pattern, subjects, "", scope, field)
+    label = session.removeprefix("ses-")
+    found: dict[str, list[Path]] = {}
+    for spelling in dict.fromkeys([session, label, f"ses-{label}"]):
+        if (left := [subject for subject in subjects if subject not in found]) and not re.search(r"[/*?]", spelling):
+            found |= _match(folder, pattern, left, spelling, scope, field)
+    return found
+
+
+def _match(
+    folder: Path, pattern: str, subjects: Sequence[str], session: str, scope: Scope, field: str
+) -> dict[str, list[Path]]:
     parts = Path(pattern).parts
     fixed = next(i for i, part in enumerate(parts) if PLACEHOLDER in part or re.search(r"[*?]", part))
-    root, rest = folder.joinpath(*parts[:fixed]), "/".join(parts[fixed:])
+    root, unspelt = (
+        folder.joinpath(*(part.replace(SESSION, session) for part in parts[:fixed])),
+        "/".join(parts[fixed:]),
+    )
+    rest = unspelt.replace(SESSION, session)
     if not re.search(r"[*?]", rest):
         found = {subject: _exact(root, rest, subject, scope, field) for subject in subjects}
         return {subject: paths for subject, paths in found.items() if paths}
@@ -43,18 +61,22 @@ def match_pattern(
         # Looking up the name's own substrings keeps this linear in the number of files.
         for spelling in {name[i : i + n] for n in lengths for i in range(len(name) - n + 1)} & owners.keys():
             if spelling not in rules:
-                rules[spelling] = _rule(rest, spelling)
+                rules[spelling] = _rule(unspelt, {PLACEHOLDER: spelling, SESSION: session})
             if rules[spelling].fullmatch(name):
                 matches[owners[spelling]].append(root / name)
     return {subject: _one_per_pair(paths) for subject, paths in matches.items()}
 
 
-def match_bids(root: Path, subjects: Sequence[str], masks: bool, scope: Scope) -> dict[str, list[Path]]:
-    """The images (or the masks) under `root` whose paths carry each subject's sub-<label>."""
+def match_bids(
+    root: Path, subjects: Sequence[str], session: str | None, masks: bool, scope: Scope
+) -> dict[str, list[Path]]:
+    """The images (or the masks) under `root` whose paths carry each subject's sub-<label>, and no other session's."""
     owners = {subject.removeprefix("sub-"): subject for subject in subjects}
     matches = defaultdict(list)
     for name in _images(root, "**/*", scope):
         labels = set(_BIDS_SUBJECT.findall(name))
+        if session is not None and set(_BIDS_SESSION.findall(name)) - {session.removeprefix("ses-")}:
+            continue
         if len(labels) == 1 and image_stem(name).lower().endswith("mask") == masks and labels <= owners.keys():
             matches[owners[labels.pop()]].append(root / name)
     return {subject: _one_per_pair(paths) for subject, paths in matches.items()}
@@ -73,14 +95,14 @@ def _exact(root: Path, rest: str, subject: str, scope: Scope, field: str) -> lis
     return []
 
 
-def _rule(pattern: str, spelling: str) -> re.Pattern[str]:
+def _rule(pattern: str, spelt: dict[str, str]) -> re.Pattern[str]:
     """The pattern for one ID. A wildcard beside the ID can't lengthen it, so sub-2* does not match sub-20."""
-    pieces = [piece for piece in re.split(r"(\{subject\}|\*\*/|\*+|\?)", pattern) if piece]
+    pieces = [piece for piece in re.split(r"(\{subject\}|\{session\}|\*\*/|\*+|\?)", pattern) if piece]
     wild = [piece[0] in "*?" for piece in pieces] + [False]
     rule = ""
     for i, piece in enumerate(pieces):
-        if piece == PLACEHOLDER:
-            rule += r"(?<![^\W_])" * wild[i - 1] + re.escape(spelling) + r"(?![^\W_])" * wild[i + 1]
+        if piece in spelt:
+            rule += r"(?<![^\W_])" * wild[i - 1] + re.escape(spelt[piece]) + r"(?![^\W_])" * wild[i + 1]
         else:
             rule += _WILDCARDS.get(piece, _WILDCARDS["*"]) if wild[i] else re.escape(piece)
     return re.compile(rule)

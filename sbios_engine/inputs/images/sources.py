@@ -10,13 +10,15 @@ from pathlib import Path
 
 from sbios_engine.errors import InputError, listing
 from sbios_engine.inputs.images.files import Unreadable, Volume, image_stem, image_suffix
-from sbios_engine.inputs.images.patterns import PLACEHOLDER, match_bids, match_pattern
+from sbios_engine.inputs.images.patterns import PLACEHOLDER, SESSION, match_bids, match_pattern
 from sbios_engine.inputs.images.selectors import selected, single_volume, split_selector
 from sbios_engine.inputs.images.volumes import read_header
 from sbios_engine.inputs.tables.cells import DROPPED_IN, counted, some
 from sbios_engine.inputs.tables.table import IN_MEMORY, Table, expand_home
 from sbios_engine.scope import ANYWHERE, Scope
 from sbios_engine.settings import Settings
+
+_Finder = Callable[[Sequence[str], str | None], dict[str, list[Path]]]  # (subjects, session) to each one's files
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,10 +98,12 @@ class _Search:
         folders = [self.table.folder]
         if not path.is_absolute() and Path.cwd() != self.table.folder and self.scope.allows(Path.cwd() / path):
             folders.append(Path.cwd())
+        if SESSION in text and not self.table.session_column:
+            raise InputError(f"--{self.option} has {SESSION}, and the table has no column 'session'.", self.option)
         if PLACEHOLDER in text:
             for folder in folders:
                 if matches := self._match(
-                    partial(match_pattern, folder, str(path), scope=self.scope, field=self.option)
+                    partial(match_pattern, folder, str(path), scope=self.scope, field=self.option), SESSION in text
                 ):
                     return self._take(matches, text, selector)
             return self._take({}, str(folders[0] / path))
@@ -111,22 +115,39 @@ class _Search:
         places = [self.scope.check(folder / path, self.option) for folder in folders]
         place = next(filter(os.path.lexists, places), places[0])
         if os.path.isdir(place):  # noqa: PTH112 (Path.is_dir raises where it lacks permission)
-            matches = self._match(partial(match_bids, place, masks=self.role == "mask", scope=self.scope))
+            matches = self._match(
+                partial(match_bids, place, masks=self.role == "mask", scope=self.scope), bool(self.table.person_column)
+            )
             return self._take(matches, str(place))
         return self._stack(single_volume(place, self.scope, self.option))
 
-    def _match(self, find: Callable[[Sequence[str]], dict[str, list[Path]]]) -> dict[str, list[Path]]:
+    def _match(self, find: _Finder, by_session: bool) -> dict[str, list[Path]]:
+        """Each row's files, which `find` looks for a session at a time."""
+        people, column = self.table.people, self.table.session_column
+        sessions = self.table.cells[column].to_dict() if column and by_session else {}
+        rows = defaultdict(list)
+        for row in self.subjects:
+            rows[sessions.get(row)].append(row)
+        matches: dict[str, list[Path]] = {}
+        for session, own in rows.items():
+            found = self._match_people(find, list(dict.fromkeys(people[row] for row in own)), session)
+            matches |= {row: found[people[row]] for row in own if people[row] in found}
+        return matches
+
+    def _match_people(self, find: _Finder, people: list[str], session: str | None) -> dict[str, list[Path]]:
         """Spreadsheets strip zeros, after which 10 to 12 would find their files and 1 to 9 would be left out."""
-        matches = find(self.subjects)
-        lost = [subject for subject in self.subjects if subject not in matches and subject.isdigit()]
+        matches = find(people, session)
+        lost = [subject for subject in people if subject not in matches and subject.isdigit()]
         padded = {subject.zfill(width): subject for subject in lost for width in range(len(subject) + 1, 9)}
-        others = sorted(padded.keys() - set(self.table.subjects))
-        if others and (near := find(others)):
+        others = sorted(padded.keys() - set(self.table.people.values()))
+        if others and (near := find(others, session)):
             raise InputError(
                 "These IDs lack the leading zeros that the files have. Write them in the table as the files do:"
                 + listing(f"{padded[name]}: {paths[0]}" for name, paths in near.items()),
                 "table",
             )
+        if not matches and session and session.isdigit() and find(people, f"0{session}"):
+            raise InputError(f"Session {session} is 0{session} in the files' names. Write it so in the table.", "table")
         return matches
 
     def _take(self, matches: dict[str, list[Path]], where: str, selector: str | None = None) -> None:
@@ -155,7 +176,8 @@ class _Search:
                 f"Left out {lost} with no {self.role} in {where}: {some(self.dropped, rest=DROPPED_IN)}."
             )
         # With a wildcard or a folder, one subject's only match may be another task or contrast than the rest's.
-        kinds = {s: _without_id(paths[0], s) for s, paths in matches.items()}
+        people = self.table.people
+        kinds = {s: _without_id(paths[0], people[s]) for s, paths in matches.items()}
         usual, count = Counter(kinds.values()).most_common(1)[0]
         if (PLACEHOLDER not in where or re.search(r"[*?]", where)) and len(kinds) / 2 <= count < len(kinds):
             odd = some(matches[subject][0].name for subject, kind in kinds.items() if kind != usual)
@@ -228,7 +250,7 @@ def pair_images(
 
 def _without_id(path: Path, subject: str) -> str:
     label = re.escape(subject.removeprefix("sub-"))
-    return re.sub(rf"(?<![^\W_]){label}(?![^\W_])", "", image_stem(path.name), count=1)
+    return re.sub(rf"(?<![^\W_]){label}(?![^\W_])", "", re.sub(r"ses-[^\W_]+", "", image_stem(path.name)), count=1)
 
 
 def _columns_of_images(table: Table) -> list[str]:
@@ -255,7 +277,7 @@ def _refuse_repeats(sources: Sequence[Source]) -> None:
         owners[place, image.index or 0].append(source)
     if repeats := [f"{same[0].image_name}: {some(s.subject for s in same)}" for same in owners.values() if same[1:]]:
         raise InputError(
-            "The same image is given for several subjects. The model takes subjects as independent, so give each "
-            f"its own (one 4D image goes in --images):{listing(repeats)}",
+            "The same image is given for several rows, and a copy is no independent evidence. Give each its own "
+            f"(one 4D image goes in --images, and a pattern for visits needs {SESSION}):{listing(repeats)}",
             "table",
         )

@@ -11,11 +11,11 @@ import numpy as np
 from sbios_engine.errors import InputError, listing
 from sbios_engine.inputs.tables.cells import DROPPED_IN, counted, some
 from sbios_engine.inputs.tables.columns import Variable, check_declarations, has_reference, read_variable
-from sbios_engine.inputs.tables.design_checks import check_rank, doubts
+from sbios_engine.inputs.tables.design_checks import check_groups, check_rank, doubts
 from sbios_engine.inputs.tables.formula import Term, parse_terms
 from sbios_engine.inputs.tables.header import match_column
 from sbios_engine.inputs.tables.missing_codes import without_codes
-from sbios_engine.inputs.tables.relatives import dependence
+from sbios_engine.inputs.tables.relatives import dependence, group_codes, group_column
 from sbios_engine.inputs.tables.table import Table
 from sbios_engine.inputs.tables.terms import Terms
 from sbios_engine.settings import Settings
@@ -38,6 +38,11 @@ class Design:
     dropped: dict[str, str]  # ID: reason
     notes: tuple[str, ...]
     warnings: tuple[str, ...]
+    groups: np.ndarray | None = None  # (n,) each row's independent unit, numbered from 0; None if each is its own
+
+    @property
+    def units(self) -> np.ndarray:
+        return np.arange(len(self.subjects)) if self.groups is None else self.groups
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,7 +75,7 @@ def build_design(table: Table, settings: Settings, subjects: Collection[str] | N
     exposures, confounders, categorical = _choose_terms(table, settings)
     terms = exposures + confounders
     used = list(dict.fromkeys(name for term in terms for name, _ in term.factors))
-    excluded = _excluded(table, settings)
+    excluded, unit = _excluded(table, settings), group_column(table, settings)
     if excluded:
         subjects = [
             subject for subject in (table.subjects if subjects is None else subjects) if subject not in excluded
@@ -78,7 +83,10 @@ def build_design(table: Table, settings: Settings, subjects: Collection[str] | N
     table, coded = without_codes(
         table, [name for name in used if name not in categorical or settings.missing_codes], settings
     )
-    kept, dropped = _complete_rows(table, [*used, *table.path_columns(settings).values()], subjects)
+    kept, dropped = _complete_rows(
+        table, [*used, *filter(None, [unit]), *table.path_columns(settings).values()], subjects
+    )
+    groups = group_codes(table, settings, kept)
     variables = {name: read_variable(table, name, settings, kept, name in categorical) for name in used}
     _check_variables(variables, terms, exposures, table, settings)
 
@@ -101,24 +109,26 @@ def build_design(table: Table, settings: Settings, subjects: Collection[str] | N
     }
     notes = [note for variable in variables.values() for note in (*variable.notes, *_type_note(variable))]
     warnings += [doubt for variable in variables.values() for doubt in doubts(variable, kept)]
-    warnings += [*coded, *dependence(table, kept, used)]
+    warnings += [*coded, *(dependence(table, kept, used) if groups is None else check_groups(groups, settings.groups))]
     if dropped:
         notes.append(
             f"Left out {counted(len(dropped), 'subject')} with a missing value: {some(dropped, rest=DROPPED_IN)}."
         )
     described = Terms(names, n_exposures, meanings, profiles)
-    return Design(matrix, described, offsets, kept, dropped | excluded, tuple(notes), tuple(warnings))
+    return Design(matrix, described, offsets, kept, dropped | excluded, tuple(notes), tuple(warnings), groups)
 
 
 def _excluded(table: Table, settings: Settings) -> dict[str, str]:
-    known = set(table.subjects)
+    people = table.people
+    known = {*people, *people.values()}
     names = [name if name in known else name.strip("`") for name in settings.exclude]
     if unknown := [name for name in names if name not in known]:
         raise InputError(
             f"--exclude names IDs that the table lacks: {some(unknown)}. It has {some(table.subjects, 3)}.",
             "exclude",
         )
-    return dict.fromkeys(names, EXCLUDED)
+    chosen = set(names)
+    return {row: EXCLUDED for row, person in people.items() if row in chosen or person in chosen}
 
 
 def _choose_terms(table: Table, settings: Settings) -> tuple[list[Term], list[Term], set[str]]:

@@ -10,6 +10,7 @@ from sbios_engine.inputs.tables.columns import Variable
 
 _COLLINEAR = 1e-6  # a column's residual on those before it, as a share of its own length
 _INFLATED = 100.0  # variance inflation
+FEWEST_GROUPS, _FEW_GROUPS = 5, 20
 _NO_ANSWER = frozenset({"?", "-", "--", "missing", "unknown", "nd", "not available", "#value!", "#div/0!", "#ref!"})
 
 
@@ -56,6 +57,19 @@ def check_rank(
         for j in range(n_exposures)
         if inflation[j] > _INFLATED
     ]
+
+
+def check_groups(groups: np.ndarray, column: str | None) -> list[str]:
+    """Refuse groups that are too few to measure the noise between them. Returns warnings."""
+    count = int(groups.max()) + 1
+    if count < FEWEST_GROUPS:
+        raise InputError(
+            f"--groups '{column}' gives {counted(count, 'group')}, and at least {FEWEST_GROUPS} are needed. It names "
+            "the independent unit, such as the subject or the family. Groups to compare go in --exposure.",
+            "groups",
+        )
+    few = f"There are only {count} groups of '{column}'. Standard errors rest on those alone, and so are uncertain."
+    return [few] * (count < _FEW_GROUPS)
 
 
 def doubts(variable: Variable, subjects: Sequence[str]) -> list[str]:

@@ -1,11 +1,18 @@
-"""Signs that a table's rows are not independent: repeat visits, or members of one family."""
+"""Rows that are not independent: repeat visits, or members of one family. Their groups, and the signs of them."""
 
 import re
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Collection, Iterator, Sequence
 
-from sbios_engine.inputs.tables.header import role_key
+import numpy as np
+
+from sbios_engine.errors import InputError, listing
+from sbios_engine.inputs.tables.cells import some
+from sbios_engine.inputs.tables.columns import unquote
+from sbios_engine.inputs.tables.header import match_column, no_such_column, role_key
 from sbios_engine.inputs.tables.table import Table
+from sbios_engine.inputs.tables.visits import person_key
+from sbios_engine.settings import Settings
 
 _PEOPLE = re.compile(
     "family|famid|^fid$|^rid$|twin|pair|sibling|household|mother|father|pedigree|kinship|litter|animal|record|"
@@ -14,6 +21,40 @@ _PEOPLE = re.compile(
 _AN_ID = re.compile(r"(?i:(?:^|[\W_])id$|^id[\W_])|[a-z]I[Dd]$")
 _BIDS_SUBJECT = re.compile(r"(?:^|[/\\_])sub-([^\W_]+)")
 _FEWEST_SETS, _LARGEST_MEAN = 5, 8
+
+
+def group_column(table: Table, settings: Settings) -> str | None:
+    """The covariate that --groups names; None without it, or if it names IDs that don't repeat."""
+    if settings.groups is None:
+        return None
+    ids = [str(table.cells.index.name)] if table.cells.index.name else []
+    if (found := match_column(unquote(settings.groups), [*table.covariates, *ids])) is None:
+        raise InputError(f"--groups: {no_such_column(settings.groups, [*ids, *table.covariates])}", "groups")
+    return found if found in table.covariates else None
+
+
+def group_codes(table: Table, settings: Settings, subjects: Sequence[str]) -> np.ndarray | None:
+    """(n,) each row's group, numbered in the order of their names; None without --groups."""
+    column, people, rows = group_column(table, settings), table.people, defaultdict(list)
+    for subject in subjects:
+        rows[person_key(people[subject])].append(subject)
+    if settings.groups is None:
+        if repeats := [f"{people[same[0]]}: {some(same)}" for same in rows.values() if same[1:]]:
+            raise InputError(
+                "The table has the same subject more than once, and such rows are not independent. For repeated "
+                f"measures, give --groups '{table.person_column}'; otherwise keep one row each:{listing(repeats, 8)}",
+                "groups",
+            )
+        return None
+    labels = table.cells[column].to_dict() if column else people
+    keys = {subject: person_key(labels[subject]) for subject in subjects}
+    if split := [people[same[0]] for same in rows.values() if len({keys[subject] for subject in same}) > 1]:
+        raise InputError(
+            f"--groups must keep a subject's rows together, and '{column}' parts those of {some(split)}. "
+            f"It names the independent unit, such as '{table.person_column}', and not the groups to compare.",
+            "groups",
+        )
+    return np.unique(list(keys.values()), return_inverse=True)[1]
 
 
 def likely_groups(table: Table, subjects: Sequence[str], used: Collection[str] = ()) -> list[str]:

@@ -10,7 +10,7 @@ import pandas as pd
 from nibabel.filebasedimages import FileBasedImage
 
 from sbios_engine.errors import InputError, listing
-from sbios_engine.inputs.tables.cells import as_text, fold, is_missing, marks_shown, number, some
+from sbios_engine.inputs.tables.cells import as_text, is_missing, marks_shown, number, some
 from sbios_engine.inputs.tables.header import (
     ROLE_NAMES,
     match_column,
@@ -21,11 +21,13 @@ from sbios_engine.inputs.tables.header import (
     split_header,
 )
 from sbios_engine.inputs.tables.sheets import read_sheets
+from sbios_engine.inputs.tables.visits import person_key, row_names, session_column
 from sbios_engine.scope import ANYWHERE, Scope
 from sbios_engine.settings import Settings, flag
 
 MAX_SUBJECTS = 1_000_000
 IN_MEMORY = "<in memory>"
+_VISIT_KEYS = ("person_column", "session_column")
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,6 +40,9 @@ class Table:
     marks: tuple[str, ...] = ()  # the decimal marks that the table shows: "comma", "point", both or neither
     categorical: tuple[str, ...] = ()  # the columns that a DataFrame typed as categories
     in_memory: dict[tuple[str, str], Any] = field(default_factory=dict)  # (column, subject): nibabel image
+    # Where a subject has several rows, the index names the rows, and the IDs stay among the cells, in this column.
+    person_column: str | None = None
+    session_column: str | None = None
 
     @property
     def subjects(self) -> tuple[str, ...]:
@@ -46,6 +51,11 @@ class Table:
     @property
     def covariates(self) -> tuple[str, ...]:
         return tuple(name for name in self.cells.columns if name not in (self.image_column, self.mask_column))
+
+    @property
+    def people(self) -> dict[str, str]:
+        """Each row's subject."""
+        return self.cells[self.person_column].to_dict() if self.person_column else {s: s for s in self.subjects}
 
     def path_columns(self, settings: Settings) -> dict[str, str]:
         """{"image" or "mask": column}, for those that --images and --masks don't replace."""
@@ -64,6 +74,8 @@ class Table:
             "mask_column": self.mask_column,
             "marks": list(self.marks),
             "categorical": list(self.categorical),
+            "person_column": self.person_column,
+            "session_column": self.session_column,
         }
 
     @classmethod
@@ -73,7 +85,8 @@ class Table:
             cells = _frame(columns, list(map(str, data["subjects"])), data["subject_column"])
             image, mask = (name if name in columns else None for name in (data["image_column"], data["mask_column"]))
             notes, marks, categorical = (tuple(map(str, data[key])) for key in ("notes", "marks", "categorical"))
-            return cls(cells, Path(data["folder"]), notes, image, mask, marks, categorical)
+            person, session = (data[key] if data.get(key) in columns else None for key in _VISIT_KEYS)
+            return cls(cells, Path(data["folder"]), notes, image, mask, marks, categorical, {}, person, session)
         except (KeyError, TypeError, ValueError) as error:
             raise InputError(f"The stored table is damaged ({error!r}). Prepare the cohort again.", "table") from None
 
@@ -110,13 +123,18 @@ def read_table(source: Path | str | pd.DataFrame, settings: Settings, scope: Sco
     mask = _path_column("mask_column", columns, settings, taken=settings.image_column)
     image = _path_column("image_column", columns, settings, taken=mask)
     id_column, subjects = _subjects(draft, raw, image, settings, notes)
-    _refuse_repeats(draft, subjects)
-    if id_column is not None and id_column not in (image, mask):
+    repeated = _check_ids(draft, subjects, may_repeat=id_column not in (None, image, mask))
+    session = session_column(subjects, {n: cells for n, cells in columns.items() if n not in (id_column, image, mask)})
+    if repeated and id_column:
+        columns[id_column] = subjects
+        subjects = row_names(subjects, columns[session] if session else None)
+        notes.append(f"Subjects have several rows, each named as {subjects[0]} is.")
+    elif id_column is not None and id_column not in (image, mask):
         del columns[id_column]
     marks = marks_shown(set(chain.from_iterable(cells[:500] for cells in columns.values())))
     names = {i: name for name, i in positions.items()}
     return Table(
-        _frame(columns, subjects, id_column),
+        _frame(columns, subjects, None if repeated else id_column),
         draft.folder,
         (*draft.notes, *notes),
         image,
@@ -124,6 +142,8 @@ def read_table(source: Path | str | pd.DataFrame, settings: Settings, scope: Sco
         tuple(sorted(marks)) or (("comma",) if draft.semicolons else ()),
         tuple(name for name in columns if positions[name] in draft.categorical),
         {(names[i], subjects[row]): held for (i, row), held in draft.in_memory.items() if i in names},
+        id_column if repeated else None,
+        session,
     )
 
 
@@ -238,17 +258,15 @@ def _is_word(cell: str) -> bool:
     return bool(cell) and number(cell, "point") is None and number(cell, "comma") is None
 
 
-def _refuse_repeats(draft: _Draft, subjects: list[str]) -> None:
+def _check_ids(draft: _Draft, subjects: list[str], may_repeat: bool) -> bool:
+    """Whether an ID repeats."""
     unnamed = [place for place, subject in zip(draft.places, subjects, strict=True) if not subject]
     if unnamed:
         raise InputError(f"{draft.name} has rows with no subject ID. Fill in or delete:{listing(unnamed)}", "table")
     rows = defaultdict(list)
     for row, subject in enumerate(subjects):
-        rows[fold(subject).removeprefix("sub-")].append(row)
+        rows[person_key(subject)].append(row)
     repeats = [f"{subjects[r[0]]}: {some(draft.places[i] for i in r)}" for r in rows.values() if len(r) > 1]
-    if repeats:
-        raise InputError(
-            f"{draft.name} has the same subject more than once. The model takes subjects as independent, so keep "
-            f"one row each (for repeated scans, fit each subject's mean or difference):{listing(repeats)}",
-            "table",
-        )
+    if repeats and not may_repeat:
+        raise InputError(f"{draft.name} has the same row name or image more than once:{listing(repeats)}", "table")
+    return bool(repeats)

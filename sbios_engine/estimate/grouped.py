@@ -1,0 +1,135 @@
+"""The pass over a cohort whose rows come in groups. It gives what `least_squares` does, from whole groups."""
+
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from sbios_engine.errors import InputError
+from sbios_engine.estimate.least_squares import MOST_NULL_MAPS, UNSEPARATED, Fitted, Regression, fit_slabs
+from sbios_engine.estimate.sandwich import GroupLayout, Pattern, complete_pattern, fit_groups, whitening
+from sbios_engine.estimate.voxelwise import Voxelwise
+from sbios_engine.inputs.tables.design import Design
+from sbios_engine.pool import Pool, Report
+from sbios_engine.store.batches import Batches
+
+MOST_CORRELATION = 0.95
+_STRIP_VALUES = 2**22
+_TELLING = 0.15  # of the typical group's share in an estimate: one with less shows another kind of noise
+_FEWEST_NULL_MAPS = 3
+_MIXING = 52  # a random stream
+
+
+@dataclass(frozen=True, eq=False)
+class Grouped:
+    """One weighting of a design in groups."""
+
+    order: np.ndarray  # (n,) the rows, group by group
+    layout: GroupLayout
+    unwhiten: np.ndarray  # (k, k) from the layout's coordinates to the design's
+    complete: Pattern
+
+    @classmethod
+    def of(cls, design: Design, roots: np.ndarray, correlation: float) -> "Grouped":
+        order, sizes = np.argsort(design.units, kind="stable"), np.bincount(design.units)
+        starts, weighted = np.cumsum([0, *sizes]), (design.matrix * roots[:, None])[order]
+        taken = np.add.reduceat(weighted, starts[:-1]) * (whitening(sizes, correlation) / sizes)[:, None]
+        unwhiten = np.linalg.inv(np.linalg.qr(weighted - np.repeat(taken, sizes, axis=0)).R)
+        corner = np.ascontiguousarray(unwhiten[: design.terms.n_exposures])
+        layout = GroupLayout(starts, roots[order], weighted @ unwhiten, corner, correlation)
+        complete = complete_pattern(layout)
+        if not complete.df.all():
+            raise InputError(
+                f"The effect of {design.terms.names[complete.df.argmin()]} rests on a single group, so nothing shows "
+                "how it would differ in another. Merge rare levels, or leave that term out.",
+                "exposure",
+            )
+        return cls(order, layout, unwhiten, complete)
+
+    @property
+    def whitened_design(self) -> np.ndarray:
+        """(n, k) whose noise has the variance of one weighted row."""
+        return self.complete.whitened @ np.linalg.inv(self.unwhiten) / np.sqrt(1 - self.layout.correlation)
+
+    def mixing(self, exposure: int, seed: int) -> np.ndarray:
+        """(G, m) mixtures of the groups' scores that are uncorrelated, and each as noisy as the estimate."""
+        a, starts = self.complete.adjusted[exposure], self.layout.starts[:-1]
+        lengths = np.sqrt(np.add.reduceat(a**2, starts))
+        telling = np.flatnonzero(lengths > _TELLING * np.sqrt(np.mean(lengths**2)))
+        # The directions in which the scores are tied to the fit.
+        tied = (np.add.reduceat(a[:, None] * self.complete.whitened, starts))[telling] / lengths[telling, None]
+        axes, sizes, _ = np.linalg.svd(tied, full_matrices=False)
+        axes = axes[:, sizes > 1e-6]
+        m = min(len(telling) - axes.shape[1], MOST_NULL_MAPS)
+        if m < _FEWEST_NULL_MAPS:
+            raise InputError(
+                f"Only {len(telling)} groups bear on an exposure, which is too few to measure the noise beside the "
+                "design's columns. Add groups or leave terms out.",
+                "groups",
+            )
+        drawn = np.random.default_rng([seed, _MIXING]).standard_normal((len(telling), m))
+        q, r = np.linalg.qr(drawn - axes @ (axes.T @ drawn))
+        mixing = np.zeros((len(lengths), m), np.float32)
+        mixing[telling] = (
+            q * np.sign(np.diag(r)) / lengths[telling, None] * np.linalg.norm(self.layout.corner[exposure])
+        )
+        return mixing
+
+    def fit(self, values: np.ndarray, like: Voxelwise, voxels: np.ndarray) -> tuple[Voxelwise, np.ndarray, np.ndarray]:
+        """`like` with `voxels` fitted by groups; the scores (E, p, G) over the standard error; and where it could."""
+        pattern = Pattern(*(part.copy() for part in self.complete))
+        solution, squares, scores, df = fit_groups(self.layout, pattern, values, like.mean, voxels)
+        covariance = np.einsum("apg,bpg->abp", scores, scores)
+        variance = np.einsum("aap->ap", covariance)
+        least = 1e-11 * squares * (self.layout.corner**2).sum(axis=1, keepdims=True) / values.shape[1]
+        done = (df > 0).all(axis=0) & (variance > least).all(axis=0)
+        sd = np.where(done, np.sqrt(squares / like.df / (1 - self.layout.correlation)), like.image_sd)
+        scores *= np.divide(done, np.sqrt(variance), np.zeros_like(variance), where=done)[..., None]
+        ones = np.linalg.lstsq(self.layout.design, self.layout.roots)[0]  # the solution for a constant image
+        coefficients = self.unwhiten @ (solution * done[:, None] + like.mean[:, None] * ones).T
+        unknown = 1e12 * (self.layout.corner @ self.layout.corner.T)[..., None]
+        covariance = np.where(done, covariance / sd**2, unknown)
+        fit = replace(like, coefficients=coefficients, covariance=covariance, residual_sd=sd, df=np.maximum(df, 1))
+        return fit, scores, done
+
+
+def fit_grouped(
+    batches: Batches,
+    rows: np.ndarray,
+    regression: Regression,
+    each: list[Grouped],
+    seed: int,
+    pool: Pool,
+    report: Report,
+) -> Fitted:
+    """`each` has the regression's fits. A strip of voxels is held whole, since residuals need its estimates first."""
+    width = int(np.clip(_STRIP_VALUES // (len(batches.chosen) * regression.n_exposures), 16, 2048))
+    strips = [rows[start : start + width] for start in range(0, len(rows), width)]
+    mixings = [each[-1].mixing(exposure, seed) for exposure in range(regression.n_exposures)]
+    # Which voxels can be fitted does not depend on the weights.
+    plain = replace(
+        regression, roots=regression.roots[:1], whitened=regression.whitened[:1], unwhiten=regression.unwhiten[:1]
+    )
+    task = partial(_fit_strip, batches, plain, each, mixings)
+    return Fitted.joined(list(pool.stage("Fitting each voxel", report, task, strips)))
+
+
+def _fit_strip(
+    batches: Batches, regression: Regression, each: list[Grouped], mixings: list[np.ndarray], rows: np.ndarray
+) -> Fitted:
+    values = batches.read(rows)
+    n, ordered = values.shape[1], values.take(each[0].order, axis=1)
+    alone = fit_slabs([(slice(0, n), values)], len(rows), regression, np.empty((n, 0), np.float32))
+    like = alone.plain
+    if regression.zero_fill:
+        ordered[np.isnan(ordered)] = 0
+    voxels = np.flatnonzero(alone.codes == 0)
+    voxels = voxels[np.argsort(-like.count[voxels], kind="stable")]
+    fits, codes = [], alone.codes.copy()
+    for grouped in each:
+        fit, scores, done = grouped.fit(ordered, like, voxels)
+        codes[(codes == 0) & ~done] = UNSEPARATED
+        fits.append(fit)
+    nulls = [mixing.T @ own.T.astype(np.float32) for mixing, own in zip(mixings, scores, strict=True)]
+    skewness = alone.skewness * (len(each) == 1)
+    return Fitted(fits[0], fits[-1], nulls[0], codes, skewness, alone.unknown, tuple(nulls[1:]))

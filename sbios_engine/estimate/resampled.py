@@ -1,0 +1,172 @@
+"""t maps of data that are rearranged so that an exposure has no effect, after Freedman and Lane.
+
+The other columns are fitted at each voxel, on its observed rows, and the residuals are rearranged. A row's mask goes
+with its residual. Sizes: n rows in G groups, k columns with the exposure last, v voxels, and B rearrangements.
+"""
+
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+
+from sbios_engine.compiling import compiled
+from sbios_engine.estimate.sandwich import whitening
+from sbios_engine.inputs.tables.design import Design
+
+Scheme = Literal["permute", "flip"]
+
+_VALUES = 2**22  # in a working array
+_SPANNED = 1e-8  # the share of a column's squared length that is left once the earlier ones span it
+_REARRANGE, _VARIANCES = 53, 54  # random streams
+
+
+@dataclass(frozen=True, eq=False)
+class Resampling:
+    """`permute` exchanges rows, and takes the ordinary t. `flip` turns whole groups' signs, and takes a robust t."""
+
+    scheme: Scheme
+    order: np.ndarray  # (n,) the design's rows by group, and by name, so that the table's order changes nothing
+    basis: np.ndarray  # (n, k) orthonormal, in that order
+    sizes: np.ndarray  # (G,)
+    correlation: float
+    seed: int
+
+    @classmethod
+    def of(cls, design: Design, exposure: int, scheme: Scheme, correlation: float, seed: int) -> "Resampling":
+        names = np.array(design.subjects)
+        order = np.lexsort([names] if design.groups is None else [names, design.groups])
+        others = [column for column in range(design.matrix.shape[1]) if column != exposure]
+        q, r = np.linalg.qr(design.matrix[order][:, [*others, exposure]])
+        return cls(scheme, order, q * np.sign(np.diag(r)), np.bincount(design.units), correlation, seed)
+
+    @property
+    def width(self) -> int:
+        """The voxels to take at once."""
+        return int(np.clip(_VALUES // self.basis.size, 64, 2048))
+
+    @property
+    def df(self) -> int:
+        return len(self.sizes) - (1 if self.scheme == "flip" else self.basis.shape[1])
+
+    def draws(self, numbers: range) -> np.ndarray:
+        """(B, G) orders or signs. Number 0 leaves the data as they are."""
+        count = len(self.sizes)
+        streams = (np.random.default_rng([self.seed, _REARRANGE, number]) if number else None for number in numbers)
+        if self.scheme == "flip":
+            return np.array([rng.choice([-1.0, 1.0], count) if rng else np.ones(count) for rng in streams])
+        return np.array([rng.permutation(count) if rng else np.arange(count) for rng in streams])
+
+    def t_maps(self, values: np.ndarray, draws: np.ndarray) -> np.ndarray:
+        """(B, v) of `values` (v, n), which are in the design's order with NaN where missing."""
+        values = values.take(self.order, axis=1)
+        seen, maps = ~np.isnan(values), np.empty((len(draws), len(values)), np.float32)
+        whole = seen.all(axis=1)
+        # Complete voxels share one design.
+        for voxels, observed in ((whole, np.ones((1, seen.shape[1]), bool)), (~whole, seen[~whole])):
+            if voxels.any():
+                columns, residuals = self._reduced(values[voxels], observed)
+                statistic = self._flipped if self.scheme == "flip" else self._permuted
+                maps[:, voxels] = statistic(columns, residuals, observed, draws).T
+        return maps
+
+    def variances(self, values: np.ndarray) -> np.ndarray:
+        """(n,) each row's residual variance over these voxels, relative to the others'."""
+        values = values.take(self.order, axis=1)
+        seen = ~np.isnan(values)
+        columns, residuals = self._reduced(values, seen)
+        residuals -= columns[-1] * (columns[-1] * residuals).sum(axis=1, keepdims=True)
+        free = (1 - (columns**2).sum(axis=0)) * seen
+        shares = (
+            residuals**2 / np.maximum((residuals**2).sum(axis=1, keepdims=True), 1e-300) * free.sum(axis=1)[:, None]
+        )
+        return np.divide(shares.sum(axis=0), free.sum(axis=0), np.ones(len(self.order)), where=free.sum(axis=0) > 1e-6)
+
+    def is_noisier_where_it_counts(self, variances: np.ndarray) -> bool:
+        """Whether, in any part of the brain, the rows that count most in the estimate have more variance than others.
+
+        Exchanging rows would then make the null maps too quiet. `variances` is (parts, n).
+        """
+        centred = variances - variances.mean(axis=1, keepdims=True)
+        centred /= np.maximum(np.linalg.norm(centred, axis=1, keepdims=True), 1e-12)
+        weights, rng = self.basis[:, -1] ** 2, np.random.default_rng([self.seed, _VARIANCES])
+        shuffled = np.array([(centred @ rng.permutation(weights)).max() for _ in range(199)])
+        return bool((shuffled >= (centred @ weights).max() - 1e-9 * weights.std() - 1e-14).sum() < 10)
+
+    def _whitened(self, rows: np.ndarray, seen: np.ndarray) -> np.ndarray:
+        rows = np.where(seen, rows, 0).astype(float)
+        if self.correlation:
+            counts = np.maximum(self._by_group(seen.astype(float)), 1)
+            rows -= (
+                np.repeat(self._by_group(rows) * whitening(counts, self.correlation) / counts, self.sizes, -1) * seen
+            )
+        return rows
+
+    def _by_group(self, rows: np.ndarray) -> np.ndarray:
+        return rows if self.sizes.max() == 1 else np.add.reduceat(rows, np.cumsum(self.sizes) - self.sizes, axis=-1)
+
+    def _reduced(self, values: np.ndarray, seen: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Each voxel's orthonormal columns (k, v or 1, n), with 0 for one that is spanned, and residuals (v, n)."""
+        columns, residuals = self._whitened(self.basis.T[:, None], seen), self._whitened(values, seen)
+        for j, column in enumerate(columns):
+            length = np.einsum("vn,vn->v", column, column)
+            column *= np.where(length > _SPANNED, np.maximum(length, _SPANNED) ** -0.5, 0)[:, None]
+            for later in [*columns[j + 1 :], residuals] if j + 1 < len(columns) else []:
+                later -= column * np.einsum("vn,vn->v", np.broadcast_to(column, later.shape), later)[:, None]
+        return columns, residuals
+
+    def _flipped(self, columns: np.ndarray, residuals: np.ndarray, seen: np.ndarray, signs: np.ndarray) -> np.ndarray:
+        """A refit is linear in the signs: with c the refitted columns, a group's score becomes ±u − tᵀc."""
+        parts, ties = self._by_group(columns * residuals), self._by_group(columns * columns[-1])
+        scores = parts[-1]
+        fitted = parts @ signs.T
+        spread = np.einsum("avg,bvg->vab", ties, ties) @ fitted.swapaxes(0, 1)
+        whole = np.einsum("vg,vg->v", scores, scores)[:, None]
+        variance = whole + (fitted * (spread.swapaxes(0, 1) - 2 * (ties * scores) @ signs.T)).sum(axis=0)
+        count = np.maximum((self._by_group(seen.astype(float)) > 0).sum(axis=1, keepdims=True), 2)
+        return fitted[-1] / np.sqrt(np.maximum(variance, 1e-12 * whole + 1e-300) * count / (count - 1))
+
+    def _permuted(self, _: np.ndarray, residuals: np.ndarray, seen: np.ndarray, orders: np.ndarray) -> np.ndarray:
+        """Permuting the design's rows against the residuals is the same as permuting those."""
+        n, k = self.basis.shape
+        lower, step, maps = np.tril_indices(k), max(_VALUES // (max(n, len(residuals)) * k * k), 1), []
+        squares, counts = np.einsum("vn,vn->v", residuals, residuals), seen.sum(axis=1)
+        lacking = np.flatnonzero(~seen.all(axis=0))
+        for start in range(0, len(orders), step):
+            basis = self.basis[orders[start : start + step].T]
+            cross = (residuals @ basis.reshape(n, -1)).reshape(len(residuals), -1, k)
+            products = basis[lacking][..., lower[0]] * basis[lacking][..., lower[1]]
+            absent = np.tensordot((~seen[:, lacking]).astype(float), products, 1)
+            maps.append(_last_t(cross, absent, squares, counts))
+        return np.concatenate(maps, axis=1)
+
+
+@compiled(fastmath={"reassoc", "contract"})
+def _last_t(cross: np.ndarray, absent: np.ndarray, squares: np.ndarray, counts: np.ndarray) -> np.ndarray:
+    """The last column's t (v, B), by Cholesky. The Gram matrix is I less the triangle `absent` (v or 1, B, ·)."""
+    size, draws, k = cross.shape
+    t, factor, solved = np.zeros((size, draws)), np.zeros((k, k)), np.empty(k)
+    for b in range(draws):
+        for v in range(size):
+            if v < len(absent):
+                at = 0
+                for i in range(k):
+                    for j in range(i + 1):
+                        value = (i == j) - absent[v, b, at]
+                        at += 1
+                        for m in range(j):
+                            value -= factor[i, m] * factor[j, m]
+                        # The diagonal holds reciprocals, with 0 for a column that is spanned.
+                        factor[i, j] = (
+                            value * factor[j, j] if j < i else 1 / np.sqrt(value) if value > _SPANNED else 0.0
+                        )
+            left, df = squares[v], counts[min(v, len(counts) - 1)]
+            for i in range(k):
+                value = cross[v, b, i]
+                for m in range(i):
+                    value -= factor[i, m] * solved[m]
+                solved[i] = value * factor[i, i]
+                left -= solved[i] ** 2
+                df -= factor[i, i] > 0
+            if df > 0 and squares[v] > 0:
+                t[v, b] = solved[k - 1] / np.sqrt(max(left, 1e-12 * squares[v]) / df)
+    return t
