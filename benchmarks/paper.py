@@ -113,7 +113,7 @@ def prepare_case(case: Case, scratch: Path) -> Settings:
             simulation = pattern(int(case.design[-1]), subjects=3000, size=90, authors=True, **case.arguments)
             nib.save(simulation.grid.image(simulation.truth), str(settings.truth))
         subjects = map(simulation.subject, range(len(simulation.table)))
-        images = [nib.Nifti1Image(np.where(mask, image, np.nan), simulation.grid.affine) for image, mask in subjects]
+        images = [simulation.grid.image(np.where(mask, image, np.nan)) for image, mask in subjects]
         options = settings.changed() | {"table": simulation.table.assign(image=images)}
     return settings.replace(table=prepare(**options, out=scratch / "cohort", workers=1))
 

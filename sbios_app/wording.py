@@ -26,7 +26,9 @@ _LABELS = {
     "warmup": "Warm-up",
     "pip_threshold": "PIP threshold",
 } | {name: name.capitalize() for name in ("overwrite", "workers", "subjects", "noise", "observed", "size")}
-_FLAG = re.compile(r"(?<![^\s(])--(?P<name>[a-z]+(?:-[a-z]+)*)(?P<value> (?:none|value|missing|point|comma|aal)\b)?")
+_FLAG = re.compile(
+    r"(?<![^\s(])--(?P<name>[a-z]+(?:-[a-z]+)*)(?P<value> (?:none|plain|auto|value|missing|point|comma|aal)\b)?"
+)
 
 
 def number(value: float, digits: int = 3) -> str:

@@ -123,7 +123,7 @@ def permutation_test(
     return checks.permutation_test(folder, permutations=permutations, workers=workers, scheduler=scheduler)
 
 
-def completed_image(folder: Location, subject: str) -> tuple[nib.Nifti1Image, nib.Nifti1Image]:
+def completed_image(folder: Location, subject: str) -> tuple[Any, Any]:
     """A subject's image with its missing voxels imputed, and a map that is 1 at those voxels."""
     result = open_run(folder)
     space = result.model.space

@@ -74,7 +74,11 @@ def _encode(value: Any, name: str, members: dict[str, np.ndarray]) -> Any:
 def _decode(data: Any, kind: Any, members: Any) -> Any:
     origin, arguments = typing.get_origin(kind), typing.get_args(kind)
     if origin in (types.UnionType, typing.Union):
-        return None if data is None else _decode(data, arguments[0], members)
+        if data is None:
+            return None
+        # Of several dataclasses, the first that has every stored field.
+        fitting = (one for one in arguments if dataclasses.is_dataclass(one) and set(data) <= set(one.__annotations__))
+        return _decode(data, next(fitting, arguments[0]), members)
     if kind is np.ndarray:
         return members[data["array"]]
     if isinstance(kind, type) and dataclasses.is_dataclass(kind):

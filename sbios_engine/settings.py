@@ -1,15 +1,15 @@
 """Every option of a run, declared once. The command line, the form and summary.json are made from this."""
 
-import os
-import re
 import shlex
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
+from typing import TYPE_CHECKING, Any, Literal, Self
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, model_validator
+from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_validator
 
 from sbios_engine.errors import InputError
 from sbios_engine.methods import DEFAULT_METHOD, METHODS, Method, NoiseModel, Rule, methods_where
+from sbios_engine.typed import GammaPrior, Location, Names, NumberOrText, Pair, pair_of
+from sbios_engine.typed import as_text as as_text
 
 if TYPE_CHECKING:
     MethodName = str
@@ -30,32 +30,7 @@ _AUTHORS_DEFAULTS: dict[str, Any] = {"step_a": 0.0001, "step_gamma": 0.35} | dic
 BUILT_IN_ATLASES = ("auto", "aal", "harvard-oxford", "none")
 # Those that change how a fit is summarised, and need no refit.
 SUMMARY_OPTIONS = ("select", "alpha", "pip_threshold", "min_cluster_size", "change", "effect_size")
-PATH_FIELDS = ("table", "images", "masks", "atlas", "labels", "mask", "cohort", "truth", "prior_inclusion")
-
-
-def _split(value: Any) -> Any:
-    """'a, b' as a tuple. A comma between backticks is part of a name."""
-    if isinstance(value, str):
-        return tuple(part.strip() for part in re.findall(r"(?:`[^`]*`|[^,])+", value) if part.strip())
-    return () if value is None else value
-
-
-def _text(value: Any) -> Any:
-    return os.fspath(value) if isinstance(value, os.PathLike) else value
-
-
-def _number_or_text(value: Any) -> Any:
-    try:
-        return float(value)
-    except (TypeError, ValueError):
-        return _text(value)
-
-
-Names = Annotated[tuple[str, ...], BeforeValidator(_split)]
-Pair = Annotated[tuple[float, float], BeforeValidator(_split)]
-Positive = Annotated[float, Field(gt=0)]
-GammaPrior = Annotated[tuple[Positive, Positive], BeforeValidator(_split)]
-Location = Annotated[str, BeforeValidator(_text)]
+PATH_FIELDS = ("table", "images", "masks", "atlas", "labels", "mask", "cohort", "truth", "prior_inclusion", "mesh")
 
 
 def _option(default: Any, group: str, text: str, only: tuple[str, ...] = (), **limits: Any) -> Any:
@@ -81,7 +56,7 @@ class Settings(BaseModel):
     categorical: Names = _option((), "Model", "Columns of numbers to treat as categories, such as a site code.")
     reference: Names = _option((), "Model", "Reference levels, such as sex=F. By default, the first in sorted order.")
     exclude: Names = _option((), "Model", "IDs of subjects to leave out. The methods paragraph records it.")
-    prior_inclusion: Annotated[float | str | None, BeforeValidator(_number_or_text)] = _option(
+    prior_inclusion: NumberOrText = _option(
         None,
         "Model",
         "Prior probability that a voxel has an effect: auto (from the data), a number or a map. "
@@ -101,7 +76,7 @@ class Settings(BaseModel):
     images: Location | None = _option(
         None,
         "Inputs",
-        "In place of an image column: a pattern with {subject} (and {session}), a BIDS folder, or one 4D image.",
+        "With no image column: a pattern with {subject} (and {session}, {hemi}), a BIDS folder, or a 4D image.",
     )
     masks: Location | None = _option(None, "Inputs", "Each subject's own mask, given in the same ways as the images.")
     zeros: Literal["auto", "missing", "value"] = _option(
@@ -123,7 +98,10 @@ class Settings(BaseModel):
     atlas: Location = _option(
         "auto",
         "Regions",
-        "aal, harvard-oxford, none (tiles) or a file. By default AAL and tiles, if the images fit MNI.",
+        "aal, harvard-oxford, none (tiles), a file, or LEFT,RIGHT. By default AAL and tiles, if in MNI.",
+    )
+    mesh: Location | None = _option(
+        None, "Regions", "For surface data, the meshes as LEFT,RIGHT. By default, the template with that many vertices."
     )
     labels: Location | None = _option(None, "Regions", "A file with the names of the atlas's regions.")
     atlas_threshold: float = _option(
@@ -296,7 +274,12 @@ class Settings(BaseModel):
         `images` and `masks` are left as typed: they are relative to the table.
         """
         moved = {name: path for name, path in self.paths().items() if name not in ("images", "masks")}
-        return self.replace(**{name: str(Path(path).expanduser().absolute()) for name, path in moved.items()})
+        return self.replace(
+            **{
+                name: ",".join(str(Path(one).expanduser().absolute()) for one in pair_of(path))
+                for name, path in moved.items()
+            }
+        )
 
     def command(self, out: str | None = None) -> str:
         """The matching `sbios fit` command, quoted for a POSIX shell."""
@@ -375,10 +358,3 @@ def group_of(name: str) -> str:
 def methods_using(name: str) -> tuple[str, ...]:
     """The methods that accept a setting; empty if all do."""
     return tuple(_extra(name)["only"])
-
-
-def as_text(value: Any) -> str:
-    """As it would be typed: the inverse of `_split`."""
-    if isinstance(value, tuple):
-        return ",".join(f"`{part}`" if "," in part and "`" not in part else part for part in map(str, value))
-    return "" if value is None else str(value)

@@ -95,7 +95,8 @@ def prepare(
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     with bars() as report:
         cohort = prepare_only(settings, out, None, overwrite, workers, scheduler, report)
-    say(f"Prepared {len(cohort.subjects):,} subjects at {len(cohort.layout.voxels):,} voxels ({cohort.layout.atlas}).")
+    noun = cohort.layout.grid.nouns[1]
+    say(f"Prepared {len(cohort.subjects):,} subjects at {len(cohort.layout.voxels):,} {noun} ({cohort.layout.atlas}).")
     for subject, reason in cohort.index["dropped"].items():
         say(f"  Dropped subject {subject}: {reason}")
     for line in [
@@ -108,7 +109,7 @@ def prepare(
 
 @app.command()
 def simulate(
-    design: Annotated[str, typer.Argument(help="demo, pattern-1, pattern-2, whole-brain or low-resolution.")],
+    design: Annotated[str, typer.Argument(help="demo, surface, pattern-1, pattern-2, whole-brain or low-resolution.")],
     out: Out,
     subjects: Annotated[int | None, typer.Option(help="By default, the design's own number.", metavar="N")] = None,
     seed: Annotated[int, typer.Option(help="The same seed gives the same cohort.", min=0, metavar="N")] = 0,
@@ -169,14 +170,15 @@ def export(
     **options: Any,
 ) -> None:
     """Write maps and tables under another selection rule, with no refit, or a subject's completed image."""
-    from sbios_engine import completed_image, open_run
-    from sbios_engine.files import image_bytes
+    from sbios_engine import open_run
+    from sbios_engine.run.subjects import completed_image
 
     if subject is None:
         files = open_run(folder).using(exposure, **given(options)).files()
     else:
-        images = map(image_bytes, completed_image(folder, subject))
-        files = dict(zip(("completed.nii.gz", "imputed.nii.gz"), images, strict=True))
+        result = open_run(folder)
+        values, imputed = completed_image(folder, result, subject)
+        files = result.model.space.files("completed", values) | result.model.space.files("imputed", imputed)
     if out.resolve() == folder.resolve():
         raise InputError("Export to another folder: a run's own maps have to match its summary.json.")
     _write(files, out, overwrite)
@@ -257,7 +259,7 @@ def permutation_test(
         say(f"{one.finding}\n{describe_permutations(one)}")
         if len(table := one.cluster_mass()):
             say_table(table.head(10))
-    say(f"Wrote p_voxel.nii.gz, p_tfce.nii.gz and cluster_mass.tsv to {folder}.")
+    say(f"Wrote the maps p_voxel and p_tfce, and cluster_mass.tsv, to {folder}.")
     say("`sbios export`, `figure` and `report` now take --select tfce.")
 
 

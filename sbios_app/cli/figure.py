@@ -29,7 +29,9 @@ def figure(
         str | None, _option("blue-red, cold-hot, red-yellow, blue-cyan, viridis, inferno, cividis or green.", "NAME")
     ] = None,
     sign: Annotated[str, _option("both, positive or negative.")] = "both",
-    layout: Annotated[str, _option("planes, axial, coronal, sagittal, glass or cortex.")] = "planes",
+    layout: Annotated[
+        str, _option("planes, axial, coronal, sagittal, glass or cortex; surface or subcortex.")
+    ] = "planes",
     at: Annotated[str | None, _option("Where the planes cross, in mm. Default: the largest |t|.", "X,Y,Z")] = None,
     slices: Annotated[str | None, _option("For axial, coronal or sagittal: positions in mm.", "A,B,...")] = None,
     background: Annotated[str, _option("white or black.")] = "white",

@@ -17,7 +17,7 @@ def summarise(result: Result, folder: str) -> None:
     if any(one.doubtful for one in result.each_exposure) and "calibrated" in result.rules:
         say(f"For maps that hold their error rate: sbios export {shlex.quote(folder)} --select calibrated --out MAPS")
     say(
-        f"\n{settings.method}: {cohort_size(result)}, {len(model.space.voxels):,} voxels, "
+        f"\n{settings.method}: {cohort_size(result)}, {len(model.space.voxels):,} {model.space.grid.nouns[1]}, "
         f"{len(model.space.region_names):,} regions ({model.space.atlas})"
     )
     for subject, reason in list(model.dropped_subjects.items())[:_MOST_DROPPED]:
@@ -25,7 +25,7 @@ def summarise(result: Result, folder: str) -> None:
     if len(model.dropped_subjects) > _MOST_DROPPED:
         say(f"  {len(model.dropped_subjects):,} subjects were dropped in all; summary.json lists them.")
     for reason, count in model.dropped_voxels.items():
-        say(f"  Dropped {count:,} voxels: {reason}")
+        say(result.worded(f"  Dropped {count:,} voxels: {reason}"))
     for note in model.notes:
         say(f"  {note}")
     for one in result.each_exposure:
@@ -45,10 +45,11 @@ def summarise(result: Result, folder: str) -> None:
 
 
 def _exposure(result: Result) -> None:
+    noun = result.model.space.grid.nouns[1]
     test = f"; whole-brain p = {result.whole_brain_p:.3f}" if result.model.indicators else ""
-    say(f"\n{result.exposure_name} ({result.units}): {int(result.selected.sum()):,} voxels selected{test}")
+    say(f"\n{result.exposure_name} ({result.units}): {int(result.selected.sum()):,} {noun} selected{test}")
     for text in filter(None, [describe_groups(result), result.noise_text, describe_permutations(result)]):
-        say(text)
+        say(result.worded(text))
     table = result.regions().iloc[result.region_order]
     top = table[table["evidence"] > 0].head(_TOP_REGIONS)
     columns = ["name", "size", "evidence", "rlar", "n_positive", "n_negative", "percent_change", "p_corrected"]

@@ -13,7 +13,7 @@ from sbios_app.figures.drawing import DPI, WIDTH, drawable, strips
 from sbios_app.figures.layers import Painting
 from sbios_app.figures.projections import projection
 from sbios_app.figures.scene import Scene
-from sbios_app.figures.slicing import Tile
+from sbios_app.figures.slicing import Tile, feet
 
 BAR_HEIGHT = 0.8  # inches, as are the next two
 _TALLEST, _MARGIN = 6.0, 0.24
@@ -55,9 +55,9 @@ class Plate:
         pixel_mm = max(round(1 / (inches_per_mm * self.dpi), 2), _FINEST_MM)
         greys = np.column_stack([*[np.arange(256)] * 3, 255 * (np.arange(256) > 0)]).astype(np.uint8)
         colours = np.rint(255 * to_rgba_array(["none", *painting.colours])).astype(np.uint8)
-        axes, tallest = figure.add_axes((0, 0, 1, 1)), max(tile.height for tile in self.tiles)
+        axes = figure.add_axes((0, 0, 1, 1))
         axes.set_axis_off()
-        for tile in self.tiles:
+        for tile, foot in zip(self.tiles, feet(self.tiles), strict=True):
             shown, extent = projection(self.scene, tile), (tile.x, tile.x + tile.width, tile.y, tile.y + tile.height)
             for image, alpha in (
                 (greys[shown.anatomy(pixel_mm)], 1.0),
@@ -73,8 +73,8 @@ class Plate:
                 axes.add_collection(LineCollection(segments, colors=colour, linewidths=width, capstyle="round"))
             # Set in from the edges, so that a letter can't be taken for the next slice's.
             for text, share in zip(shown.labels(), (0.1, 0.5, 0.9), strict=True):
-                foot = tile.y - (tallest - tile.height) / 2 - 0.03 / inches_per_mm
-                axes.text(tile.x + share * tile.width, foot, text, ha="center", va="top", color=self._ink, fontsize=10)
+                x, y = tile.x + share * tile.width, foot - 0.03 / inches_per_mm
+                axes.text(x, y, text, ha="center", va="top", color=self._ink, fontsize=10)
         half_width, margin = WIDTH / 2 / inches_per_mm, _MARGIN / inches_per_mm
         axes.set_xlim((left + right) / 2 - half_width, (left + right) / 2 + half_width)
         axes.set_ylim(bottom - margin, top + margin)
@@ -99,7 +99,6 @@ class Plate:
 
     @property
     def _bounds(self) -> tuple[float, float, float, float]:
-        tiles, tallest = self.tiles, max(tile.height for tile in self.tiles)
+        tiles = self.tiles
         left, right = min(tile.x for tile in tiles), max(tile.x + tile.width for tile in tiles)
-        bottom = min(tile.y - (tallest - tile.height) / 2 for tile in tiles)
-        return left, right, bottom, max(tile.y + tile.height for tile in tiles)
+        return left, right, min(tile.y for tile in tiles), max(tile.y + tile.height for tile in tiles)

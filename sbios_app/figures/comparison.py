@@ -9,7 +9,7 @@ from sbios_app.figures import drawing
 from sbios_app.figures.brains import BAR_HEIGHT, Plate
 from sbios_app.figures.layers import paint
 from sbios_app.figures.maps import one_row
-from sbios_app.figures.scene import Scene
+from sbios_app.figures.surfaces import scene_on
 from sbios_app.wording import count
 from sbios_engine.posterior.result import Result
 from sbios_engine.studies.compare import BAND_NAMES, Comparison
@@ -23,7 +23,7 @@ def comparison_png(comparison: Comparison, results: Mapping[str, Result]) -> byt
     """Each run's selected effect on the shared voxels, to one colour scale; then each effect against the first's."""
     first = results[comparison.names[0]]
     mean = first.model.space.volume(first.model.voxelwise.mean).ravel()[comparison.voxels]
-    scene = Scene(comparison.grid, comparison.voxels, first.model.space.in_mni, mean)
+    scene = scene_on(comparison.grid, comparison.voxels, first.model.space.in_mni, mean)
     plate = Plate(scene, one_row(scene))
     maps = {name: np.where(comparison.selected[name], comparison.effects[name], np.nan) for name in comparison.names}
     same_units = len({result.units for result in results.values()}) == 1

@@ -4,8 +4,9 @@ from dataclasses import dataclass
 from functools import cache, lru_cache
 
 import nibabel as nib
-import numba
 import numpy as np
+
+from sbios_engine.compiling import compiled
 
 # A view's name, its hemisphere, and whether it is seen from the subject's right.
 VIEWS = (
@@ -36,33 +37,52 @@ def _hemisphere(side: str) -> dict[str, list[np.ndarray]]:
     return {part: [array.data for array in image.darrays] for part, image in images.items()}
 
 
+@dataclass(frozen=True, eq=False)
+class Raster:
+    """A mesh seen from one side. Rows run from the bottom."""
+
+    greys: np.ndarray  # (rows, columns) uint8, 0 off the surface
+    corners: np.ndarray  # (pixels on the surface, 3) the vertices of the face there
+    weights: np.ndarray  # the same shape
+
+    @classmethod
+    def of(
+        cls, points: np.ndarray, faces: np.ndarray, depth: np.ndarray, from_right: bool, pixel_mm: float
+    ) -> "Raster":
+        """`points` are centred, and fit WIDTH and HEIGHT. `depth` runs from −1 on a gyrus to 1 in a sulcus."""
+        (x, y, z), toward = points.astype(float).T, 1 if from_right else -1
+        rows, columns = round(HEIGHT / pixel_mm), round(WIDTH / pixel_mm)
+        screen = np.column_stack([(toward * y / WIDTH + 0.5) * columns, (z / HEIGHT + 0.5) * rows, toward * x])
+        face, weights = _rasterise(screen, faces.astype(np.int64), rows, columns)
+        raster = cls(np.zeros((rows, columns), np.uint8), faces[face[face >= 0]], weights[face >= 0])
+        crossed = np.repeat(np.cross(*(points[faces[:, i]] - points[faces[:, 0]] for i in (1, 2))), 3, axis=0)
+        normals = np.column_stack([np.bincount(faces.ravel(), part, len(points)) for part in crossed.T])
+        facing = np.abs(raster.blend(normals[:, 0] / np.maximum(np.linalg.norm(normals, axis=1), 1e-12)))
+        raster.greys[face >= 0] = (150 - 32 * raster.blend(depth)) * (0.55 + 0.45 * facing)
+        return raster
+
+    def blend(self, values: np.ndarray) -> np.ndarray:
+        return np.einsum("pc,pc...->p...", self.weights, values[self.corners])
+
+
+def centred(points: np.ndarray) -> np.ndarray:
+    return points - (points.min(axis=0) + points.max(axis=0)) / 2
+
+
 @lru_cache(maxsize=3 * len(VIEWS))
 def render(view: int, pixel_mm: float) -> Rendering:
     _, side, from_right = VIEWS[view]
     parts = _hemisphere(side)
     points, faces = parts["infl"]
-    x, y, z = (points - (points.min(axis=0) + points.max(axis=0)) / 2).astype(float).T
-    toward = 1 if from_right else -1
-    rows, columns = round(HEIGHT / pixel_mm), round(WIDTH / pixel_mm)
-    screen = np.column_stack([(toward * y / WIDTH + 0.5) * columns, (z / HEIGHT + 0.5) * rows, toward * x])
-    face, weights = _rasterise(screen, faces.astype(np.int64), rows, columns)
-    corners, weights = faces[face[face >= 0]], weights[face >= 0]
-
-    def blend(values: np.ndarray) -> np.ndarray:
-        return np.einsum("pc,pc...->p...", weights, values[corners])
-
-    normals = np.zeros_like(points)
-    np.add.at(normals, faces, np.cross(*(points[faces[:, i]] - points[faces[:, 0]] for i in (1, 2)))[:, None])
-    facing = np.abs(blend(normals[:, 0] / np.linalg.norm(normals, axis=1)))
-    greys = np.zeros((rows, columns), np.uint8)
-    greys[face >= 0] = (150 - 32 * np.tanh(8 * blend(parts["sulc"][0]))) * (0.55 + 0.45 * facing)
+    raster = Raster.of(centred(points), faces, np.tanh(8 * parts["sulc"][0]), from_right, pixel_mm)
+    greys, blend = raster.greys, raster.blend
     white, pial = blend(parts["white"][0]), blend(parts["pial"][0])
     wall = blend(parts["thick"][0]) < _THINNEST  # it lies on the thalamus, whose values are not the cortex's
     white[wall] = pial[wall] = _NOWHERE
     return Rendering(greys, np.array([white, (white + pial) / 2, pial], np.float32))
 
 
-@numba.njit(nogil=True, cache=True)
+@compiled()
 def _rasterise(screen: np.ndarray, faces: np.ndarray, rows: int, columns: int) -> tuple[np.ndarray, np.ndarray]:
     """The nearest face at each pixel, or −1, and the weights of its corners. `screen` is column, row, nearness."""
     found, weights = np.full((rows, columns), -1), np.zeros((rows, columns, 3), np.float32)

@@ -210,7 +210,8 @@ def paint_layers(
         limit = layer.limit or (max(tops) if tops and layer.colour in _SAME_UNITS else None)
         caption = " · ".join(filter(None, [kind.units, where]))
         palette = layer.palette or ("inferno" if layer.colour == "pip" else None)
-        painting = paint(values[layer.colour], shown, kind.scale, kind.title, caption, limit, palette, layer.sign)
+        title, caption = result.worded(kind.title), result.worded(caption)
+        painting = paint(values[layer.colour], shown, kind.scale, title, caption, limit, palette, layer.sign)
         outlined = np.isfinite(extra[OVERLAY]) if extra and OVERLAY in extra and layer.colour != OVERLAY else None
         no_evidence = result.no_evidence if layer.colour == "pip" else None
         paintings.append(replace(painting, no_evidence=no_evidence, outlined=outlined))

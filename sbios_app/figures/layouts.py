@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 from sbios_app.figures import cortex, slicing
 from sbios_app.figures.scene import Scene
 from sbios_app.figures.slicing import Box, Tile, Voxel
+from sbios_app.figures.surfaces import SurfaceScene
 from sbios_app.wording import number
 from sbios_engine.errors import InputError
 
@@ -16,6 +17,8 @@ LAYOUTS = {
     "sagittal": "Sagittal mosaic",
     "glass": "Glass brain",
     "cortex": "Inflated cortex",
+    "surface": "Surface",
+    "subcortex": "Subcortex",
 }
 MOSAIC_AXES = {"sagittal": 0, "coronal": 1, "axial": 2}
 _MOST_SLICES = 48
@@ -31,8 +34,11 @@ class BrainLayout:
         """Itself, unless it does not suit these data."""
         if self.name not in LAYOUTS:
             raise InputError(f"There is no layout called {self.name}. Choose from {', '.join(LAYOUTS)}.")
+        if isinstance(scene, SurfaceScene) and self.name in ("planes", "cortex"):
+            return replace(self, name="surface")
         if self.name not in layouts_for(scene):
             need = "images in MNI space" if "glass" in layouts_for(scene) else "3D images"
+            need = {"surface": "surface data", "subcortex": "CIFTI data"}.get(self.name, need)
             raise InputError(f"The {LAYOUTS[self.name].lower()} needs {need}.")
         if self.slices and self.name in MOSAIC_AXES:
             self._indices(scene)
@@ -40,6 +46,8 @@ class BrainLayout:
 
     def tiles(self, scene: Scene, voxel: Voxel, radiological: bool, box: Box | None = None) -> tuple[Tile, ...]:
         """`box` zooms the slices."""
+        if isinstance(scene, SurfaceScene):
+            return scene.tiles(voxel, radiological, self.square, surfaces=self.name != "subcortex" or not scene.deep)
         grid, name = scene.grid, self.name if self.name in layouts_for(scene) else "planes"
         if name == "planes":
             return slicing.three_planes(grid, box or scene.box, voxel, radiological)
@@ -68,6 +76,8 @@ class BrainLayout:
 
 
 def layouts_for(scene: Scene) -> tuple[str, ...]:
-    if len(slicing.slice_axes(scene.grid)) == 1:
+    if isinstance(scene, SurfaceScene):
+        return ("surface", "subcortex") if scene.deep else ("surface",)
+    if len(scene.axes) == 1:
         return ("planes",)
-    return tuple(name for name in LAYOUTS if name != "cortex" or scene.in_mni)
+    return ("planes", *reversed(MOSAIC_AXES), "glass", *["cortex"] * scene.in_mni)

@@ -9,6 +9,7 @@ from sbios_app.figures.layers import Layer, Painting, paint_layers
 from sbios_app.figures.layouts import BrainLayout, layouts_for
 from sbios_app.figures.scene import Scene
 from sbios_app.figures.slicing import Tile, mosaic, slice_axes, spread
+from sbios_app.figures.surfaces import SurfaceScene, model_scene
 from sbios_engine.posterior.maps import CORRECTED
 from sbios_engine.posterior.result import Result
 
@@ -33,7 +34,7 @@ class Maps:
     """Pictures of one model's maps, all cut at the same places."""
 
     def __init__(self, result: Result) -> None:
-        self._scene = scene = Scene.of(result.model)
+        self._scene = scene = model_scene(result.model)
         self._mosaic, self._row = BrainLayout("axial").tiles(scene, (0, 0, 0), False), one_row(scene)
 
     def findings(self, result: Result) -> list[Picture]:
@@ -72,7 +73,9 @@ class Maps:
 
 
 def one_row(scene: Scene) -> Sequence[Tile]:
-    """Six axial slices, which keep off the mask's ends, where little is to be seen."""
+    """Six axial slices, which keep off the mask's ends, where little is to be seen. A surface is shown whole."""
+    if isinstance(scene, SurfaceScene):
+        return scene.tiles((0, 0, 0), radiological=False, square=False)
     axis = slice_axes(scene.grid)[-1]
     low, high = scene.extent[axis]
     end = (high - low) // 7

@@ -9,6 +9,7 @@ from sbios_app.figures import cortex
 from sbios_app.figures.layers import Painting
 from sbios_app.figures.scene import Scene
 from sbios_app.figures.slicing import IN_PLANE, Tile, Voxel
+from sbios_app.figures.surfaces import SurfaceScene
 from sbios_app.wording import number
 
 NO_LINES = np.zeros((4, 0), np.float32)
@@ -43,9 +44,9 @@ class Slice:
         mm = round(float(self.scene.grid.affine[tile.axis] @ [*centre, 1]), 1)
         return tile.sides[0], f"{'xyz'[tile.axis]} = {number(mm, 4)}", tile.sides[1]
 
-    def shows(self, voxel: Voxel) -> bool:
-        """Whether a crosshair at this voxel belongs on the tile."""
-        return self.tile.index == voxel[self.tile.axis]
+    def point(self, voxel: Voxel) -> tuple[float, float] | None:
+        """Where a crosshair at this voxel goes on the canvas, if it belongs on the tile."""
+        return self.tile.point(voxel) if self.tile.index == voxel[self.tile.axis] else None
 
     def voxel_at(self, x: float, y: float, painting: Painting) -> Voxel | None:
         return self.tile.voxel_at(x, y)
@@ -72,8 +73,8 @@ class Glass(Slice):
     def labels(self) -> tuple[str, str, str]:
         return self.tile.sides[0], "", self.tile.sides[1]
 
-    def shows(self, voxel: Voxel) -> bool:
-        return True
+    def point(self, voxel: Voxel) -> tuple[float, float] | None:
+        return self.tile.point(voxel)
 
     def voxel_at(self, x: float, y: float, painting: Painting) -> Voxel | None:
         """The voxel that gives the colour there."""
@@ -110,8 +111,8 @@ class Cortex(Slice):
         name, _, from_right = cortex.VIEWS[self.tile.index]
         return ("P", name, "A") if from_right else ("A", name, "P")
 
-    def shows(self, voxel: Voxel) -> bool:
-        return False
+    def point(self, voxel: Voxel) -> tuple[float, float] | None:
+        return None
 
     def voxel_at(self, x: float, y: float, painting: Painting) -> Voxel | None:
         if (pixel := self.tile.voxel_at(x, y)) is None:
@@ -131,8 +132,66 @@ class Cortex(Slice):
         return plane
 
 
+class Vertices(Slice):
+    """Surface data, each pixel with its nearest vertex's value. The tile's index is one of `cortex.VIEWS`."""
+
+    scene: SurfaceScene
+
+    def anatomy(self, pixel_mm: float) -> np.ndarray:
+        return self.scene.table(self.tile.index, pixel_mm)[0]
+
+    def codes(self, painting: Painting, pixel_mm: float) -> np.ndarray:
+        return self._plane(painting.codes, pixel_mm)
+
+    def outline(self, chosen: np.ndarray) -> np.ndarray:
+        return self.tile.edges(self._plane(chosen, self.tile.spacing[1]))
+
+    def labels(self) -> tuple[str, str, str]:
+        name, mesh = cortex.VIEWS[self.tile.index][0], self.scene.mesh
+        if not mesh.is_oriented:  # its axes are not known, and alone it has no other side to be away from
+            return "", name if mesh.surfaces[1:] else name.partition(",")[0], ""
+        return ("P", name, "A") if self.scene.from_right(self.tile.index) else ("A", name, "P")
+
+    def point(self, voxel: Voxel) -> tuple[float, float] | None:
+        at = self.scene.in_view(self.tile.index, voxel[0])
+        return at and (self.tile.x + at[0], self.tile.y + at[1])
+
+    def voxel_at(self, x: float, y: float, painting: Painting) -> Voxel | None:
+        if (pixel := self.tile.voxel_at(x, y)) is None:
+            return None
+        element = int(self.scene.table(self.tile.index, _CLICK_MM)[1][pixel[2], pixel[1]])
+        return (element, 0, 0) if element >= 0 else None
+
+    def _plane(self, values: np.ndarray, pixel_mm: float) -> np.ndarray:
+        everywhere = np.zeros(self.scene.mesh.size + 1, values.dtype)
+        everywhere[self.scene.voxels] = values
+        return everywhere[self.scene.table(self.tile.index, pixel_mm)[1]]
+
+
+class Deep(Slice):
+    """A slice of CIFTI's subcortex."""
+
+    def __init__(self, scene: Scene, tile: Tile) -> None:
+        assert isinstance(scene, SurfaceScene) and scene.deep is not None
+        super().__init__(scene.deep, tile)
+        self._whole = scene
+
+    def codes(self, painting: Painting, pixel_mm: float) -> np.ndarray:
+        return self.scene.cut(self.tile, painting.codes[self._whole.deep_positions], 0)
+
+    def outline(self, chosen: np.ndarray) -> np.ndarray:
+        return super().outline(chosen[self._whole.deep_positions])
+
+    def point(self, voxel: Voxel) -> tuple[float, float] | None:
+        return None if self._whole.vertex(voxel) else super().point(self.scene.nearest(self._whole.mm(voxel)))
+
+    def voxel_at(self, x: float, y: float, painting: Painting) -> Voxel | None:
+        voxel, whole = self.tile.voxel_at(x, y), self._whole
+        return voxel and whole.nearest(self.scene.mm(voxel), whole.voxels[whole.deep_positions])
+
+
 def projection(scene: Scene, tile: Tile) -> Slice:
-    return {"slice": Slice, "glass": Glass, "cortex": Cortex}[tile.kind](scene, tile)
+    return {"slice": Slice, "glass": Glass, "cortex": Cortex, "surface": Vertices, "deep": Deep}[tile.kind](scene, tile)
 
 
 @lru_cache(maxsize=2 * len(cortex.VIEWS))

@@ -12,8 +12,8 @@ from sbios_app.figures.drawing import FORMATS, encoded
 from sbios_app.figures.layers import OVERLAY, SUBJECT, Layer, paint_layers
 from sbios_app.figures.layouts import MOSAIC_AXES, BrainLayout
 from sbios_app.figures.own_maps import read_overlay, with_underlay
-from sbios_app.figures.scene import Scene
 from sbios_app.figures.slicing import contains
+from sbios_app.figures.surfaces import SurfaceScene, model_scene
 from sbios_app.wording import caveat
 from sbios_engine import InputError, Result, open_run
 from sbios_engine.files import explain, write_atomic
@@ -57,7 +57,7 @@ def save_figure(
     if map == SUBJECT or (map == OVERLAY and overlay is None):
         raise InputError(f"This fit has no map called {map}.", "map")
     result = run if isinstance(run, Result) else open_run(run)
-    scene = Scene.of(result.model)
+    scene = model_scene(result.model)
     if underlay is not None:
         scene = with_underlay(scene, underlay, ANYWHERE)
     extra = {} if overlay is None else {OVERLAY: read_overlay(scene, overlay, ANYWHERE)}
@@ -71,10 +71,9 @@ def save_figure(
     paintings = paint_layers(result, [layer.checked(result)], extra)
     if at is not None and (len(at) != 3 or not np.isfinite(at).all() or not contains(scene.box, scene.nearest(at))):
         raise InputError("--at must be x,y,z in mm, within the images.", "at")
-    voxel = scene.nearest(result.model.space.points(np.array(result.strongest)) if at is None else at)
-    tiles = (
-        BrainLayout(layout, tuple(slices), square=layout == "cortex").checked(scene).tiles(scene, voxel, radiological)
-    )
+    voxel = scene.voxel_of(result.strongest) if at is None else scene.nearest(at)
+    square = layout == "cortex" or isinstance(scene, SurfaceScene)
+    tiles = BrainLayout(layout, tuple(slices), square).checked(scene).tiles(scene, voxel, radiological)
     figure = Plate(scene, tiles, background == "black", dpi=dpi).figure(paintings, caveat(result))
     try:
         out.parent.mkdir(parents=True, exist_ok=True)

@@ -9,10 +9,10 @@ from pathlib import Path
 
 import nibabel as nib
 import numpy as np
+import pandas as pd
 from scipy import ndimage
 
-from sbios_app.figures.slicing import Box, Tile, Voxel
-from sbios_engine.model import Model
+from sbios_app.figures.slicing import Box, Tile, Voxel, slice_axes
 from sbios_engine.space.grid import Grid
 
 _TEMPLATE = "datasets/data/mni_icbm152_t1_tal_nlin_sym_09a_converted.nii.gz"
@@ -53,6 +53,8 @@ class Scene:
     to belong in a worker.
     """
 
+    outlined = False  # whether the regions' borders are drawn unless the user says otherwise
+
     def __init__(
         self, grid: Grid, voxels: np.ndarray, in_mni: bool, mean: np.ndarray | None, region: np.ndarray | None = None
     ) -> None:
@@ -67,11 +69,6 @@ class Scene:
         self._greys = _grey_levels(np.zeros(len(voxels)) if mean is None else mean)
         self.underlay = _template() if in_mni else None
 
-    @classmethod
-    def of(cls, model: Model) -> "Scene":
-        space = model.space
-        return cls(space.grid, space.voxels, space.in_mni, model.voxelwise.mean, space.region)
-
     def over(self, underlay: Underlay) -> "Scene":
         """The same voxels on the user's own anatomy."""
         scene = copy(self)
@@ -80,6 +77,29 @@ class Scene:
 
     def nearest(self, mm: Sequence[float] | np.ndarray) -> Voxel:
         return tuple(round(float(index)) for index in nib.affines.apply_affine(np.linalg.inv(self.grid.affine), mm))
+
+    def mm(self, voxel: Voxel) -> np.ndarray:
+        return nib.affines.apply_affine(self.grid.affine, voxel)
+
+    def voxel_of(self, position: int) -> Voxel:
+        """Of a place in the (p,) vectors."""
+        return tuple(map(int, np.unravel_index(self.voxels[position], self.grid.shape)))
+
+    def locate(self, row: pd.Series) -> Voxel:
+        """The peak in a row of a result's table."""
+        return self.nearest(row[["x", "y", "z"]].to_numpy(float))
+
+    def step(self, voxel: Voxel, axis: int, by: int) -> Voxel:
+        return tuple(index + by * (along == axis) for along, index in enumerate(voxel))
+
+    def vertex(self, voxel: Voxel) -> str:
+        """Its number and hemisphere, on a surface."""
+        return ""
+
+    @property
+    def axes(self) -> tuple[int, ...]:
+        """Those worth slicing across."""
+        return slice_axes(self.grid)
 
     def cut(self, tile: Tile, values: np.ndarray, outside: float) -> np.ndarray:
         """A tile of the map that has `values` at the scene's voxels."""

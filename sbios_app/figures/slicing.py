@@ -28,7 +28,7 @@ class Tile:
     radiological: bool = False
     x: float = 0.0
     y: float = 0.0
-    kind: Literal["slice", "glass", "cortex"] = "slice"  # see `projections` for the last two
+    kind: Literal["slice", "glass", "cortex", "surface", "deep"] = "slice"  # see `projections`
 
     @property
     def across(self) -> int:
@@ -125,6 +125,14 @@ def mosaic(grid: Grid, box: Box, axis: int, indices: Sequence[int], radiological
     """Slices across `axis`, in rows of equal length."""
     spacing, rows = tuple(grid.spacing.tolist()), -(-len(indices) // _MOSAIC_COLUMNS)
     return arranged([Tile(axis, index, box, spacing, radiological) for index in indices], -(-len(indices) // rows))
+
+
+def feet(tiles: Sequence[Tile]) -> list[float]:
+    """The canvas y under which each tile's labels go, which is level along a row."""
+    middles = [tile.y + tile.height / 2 for tile in tiles]
+    return [
+        min(t.y for t, other in zip(tiles, middles, strict=True) if abs(other - middle) < 1e-6) for middle in middles
+    ]
 
 
 def arranged(tiles: Sequence[Tile], per_row: int) -> tuple[Tile, ...]:

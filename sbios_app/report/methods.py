@@ -4,12 +4,13 @@ import numpy as np
 
 from sbios_app.wording import count, number
 from sbios_engine.calibrate.calibration import LEAST_PRIOR, MOST_PRIOR, N_MIXTURES
-from sbios_engine.inputs.atlases.atlas import OUTSIDE_AAL, TILES
+from sbios_engine.inputs.atlases.atlas import OUTSIDE_AAL, PATCHES, TILES
 from sbios_engine.inputs.tables.design import EXCLUDED
 from sbios_engine.model import Model
 from sbios_engine.posterior.account import describe_groups, describe_permutations
 from sbios_engine.posterior.result import Result
 from sbios_engine.settings import AUTO, Settings
+from sbios_engine.space.mesh import Mesh
 
 PAPER = (
     "Xu, Y., Johnson, T. D., Nichols, T. E. and Kang, J. Scalable Bayesian Image-on-Scalar Regression for "
@@ -37,7 +38,7 @@ def methods_text(result: Result, version: str) -> str:
     sentences.append(result.rule_text)
     if model.terms.n_exposures > 1:
         sentences.append("No correction was made across exposures.")
-    return " ".join(sentences)
+    return result.worded(" ".join(sentences))
 
 
 def _data(model: Model, settings: Settings, version: str) -> list[str]:
@@ -63,10 +64,15 @@ def _data(model: Model, settings: Settings, version: str) -> list[str]:
         f"{number(100 * settings.min_coverage)}% of subjects, in {count(len(model.space.region_names), 'region')} "
         f"({_regions(model)})."
     )
+    if isinstance(mesh := model.space.grid, Mesh):
+        on = mesh.name if mesh.standard else "their own mesh"
+        sentences.append(f"The data lay on {on}, and neighbours, distances and smoothing followed the surface.")
     return sentences
 
 
 def _regions(model: Model) -> str:
+    if model.space.atlas == PATCHES:
+        return "compact patches"
     if model.space.atlas == TILES:
         return "spatial tiles"
     return model.space.atlas + ", and spatial tiles outside it" * model.space.region_names[-1].endswith(OUTSIDE_AAL)

@@ -19,6 +19,7 @@ from sbios_engine.folder.writer import settings_of
 from sbios_engine.posterior.account import describe_groups, describe_permutations
 from sbios_engine.posterior.result import Result
 from sbios_engine.scope import ANYWHERE, Scope
+from sbios_engine.space.mesh import Mesh
 from sbios_engine.studies import checks
 
 _MOST_CLUSTERS = 200
@@ -70,8 +71,9 @@ def render_report(result: Result, folder: Path | str, scope: Scope = ANYWHERE) -
     version = versions.get("sbios", "(unknown version)")
     saved = {name: checks.saved(folder, name, scope) for name in ("null_check", "sensitivity")}
     alpha = settings_of(read_summary(folder, scope)).alpha
-    return _template().render(
+    page = _template().render(
         result=result,
+        surface=isinstance(model.space.grid, Mesh),
         no_evidence=no_evidence,
         model=model,
         settings=result.settings,
@@ -95,6 +97,7 @@ def render_report(result: Result, folder: Path | str, scope: Scope = ANYWHERE) -
         **_convergence(result),
         **_scores(result),
     )
+    return result.worded(page)
 
 
 def _versions(folder: Path, scope: Scope) -> dict[str, str]:

@@ -31,6 +31,9 @@ _HEADINGS = {
     "ess_tail": "Tail ESS",
     "quantity": "Quantity",
     "cluster": "Cluster",
+    "area_mm2": "mm²",
+    "hemisphere": "Side",
+    "vertex": "Vertex",
     "volume_mm3": "mm³",
     "peak_effect": "Effect at peak",
     "mean_effect": "Mean effect",
@@ -87,7 +90,7 @@ class TextTable:
 
 def regions(result: Result) -> TextTable:
     """Regions with the most evidence come first."""
-    frame = result.regions().drop(columns=["x", "y", "z", "rank"])
+    frame = result.regions().drop(columns=["x", "y", "z", "hemisphere", "vertex", "rank"], errors="ignore")
     frame.insert(2, "evidence", frame.pop("evidence"))
     low, high = frame.pop("rlar_low"), frame.pop("rlar_high")
     if low.notna().any():

@@ -8,6 +8,7 @@ import pandas as pd
 
 from sbios_app.figures.layers import Painting, limits, paint
 from sbios_app.figures.scene import Scene
+from sbios_app.figures.surfaces import scene_on
 from sbios_engine.posterior.result import Result
 from sbios_engine.studies.compare import compare
 
@@ -46,7 +47,7 @@ def side_by_side(results: Mapping[str, Result]) -> SideBySide:
     sample = sample[np.argsort(-shared.coverage[sample], kind="stable")]
     return SideBySide(
         names,
-        Scene(shared.grid, shared.voxels, space.in_mni, mean),
+        scene_on(shared.grid, shared.voxels, space.in_mni, mean),
         paintings,
         np.stack([shared.effects[name][sample] for name in names]),
         shared.coverage[sample],

@@ -3,8 +3,8 @@
 from collections.abc import Sequence
 
 import numpy as np
+import pandas as pd
 import param
-from nibabel.affines import apply_affine
 
 from sbios_app.figures import slicing
 from sbios_app.figures.layouts import BrainLayout
@@ -23,7 +23,7 @@ class Cursor(param.Parameterized):
     voxel = param.Tuple((0, 0, 0))
     zoom = param.Integer(1, doc="One of ZOOMS")
     radiological = param.Boolean()
-    outlines = param.String("none", regex="none|current|all")
+    outlines = param.String("auto", regex="auto|none|current|all")
     crosshair = param.Boolean(True)
 
     def __init__(self, scene: Scene | None = None) -> None:
@@ -42,7 +42,7 @@ class Cursor(param.Parameterized):
 
     @property
     def mm(self) -> np.ndarray:
-        return apply_affine(self.scene.grid.affine, self.voxel)
+        return self.scene.mm(self.voxel)
 
     @property
     def chosen_mm(self) -> Sequence[float] | None:
@@ -82,18 +82,22 @@ class Cursor(param.Parameterized):
     def move_to_mm(self, mm: Sequence[float]) -> None:
         self.move_to(self.scene.nearest(mm))
 
+    def move_to_row(self, row: pd.Series) -> None:
+        """Go to the peak in a row of a result's table."""
+        self.move_to(self.scene.locate(row))
+
     def suggest(self, position: int) -> None:
         """Go to a place in the (p,) vectors, unless the user has chosen one. Watchers are not told."""
         if not self.placed:
             with param.discard_events(self):
-                self.voxel = tuple(map(int, np.unravel_index(self.scene.voxels[position], self.scene.grid.shape)))
+                self.voxel = self.scene.voxel_of(position)
 
     def step(self, axis: int, by: int) -> None:
-        self.move_to([index + by * (along == axis) for along, index in enumerate(self.voxel)])
+        self.move_to(self.scene.step(self.voxel, axis, by))
 
     def press(self, key: str) -> None:
         """Act on a key, named as browsers name them."""
-        normal = slicing.slice_axes(self.scene.grid)[-1]
+        normal = self.scene.axes[-1]
         if key in _MOVES:
             side, by = _MOVES[key]
             axis = slicing.IN_PLANE[normal][side]

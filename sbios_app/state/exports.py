@@ -11,7 +11,7 @@ from sbios_app.figures.drawing import encoded
 from sbios_app.figures.layers import Painting
 from sbios_app.report.page import render_report
 from sbios_app.wording import caveat
-from sbios_engine.files import image_bytes, table_text
+from sbios_engine.files import table_text
 from sbios_engine.posterior.result import Result
 from sbios_engine.scope import Scope
 
@@ -19,7 +19,10 @@ Download = tuple[str, bytes]
 
 
 def one_map(result: Result, folder: Path, name: str) -> Download:
-    return _named(result, folder, f"{name}.nii.gz"), image_bytes(result.image(name))
+    """Two hemispheres' files come zipped."""
+    stem = name.replace(":", "-")
+    files = {_named(result, folder, stem + own[own.index(".") :]): data for own, data in result.map_files(name).items()}
+    return files.popitem() if len(files) == 1 else (_named(result, folder, f"{stem}.zip"), _zipped(files))
 
 
 def region_table(result: Result, folder: Path) -> Download:
@@ -45,15 +48,19 @@ def everything(result: Result, folder: Path, scope: Scope) -> Download:
     about += [f"Noise: {result.noise_text}", f"Verdict: {result.verdict.headline}"]
     files = result.files() | {"about.txt": "\n".join([*about, *result.warnings, ""]).encode()}
     files["report.html"] = report(result, folder, scope)[1]
-    buffer = io.BytesIO()
-    with zipfile.ZipFile(buffer, "w") as archive:
-        for name, content in files.items():
-            archive.writestr(name, content)
-    return _named(result, folder, "results.zip"), buffer.getvalue()
+    return _named(result, folder, "results.zip"), _zipped(files)
 
 
 def report(result: Result, folder: Path, scope: Scope) -> Download:
     return _named(result, folder, "report.html"), render_report(result, folder, scope).encode()
+
+
+def _zipped(files: dict[str, bytes]) -> bytes:
+    buffer = io.BytesIO()
+    with zipfile.ZipFile(buffer, "w") as archive:
+        for name, content in files.items():
+            archive.writestr(name, content)
+    return buffer.getvalue()
 
 
 def _named(result: Result, folder: Path, ending: str) -> str:

@@ -18,7 +18,7 @@ _DISPLAY = TypeAdapter(Display)
 _CURSOR: dict[str, tuple[Any, ...]] = {  # the default first
     "zoom": ZOOMS,
     "radiological": (False, True),
-    "outlines": ("none", "current", "all"),
+    "outlines": ("auto", "none", "current", "all"),
     "crosshair": (True, False),
 }
 

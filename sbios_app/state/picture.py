@@ -28,7 +28,7 @@ from sbios_engine.errors import InputError, SbiosError
 from sbios_engine.posterior.result import Result
 from sbios_engine.run.subjects import completed_image
 from sbios_engine.scope import Scope
-from sbios_engine.store.stamps import stamp
+from sbios_engine.store.stamps import stamp_all
 
 _NOT_IN_READOUT = ("effect_sd", "mean", "mua_effect", "percent_change", "exceedance", SUBJECT, OVERLAY, CONFOUNDER)
 
@@ -101,11 +101,9 @@ def _displayed(result: Result, layers: Sequence[Layer], extra: dict[str, np.ndar
 def _own(read: Any, scene: Scene, typed: str, scope: Scope) -> Any:
     """One of the user's files, read again only when it changes."""
     path = scope.check(Path(typed).expanduser())
-    if not path.is_file():
-        raise InputError(f"{path} is not a file.")
-    return _read_once(read, scene, path, scope, stamp(path))
+    return _read_once(read, scene, path, scope, tuple(stamp_all([path]).values()))
 
 
 @lru_cache(maxsize=4)
-def _read_once(read: Any, scene: Scene, path: Path, scope: Scope, stamp: str) -> Any:
+def _read_once(read: Any, scene: Scene, path: Path, scope: Scope, stamps: tuple[str, ...]) -> Any:
     return read(scene, path, scope)

@@ -9,6 +9,7 @@ import pandas as pd
 
 from sbios_app.figures.layers import Painting, paint
 from sbios_app.figures.scene import Scene
+from sbios_app.figures.surfaces import scene_on
 from sbios_engine.errors import SbiosError
 from sbios_engine.inputs.preview import Preview, preview
 from sbios_engine.inputs.tables.columns import Column, describe_columns
@@ -69,7 +70,7 @@ def plan_images(table: Table, settings: Settings, scope: Scope) -> ImagePlan:
     atlas = seen.survey.atlas
     voxels = np.flatnonzero((seen.coverage > 0) & (atlas.labels > 0))
     coverage = seen.coverage.ravel()[voxels]
-    scene = Scene(seen.survey.grid, voxels, atlas.in_mni, seen.mean.ravel()[voxels])
+    scene = scene_on(seen.survey.grid, voxels, atlas.in_mni, seen.mean.ravel()[voxels])
     n = len(seen.survey.pairing.sources)
     sample = f"all {n:,} subjects" if seen.n_read == n else f"a sample of {seen.n_read:,} subjects"
     analysed = f"share observed in {sample}, where over {settings.min_coverage:g}"

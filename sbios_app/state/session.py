@@ -11,6 +11,7 @@ import param
 
 from sbios_app.access import Launch
 from sbios_app.figures.scene import Scene
+from sbios_app.figures.surfaces import model_scene
 from sbios_app.state.cursor import Cursor
 from sbios_app.state.display import Display
 from sbios_app.state.jobs import Jobs
@@ -30,7 +31,7 @@ def scene_of(result: Result) -> Scene:
     """Built once for all tabs, and dropped with the model."""
     model = result.model
     if model not in _scenes:
-        _scenes[model] = Scene.of(model)
+        _scenes[model] = model_scene(model)
     return _scenes[model]
 
 

@@ -17,8 +17,8 @@ _DEMO_LENGTH = {"warmup": 400, "draws": 1600}
 _simulating = threading.Lock()
 
 
-def start_demo(registry: Registry, launch: Launch) -> Run:
-    return _start(registry, launch, "demo", {}, _DEMO_LENGTH, DEMO_PACE)
+def start_demo(registry: Registry, launch: Launch, design: str = "demo") -> Run:
+    return _start(registry, launch, design, {}, _DEMO_LENGTH, DEMO_PACE)
 
 
 def start_design(registry: Registry, launch: Launch, design: str, method: str, **options: float | None) -> Run:

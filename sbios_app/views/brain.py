@@ -28,7 +28,7 @@ from sbios_app.wording import caveat, parse_number, parse_numbers
 from sbios_engine.errors import InputError
 from sbios_engine.posterior.result import Result
 
-_OUTLINES = {"None": "none", "This region": "current", "All regions": "all"}
+_OUTLINES = {"Automatic": "auto", "None": "none", "This region": "current", "All regions": "all"}
 _MAPS = {"Both maps": "both", "First only": "first", "Second only": "second"}
 _FILES = {f"PNG, {dpi} dpi": ("png", dpi) for dpi in (300, 600, 150)} | {"PDF": ("pdf", 300), "SVG": ("svg", 300)}
 
@@ -103,7 +103,9 @@ class BrainView(ResultView):
 
     def _looks(self) -> Viewable:
         cursor = self.session.cursor
-        outlines = controls.select("Outlines", _OUTLINES, "Draw the atlas's region borders.")
+        outlines = controls.select(
+            "Outlines", _OUTLINES, "Draw the atlas's region borders. Automatic draws them on surfaces."
+        )
         zoom = controls.segments({f"{n}×": n for n in ZOOMS}, "Zoom in around the crosshair. Also the + and − keys.")
         opacity = self._bound(controls.slider("Opacity", "How much the colours hide the anatomy.", 1), "opacity")
         flip = controls.checkbox("Radiological", "Draw the subject's left on the right. Only the display changes.")

@@ -39,9 +39,11 @@ _SHARES = (
 _HEADINGS = (
     Heading("cluster", "#", "count", "Clusters are numbered from the largest."),
     Heading("region", "Region at peak"),
-    Heading("size", "Voxels", "count", "Selected voxels in the cluster."),
+    Heading("size", "Size", "count", "How many voxels or vertices it has."),
+    Heading("area_mm2", "mm²", "count"),
     Heading("volume_mm3", "mm³", "count"),
     *(Heading(axis, axis, 0, "The peak's position in mm.") for axis in "xyz"),
+    Heading("vertex", "Vertex", "count", "The peak's, in its hemisphere, from 0."),
     Heading("peak_effect", "Effect at peak", "number", _AT_PEAK),
     Heading("mean_effect", "Mean effect", "number", "The mean effect over the cluster."),
     Heading("peak_pip", "PIP at peak", 3, "The probability of an effect at the peak."),
@@ -81,6 +83,7 @@ class ClustersView(ResultView):
         scene_of(result)
         clusters = result.clusters().set_index("cluster", drop=False)
         listed = clusters.dropna(axis=1, how="all") if len(clusters) else clusters
+        listed = listed.astype({"vertex": float} if "vertex" in listed else {})
         content = encode(listed, _HEADINGS, "No voxel is selected under this rule.")
         return partial(self._draw, result, clusters, content, paint_layers(result, default_layers(result)[1:]))
 
@@ -98,8 +101,7 @@ class ClustersView(ResultView):
 
     def _jump(self, cluster: int) -> None:
         if self._result is not None and cluster in self._clusters.index:
-            peak = self._clusters.loc[cluster]
-            self.session.cursor.move_to_mm(peak[["x", "y", "z"]].to_numpy(float))
+            self.session.cursor.move_to_row(self._clusters.loc[cluster])
             self._plot(self._result, cluster)
 
     def _show_parts(self, tables: list[pd.DataFrame]) -> None:
@@ -110,7 +112,7 @@ class ClustersView(ResultView):
     def _go_to_peak(self, row: int) -> None:
         if row in self._peak_rows.index:
             self._peaks.chosen = row
-            self.session.cursor.move_to_mm(self._peak_rows.loc[row, ["x", "y", "z"]].to_numpy(float))
+            self.session.cursor.move_to_row(self._peak_rows.loc[row])
 
     def _highlight(self) -> None:
         cursor, result = self.session.cursor, self._result
@@ -128,7 +130,9 @@ class ClustersView(ResultView):
             self._status.display("")
             return
         peak = self._clusters.loc[cluster]
-        title = f"Cluster {cluster}: {wording.count(int(peak['size']), 'voxel')}, peak in {peak['region']}"
+        title = (
+            f"Cluster {cluster}: {result.worded(wording.count(int(peak['size']), 'voxel'))}, peak in {peak['region']}"
+        )
         self._title.display(heading(title, _DESCRIPTIVE_MEAN if result.model.terms.one_sample else _DESCRIPTIVE))
         self._status.display(note("Reading the subjects…"))
 

@@ -51,10 +51,11 @@ class Inspector:
         others = (
             {} if position is None else {title: measure(float(map_[position])) for title, map_ in displayed.items()}
         )
+        vertex = {"Vertex": name} if (name := self._cursor.scene.vertex(self._cursor.voxel)) else {}
         meaning = f"{no_evidence(result, 'A PIP')} " if result.sampled else ""
         notes = small(f"{meaning}Effect: {result.units}.") if seen.facts else ""
         text = Markup('<h2 class="line" style="margin:4px 0">{}</h2>{}{}')
-        self._values.display(text.format(seen.region, facts(seen.facts | others), notes))
+        self._values.display(text.format(seen.region, facts(vertex | seen.facts | others), notes))
         # Only when the crosshair has moved, or a live update would wipe out what is being typed.
         if (place := readout.coordinates(self._cursor.mm)) != self._typed_over:
             self._write(place)

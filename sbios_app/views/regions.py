@@ -98,7 +98,7 @@ class RegionsView(ResultView):
 
     def _jump(self, index: int) -> None:
         if self._regions is not None and index in self._regions.index:
-            self.session.cursor.move_to_mm(self._regions.loc[index, ["x", "y", "z"]].to_numpy(float))
+            self.session.cursor.move_to_row(self._regions.iloc[self._regions.index.get_loc(index)])
 
     def _highlight(self) -> None:
         cursor = self.session.cursor

@@ -78,7 +78,9 @@ class RunsView(View):
 
         self._map = select("", [], "The map to download.")
         report, both = (partial(make, scope=self.session.launch.scope) for make in (exports.report, exports.everything))
-        one = saver("Map", "NIfTI, on the images' own grid.", lambda r, f: exports.one_map(r, f, self._map.value))
+        one = saver(
+            "Map", "NIfTI, GIFTI or CIFTI, as the data were.", lambda r, f: exports.one_map(r, f, self._map.value)
+        )
         files = row(
             saver("Report", "One HTML file with maps, tables, diagnostics and a methods paragraph.", report),
             saver("Region table", "As TSV.", exports.region_table),

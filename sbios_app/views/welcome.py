@@ -15,7 +15,7 @@ from sbios_app.widgets.layout import card, column, fill, row, sized
 from sbios_app.widgets.text import Text, heading, note, small
 from sbios_app.wording import parse_number
 from sbios_engine.errors import InputError, SbiosError
-from sbios_engine.simulate.designs import DESIGNS
+from sbios_engine.simulate.designs import DESIGNS, SURFACE
 
 _INTRODUCTION = Markup(
     "<h1>Where in the brain does a variable matter, and by how much?</h1>"
@@ -42,10 +42,14 @@ class Welcome:
         self._demo_error, self._design_error = Text(), Text()
         demo = controls.button("Run demo", "Simulate a cohort and fit it. Nothing is downloaded.", self._demo, True)
         about = heading("Watch a posterior form", f"{DESIGNS['demo']} It takes about a minute.")
+        surface = controls.button("Run surface demo", "The same on the cortex.", lambda: self._demo(SURFACE))
+        on_surface = row(
+            fill(Text(heading("Or on the surface", DESIGNS[SURFACE]))), sized(surface, "140px"), gap=20, align="center"
+        )
         terms = [fill(Text(heading(term, meaning))) for term, meaning in _GLOSSARY.items()]
         parts = [
             Text(_INTRODUCTION),
-            column(row(fill(Text(about)), sized(demo, "120px"), gap=20, align="center"), self._demo_error),
+            column(row(fill(Text(about)), sized(demo, "140px"), gap=20, align="center"), on_surface, self._demo_error),
             self._simulations(),
             row(*terms, gap=24),
         ]
@@ -55,7 +59,7 @@ class Welcome:
         self.layout = fill(card("", "", content, scroll=True))
 
     def _simulations(self) -> Viewable:
-        designs = [name for name in DESIGNS if name != "demo"]
+        designs = [name for name in DESIGNS if name not in ("demo", SURFACE)]
         self._design = controls.select("Design", designs, "Which of the paper's simulations to make.")
         self._method = controls.select("Fit with", METHOD_MENU, "The method.")
         self._options = {name: controls.entry(name.capitalize(), hint, "default") for name, hint in _OPTIONS.items()}
@@ -64,11 +68,13 @@ class Welcome:
         go = controls.button("Simulate and fit", "Write the cohort to the workspace and fit it.", self._simulate)
         boxes = [fill(self._design, 2), fill(self._method, 3), *map(fill, self._options.values())]
         title = heading("Rerun one of the paper's simulations", "The truth is known, so Checks can score the fit.")
-        actions = row(fill(about), sized(go, "120px"), gap=20, align="center")
+        actions = row(fill(about), sized(go, "140px"), gap=20, align="center")
         return column(Text(title), row(*boxes, gap=6), actions, self._design_error)
 
-    def _demo(self) -> None:
-        self._start(lambda: simulations.start_demo(self._session.registry, self._session.launch), self._demo_error)
+    def _demo(self, design: str = "demo") -> None:
+        self._start(
+            lambda: simulations.start_demo(self._session.registry, self._session.launch, design), self._demo_error
+        )
 
     def _simulate(self) -> None:
         def start() -> Run:

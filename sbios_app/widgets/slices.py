@@ -16,7 +16,7 @@ from sbios_app.figures.layouts import BrainLayout
 from sbios_app.figures.palettes import SHADES
 from sbios_app.figures.projections import NO_LINES, projection
 from sbios_app.figures.scene import Scene
-from sbios_app.figures.slicing import Tile, slice_axes
+from sbios_app.figures.slicing import Tile, feet
 from sbios_app.state.cursor import Cursor
 from sbios_app.widgets.layout import column, fill
 from sbios_app.widgets.plots import FONT, pane
@@ -34,10 +34,12 @@ def warm(scene: Scene, layout: BrainLayout, painting: Painting) -> None:
         if tile.kind != "slice":
             projection(scene, tile).lines()
             projection(scene, tile).codes(painting, _pixel_mm(tiles, layout))
+        if tile.kind == "surface":
+            projection(scene, tile).anatomy(1.0)  # for clicks and outlines
 
 
 def _pixel_mm(tiles: Sequence[Tile], layout: BrainLayout) -> float:
-    if tiles[0].kind == "cortex":
+    if tiles[0].kind in ("cortex", "surface"):
         return 0.5 if layout.square else 1.0
     return max(tile.height for tile in tiles) / (170 if len(tiles) > 3 else 300 if layout.square else 200)
 
@@ -113,6 +115,7 @@ class Slices:
         self._scene: Scene | None = None
         self._anatomy: dict[Tile, np.ndarray] = {}
         self._marked: tuple[object, ...] = ()
+        self._outlined: tuple[object, ...] = ()
         self._behind = False
         for one in self._maps:
             for event in (events.Tap, events.DoubleTap, events.Pan):
@@ -146,9 +149,9 @@ class Slices:
         if at is not None:
             self.cursor.suggest(at)
         if scene is not self._scene:
-            self._scene, self._tiles, self._anatomy, self._marked = scene, (), {}, ()
+            self._scene, self._tiles, self._anatomy, self._marked, self._outlined = scene, (), {}, (), ()
             if self._stack is not None:
-                self._stack.styles = {"flex-direction": "row" if len(slice_axes(scene.grid)) == 1 else "column"}
+                self._stack.styles = {"flex-direction": "row" if len(scene.axes) == 1 else "column"}
         self._paintings, self._layout = paintings, layout or BrainLayout()
         for n, one in enumerate(self._maps):
             one.layout.visible = n < len(paintings)
@@ -200,9 +203,9 @@ class Slices:
             self._shared["lines"].data = _segments([projection(scene, tile).lines() for tile in tiles])
         self._shared["anatomy"].data = _images(tiles, list(self._anatomy.values()))
         labels: list[tuple[float, float, str, str]] = []
-        for tile in tiles:
+        for tile, foot in zip(tiles, feet(tiles), strict=True):
             left, middle, right = projection(scene, tile).labels()
-            foot, inset = tile.y - (tallest - tile.height) / 2, 0.06 * tile.width
+            inset = 0.06 * tile.width
             labels.append((tile.x + inset, foot, left, "left"))
             labels.append((tile.x + tile.width / 2, foot, middle, "center"))
             labels.append((tile.x + tile.width - inset, foot, right, "right"))
@@ -216,18 +219,26 @@ class Slices:
             self._shared["frame"].data = frame
 
     def _draw_marks(self, scene: Scene) -> None:
-        cursor, hairs, outlines = self.cursor, [], []
+        cursor, hairs = self.cursor, []
         for tile in self._tiles:
-            shown = projection(scene, tile)
-            if cursor.crosshair and shown.shows(cursor.voxel):
-                hairs.append(_crosshair(tile, *tile.point(cursor.voxel)))
-            if scene.region is not None and cursor.outlines != "none":
-                if cursor.outlines == "all" and tile.kind != "glass":
-                    outlines.append(shown.outline(scene.region + 1))
-                elif cursor.position is not None:
-                    outlines.append(shown.outline(scene.region == scene.region[cursor.position]))
+            if cursor.crosshair and (point := projection(scene, tile).point(cursor.voxel)):
+                hairs.append(_crosshair(tile, *point))
         # As lists, since each array would cost two more WebSocket frames.
         self._shared["crosshair"].data = {name: ends.tolist() for name, ends in _segments(hairs).items()}
+        wanted = cursor.outlines if cursor.outlines != "auto" else "all" if scene.outlined else "none"
+        wanted = "current" if wanted == "all" and self._tiles[0].kind == "glass" else wanted
+        region, chosen = scene.region, None
+        own = (
+            region[cursor.position]
+            if wanted == "current" and region is not None and cursor.position is not None
+            else None
+        )
+        if (outlined := (self._tiles, wanted, own)) == self._outlined:
+            return
+        self._outlined = outlined
+        if region is not None and (wanted == "all" or own is not None):
+            chosen = region + 1 if own is None else region == own
+        outlines = [] if chosen is None else [projection(scene, tile).outline(chosen) for tile in self._tiles]
         if outlines or len(self._shared["outlines"].data["x0"]):
             self._shared["outlines"].data = _segments(outlines)
 
@@ -237,8 +248,10 @@ class Slices:
                 self.cursor.move_to(found[1])
 
     def _scrolled(self, event: Any) -> None:
-        if (found := self._under(event)) and event.delta and found[0].kind == "slice":
+        if (found := self._under(event)) and event.delta and found[0].kind in ("slice", "deep"):
             with hold():
+                if self.cursor.scene.vertex(self.cursor.voxel):
+                    self.cursor.move_to(found[1])
                 self.cursor.step(found[0].axis, 1 if event.delta > 0 else -1)
 
     def _under(self, event: events.PointEvent) -> tuple[Tile, tuple[int, ...]] | None:

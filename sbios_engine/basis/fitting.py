@@ -16,7 +16,7 @@ _LEAST_SCORE_VARIANCE = 0.1
 @dataclass(frozen=True, eq=False)
 class BlockTask:
     start: int
-    points: np.ndarray  # (size, 3) mm
+    points: np.ndarray  # (size, any) mm
     nulls: np.ndarray  # (m, size)
     coverage: np.ndarray  # (size,) observed subjects
     z: np.ndarray  # (E, size) the exposures' scores

@@ -17,7 +17,7 @@ SMOOTHNESS = (0.25, 0.5, 1.0, 1.5, 2.5, 5.0)
 WHITE_NOISE = 0.05
 WHITE_RANGE, WHITE_SMOOTHNESS = 10.0, 1.5
 _DISTANCE_STEPS = 200  # distances within 1/200 of a voxel count as equal
-_MOST_SHOWN = 60  # distances kept for the plot of the fit
+_SHOWN_STEP = 0.06  # in log distance
 
 
 def correlation(scaled: np.ndarray, nu: float) -> np.ndarray:
@@ -69,11 +69,13 @@ def fit_kernel(noise: Correlogram, voxel_mm: float, settings: Settings) -> tuple
     rhos = np.array([settings.rho]) if settings.rho else RANGES * voxel_mm
     distances, empirical, pairs = noise.distances, noise.empirical, noise.pairs
     weighted = settings.kernel_fit == "weighted"
-    if not len(pairs) or (weighted and empirical[0] < WHITE_NOISE):
+    # On a mesh, hardly two pairs are equally far apart, and the very nearest say little.
+    near = slice(max(int(np.searchsorted(distances, voxel_mm)), 1))
+    if not len(pairs) or (weighted and np.average(empirical[near], weights=pairs[near]) < WHITE_NOISE):
         rho, share = settings.rho or WHITE_RANGE * voxel_mm, 0.0
         nu = nus[0] if len(nus) == 1 else WHITE_SMOOTHNESS
     else:
-        weights = pairs / distances**3 if weighted else pairs.astype(float)
+        weights = pairs / np.maximum(distances, voxel_mm / 2) ** 3 if weighted else pairs.astype(float)
         curves = np.stack([np.interp(distances / rhos[:, None], *_curve(nu)) for nu in nus])
         # The paper's Frobenius fit has no nugget: it matches the kernel itself to the correlation.
         shares = np.ones(curves.shape[:2])
@@ -87,5 +89,9 @@ def fit_kernel(noise: Correlogram, voxel_mm: float, settings: Settings) -> tuple
     fitted = correlation(distances / rho, nu).astype(np.float32)
     matrix = squareform(fitted[noise.index], checks=False)
     np.fill_diagonal(matrix, 1)
-    shown = np.unique(np.geomspace(1, len(pairs), _MOST_SHOWN).astype(int) - 1) if len(pairs) else slice(0)
-    return Kernel(settings.kernel, rho, nu, share, distances[shown], empirical[shown], fitted[shown]), matrix
+    # The plot pools distances into steps that grow with them.
+    steps = np.unique(np.rint(np.log(np.maximum(distances / voxel_mm, 0.5)) / _SHOWN_STEP), return_inverse=True)[1]
+    shown = (
+        np.bincount(steps, pairs * values) / np.bincount(steps, pairs) for values in (distances, empirical, fitted)
+    )
+    return Kernel(settings.kernel, rho, nu, share, *shown), matrix

@@ -8,7 +8,7 @@ import numpy as np
 from sbios_engine.compiling import compiled
 from sbios_engine.estimate.least_squares import Regression, fit_slabs, standardise
 from sbios_engine.pool import Pool, Report
-from sbios_engine.space.grid import Grid
+from sbios_engine.space.mesh import Geometry
 from sbios_engine.store.batches import Batches
 
 _PATCH = 128  # stored voxels, which are adjacent in the brain and in a batch
@@ -52,7 +52,7 @@ class Sampling:
     batches: Batches
     design: np.ndarray
     groups: np.ndarray | None
-    grid: Grid
+    grid: Geometry
     voxels: np.ndarray  # every stored row's number on the grid
     pool: Pool
     report: Report

@@ -33,7 +33,7 @@ def is_shared(nulls: np.ndarray, space: Space) -> bool:
 
     If not, a fit to the t map would only be a fit to each voxel's own value, and would take out weak effects.
     """
-    grams = [_gram(nulls[:, part]) for part in split(space.points(), -(-nulls.shape[1] // _PARTS))]
+    grams = [_gram(nulls[:, part]) for part in split(space.unfolded(), -(-nulls.shape[1] // _PARTS))]
     whole, left = np.sum(grams, axis=0), 0.0
     for gram in grams:
         others = _others(_ridged_inverse(whole - gram, _ridge(whole - gram)))

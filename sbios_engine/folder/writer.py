@@ -25,7 +25,9 @@ from sbios_engine.settings import Settings
 FORMAT, FORMAT_VERSION = "SBIOS run", 2
 SUMMARY, PROGRESS, PARTIAL = "summary.json", "progress.json", "PARTIAL.txt"
 MODEL, POSTERIOR, LIVE, CHECKPOINT = "model.npz", "posterior.npz", "live.npz", "checkpoint.npz"
-PERMUTED, PERMUTATION_FILES = "permutation.npz", ("p_voxel.nii.gz", "p_tfce.nii.gz", "cluster_mass.tsv")
+PERMUTED = "permutation.npz"
+_ENDINGS = (".nii.gz", ".L.func.gii", ".R.func.gii", ".dscalar.nii")
+PERMUTATION_FILES = ("cluster_mass.tsv", *(name + ending for name in ("p_voxel", "p_tfce") for ending in _ENDINGS))
 COHORT, WORK, PREVIOUS = "cohort", "work", "previous"
 # Each subject's weight and influence. The second name serves where the user's own table has the first.
 SUBJECT_TABLES = ("subjects.tsv", "subject_weights.tsv")
@@ -36,7 +38,7 @@ _MAPS = (
 # All that belongs to one run. The summary is last, so a folder that is being cleared is still known as ours.
 _OWNED = (
     *(MODEL, CHECKPOINT, POSTERIOR, LIVE, PROGRESS, PARTIAL, WORK, PERMUTED, *PERMUTATION_FILES),
-    *(f"{name}.nii.gz" for name in _MAPS.split()),
+    *(name + ending for name in _MAPS.split() for ending in _ENDINGS),
     *("regions.tsv", "clusters.tsv", "peaks.tsv", "cluster_regions.tsv"),
     *("null_check.tsv", "sensitivity.tsv", "confounders", "exposures", "report.html"),
     SUMMARY,

@@ -14,6 +14,7 @@ if TYPE_CHECKING:
 _MISFIT_ERRORS, _MISFIT_SHARE = 4.0, 0.02
 _WHOLE_CORRECTION = 0.95
 _MOST_NAMED = 3
+_WIDESPREAD = 0.01  # of the voxels
 
 
 def finding(result: "Result") -> str:
@@ -30,6 +31,8 @@ def finding(result: "Result") -> str:
     if not count:
         if p <= result.settings.alpha:
             return f"There is evidence that {claim} somewhere{test}, but this rule selects no voxel."
+        if lost := lost_with_the_noise(result):
+            return f"No evidence of a local effect of {name}{test}, but {lost:,} voxels may share a widespread one."
         return f"No evidence that {claim}{test}."
     space, negative = result.model.space, int((result.values("effect")[result.selected] < 0).sum())
     signs = {0: "all positive", count: "all negative"}.get(negative)
@@ -39,6 +42,18 @@ def finding(result: "Result") -> str:
     where = " and ".join(filter(None, [", ".join(names[:-1]), names[-1]]))
     lead = "most clearly in" if len(holding) > len(names) else "in"
     return f"{claim[0].upper()}{claim[1:]} at {voxels} ({signs}), {lead} {where}{test}."
+
+
+def lost_with_the_noise(result: "Result") -> int:
+    """What voxelwise regression selects, if that is far more than is left once shared noise is removed; else 0.
+
+    An effect with the shape of that noise, as thinning all over has, can't be told from it, and goes with it.
+    """
+    if result.settings.rule == "tfce" or not result.model.calibrated or not result.indicator.correction_applied:
+        return 0
+    passing = result.values("q") <= result.settings.alpha
+    lost = int((passing & ~result.selected).sum())
+    return int(passing.sum()) if lost > max(passing.sum() / 2, _WIDESPREAD * len(passing)) else 0
 
 
 def describe_groups(result: "Result") -> str:
@@ -113,6 +128,12 @@ def cautions(result: "Result") -> Iterator[str]:
         yield (
             f"{about}Voxels are selected although the whole-brain test finds no effect (p = {p:.3f}). "
             f"They may all be false: {remedy}."
+        )
+    if lost := lost_with_the_noise(result):
+        yield (
+            f"{about}Voxelwise regression selects {lost:,} voxels, most of which this fit does not. An effect that "
+            "covers much of the brain, as age's on thickness can, is removed with the noise that the brain shares. "
+            "If you expect one, fit again with --noise-model plain."
         )
     if not result.sampled:
         return

@@ -7,7 +7,6 @@ from sbios_engine.calibrate.permutation import Permuted
 from sbios_engine.space.space import Space
 
 PEAKS_APART_MM, MOST_PEAKS = 12.0, 32
-_CLUSTER_COLUMNS = ["cluster", "size", "volume_mm3", "x", "y", "z", "region", "peak_effect", "mean_effect", "peak_pip"]
 
 
 def label_clusters(space: Space, effect: np.ndarray, selected: np.ndarray) -> np.ndarray:
@@ -30,17 +29,19 @@ def cluster_table(
     members = members[np.lexsort((-strength[members], labels[members]))]
     numbers, first, sizes = np.unique(labels[members], return_index=True, return_counts=True)
     peaks = members[first]
-    values = [
-        numbers,
-        sizes,
-        sizes * space.grid.cell_size,
-        *space.points(peaks).T,
-        pd.array([space.region_names[r] for r in space.region[peaks]], dtype=object),
-        effect[peaks],
-        np.bincount(labels, effect)[1:] / sizes,
-        np.full(len(peaks), np.nan) if pip is None else pip[peaks],
-    ]
-    return pd.DataFrame(dict(zip(_CLUSTER_COLUMNS, values, strict=True)))
+    extents = space.grid.extents(space.voxels[members])
+    return pd.DataFrame(
+        {
+            "cluster": numbers,
+            "size": sizes,
+            **{name: np.bincount(labels[members], each)[1:] for name, each in extents.items()},
+            **space.grid.places(space.voxels[peaks]),
+            "region": pd.array([space.region_names[r] for r in space.region[peaks]], dtype=object),
+            "peak_effect": effect[peaks],
+            "mean_effect": np.bincount(labels, effect)[1:] / sizes,
+            "peak_pip": np.full(len(peaks), np.nan) if pip is None else pip[peaks],
+        }
+    )
 
 
 def mass_table(space: Space, test: Permuted) -> pd.DataFrame:
@@ -59,7 +60,7 @@ def peak_table(
     summits = summits[np.lexsort((-strength[summits], labels[summits]))]
     kept: list[int] = []
     for left in np.split(summits, np.flatnonzero(np.diff(labels[summits])) + 1):
-        points, first = space.points(left), len(kept)
+        points, first = space.unfolded(left), len(kept)
         while len(left) and len(kept) - first < MOST_PEAKS:
             kept.append(left[0])
             far = np.linalg.norm(points - points[0], axis=1) >= PEAKS_APART_MM
@@ -68,7 +69,7 @@ def peak_table(
     return pd.DataFrame(
         {
             "cluster": labels[peaks],
-            **dict(zip("xyz", space.points(peaks).T, strict=True)),
+            **space.grid.places(space.voxels[peaks]),
             "region": pd.array([space.region_names[r] for r in space.region[peaks]], dtype=object),
             "strength": strength[peaks],
             "effect": effect[peaks],

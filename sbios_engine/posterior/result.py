@@ -6,12 +6,11 @@ from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-import nibabel as nib
 import numpy as np
 import pandas as pd
 
 from sbios_engine.errors import InputError
-from sbios_engine.files import image_bytes, table_text, write_together
+from sbios_engine.files import table_text, write_together
 from sbios_engine.methods import Rule
 from sbios_engine.model import Indicator, Model
 from sbios_engine.posterior import clusters, derived, maps, selection, tables
@@ -113,14 +112,24 @@ class Result:
         ready = {"calibrated": self.model.calibrated, "tfce": bool(self.model.permuted)}
         return tuple(rule for rule in self.settings.offers.rules if ready.get(rule, True))
 
+    def worded(self, text: str) -> str:
+        """`text` with "vertex" for "voxel" on a surface, unless that could alter a name that the user gave."""
+        return self.model.space.worded(text) if self._reworded else text
+
+    @cached_property
+    def _reworded(self) -> bool:
+        model = self.model
+        names = (*model.terms.names, *model.subjects, *model.space.region_names, self.settings.command())
+        return model.space.grid.nouns[0] != "voxel" and all(model.space.worded(name) == name for name in names)
+
     @property
     def rule_text(self) -> str:
-        return selection.describe(self.settings, adjusted=self.model.weight_range is not None)
+        return self.worded(selection.describe(self.settings, adjusted=self.model.weight_range is not None))
 
     @cached_property
     def finding(self) -> str:
         """How much was found and where, or that there is no evidence, in a sentence."""
-        return finding(self)
+        return self.worded(finding(self))
 
     @property
     def doubtful(self) -> bool:
@@ -144,7 +153,7 @@ class Result:
     @cached_property
     def warnings(self) -> tuple[str, ...]:
         """What a reader of these maps should know."""
-        return (*self.model.warnings, *cautions(self))
+        return tuple(map(self.worded, (*self.model.warnings, *cautions(self))))
 
     @cached_property
     def map_names(self) -> tuple[str, ...]:
@@ -158,12 +167,22 @@ class Result:
             self._maps[name] = maps.compute(self, name)
         return self._maps[name]
 
-    def image(self, name: str) -> nib.Nifti1Image:
-        """One of `map_names` on the first image's grid, 0 outside the mask, or 1 for a corrected p."""
-        image = self.model.space.image(self.values(name), fill=name in maps.CORRECTED)
+    def image(self, name: str) -> Any:
+        """One of `map_names`, 0 outside the mask, or 1 for a corrected p.
+
+        It is NIfTI on the first image's grid, a Cifti2Image for CIFTI, and nilearn's SurfaceImage for other surfaces.
+        """
+        return self.model.space.image(*self._written(name))
+
+    def map_files(self, name: str) -> dict[str, bytes]:
+        """The same as files, by their names in an output folder."""
+        column = name.removeprefix(maps.CONFOUNDER)
+        stem = name if column == name else f"confounders/{file_stem(self.model.terms.names.index(column), column)}"
+        return self.model.space.files(stem, *self._written(name))
+
+    def _written(self, name: str) -> tuple[np.ndarray, float, str]:
         mark = "PROVISIONAL " if self.provisional else "PARTIAL " if self.partial else ""
-        image.header["descrip"] = f"{mark}SBIOS {self.settings.method} {name.partition(':')[0]}".encode()
-        return image
+        return self.values(name), name in maps.CORRECTED, f"{mark}SBIOS {self.settings.method} {name.partition(':')[0]}"
 
     @cached_property
     def selected(self) -> np.ndarray:
@@ -268,9 +287,7 @@ class Result:
         )
         files = {f"{make.__name__}.tsv": table_text(make()).encode() for make in makers}
         for name in self.map_names:
-            column = name.removeprefix(maps.CONFOUNDER)
-            stem = name if column == name else f"confounders/{file_stem(self.model.terms.names.index(column), column)}"
-            files[f"{stem}.nii.gz"] = image_bytes(self.image(name))
+            files |= self.map_files(name)
         return files
 
     def save(self, folder: Path | str, overwrite: bool = False) -> None:

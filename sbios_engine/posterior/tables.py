@@ -39,7 +39,7 @@ def region_table(
     columns |= dict(zip(("p_corrected", "rhat", "ess"), tests, strict=True))
     parts = np.split(strength, space.region_starts[1:])
     peaks = space.region_starts + [int(part.argmax()) for part in parts]
-    return pd.DataFrame(columns | dict(zip("xyz", space.points(peaks).T, strict=True)))
+    return pd.DataFrame(columns | space.grid.places(space.voxels[peaks]))
 
 
 def kernel_table(model: Model) -> pd.DataFrame:

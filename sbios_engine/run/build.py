@@ -166,10 +166,13 @@ def _fit_blocks(
     pool: Pool,
     report: Report,
 ) -> tuple[Block, ...]:
-    starts, points = np.cumsum([0, *sizes]).tolist(), space.points()
+    starts = np.cumsum([0, *sizes]).tolist()
     z = np.array([t_to_z(fit.t(e), fit.df_of(e)) for e in range(len(fit.covariance))])
     parts = map(slice, starts, starts[1:])
-    tasks = [BlockTask(at.start, points[at], nulls[:, at], fit.count[at], z[:, at], prior[at]) for at in parts]
+    tasks = [
+        BlockTask(at.start, space.grid.flattened(space.voxels[at]), nulls[:, at], fit.count[at], z[:, at], prior[at])
+        for at in parts
+    ]
     return tuple(
         pool.stage("Fitting the smooth basis", report, partial(fit_block, settings, space.grid.step_mm), tasks)
     )

@@ -6,10 +6,11 @@ import numpy as np
 
 from sbios_engine.errors import InputError
 from sbios_engine.estimate.least_squares import FEW_DIFFER, FEWEST_DIFFERING, UNSEPARATED, VANISHING, Fitted
-from sbios_engine.inputs.atlases.atlas import OUTSIDE_AAL, TILES
+from sbios_engine.inputs.atlases.atlas import OUTSIDE_AAL, PATCHES, TILES
 from sbios_engine.inputs.tables.cells import counted, some
 from sbios_engine.inputs.tables.terms import Terms
 from sbios_engine.settings import Settings
+from sbios_engine.space.mesh import Mesh
 from sbios_engine.space.partition import arrange
 from sbios_engine.space.space import Space
 from sbios_engine.store.cohort import Layout
@@ -35,9 +36,11 @@ def analysis_mask(
             f"No voxel is left to analyse ({reasons}). Check the masks, --zeros and --min-coverage.", "min_coverage"
         )
     if settings.kernel == "hermite":
+        if isinstance(layout.grid, Mesh):
+            raise InputError("The Hermite kernel fills a box, and can't follow a surface. Use matern.", "kernel")
         blocks = [np.arange(len(kept))]
     else:
-        blocks = arrange(layout.grid.to_mm(layout.voxels[kept]), layout.region[kept], settings.block_size)
+        blocks = arrange(layout.grid.unfolded(layout.voxels[kept]), layout.region[kept], settings.block_size)
     rows = kept[np.concatenate(blocks)]
     present, region = np.unique(layout.region[rows], return_inverse=True)
     names = tuple(layout.region_names[i] for i in present)
@@ -48,7 +51,7 @@ def analysis_mask(
 def notes(layout: Layout, space: Space, unknown: np.ndarray, terms: Terms) -> Iterator[str]:
     present = set(space.region_names)
     empty = [name for name in layout.region_names if name not in present and not name.endswith(OUTSIDE_AAL)]
-    if empty and space.atlas != TILES:
+    if empty and space.atlas not in (TILES, PATCHES):
         yield f"No voxel is left to analyse in {counted(len(empty), 'region')}: {some(empty, 40)}."
     if names := [name for name, where in zip(terms.names, unknown, strict=True) if where.any() and name != "intercept"]:
         yield (

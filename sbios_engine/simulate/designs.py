@@ -6,9 +6,10 @@ from functools import partial
 from typing import Any
 
 from sbios_engine.errors import InputError
-from sbios_engine.simulate import demo, four_regions, patterns
+from sbios_engine.simulate import cortex, demo, four_regions, patterns
 from sbios_engine.simulate.simulation import Simulation
 
+SURFACE = "surface"
 _MOST_SUBJECTS = 200_000
 
 
@@ -27,6 +28,12 @@ _DESIGNS = {
         demo.demo,
         {"subjects": 300, "noise": 25.0, "size": 3},
         demo.OPTIONS,
+    ),
+    SURFACE: _Design(
+        "200 cortices on fsaverage5, whose thickness changes with age in four places.",
+        cortex.cortex,
+        {"subjects": 200, "noise": 0.18},
+        cortex.OPTIONS,
     ),
     "pattern-1": _Design(
         "The paper's 90 × 90 disc, with pixels missing at the corners and in a ring of the signal.",
@@ -84,7 +91,8 @@ def make_design(
         chosen["size"] = int(chosen["size"])
     else:
         _require(observed is None, "observed", f"applies to pattern-1 and pattern-2. {name} has masks of its own")
-        _require(1 <= chosen["size"] <= 12, "size", "is the voxel size: from 1 to 12 mm")
+        _require(name != SURFACE or size is None, "size", "does not apply to a surface")
+        _require(1 <= chosen.get("size", 1) <= 12, "size", "is the voxel size: from 1 to 12 mm")
     return design.make(seed=seed, **chosen | {"subjects": int(chosen["subjects"]), "noise": float(chosen["noise"])})
 
 

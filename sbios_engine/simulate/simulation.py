@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sbios_engine.space.grid import Grid
+from sbios_engine.space.mesh import Geometry
 
 
 @dataclass(frozen=True, eq=False)
@@ -19,7 +19,7 @@ class Simulation:
     on the seed and `i`, not on the size of the cohort, and any thread may call it.
     """
 
-    grid: Grid
+    grid: Geometry
     labels: np.ndarray  # 0 outside the regions
     names: dict[int, str]
     truth: np.ndarray  # image units per unit of the exposure

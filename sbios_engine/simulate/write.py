@@ -12,11 +12,14 @@ from sbios_engine.errors import InputError
 from sbios_engine.files import write_atomic
 from sbios_engine.pool import Report, silent
 from sbios_engine.settings import Settings
-from sbios_engine.simulate.designs import design_options, make_design
-from sbios_engine.simulate.simulation import Simulation
+from sbios_engine.simulate.designs import SURFACE, design_options, make_design
+from sbios_engine.simulate.simulation import Simulation, Stream, generator
+from sbios_engine.space.grid import Grid
+from sbios_engine.space.mesh import Mesh, gifti
 from sbios_engine.store.prepare import require_space
 
 _TABLE, _TRUTH, _ATLAS, _NAMES = "subjects.csv", "truth.nii.gz", "atlas.nii.gz", "atlas.tsv"
+_SURFACE_TRUTH, _SURFACE_ATLAS = "truth.{hemi}.func.gii", "atlas.{hemi}.label.gii"
 _STAGE = "Simulating subjects"
 _MOST_THREADS = 8
 
@@ -25,6 +28,8 @@ def simulation_settings(design: str, out: Path | str) -> Settings:
     """The Settings that fit `design` once it is written to `out`. Nothing is read or written."""
     folder = Path(out).absolute()
     options = design_options(design)
+    if design == SURFACE:
+        return Settings(table=folder / _TABLE, truth=folder / _SURFACE_TRUTH, atlas=folder / _SURFACE_ATLAS, **options)
     if "atlas" not in options:
         options.update(atlas=folder / _ATLAS, labels=folder / _NAMES)
     return Settings(table=folder / _TABLE, truth=folder / _TRUTH, **options)
@@ -66,17 +71,18 @@ def simulate(
 
 def _write_all(simulation: Simulation, folder: Path, report: Report) -> None:
     table = simulation.table.copy()
-    images = [f"images/{subject}.nii.gz" for subject in table["subject"]]
-    masks = [f"masks/{subject}_mask.nii.gz" for subject in table["subject"]]
-    table.insert(1, "image", images)
-    table.insert(2, "mask", masks)
+    patterns = {"image": "images/{}.nii.gz", "mask": "masks/{}_mask.nii.gz"}
+    if isinstance(simulation.grid, Mesh):
+        patterns = {"left": "images/{}.L.shape.gii", "right": "images/{}.R.shape.gii"}
     report(_STAGE, 0, len(table))
-    for name in ("images", "masks"):
-        (folder / name).mkdir(parents=True, exist_ok=True)
+    for place, (column, pattern) in enumerate(patterns.items(), 1):
+        table.insert(place, column, list(map(pattern.format, table["subject"])))
+        (folder / pattern).parent.mkdir(parents=True, exist_ok=True)
+    paths = table[list(patterns)].to_numpy()
     (folder / _TABLE).unlink(missing_ok=True)
 
     def write_subject(i: int) -> None:
-        for name, data in zip((images[i], masks[i]), _subject_files(simulation, i), strict=True):
+        for name, data in zip(paths[i], _subject_files(simulation, i), strict=True):
             write_atomic(folder / name, data, durable=False)
 
     pool = ThreadPoolExecutor(min(os.cpu_count() or 1, _MOST_THREADS))
@@ -86,22 +92,46 @@ def _write_all(simulation: Simulation, folder: Path, report: Report) -> None:
     finally:
         pool.shutdown(cancel_futures=True)
 
-    write_atomic(folder / _TRUTH, _nifti(simulation, simulation.truth))
-    if "atlas" not in simulation.options:
-        write_atomic(folder / _ATLAS, _nifti(simulation, simulation.labels.astype(np.int16)))
-        rows = "".join(f"{label}\t{name}\n" for label, name in simulation.names.items())
-        write_atomic(folder / _NAMES, f"index\tname\n{rows}".encode())
+    for name, data in _shared_files(simulation).items():
+        write_atomic(folder / name, data)
     write_atomic(folder / _TABLE, table.to_csv(index=False, lineterminator="\n").encode())
 
 
-def _subject_files(simulation: Simulation, i: int) -> tuple[bytes, bytes]:
+def _shared_files(simulation: Simulation) -> dict[str, bytes]:
+    """The truth, and any atlas."""
+    files = {}
+    if isinstance(simulation.grid, Mesh):
+        for surface, at in simulation.grid.parts:
+            atlas = gifti(surface, simulation.labels[at])
+            atlas.darrays = [nib.gifti.GiftiDataArray(simulation.labels[at], "label")]
+            for value, name in ({0: "Medial wall"} | simulation.names).items():
+                red, green, blue = generator(0, Stream.MASK, value).random(3).tolist()
+                label = nib.gifti.GiftiLabel(value, red, green, blue, float(value > 0))
+                label.label = name  # type: ignore[attr-defined]
+                atlas.labeltable.labels.append(label)
+            files[_SURFACE_ATLAS.format(hemi=surface.side)] = atlas.to_bytes()
+            files[_SURFACE_TRUTH.format(hemi=surface.side)] = gifti(surface, simulation.truth[at]).to_bytes()
+        return files
+    if "atlas" not in simulation.options:
+        rows = "".join(f"{label}\t{name}\n" for label, name in simulation.names.items())
+        files = {
+            _ATLAS: _nifti(simulation, simulation.labels.astype(np.int16)),
+            _NAMES: f"index\tname\n{rows}".encode(),
+        }
+    return files | {_TRUTH: _nifti(simulation, simulation.truth)}
+
+
+def _subject_files(simulation: Simulation, i: int) -> list[bytes]:
     image, mask = simulation.subject(i)
-    return _nifti(simulation, image), _nifti(simulation, mask.view(np.uint8))
+    if isinstance(simulation.grid, Mesh):
+        return [gifti(surface, image[at]).to_bytes() for surface, at in simulation.grid.parts]
+    return [_nifti(simulation, image), _nifti(simulation, mask.view(np.uint8))]
 
 
 def _nifti(simulation: Simulation, volume: np.ndarray) -> bytes:
     """.nii.gz in the array's own type. A simulation's files are RAS, like its arrays."""
     grid = simulation.grid
+    assert isinstance(grid, Grid)
     header = nib.Nifti1Header()
     header.set_data_shape(grid.file_shape)
     header.set_data_dtype(volume.dtype)

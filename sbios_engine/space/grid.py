@@ -2,10 +2,13 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import nibabel as nib
 import numpy as np
 from nibabel import orientations
+
+from sbios_engine.files import image_bytes
 
 Smoother = Callable[[np.ndarray], np.ndarray]
 
@@ -63,6 +66,32 @@ class Grid:
         """A voxel's volume in mm³."""
         return float(abs(np.linalg.det(self.affine[:3, :3])))
 
+    @property
+    def nouns(self) -> tuple[str, str]:
+        return "voxel", "voxels"
+
+    def fingerprint(self) -> list[Any]:
+        """The arrays that tell one geometry from another."""
+        return [self.file_affine]
+
+    def matches(self, other: object) -> bool:
+        return (
+            isinstance(other, Grid) and other.shape == self.shape and np.allclose(other.affine, self.affine, atol=0.01)
+        )
+
+    def unfolded(self, voxels: np.ndarray) -> np.ndarray:
+        """Points whose straight distances are the voxels'. Only a mesh has anything to unfold."""
+        return self.to_mm(voxels)
+
+    flattened = unfolded
+
+    def places(self, voxels: np.ndarray) -> dict[str, Any]:
+        """Columns that say where voxels are."""
+        return dict(zip("xyz", self.to_mm(voxels).T, strict=True))
+
+    def extents(self, voxels: np.ndarray) -> dict[str, np.ndarray]:
+        return {"volume_mm3": np.full(len(voxels), self.cell_size)}
+
     def components(self, voxels: np.ndarray, chosen: np.ndarray) -> np.ndarray:
         """For each of `voxels`, the number of the set of `chosen` ones that it touches by a face; 0 if not chosen."""
         from scipy import ndimage
@@ -114,7 +143,7 @@ class Grid:
         padded = data.reshape((*self.file_shape, 1, 1)[:3])
         return orientations.apply_orientation(padded, orientations.io_orientation(self.file_affine))
 
-    def image(self, volume: np.ndarray, in_mni: bool = False) -> nib.Nifti1Image:
+    def image(self, volume: np.ndarray, in_mni: bool = False, description: str = "") -> nib.Nifti1Image:
         """A RAS array as float32 NIfTI in the file's own layout, space and unit. `in_mni` serves for format 1."""
         back = orientations.ornt_transform(_RAS, orientations.io_orientation(self.file_affine))
         data = orientations.apply_orientation(volume, back).reshape(self.file_shape)
@@ -124,7 +153,12 @@ class Grid:
         image.set_sform(affine, code)
         image.set_qform(affine, code)
         image.header.set_xyzt_units(self.unit)
+        image.header["descrip"] = description.encode()
         return image
+
+    def files(self, volume: np.ndarray, in_mni: bool = False, description: str = "") -> dict[str, bytes]:
+        """By their endings."""
+        return {".nii.gz": image_bytes(self.image(volume, in_mni, description))}
 
 
 def _gaussian(size: int, sigma: float) -> np.ndarray:

@@ -1,20 +1,22 @@
 """The analysis mask and its regions. The statistics know of geometry only what this offers."""
 
+import re
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
-import nibabel as nib
 import numpy as np
 
-from sbios_engine.space.grid import Grid, Smoother
+from sbios_engine.space.grid import Smoother
+from sbios_engine.space.mesh import Geometry
 
 
 @dataclass(frozen=True, eq=False)
 class Space:
     """The analysis mask. Every (p,) vector follows `voxels`, in which a region's voxels are adjacent."""
 
-    grid: Grid
-    voxels: np.ndarray  # (p,) flat numbers on the RAS grid
+    grid: Geometry
+    voxels: np.ndarray  # (p,) flat numbers on the RAS grid, or a mesh's elements
     region: np.ndarray  # (p,) index into region_names, ascending
     region_names: tuple[str, ...]
     atlas: str  # its name, for captions
@@ -31,9 +33,28 @@ class Space:
     def volume(self, values: np.ndarray, fill: float = 0.0) -> np.ndarray:
         return self.grid.volume(self.voxels, values, fill)
 
-    def image(self, values: np.ndarray, fill: float = 0.0) -> nib.Nifti1Image:
-        """A (p,) map as it is written to a file, with `fill` outside the mask."""
-        return self.grid.image(self.volume(values, fill), self.in_mni)
+    def image(self, values: np.ndarray, fill: float = 0.0, description: str = "") -> Any:
+        """A (p,) map as nibabel or nilearn holds it, with `fill` outside the mask."""
+        return self.grid.image(self.volume(values, fill), self.in_mni, description)
+
+    def files(self, stem: str, values: np.ndarray, fill: float = 0.0, description: str = "") -> dict[str, bytes]:
+        """The same as files, by their names."""
+        contents = self.grid.files(self.volume(values, fill), self.in_mni, description)
+        return {stem + ending: content for ending, content in contents.items()}
+
+    def worded(self, text: str) -> str:
+        """`text` with this space's word for a voxel."""
+        one, many = self.grid.nouns
+
+        def own(match: re.Match[str]) -> str:
+            word = many if match[2] == "s" else one + match[2]
+            return word.capitalize() if match[1] == "V" else word
+
+        return re.sub(r"(?<![\w/'.\\-])([Vv])oxel(s|wise|)\b(?![/\\])", own, text)
+
+    def unfolded(self, positions: np.ndarray | slice = slice(None)) -> np.ndarray:
+        """Points (..., 3) that are about as far apart as the voxels are within the brain, or along its surface."""
+        return self.grid.unfolded(self.voxels[positions])
 
     def points(self, positions: np.ndarray | slice = slice(None)) -> np.ndarray:
         """Coordinates (..., 3) in mm."""

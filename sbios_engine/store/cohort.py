@@ -15,7 +15,7 @@ from sbios_engine.inputs.atlases.atlas import Atlas
 from sbios_engine.inputs.tables.table import Table
 from sbios_engine.scope import ANYWHERE, Scope
 from sbios_engine.settings import Settings
-from sbios_engine.space.grid import Grid
+from sbios_engine.space.mesh import Geometry, Mesh
 from sbios_engine.space.partition import arrange
 from sbios_engine.store.batches import VALUE, Batches
 from sbios_engine.store.stamps import digest, stamp
@@ -23,7 +23,7 @@ from sbios_engine.store.stamps import digest, stamp
 FORMAT, FORMAT_VERSION = "SBIOS cohort", 2
 INDEX = "cohort.json"
 # The settings that decide what is stored.
-PREPARATION_OPTIONS = ("zeros", "resample", "atlas", "labels", "atlas_threshold", "mask")
+PREPARATION_OPTIONS = ("zeros", "resample", "atlas", "labels", "atlas_threshold", "mask", "mesh")
 _PARTS = ("batch-", "layout-", "table-", "sources-")
 
 
@@ -31,7 +31,7 @@ _PARTS = ("batch-", "layout-", "table-", "sources-")
 class Layout:
     """Which voxels are stored, in the order of a batch's rows."""
 
-    grid: Grid
+    grid: Geometry
     voxels: np.ndarray  # flat numbers on the RAS grid
     region: np.ndarray  # index into region_names, ascending
     region_names: tuple[str, ...]
@@ -39,10 +39,10 @@ class Layout:
     in_mni: bool
 
     @classmethod
-    def of(cls, grid: Grid, atlas: Atlas) -> "Layout":
+    def of(cls, grid: Geometry, atlas: Atlas) -> "Layout":
         voxels = np.flatnonzero(atlas.labels)
         values, region = np.unique(atlas.labels.ravel()[voxels], return_inverse=True)
-        order = np.concatenate(arrange(grid.to_mm(voxels), region, 1000))
+        order = np.concatenate(arrange(grid.unfolded(voxels), region, 1000))
         names = tuple(atlas.names[value] for value in values.tolist())
         return cls(grid, voxels[order], region[order], names, atlas.name, atlas.in_mni)
 
@@ -148,7 +148,10 @@ def is_whole(batch: Path, n_subjects: int, layout: Layout) -> bool:
 
 
 def read_index(folder: Path, scope: Scope) -> dict[str, Any]:
-    return read_versioned(scope.check(folder / INDEX, "table"), FORMAT, FORMAT_VERSION)
+    index = read_versioned(scope.check(folder / INDEX, "table"), FORMAT, FORMAT_VERSION)
+    if isinstance(index.get("options"), dict):
+        index["options"].setdefault("mesh", None)  # which version 1 did not have
+    return index
 
 
 def mark_started(folder: Path) -> None:
@@ -179,8 +182,10 @@ def publish(folder: Path, layout: Layout, table: Table, sources: dict[str, Any],
 
 
 def layout_digest(layout: Layout) -> str:
-    arrays = (layout.voxels, layout.region, layout.grid.file_affine)
-    return digest([[digest(array.tobytes()) for array in arrays], layout.grid.file_shape, layout.region_names])
+    grid = layout.grid
+    arrays = (layout.voxels, layout.region, *grid.fingerprint())
+    shape = grid.shape if isinstance(grid, Mesh) else grid.file_shape
+    return digest([[digest(array.tobytes()) for array in arrays], shape, layout.region_names])
 
 
 def _part(folder: Path, name: str, scope: Scope) -> Path:

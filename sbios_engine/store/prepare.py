@@ -23,6 +23,7 @@ from sbios_engine.store import cohort as cohorts
 from sbios_engine.store.batches import VALUE, subjects_per_batch, write_batch
 from sbios_engine.store.cohort import Cohort, Layout
 from sbios_engine.store.stamps import digest, stamp_all
+from sbios_engine.typed import pair_of
 
 _STAGE = "Reading images"
 _SPARE_BYTES = 50 * 2**20
@@ -106,7 +107,10 @@ def _prepare(folder: Path, table: Table, survey: Survey, settings: Settings, poo
         subjects, [r for t in tasks for r in readings[t.path] or ()], len(layout.voxels)
     )
     paths = settings.paths()
-    regional = stamp_all([paths[name] for name in ("atlas", "labels", "mask") if name in paths], by_content=True)
+    regional = stamp_all(
+        [one for name in ("atlas", "labels", "mask", "mesh") if name in paths for one in pair_of(paths[name])],
+        by_content=True,
+    )
     table_stamp = stamp_all([paths["table"]] if "table" in paths else [], by_content=True)
     cohorts.publish(
         folder,

@@ -10,7 +10,7 @@ import pandas as pd
 
 from sbios_engine.errors import InputError
 from sbios_engine.posterior.result import Result
-from sbios_engine.space.grid import Grid
+from sbios_engine.space.mesh import Geometry
 
 # Bands of observed proportion: the paper's three, and one below them for a lower --min-coverage.
 BAND_EDGES = (0.5, 0.7, 0.9)
@@ -20,7 +20,7 @@ BAND_NAMES = ("[0, 0.5)", "[0.5, 0.7)", "[0.7, 0.9)", "[0.9, 1]")
 @dataclass(frozen=True, eq=False)
 class Comparison:
     names: tuple[str, ...]
-    grid: Grid
+    grid: Geometry
     voxels: np.ndarray  # (v,) flat numbers on the RAS grid
     coverage: np.ndarray  # (v,) of the first run
     effects: dict[str, np.ndarray]
@@ -58,9 +58,8 @@ def compare(results: Mapping[str, Result]) -> Comparison:
     (reference, first), *others = results.items()
     grid = first.model.space.grid
     for name, result in others:
-        other = result.model.space.grid
-        if other.shape != grid.shape or not np.allclose(other.affine, grid.affine, atol=0.01):
-            raise InputError(f"{name} is on another grid than {reference}, so their voxels can't be compared.")
+        if not grid.matches(result.model.space.grid):
+            raise InputError(f"{name} is on another grid or mesh than {reference}, so their voxels can't be compared.")
     voxels = reduce(np.intersect1d, [result.model.space.voxels for result in results.values()])
     if not len(voxels):
         raise InputError("These runs have no voxel in common.")

@@ -4,8 +4,8 @@ import nibabel as nib
 import numpy as np
 import pandas as pd
 import pytest
-from engine.cohorts import AFFINE, model_of, of_images, shared_noise
-from scipy import linalg, stats
+from engine.cohorts import AFFINE, model_of, of_images
+from scipy import linalg, ndimage, stats
 
 from sbios_engine import InputError, Settings, fit, null_check, open_run, prepare
 from sbios_engine.run.variants import half, shuffled
@@ -95,8 +95,11 @@ def test_pairs_give_the_paired_t_from_a_prepared_cohort_in_any_order(tmp_path, c
 def test_twins_with_no_effect_are_found_only_if_they_pass_for_strangers(tmp_path):
     found = np.zeros(2)
     for seed in range(8):
-        images = np.repeat(shared_noise(30, (10, 10, 8), seed), 2, 0) + 0.4 * shared_noise(60, (10, 10, 8), 99 + seed)
-        cohort = of_images(images, x=np.repeat(np.random.default_rng(seed).normal(size=30), 2), pair=np.arange(60) // 2)
+        noise = ndimage.gaussian_filter(np.random.default_rng(seed).normal(size=(90, 14, 14, 10)), (0, 1, 1, 1))
+        images = np.repeat(noise[:30], 2, 0) + 0.3 * noise[30:]
+        cohort = of_images(
+            images, x=np.repeat(np.random.default_rng(99 + seed).normal(size=30), 2), pair=np.arange(60) // 2
+        )
         for i, groups in enumerate([None, "pair"]):
             options = {"confounders": "", "groups": groups, "method": "mua", "noise_model": groups and "fitted"}
             found[i] += model_of(cohort, tmp_path / str(seed), **options)[0].indicators[0].whole_brain_p <= 0.05

@@ -5,7 +5,8 @@ import numpy as np
 import pandas as pd
 from nibabel import orientations
 
-from sbios_engine.inputs.images.reading import check_images, read_voxels, zeros_are_missing
+from sbios_engine.inputs.images.checking import inspect_images
+from sbios_engine.inputs.images.reading import read_voxels, zeros_are_missing
 from sbios_engine.inputs.images.sources import pair_images
 from sbios_engine.inputs.tables.design import build_design
 from sbios_engine.inputs.tables.table import read_table
@@ -57,7 +58,7 @@ def read_all(table, **options):
     """(RAS volumes with subjects first, readings), by the route that preparation takes."""
     settings = Settings(**options)
     pairing = pair_images(table, settings)
-    grid = check_images(pairing.sources, settings)
+    grid = inspect_images(pairing.sources, settings)[0]
     out = np.empty((len(pairing.sources), grid.size), dtype=np.float32)
     zeros = zeros_are_missing(settings, pairing)
     voxels = np.arange(grid.size)

@@ -9,7 +9,8 @@ import pytest
 from inputs.makers import AFFINE, GRID, SHAPE, cohort_of, phantom, read_all, save, turned, volumes_of
 
 from sbios_engine.errors import InputError
-from sbios_engine.inputs.images.reading import Reading, check_images, inspect_images, read_map
+from sbios_engine.inputs.images.checking import inspect_images
+from sbios_engine.inputs.images.reading import Reading, read_map
 from sbios_engine.inputs.images.review import review_readings
 from sbios_engine.inputs.images.sources import pair_images
 from sbios_engine.inputs.preview import preview
@@ -179,7 +180,7 @@ def test_bad_files_are_all_named_from_their_headers(tmp_path):
     for name, (content, _) in contents.items():
         (tmp_path / name).write_bytes(content)
     with pytest.raises(InputError) as caught:
-        check_images(sources_of([tmp_path / name for name in contents]), Settings())
+        inspect_images(sources_of([tmp_path / name for name in contents]), Settings())
     for name, (_, cause) in contents.items():
         assert f"{name} {cause}" in str(caught.value)
 
@@ -202,7 +203,7 @@ def test_doubt_about_left_and_right_is_a_warning(tmp_path):
 
 def test_checking_reports_progress(tmp_path):
     ticks = []
-    check_images(sources_of([save(tmp_path / f"{i}.nii", phantom()) for i in range(3)]), Settings(), ticks.append)
+    inspect_images(sources_of([save(tmp_path / f"{i}.nii", phantom()) for i in range(3)]), Settings(), ticks.append)
     assert ticks == [1, 2, 3]
 
 

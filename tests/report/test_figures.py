@@ -16,7 +16,7 @@ from sbios_app.figures.layers import Layer, paint_layers
 from sbios_app.figures.layouts import BrainLayout
 from sbios_app.figures.maps import Maps
 from sbios_app.figures.projections import projection
-from sbios_app.figures.scene import Scene
+from sbios_app.figures.surfaces import model_scene
 from sbios_engine import InputError, compare, fit, open_run
 
 FRONTAL, OCCIPITAL = (-42, 30, 24), (36, -84, 6)
@@ -36,7 +36,7 @@ def test_left_is_drawn_on_the_left_at_its_true_shape(run):
     height, width = np.ptp(red, axis=0)
     assert height / width == pytest.approx((6 * 4) / (4 * 2), rel=0.03)
 
-    scene = Scene.of(result.model)
+    scene = model_scene(result.model)
     figure = Plate(scene, BrainLayout().tiles(scene, (0, 0, 0), False)).figure(paint_layers(result, [Layer("t")]))
     positions = {text.get_text(): text.get_position()[0] for text in figure.axes[0].texts}
     assert positions["L"] < positions["z = 0"] < positions["R"]
@@ -63,7 +63,7 @@ def brain(tmp_path_factory):
 @pytest.mark.parametrize("name", ["axial", "coronal", "glass", "cortex"])
 def test_each_layout_puts_each_effect_where_its_labels_say(brain, name, radiological):
     result = open_run(brain)
-    scene, (painting,), seen = Scene.of(result.model), paint_layers(result, [Layer.usual("effect")]), set()
+    scene, (painting,), seen = model_scene(result.model), paint_layers(result, [Layer.usual("effect")]), set()
     for tile in BrainLayout(name).tiles(scene, (0, 0, 0), radiological):
         shown = projection(scene, tile)
         codes, (left, middle, right) = shown.codes(painting, 1.0), shown.labels()
@@ -83,7 +83,7 @@ def test_each_layout_puts_each_effect_where_its_labels_say(brain, name, radiolog
 
 
 def test_the_glass_brains_outline_fits_the_brain(brain):
-    scene = Scene.of(open_run(brain).model)
+    scene = model_scene(open_run(brain).model)
     for tile in BrainLayout("glass").tiles(scene, (0, 0, 0), False):
         drawn, mask = projection(scene, tile).lines(), projection(scene, tile).outline(np.ones(len(scene.voxels), bool))
         for bound in (np.min, np.max):

@@ -27,6 +27,7 @@ __all__ = ["Atlas", "load_atlas", "looks_like_mni"]
 
 TILE_VOXELS = 1000
 TILES = "tiles"  # the name of the atlas that --atlas none gives
+PATCHES = "patches"  # the same on a surface
 OUTSIDE_AAL = "(outside AAL)"
 
 _MARGIN_MM = 6.0  # around the data of a few images, to hold those of the rest
@@ -82,7 +83,7 @@ def load_atlas(
     else:
         name, source = _parcellation(choice, settings, scope, warnings)
         labels = resample_nearest(source.labels, source.grid, grid, 0).astype(np.int32)
-        names = _unique({value: source.names.get(value) or f"Region {value}" for value in source.values})
+        names = unique_names({value: source.names.get(value) or f"Region {value}" for value in source.values})
         notes += source.notes
         if not same_grid(source.grid, grid):
             notes.append(f"The atlas ({describe(source.grid)}) was resampled to the images by nearest neighbour.")
@@ -153,7 +154,7 @@ def _parcellation(choice: str, settings: Settings, scope: Scope, warnings: list[
     return image_stem(volume.files[0].name), replace(source, names=names)
 
 
-def _unique(names: dict[int, str]) -> dict[int, str]:
+def unique_names(names: dict[int, str]) -> dict[int, str]:
     while len(counts := Counter(names.values())) < len(names):
         names = {value: f"{name} ({value})" if counts[name] > 1 else name for value, name in names.items()}
     return names

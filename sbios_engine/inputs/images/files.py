@@ -1,6 +1,7 @@
 """Which files make up an image, and whether they may be opened."""
 
 import hashlib
+import re
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -11,25 +12,16 @@ from sbios_engine.inputs.tables.table import IN_MEMORY
 from sbios_engine.scope import Scope
 
 SUFFIXES = (
-    ".nii.gz",
-    ".nii",
-    ".hdr",
-    ".img",
-    ".hdr.gz",
-    ".img.gz",
-    ".mgz",
-    ".mgh",
-    ".head",
-    ".brik",
-    ".brik.gz",
-    ".mnc",
-    ".mnc.gz",
+    *(".nii.gz", ".nii", ".hdr", ".img", ".hdr.gz", ".img.gz", ".mgz", ".mgh"),
+    *(".head", ".brik", ".brik.gz", ".mnc", ".mnc.gz", ".gii", ".gii.gz"),
 )
+HEMI = "{hemi}"
+SPELLINGS = (("L", "R"), ("lh", "rh"), ("left", "right"), ("l", "r"))
 # What a name may be completed with, in order. A pair is known by its header.
 ENDINGS = (".nii.gz", ".nii", ".hdr", ".mgz", ".HEAD", ".mnc")
-SURFACE_DATA = "holds surface data (CIFTI or GIFTI), and SBIOS needs volumes: export it as NIfTI"
+SURFACE_DATA = "holds surface data, where a volume is needed"
+CURV_MAGIC = b"\xff\xff\xff"
 _OTHER_FORMATS = {
-    (".gii", ".gii.gz"): SURFACE_DATA,
     (".dcm", ".ima"): "is DICOM: convert it with dcm2niix, and register it",
     (".par", ".rec"): "is Philips PAR/REC: convert it with dcm2niix, and register it",
     (".nrrd", ".nhdr"): "is NRRD: save it as NIfTI with 3D Slicer or ANTs' ConvertImage",
@@ -47,21 +39,32 @@ class Unreadable(Exception):
 
 @dataclass(frozen=True, eq=False)
 class Volume:
-    """One 3D image: a file, a volume of a 4D file, or a nibabel image in memory."""
+    """One map: a file, a volume of a 4D file, a nibabel image in memory, or one of those for each hemisphere."""
 
     files: tuple[Path, ...] = ()  # the one with the header first
     index: int | None = None  # in a 4D file, from 0
     image: Any = None
     last: bool = False  # no later volume of the file is used, so reading this one goes on to the file's checksum
+    sides: tuple[tuple[str, "Volume"], ...] = ()  # ("L" or "R", its map), in place of the fields above
+
+    @property
+    def parts(self) -> tuple["Volume", ...]:
+        return tuple(part for _, part in self.sides) or (self,)
 
     @property
     def name(self) -> str:
+        if self.sides:
+            return " and ".join(part.name for part in self.parts)
         name = str(self.files[0]) if self.files else self.image.get_filename() or IN_MEMORY
         return name if self.index is None else f"{name}, volume {self.index + 1}"
 
     def identity(self) -> str:
+        if self.sides:
+            return "\n".join(f"{side}: {part.identity()}" for side, part in self.sides)
         if self.files:
             return self.name
+        if not hasattr(self.image, "affine"):  # GIFTI or CIFTI
+            return hashlib.sha256(self.image.to_bytes()).hexdigest()
         data = np.ascontiguousarray(self.image.dataobj)
         digest = hashlib.sha256(repr((data.shape, data.dtype.str, np.asarray(self.image.affine).tolist())).encode())
         digest.update(data.data)
@@ -89,6 +92,22 @@ def is_pair(path: Path) -> bool:
     return image_suffix(path.name).lower().startswith((".hdr", ".img"))
 
 
+def is_curv(path: Path) -> bool:
+    """FreeSurfer's lh.thickness and its like have no extension."""
+    try:
+        with path.open("rb") as file:
+            return file.read(3) == CURV_MAGIC
+    except OSError:
+        return False
+
+
+def side_in_name(name: str) -> str | None:
+    """The hemisphere, where a file's name has one of the usual marks for just one."""
+    marks = re.findall(r"(?:^|[._-])(?:([lr])h|hemi-([LR]))(?=[._-])|\.([LR])\.", name)
+    sides = {"".join(mark).upper() for mark in marks}
+    return sides.pop() if len(sides) == 1 else None
+
+
 def is_afni(path: Path) -> bool:
     return image_suffix(path.name).lower().startswith((".head", ".brik"))
 
@@ -113,8 +132,10 @@ def locate(path: Path, scope: Scope, field: str) -> tuple[Path, ...]:
     path = scope.check(path, field)
     if not image_suffix(path.name):
         if is_file(path, scope, field):
+            if is_curv(path):
+                return (path,)
             causes = (cause for endings, cause in _OTHER_FORMATS.items() if path.name.lower().endswith(endings))
-            raise Unreadable(next(causes, "is not NIfTI, Analyze, AFNI, MINC or .mgz: convert it to NIfTI"))
+            raise Unreadable(next(causes, "is not NIfTI, Analyze, AFNI, MINC, GIFTI or FreeSurfer: convert it"))
         completed = [Path(str(path).removesuffix(".") + ending) for ending in ENDINGS]  # AFNI's names may end in a dot
         found = [other for other in completed if is_file(other, scope, field)]
         if len(found) > 1:

@@ -34,6 +34,12 @@ class Header:
     foreign: bool = False  # only nibabel can read the values: AFNI scales each volume, and MINC each slice
 
     @property
+    def is_surface(self) -> bool:
+        """Whether it has one value a vertex, as FreeSurfer writes them."""
+        first, others = self.grid.file_shape[0], math.prod(self.grid.file_shape[1:])
+        return (first > 2000 and others < 10) or (first > 500 and others == 1)
+
+    @property
     def volume_bytes(self) -> int:
         return math.prod(self.grid.shape) * self.dtype.itemsize
 
@@ -135,8 +141,6 @@ def _checked(shape: tuple[int, ...], affine: np.ndarray | None, dtype: np.dtype,
         raise Unreadable(f"has the shape {size or '()'}, where a 2D or 3D image is needed")
     if math.prod(shape[:3]) > MAX_VOXELS:
         raise Unreadable(f"declares {size} voxels, over the limit of {MAX_VOXELS:,} a volume")
-    if shape[0] > 2000 and math.prod(shape[1:3]) < 10:  # one value a vertex, as FreeSurfer writes them
-        raise Unreadable(SURFACE_DATA)
     if affine is None or not np.isfinite(affine).all():
         raise Unreadable("has no usable affine, so its voxels can't be placed")
     affine = np.array(affine, dtype=float)

@@ -111,7 +111,9 @@ def _rule(pattern: str, spelt: dict[str, str]) -> re.Pattern[str]:
 def _images(root: Path, pattern: str, scope: Scope) -> list[str]:
     """Names of images that may match, relative to `root`. A linked folder outside the scope stays unseen."""
     paths = _walk(root, scope) if "**" in pattern else root.glob(pattern)
-    seen = (path for path in paths if image_suffix(path.name) and not path.name.startswith("."))
+    seen = (
+        path for path in paths if (image_suffix(path.name) or _is_freesurfers(path)) and not path.name.startswith(".")
+    )
     return [path.relative_to(root).as_posix() for path in seen if scope.allows(path.parent)]
 
 
@@ -129,4 +131,10 @@ def _walk(root: Path, scope: Scope) -> Iterator[Path]:
 
 
 def _one_per_pair(paths: Iterable[Path]) -> list[Path]:
-    return sorted({header_file(path) for path in paths})
+    """Beside a volume, a hemisphere's file is no rival."""
+    found = sorted({header_file(path) for path in paths})
+    return [path for path in found if image_suffix(path.name).lower() not in ("", ".gii", ".gii.gz")] or found
+
+
+def _is_freesurfers(path: Path) -> bool:
+    return path.name.startswith(("lh.", "rh.")) and path.suffix not in (".json", ".annot", ".label", ".stats", ".log")

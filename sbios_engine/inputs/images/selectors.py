@@ -7,10 +7,12 @@ from typing import Any
 import nibabel as nib
 
 from sbios_engine.errors import InputError
-from sbios_engine.inputs.images.files import Unreadable, Volume, is_afni, locate
+from sbios_engine.inputs.images.files import HEMI, SPELLINGS, Unreadable, Volume, is_afni, locate
 from sbios_engine.inputs.tables.cells import some
 from sbios_engine.inputs.tables.table import expand_home
 from sbios_engine.scope import Scope
+from sbios_engine.settings import flag
+from sbios_engine.typed import pair_of
 
 _SPM = re.compile(r"(.+\.(?:nii|img|gz)),([1-9][0-9]{0,8})")  # counts from 1
 _AFNI = re.compile(r"""(.+?)(['"]?)\[([^/]+)\]\2""")  # counts from 0, or names a label
@@ -51,6 +53,26 @@ def single_volume(source: Any, scope: Scope, field: str) -> Volume:
         return selected(expand_home(name), selector, scope, field)
     except Unreadable as cause:
         raise InputError(f"{source} {cause}.", field) from None
+
+
+def each_side(text: str, sides: str, scope: Scope, field: str) -> dict[str, Path]:
+    """The file for each of `sides`, from LEFT,RIGHT, a name with {hemi}, or the one file of one hemisphere."""
+    choices = [[text.replace(HEMI, mark) for mark in marks] for marks in SPELLINGS] if HEMI in text else [pair_of(text)]
+    for names in choices:
+        paths = [scope.check(expand_home(name), field) for name in names]
+        found = dict(zip("LR" if paths[1:] else sides, paths, strict=False))
+        if all(side in found and found[side].is_file() for side in sides):
+            return {side: found[side] for side in sides}
+    wanted = "a file for each hemisphere, as LEFT,RIGHT or with {hemi} in its name" if sides[1:] else "a file"
+    raise InputError(f"{flag(field)} needs {wanted}, and {text} does not give that. Check the paths.", field)
+
+
+def on_sides(source: Any, sides: str, scope: Scope, field: str) -> Volume:
+    """A map on a surface that an option gave."""
+    if not isinstance(source, str | Path) or (HEMI not in str(source) and not pair_of(str(source))[1:]):
+        return single_volume(source, scope, field)
+    paths = each_side(str(source), sides, scope, field).items()
+    return Volume(sides=tuple((side, single_volume(path, scope, field)) for side, path in paths))
 
 
 def _labels(path: Path) -> list[str]:

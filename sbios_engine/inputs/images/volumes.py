@@ -12,7 +12,7 @@ from isal import igzip_lib
 from nibabel.arrayproxy import ArrayProxy
 
 from sbios_engine.inputs.images import inflate
-from sbios_engine.inputs.images.files import Unreadable, Volume, image_suffix, is_pair
+from sbios_engine.inputs.images.files import SURFACE_DATA, Unreadable, Volume, image_suffix, is_pair
 from sbios_engine.inputs.images.headers import NIFTI, Header, image_header, nifti_header, other_header
 
 _TRUNCATED = "is truncated: copy or make it again"
@@ -32,6 +32,19 @@ def _plain_failures() -> Iterator[None]:
 
 def read_header(volume: Volume) -> Header:
     """The header of the file that holds `volume`. Raises Unreadable."""
+    if volume.sides or (volume.files and (is_gifti(volume.files[0]) or not image_suffix(volume.files[0].name))):
+        raise Unreadable(SURFACE_DATA)
+    if (header := any_header(volume)).is_surface:
+        raise Unreadable(SURFACE_DATA)
+    return header
+
+
+def is_gifti(path: Path) -> bool:
+    return image_suffix(path.name).lower().startswith(".gii")
+
+
+def any_header(volume: Volume) -> Header:
+    """Of a volume, or of vertices that are stored as one."""
     if not volume.files:
         header = image_header(volume.image)
         proxy = volume.image.dataobj

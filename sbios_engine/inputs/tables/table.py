@@ -27,6 +27,7 @@ from sbios_engine.settings import Settings, flag
 
 MAX_SUBJECTS = 1_000_000
 IN_MEMORY = "<in memory>"
+_SIDE_NAMES = {"L": ("left", "lh"), "R": ("right", "rh")}
 _VISIT_KEYS = ("person_column", "session_column")
 
 
@@ -43,6 +44,7 @@ class Table:
     # Where a subject has several rows, the index names the rows, and the IDs stay among the cells, in this column.
     person_column: str | None = None
     session_column: str | None = None
+    side_columns: dict[str, str] = field(default_factory=dict)  # "L" or "R": the column of that hemisphere's files
 
     @property
     def subjects(self) -> tuple[str, ...]:
@@ -50,7 +52,8 @@ class Table:
 
     @property
     def covariates(self) -> tuple[str, ...]:
-        return tuple(name for name in self.cells.columns if name not in (self.image_column, self.mask_column))
+        paths = (self.image_column, self.mask_column, *self.side_columns.values())
+        return tuple(name for name in self.cells.columns if name not in paths)
 
     @property
     def people(self) -> dict[str, str]:
@@ -58,9 +61,10 @@ class Table:
         return self.cells[self.person_column].to_dict() if self.person_column else {s: s for s in self.subjects}
 
     def path_columns(self, settings: Settings) -> dict[str, str]:
-        """{"image" or "mask": column}, for those that --images and --masks don't replace."""
+        """{"image", "mask", "L" or "R": column}, for those that --images and --masks don't replace."""
         roles = (("image", self.image_column, settings.images), ("mask", self.mask_column, settings.masks))
-        return {role: column for role, column, replaced in roles if column and not replaced}
+        sides = {} if settings.images else self.side_columns
+        return {role: column for role, column, replaced in roles if column and not replaced} | sides
 
     def to_json(self) -> dict[str, Any]:
         """Plain data, without the images that are held in memory."""
@@ -76,6 +80,7 @@ class Table:
             "categorical": list(self.categorical),
             "person_column": self.person_column,
             "session_column": self.session_column,
+            "side_columns": self.side_columns,
         }
 
     @classmethod
@@ -86,7 +91,8 @@ class Table:
             image, mask = (name if name in columns else None for name in (data["image_column"], data["mask_column"]))
             notes, marks, categorical = (tuple(map(str, data[key])) for key in ("notes", "marks", "categorical"))
             person, session = (data[key] if data.get(key) in columns else None for key in _VISIT_KEYS)
-            return cls(cells, Path(data["folder"]), notes, image, mask, marks, categorical, {}, person, session)
+            sides = {side: name for side, name in dict(data.get("side_columns", {})).items() if name in columns}
+            return cls(cells, Path(data["folder"]), notes, image, mask, marks, categorical, {}, person, session, sides)
         except (KeyError, TypeError, ValueError) as error:
             raise InputError(f"The stored table is damaged ({error!r}). Prepare the cohort again.", "table") from None
 
@@ -122,14 +128,16 @@ def read_table(source: Path | str | pd.DataFrame, settings: Settings, scope: Sco
     columns = {name: ["" if is_missing(cell) else cell for cell in cells] for name, cells in raw.items()}
     mask = _path_column("mask_column", columns, settings, taken=settings.image_column)
     image = _path_column("image_column", columns, settings, taken=mask)
-    id_column, subjects = _subjects(draft, raw, image, settings, notes)
-    repeated = _check_ids(draft, subjects, may_repeat=id_column not in (None, image, mask))
-    session = session_column(subjects, {n: cells for n, cells in columns.items() if n not in (id_column, image, mask)})
+    sides = {} if image else _side_columns(columns)
+    paths = (image, mask, *sides.values())
+    id_column, subjects = _subjects(draft, raw, image or next(iter(sides.values()), None), settings, notes)
+    repeated = _check_ids(draft, subjects, may_repeat=id_column not in (None, *paths))
+    session = session_column(subjects, {n: cells for n, cells in columns.items() if n not in (id_column, *paths)})
     if repeated and id_column:
         columns[id_column] = subjects
         subjects = row_names(subjects, columns[session] if session else None)
         notes.append(f"Subjects have several rows, each named as {subjects[0]} is.")
-    elif id_column is not None and id_column not in (image, mask):
+    elif id_column is not None and id_column not in paths:
         del columns[id_column]
     marks = marks_shown(set(chain.from_iterable(cells[:500] for cells in columns.values())))
     names = {i: name for name, i in positions.items()}
@@ -144,6 +152,7 @@ def read_table(source: Path | str | pd.DataFrame, settings: Settings, scope: Sco
         {(names[i], subjects[row]): held for (i, row), held in draft.in_memory.items() if i in names},
         id_column if repeated else None,
         session,
+        sides,
     )
 
 
@@ -214,6 +223,16 @@ def _path_column(option: str, columns: dict[str, list[str]], settings: Settings,
     if settings.images if option == "image_column" else settings.masks:
         return None
     raise InputError(f"The paths could be in any of the columns {some(found)}. Choose with {flag(option)}.", option)
+
+
+def _side_columns(columns: dict[str, list[str]]) -> dict[str, str]:
+    """Those that are named for a hemisphere and hold files."""
+    files = [
+        n
+        for n, cells in columns.items()
+        if any(cell == IN_MEMORY or ("." in cell and _is_word(cell)) for cell in cells)
+    ]
+    return {side: name for side, keys in _SIDE_NAMES.items() for name in files if role_key(name) in keys}
 
 
 def _subjects(
