@@ -21,7 +21,7 @@ install: .venv/installed
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "SBIOS needs Python 3.11 or later: make PYTHON=python3.11")'
 	test -x $(BIN)/pip || $(PYTHON) -m venv .venv
 	$(BIN)/python -m pip install --quiet --editable .
-	@echo "Compiling the samplers, once (about 20 seconds)"
+	@echo "Compiling the samplers, once (about a minute)"
 	$(BIN)/python -m sbios_engine.run.warm
 	@touch $@
 

@@ -21,10 +21,11 @@ from sbios_engine import Settings, open_run
 from sbios_engine.pool import Pool, silent
 from sbios_engine.run.chains import open_chains
 
-PARTS = ("collapsed", "iteration", "mua", "sbios0", "sbiosimp", "bios")
+PARTS = ("collapsed", "groups", "iteration", "mua", "sbios0", "sbiosimp", "bios")
 # sbiosimp runs whole, with the paper's one chain. The others need only reach their draws, for memory.
 OPTIONS: dict[str, dict[str, object]] = {
     "collapsed": {"until_converged": True},
+    "groups": {"method": "collapsed", "until_converged": True, "groups": "family"},
     "sbiosimp": {"chains": 1},
     "sbios0": {"warmup": 200, "draws": 300},
     "bios": {"warmup": 10, "draws": 30, "eta_every": 10},
@@ -43,7 +44,7 @@ def plain_read(cohort: Path) -> float:
 
 def fit(settings: Settings, method: str, out: Path) -> float:
     shutil.rmtree(out, ignore_errors=True)
-    settings = settings.replace(method=method, **OPTIONS.get(method, {}))
+    settings = settings.replace(**{"method": method} | OPTIONS.get(method, {}))
     reading = plain_read(Path(str(settings.table)))
     cost = measure(*SBIOS, *shlex.split(settings.command(str(out)))[1:])
     summary = json.loads((out / "summary.json").read_text())

@@ -60,7 +60,8 @@ def write_cohort(folder: Path, subjects: int) -> Settings:
     with Pool() as pool:
         batches = list(pool.local(write, range(0, subjects, size)))
     write_atomic(folder / "truth.nii.gz", image_bytes(simulation.grid.image(simulation.truth, in_mni=True)))
-    table, defaults = read_table(simulation.table, Settings()), Settings()
+    families = simulation.table.assign(family=np.arange(subjects) // 2)
+    table, defaults = read_table(families, Settings()), Settings()
     cohorts.publish(
         folder,
         layout,

@@ -37,7 +37,9 @@ def unpacked(records: pd.DataFrame, column: str) -> pd.DataFrame:
 
 def selection_tables(records: pd.DataFrame) -> list[str]:
     groups = records.groupby([*SCENARIO, "method"])
-    tpr = groups["tpr_at_fpr_10"].apply(lambda values: f"{values.mean():.2f} ({values.std():.2f})")
+    tpr = groups["tpr_at_fpr_10"].apply(
+        lambda values: f"{values.mean():.2f} ({values.std():.2f})".removesuffix(" (nan)")
+    )
     rules = unpacked(records, "by_rule")
     rates = rules.groupby(["rule", *SCENARIO, "method"])[["tpr", "fdr"]].mean()
     spans = rates.groupby(["method", "rule", "design"]).agg(lambda means: f"{means.min():.2f}–{means.max():.2f}")

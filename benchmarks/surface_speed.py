@@ -99,7 +99,8 @@ def main() -> None:
         summary = json.loads((folder / "run/summary.json").read_text())
         print(f"{kind}, {given.subjects:,} subjects at {summary['voxels']['analysed']:,}: {cost}")
         print(
-            f"    nibabel read them in {reading:.1f} s; the fit took {cost.seconds / (2 * reading + 30):.2f}× (2 reads + 30 s)"
+            f"    nibabel read them in {reading:.1f} s; the fit took "
+            f"{cost.seconds / (2 * reading + 30):.2f}× (2 reads + 30 s)"
         )
         print(
             f"    {summary['diagnostics']['verdict']['headline']}, {summary['sampling']}, {summary['timings']}",

@@ -8,6 +8,7 @@ from sbios_engine.errors import InputError
 from sbios_engine.settings import Settings
 
 if TYPE_CHECKING:
+    from sbios_engine.model import Model
     from sbios_engine.posterior.result import Result
 
 BLANK = "–"
@@ -48,8 +49,8 @@ def count(n: int, noun: str) -> str:
     return f"{n:,} {noun}{'' if n == 1 else 's'}"
 
 
-def cohort_size(result: "Result") -> str:
-    n, groups = len(result.model.subjects), result.model.groups
+def cohort_size(model: "Model") -> str:
+    n, groups = len(model.subjects), model.groups
     return f"{count(n, 'image')} in {count(groups.count, 'group')}" if groups else count(n, "subject")
 
 

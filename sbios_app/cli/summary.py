@@ -17,7 +17,7 @@ def summarise(result: Result, folder: str) -> None:
     if any(one.doubtful for one in result.each_exposure) and "calibrated" in result.rules:
         say(f"For maps that hold their error rate: sbios export {shlex.quote(folder)} --select calibrated --out MAPS")
     say(
-        f"\n{settings.method}: {cohort_size(result)}, {len(model.space.voxels):,} {model.space.grid.nouns[1]}, "
+        f"\n{settings.method}: {cohort_size(model)}, {len(model.space.voxels):,} {model.space.grid.nouns[1]}, "
         f"{len(model.space.region_names):,} regions ({model.space.atlas})"
     )
     for subject, reason in list(model.dropped_subjects.items())[:_MOST_DROPPED]:

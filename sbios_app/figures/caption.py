@@ -20,7 +20,7 @@ def caption(result: Result, scene: Scene, tiles: Sequence[Tile], paintings: Sequ
     if any(any(painting.clipped) for painting in paintings):
         sentences.append("Values beyond a colour bar's end take that end's colour.")
     adjusted = f", adjusted for {', '.join(result.settings.confounders)}" * bool(result.settings.confounders)
-    sentences += [f"{cohort_size(result)}{adjusted}.", result.rule_text]
+    sentences += [f"{cohort_size(result.model)}{adjusted}.", result.rule_text]
     if result.partial:
         sentences.insert(
             0, "PROVISIONAL: from warm-up." if result.provisional else "PARTIAL: the run had not finished."

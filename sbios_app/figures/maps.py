@@ -69,7 +69,9 @@ class Maps:
         return self._picture(painting, "Voxels outside the analysis mask are clear.", self._mosaic)
 
     def _picture(self, painting: Painting, caption: str, tiles: Sequence[Tile], title: str = "") -> Picture:
-        return Picture(title or painting.title, caption, uri(Plate(self._scene, tiles).figure([painting])))
+        # A surface has no edge but its shading, which a dark colour would hide.
+        plate = Plate(self._scene, tiles, opacity=0.8 if isinstance(self._scene, SurfaceScene) else 1.0)
+        return Picture(title or painting.title, caption, uri(plate.figure([painting])))
 
 
 def one_row(scene: Scene) -> Sequence[Tile]:

@@ -140,7 +140,8 @@ def _kernel(model: Model, settings: Settings) -> str:
         parameters.append(("ν", settings.nu, _span([kernel.nu for kernel in kernels])))
     values = ", ".join(f"{name} {'fixed at' if fixed else '='} {span}" for name, fixed, span in parameters)
     family = "Matérn" if settings.kernel == "matern" else "squared exponential"
-    text = f"each with a {family} kernel in Euclidean distance ({values})"
+    distance = "distance along the surface" if isinstance(model.space.grid, Mesh) else "Euclidean distance"
+    text = f"each with a {family} kernel in {distance} ({values})"
     if not all(fixed for _, fixed, _ in parameters):
         weighted = settings.kernel_fit == "weighted"
         text += (

@@ -104,7 +104,9 @@ def clusters(result: Result) -> pd.DataFrame:
     shares = result.cluster_regions().groupby("cluster").head(_MOST_PARTS)
     parts = [f"{name} {share:.0%}" for name, share in zip(shares["region"], shares["share_of_cluster"], strict=True)]
     covers = pd.Series(parts, shares["cluster"], dtype=object).groupby(level=0).agg(", ".join)
-    return result.clusters().assign(covers=covers.to_numpy())
+    table = result.clusters().assign(covers=covers.to_numpy())
+    # The table of peaks has their positions too, and a surface's leave no room.
+    return table.drop(columns=["x", "y", "z", "hemisphere", "vertex"]) if "vertex" in table else table
 
 
 def mixing(diagnostics: Diagnostics) -> TextTable:

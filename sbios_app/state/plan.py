@@ -11,6 +11,7 @@ from sbios_app.figures.layers import Painting, paint
 from sbios_app.figures.scene import Scene
 from sbios_app.figures.surfaces import scene_on
 from sbios_engine.errors import SbiosError
+from sbios_engine.inputs.images.files import Volume
 from sbios_engine.inputs.preview import Preview, preview
 from sbios_engine.inputs.tables.columns import Column, describe_columns
 from sbios_engine.inputs.tables.design import Design, build_design
@@ -74,7 +75,7 @@ def plan_images(table: Table, settings: Settings, scope: Scope) -> ImagePlan:
     n = len(seen.survey.pairing.sources)
     sample = f"all {n:,} subjects" if seen.n_read == n else f"a sample of {seen.n_read:,} subjects"
     analysed = f"share observed in {sample}, where over {settings.min_coverage:g}"
-    common = f"the {seen.n_intersection:,} voxels observed in every one of them"
+    common = f"the {seen.n_intersection:,} {seen.survey.grid.nouns[1]} observed in every one of them"
     paintings = (
         paint(coverage, coverage > settings.min_coverage, "probability", "Coverage", analysed),
         paint((coverage >= 1).astype(np.float32), None, "binary", "Intersection mask", common),
@@ -90,9 +91,11 @@ def subject_rows(plan: TablePlan, images: ImagePlan | None) -> pd.DataFrame:
     if images:
         pairing = images.preview.survey.pairing
         dropped = pairing.dropped | dropped
-        rows["image"] = _shortened({source.subject: source.image_name for source in pairing.sources})
+        rows["image"] = _shortened({source.subject: _name(source.image) for source in pairing.sources})
         if pairing.has_masks:
-            rows["mask"] = _shortened({source.subject: source.mask_name or "" for source in pairing.sources})
+            rows["mask"] = _shortened(
+                {source.subject: _name(source.mask) if source.mask else "" for source in pairing.sources}
+            )
     if dropped:
         rows["dropped"] = pd.Series(dropped)
     if plan.design:
@@ -100,6 +103,11 @@ def subject_rows(plan: TablePlan, images: ImagePlan | None) -> pd.DataFrame:
         for name, column in list(zip(plan.design.terms.names, values.T, strict=True))[:_SHOWN_DESIGN_COLUMNS]:
             rows[f"design:{name}"] = pd.Series(column, index=plan.design.subjects)
     return rows
+
+
+def _name(volume: Volume) -> str:
+    first, *others = (part.name for part in volume.parts)
+    return ", ".join([first, *(Path(name).name for name in others)])
 
 
 def _shortened(paths: dict[str, str]) -> pd.Series:

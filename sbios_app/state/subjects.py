@@ -16,8 +16,6 @@ def subject_table(result: Result, folder: Path, scope: Scope) -> pd.DataFrame:
     table, said = read_subject_table(folder, result.model, scope), dict[str, list[str]]()
     said |= {str(subject): [remark] for subject, remark in table.pop("remarks").items() if remark}
     for warning in result.model.warnings:
-        if re.match(r"These [\d, ]*subjects' images", warning):  # the remarks say this of every subject, listed or not
-            continue
         for subject in set(_named_in(warning)) & set(table.index):
             said.setdefault(subject, []).append(warning.partition(":")[0])
     table["warnings"] = ["; ".join(said.get(subject, ())) for subject in table.index]
@@ -26,10 +24,10 @@ def subject_table(result: Result, folder: Path, scope: Scope) -> pd.DataFrame:
 
 
 def _named_in(warning: str) -> Iterable[str]:
-    """A warning opens with 'Subject ID drives', or lists IDs after a colon, each perhaps with a figure in brackets."""
+    """A warning opens with 'Subject ID drives', or is about a column and lists IDs after a colon."""
     if driver := re.match(r"Subject (.+) drives the result", warning):
         return [driver[1]]
     about, _, listed = warning.partition(": ")
     return (
-        re.findall(r"(?:^|, )(.+?)(?= \(|, | and [\d,]+ more|\.(?: |$))", listed) if "subject" in about.lower() else []
+        re.findall(r"(?:^|, )(.+?)(?= \(|, | and [\d,]+ more|\.(?: |$))", listed) if about.startswith("Column ") else []
     )

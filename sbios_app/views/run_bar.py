@@ -52,7 +52,7 @@ class RunBar:
         if frame is None:
             return
         snapshot, status, ours = frame.snapshot, frame.snapshot.progress.status, frame.run.handle is not None
-        subjects = wording.count(len(snapshot.model.subjects), "subject") if snapshot.model else ""
+        subjects = wording.cohort_size(snapshot.model) if snapshot.model else ""
         model = " · ".join(filter(None, [", ".join(snapshot.settings.exposure), snapshot.settings.method, subjects]))
         name = Markup('<div class="line"><b>{}</b></div><small class="line">{}</small>')
         self._name.display(name.format(frame.run.folder.name, model))

@@ -10,6 +10,7 @@ from bokeh.models.annotations.geometry import BoxAnnotation, Span
 from bokeh.plotting import figure
 
 from sbios_app.widgets.layout import fill
+from sbios_engine.inputs.atlases.atlas import OUTSIDE_AAL
 
 GREY = "#76818f"
 # Okabe and Ito's colours, which stay distinct with colour-blindness.
@@ -28,9 +29,10 @@ def plain(text: str) -> str:
     return text.replace("$", "$\u200b").replace("\\", "\\\u200b")
 
 
-def shortened(name: str, most: int = 24) -> str:
+def shortened(name: str, most: int = 32) -> str:
     """Cut in the middle, since a region's side is often at the end."""
-    return name if len(name) <= most else f"{name[: most - 9]}…{name[-8:]}"
+    name = name.removesuffix(f" {OUTSIDE_AAL}")
+    return name if len(name) <= most else f"{name[: most - 17]}…{name[-16:]}"
 
 
 def dress(plot: figure) -> None:

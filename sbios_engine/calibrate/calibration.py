@@ -89,7 +89,9 @@ def calibrate(z: np.ndarray, nulls: np.ndarray, space: Space, seed: int, pool: P
         if selected.mean() > 0.97:  # nowhere is left to read the noise
             break
         count, total = np.zeros(size), 0
-        for more, read in pool.local(partial(spilling, selected), groups(int(np.clip(2**22 // size, 32, 256)))):
+        for more, read in pool.local(
+            partial(spilling, selected), groups(int(np.clip(2**22 // size, 32, min(256, N_MIXTURES))))
+        ):
             count, total = count + more, total + read
         p = (count + 0.5) / (total + 0.5)
         selected = _passing(p, null_share, USUAL_ALPHA)

@@ -1,28 +1,30 @@
 """Compiling the kernels ahead of the first run, which would otherwise wait for them once per installation."""
 
 import tempfile
+from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 import nibabel as nib
 import numpy as np
 import pandas as pd
 
 from sbios_engine.errors import RunError
-from sbios_engine.methods import DEFAULT_METHOD, METHODS
+from sbios_engine.methods import METHODS
 from sbios_engine.run.launch import launch
 from sbios_engine.settings import Settings
 
 
-def compile_kernels(methods: tuple[str, ...] = (DEFAULT_METHOD,)) -> None:
+def compile_kernels(cases: Sequence[dict[str, Any]] = ({},)) -> None:
     """Fit a tiny cohort, so that exactly the types that real runs use are compiled and cached."""
     rng = np.random.default_rng(0)
-    values = rng.standard_normal((12, 6, 6, 1), np.float32)
+    values = rng.standard_normal((12, 8, 8, 6), np.float32)
     values[0, 0] = np.nan
     images = [nib.Nifti1Image(volume, np.eye(4)) for volume in values]
     frame = pd.DataFrame({"subject": list("abcdefghijkl"), "image": images, "x": rng.random(12)})
-    for method in methods:
+    for options in cases:
         with tempfile.TemporaryDirectory() as scratch:
-            settings = Settings(exposure="x", method=method, atlas="none", warmup=0, draws=50)
+            settings = Settings(exposure="x", atlas="none", warmup=0, draws=50, **options)
             handle = launch(settings, Path(scratch), frame=frame, workers=1)
             try:
                 handle.wait()
@@ -33,4 +35,4 @@ def compile_kernels(methods: tuple[str, ...] = (DEFAULT_METHOD,)) -> None:
 
 
 if __name__ == "__main__":
-    compile_kernels(tuple(METHODS))
+    compile_kernels([*({"method": method} for method in METHODS), {"groups": "subject"}, {"select": "tfce"}])

@@ -12,7 +12,7 @@ from sbios_engine import fit, open_run
 @pytest.mark.parametrize("method", [[], ["--method", "sbiosimp", "--warmup", "400", "--draws", "100"]], ids=str)
 def test_reappraisal(real_data, tmp_path, method):
     table = real_data / "wager2008" / "covariates.csv"
-    command = ["fit", table, "--exposure", "Y_Reappraisal_Success", *method, "--out", tmp_path]
+    command = ["fit", table, "--exposure", "Y_Reappraisal_Success", "--atlas", "aal", *method, "--out", tmp_path]
     subprocess.run([sys.executable, "-m", "sbios_app.cli", *command], check=True)
     result = open_run(tmp_path)
     assert (len(result.model.subjects), result.model.space.atlas) == (30, "AAL")

@@ -95,7 +95,7 @@ def test_real_maps_go_from_a_table_to_every_view(open_tab, real_data):
     expect(tab.text("Y_Reappraisal_Success · collapsed · 30 subjects")).to_be_visible()
     expect(tab.badge("Finished")).to_be_visible()
     assert tab.data("live-histograms", "top")
-    walk_through_results(tab, n_regions=range(90, 117), found=False)
+    walk_through_results(tab, n_regions=range(117, 200), found=False)
 
 
 def test_one_of_the_papers_flat_designs_is_simulated_fitted_and_scored(open_tab):

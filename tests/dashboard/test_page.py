@@ -219,13 +219,15 @@ def test_the_page_names_fields_and_not_flags():
     assert without_flags(said) == "Check “Zeros: value” and “Min coverage” (or “Atlas: none”) for a--b and --mine."
 
 
-def test_a_subjects_warnings_are_those_that_name_them(runs):
-    result = open_run(runs["voxelwise"])
+def test_a_subjects_warnings_are_those_that_name_them(runs, tmp_path):
+    result, written = open_run(runs["voxelwise"]), pd.read_csv(runs["voxelwise"] / "subjects.tsv", sep="\t")
+    written["remarks"] = written["subject"].map({"s3": "The image is constant"})
+    written.to_csv(tmp_path / "subjects.tsv", sep="\t", index=False)
     warnings = (
         "Subject s1 drives the result for x: without this subject, the map would move, s2 or not.",
-        "These subjects' images are on a scale far from the rest, so check: s11 (9 × the median), s3 (7).",
-        "These subjects' images are constant: s3, s4.",
+        "Column 'age' has values far from the rest, which are used as they are: s11 (900), s3 (700).",
+        "These subjects' images are constant: s3.",
     )
-    table = subject_table(replace(result, model=replace(result.model, warnings=warnings)), runs["voxelwise"], ANYWHERE)
-    assert set(table.index[:4]) == set(table.index[table["warnings"] != ""]) == {"s1", "s11", "s3", "s4"}
-    assert "constant" in table.loc["s3", "warnings"] and "scale" in table.loc["s3", "warnings"]
+    table = subject_table(replace(result, model=replace(result.model, warnings=warnings)), tmp_path, ANYWHERE)
+    assert set(table.index[:3]) == set(table.index[table["warnings"] != ""]) == {"s1", "s11", "s3"}
+    assert table.loc["s3", "warnings"].count("constant") == 1 and "age" in table.loc["s3", "warnings"]

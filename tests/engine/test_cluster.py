@@ -4,10 +4,12 @@ import subprocess
 import sys
 import time
 
+import numpy as np
 import pytest
 from engine.cohorts import QUICK, same_maps, toy
+from surfaces.phantom import VALUES, V, gifti, table
 
-from sbios_engine import fit, start
+from sbios_engine import fit, permutation_test, start
 
 distributed = pytest.importorskip("distributed")
 
@@ -31,9 +33,9 @@ def cluster(tmp_path):
 
 def test_a_cluster_gives_the_local_result_even_when_a_worker_dies(cluster, tmp_path):
     local, workers = cluster
-    table = toy(n=700).write(tmp_path / "data")
-    options = QUICK | {"atlas": table.parent / "atlas.nii.gz", "method": "sbiosimp", "eta_every": 50}
-    handle = start(table, out=tmp_path / "run", scheduler=local.scheduler_address, **options)
+    path = toy(n=700).write(tmp_path / "data")
+    options = QUICK | {"atlas": path.parent / "atlas.nii.gz", "method": "sbiosimp", "eta_every": 50}
+    handle = start(path, out=tmp_path / "run", scheduler=local.scheduler_address, **options)
     deadline = time.monotonic() + 120
     # Kill one while both hold work, so that some of it has to be done again.
     while not all(worker.processing for worker in list(local.scheduler.workers.values())):
@@ -44,4 +46,14 @@ def test_a_cluster_gives_the_local_result_even_when_a_worker_dies(cluster, tmp_p
     remote = handle.wait(300)
     assert len(local.scheduler.workers) == 1
     assert sum(prefix.state_counts["memory"] for prefix in local.scheduler.task_prefixes.values()) >= 11 + 1 + 4 * 6
-    assert same_maps(remote, fit(table, **options))
+    assert same_maps(remote, fit(path, **options))
+
+
+def test_surfaces_groups_and_permutations_run_on_a_cluster(cluster, tmp_path):
+    halves = {"left": [gifti(row[:V]) for row in VALUES], "family": np.arange(len(VALUES)) // 2}
+    results = []
+    for name, scheduler in (("local", None), ("remote", cluster[0].scheduler_address)):
+        fit(table(**halves), exposure="x", groups="family", method="mua", out=tmp_path / name, scheduler=scheduler)
+        results.append(permutation_test(tmp_path / name, permutations=40, scheduler=scheduler))
+    assert same_maps(*results) and np.array_equal(*(result.values("p_tfce") for result in results))
+    assert any("maxima" in name or "on_worker" in name for name in cluster[0].scheduler.task_prefixes)

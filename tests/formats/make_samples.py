@@ -4,6 +4,7 @@ Run it once for each new format version. The folders of a released version are n
 """
 
 import os
+import tempfile
 import time
 from pathlib import Path
 
@@ -11,7 +12,7 @@ import nibabel as nib
 import numpy as np
 import pandas as pd
 
-from sbios_engine import Settings, fit, null_check, prepare
+from sbios_engine import Settings, fit, null_check, permutation_test, prepare
 from sbios_engine.folder.writer import FORMAT_VERSION
 from sbios_engine.run.launch import launch
 
@@ -37,5 +38,21 @@ while handle.snapshot().progress.iteration < 20:
     time.sleep(0.01)
 handle.stop()
 handle.wait()
+
+# Rows in groups, on a flat mesh of 6 × 6 vertices, with a permutation test.
+corners = np.arange(36).reshape(6, 6)[:-1, :-1].reshape(-1, 1)
+points, faces = (
+    np.argwhere(np.ones((1, 6, 6))) * 3.0 - 20,
+    np.vstack([np.add(corners, (0, 1, 6)), np.add(corners, (1, 7, 6))]),
+)
+thickness = rng.normal(3, 0.2, (24, 36)) + 0.05 * np.outer(x - 50, np.arange(36) < 12)
+left = [nib.GiftiImage(darrays=[nib.gifti.GiftiDataArray(np.float32(row))]) for row in thickness]
+with tempfile.TemporaryDirectory() as scratch:
+    nib.freesurfer.write_geometry(f"{scratch}/lh.flat", points, faces)
+    frame = frame.drop(columns="image").assign(left=left, family=np.arange(24) // 2)
+    fit(frame, out=folder / "surface", mesh=f"{scratch}/lh.flat", groups="family", draws=50, **options)
+    permutation_test(folder / "surface", permutations=40)
+    for path in (folder / "surface").rglob("*.json"):
+        path.write_text(path.read_text().replace(scratch, "/meshes"))
 for lock in folder.rglob(".sbios.lock"):
     lock.unlink()

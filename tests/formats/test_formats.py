@@ -10,7 +10,7 @@ import pandas as pd
 import pytest
 
 from sbios_app.report.page import render_report
-from sbios_engine import InputError, Settings, completed_image, fit, open_run, resume
+from sbios_engine import InputError, Settings, completed_image, fit, open_run, permutation_test, resume
 from sbios_engine.folder import writer as runs
 from sbios_engine.store import cohort as cohorts
 
@@ -91,3 +91,13 @@ def test_a_newer_version_is_refused_and_left_alone(samples):
         with pytest.raises(InputError, match=r"format version 99.*Upgrade"):
             attempt()
     assert (samples / "collapsed" / "pip.nii.gz").exists()
+
+
+def test_a_surface_run_in_groups_opens_and_its_permutation_test_goes_on(tmp_path):
+    folder = shutil.copytree(HERE / "v2" / "surface", tmp_path / "surface")
+    result = open_run(folder)
+    for name in ("effect", "t", "p_tfce"):
+        written = nib.load(folder / f"{name}.L.func.gii").agg_data()
+        np.testing.assert_allclose(result.image(name).data.parts["left"], written, rtol=1e-5)
+    assert result.model.groups.count == 12 and resume(folder, draws=10).n_draws == 60
+    assert permutation_test(folder, permutations=80).values("p_tfce").min() < result.values("p_tfce").min()

@@ -65,7 +65,7 @@ def test_a_bids_folder_gives_images_and_masks(tmp_path):
     (tmp_path / "d/sub-a/loop").symlink_to(tmp_path / "d")
     pairing = pair_images(ids(tmp_path, "abc"), Settings(images="d", masks="d"))
     assert pairing.has_masks
-    assert pairing.sources[1].mask_name.endswith("sub-b_desc-brain_mask.nii")
+    assert pairing.sources[1].mask.name.endswith("sub-b_desc-brain_mask.nii")
     assert "sub-c_task-rest" in pairing.warnings[0]
     save(tmp_path / "d/sub-b/sub-b_variance.nii", phantom())
     with pytest.raises(InputError, match=r"(?s)more than one image.*b: .*variance"):
@@ -97,9 +97,9 @@ def test_paths_as_windows_fsl_and_spm_write_them(tmp_path):
 def test_every_absent_file_is_named(tmp_path):
     save(tmp_path / "c.hdr", phantom())
     (tmp_path / "c.img").unlink()
-    (tmp_path / "d.func.gii").touch()
-    with pytest.raises(InputError, match=r"(?s)a.nii does not exist.*b.nii does not.*half, c.img.*GIFTI"):
-        pair_images(table_of(tmp_path, "id,image\na,a.nii\nb,b.nii\nc,c.hdr\nd,d.func.gii\n"), Settings())
+    (tmp_path / "d.nrrd").touch()
+    with pytest.raises(InputError, match=r"(?s)a.nii does not exist.*b.nii does not.*half, c.img.*NRRD"):
+        pair_images(table_of(tmp_path, "id,image\na,a.nii\nb,b.nii\nc,c.hdr\nd,d.nrrd\n"), Settings())
 
 
 def test_the_same_image_twice_is_refused(tmp_path):

@@ -11,7 +11,7 @@ from sbios_engine.simulate.anatomy import Anatomy, SmoothField
 from sbios_engine.simulate.designs import DESIGNS, make_design
 from sbios_engine.simulate.four_regions import ACTIVE_REGIONS
 
-SMALL = {"demo": 6, "pattern-1": 30, "pattern-2": 30, "whole-brain": 8, "low-resolution": 8}
+SMALL = {"demo": 6, "surface": None, "pattern-1": 30, "pattern-2": 30, "whole-brain": 8, "low-resolution": 8}
 
 
 def stack(simulation):
@@ -42,7 +42,7 @@ def test_least_squares_recovers_the_truth_with_normal_errors(name):
     images, masks = stack(simulation)
     complete = masks.all(axis=0)
     columns = simulation.table.drop(columns="subject")
-    if name == "demo":
+    if "sex" in columns:
         columns["sex"] = columns["sex"] == "M"
     design = np.column_stack([columns.to_numpy(float), np.ones(len(columns))])
     coefficients, squares, *_ = np.linalg.lstsq(design, images[:, complete].astype(float))

@@ -53,7 +53,7 @@ def test_a_cancelled_simulation_leaves_no_table(tmp_path):
 
 
 def test_a_wrong_design_or_folder_is_a_plain_error(tmp_path):
-    with pytest.raises(InputError, match="Choose from demo, pattern-1"):
+    with pytest.raises(InputError, match="Choose from demo, surface, pattern-1"):
         simulate("pattern-3", tmp_path / "out")
     assert not (tmp_path / "out").exists()
     (tmp_path / "file").touch()

@@ -74,6 +74,14 @@ def load_atlas(
             "The images fit MNI space, so the regions are AAL's, with tiles wherever it has none. "
             "--atlas aal analyses its grey matter alone."
         )
+    if (
+        not against
+        and settings.atlas == "auto"
+        and not settings.mask
+        and observed is not None
+        and observed.mean() > 0.9
+    ):
+        notes.append("The images have values outside the brain too. To leave those out, give --mask or --atlas aal.")
     # Where 0 is a value, as for lesions, a few images don't show where the data are.
     outline = observed if zeros_missing else None
     inside = _read_mask(settings.mask, grid, outline, scope, notes, warnings) if settings.mask else None
@@ -114,10 +122,15 @@ def _around(observed: np.ndarray | None, grid: Grid) -> np.ndarray:
 
 
 def _tile_the_rest(labels: np.ndarray, names: dict[int, str], wanted: np.ndarray, grid: Grid) -> None:
+    """Each tile is named for the region that is nearest to most of it."""
+    from scipy import ndimage
+
     rest, last = np.flatnonzero(wanted & (labels == 0)), max(names)
+    nearest = ndimage.distance_transform_edt(labels == 0, grid.spacing, return_distances=False, return_indices=True)
+    beside = labels[tuple(nearest.reshape(3, -1)[:, rest])]
     for number, part in enumerate(split(grid.to_mm(rest), TILE_VOXELS) if len(rest) else [], 1):
         np.put(labels, rest[part], last + number)
-        names[last + number] = f"Tile {number} {OUTSIDE_AAL}"
+        names[last + number] = f"Tile {number} near {names.get(int(np.bincount(beside[part]).argmax()))} {OUTSIDE_AAL}"
 
 
 def _values(labels: np.ndarray) -> set[int]:

@@ -21,14 +21,6 @@ class Source:
     image: Volume
     mask: Volume | None = None
 
-    @property
-    def image_name(self) -> str:
-        return self.image.name
-
-    @property
-    def mask_name(self) -> str | None:
-        return self.mask.name if self.mask else None
-
     def files(self) -> tuple[Path, ...]:
         """Every file on disk that reading this subject opens."""
         return tuple(
@@ -120,7 +112,7 @@ def _refuse_repeats(sources: Sequence[Source]) -> None:
             # The voxels' file, since identical .hdr files may well be links to one copy.
             place = image.files[:2][-1].resolve() if image.files else id(image.image)
             owners[place, image.index or 0].append(source)
-    if repeats := [f"{same[0].image_name}: {some(s.subject for s in same)}" for same in owners.values() if same[1:]]:
+    if repeats := [f"{same[0].image.name}: {some(s.subject for s in same)}" for same in owners.values() if same[1:]]:
         raise InputError(
             "The same image is given for several rows, and a copy is no independent evidence. Give each its own "
             f"(one 4D image goes in --images, and a pattern for visits needs {SESSION}):{listing(repeats)}",
