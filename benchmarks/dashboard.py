@@ -71,7 +71,7 @@ def start_run(browser: Browser, url: str, table: str) -> None:
     tab.field("Exposure").select_option(label="age")
     tab.button("Advanced settings").click()
     tab.button("Sampler").click()
-    tab.type("--draws", 1_000_000)
+    tab.type("Draws", 1_000_000)
     tab.type("Save in", "run")
     tab.button("Start run").click()
     tab.badge("Sampling").wait_for(timeout=600_000)
@@ -137,10 +137,12 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seconds", type=float, default=6, help="the length of each timing")
     parser.add_argument("--rounds", type=int, default=3, help="how often to go through the views")
+    parser.add_argument("--surface", action="store_true", help="sample the surface demo in its place")
     options = parser.parse_args()
     with tempfile.TemporaryDirectory() as scratch, sync_playwright() as playwright:
         folder = Path(scratch).resolve()
-        table = simulate("demo", folder / "data", subjects=100, size=2).table
+        design, size = ("surface", None) if options.surface else ("demo", 2)
+        table = simulate(design, folder / "data", subjects=100, size=size).table
         browser = start_chromium(playwright) or sys.exit("Chromium was not found.")
         with panel_serve(folder, options=QUICK_EXPIRY) as (url, server):
             print(f"Demo: first map after {first_demo_map(browser, url):.1f} s")

@@ -1,6 +1,5 @@
 """Every option of a run, declared once. The command line, the form and summary.json are made from this."""
 
-import shlex
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal, Self
 
@@ -8,8 +7,7 @@ from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_valida
 
 from sbios_engine.errors import InputError
 from sbios_engine.methods import DEFAULT_METHOD, METHODS, Method, NoiseModel, Rule, methods_where
-from sbios_engine.typed import GammaPrior, Location, Names, NumberOrText, Pair, pair_of
-from sbios_engine.typed import as_text as as_text
+from sbios_engine.typed import GammaPrior, Location, Names, NumberOrText, Pair, as_text, fit_command, flag, pair_of
 
 if TYPE_CHECKING:
     MethodName = str
@@ -283,12 +281,8 @@ class Settings(BaseModel):
 
     def command(self, out: str | None = None) -> str:
         """The matching `sbios fit` command, quoted for a POSIX shell."""
-        table = self.table or "TABLE"
-        words = ["sbios", "fit", f"./{table}" if table.startswith("-") else table]
-        for name, value in self.changed().items():
-            if name != "table":
-                words += [flag(name)] if value is True else [flag(name), as_text(value)]
-        return shlex.join([*words, "--out", out or "DIR"])
+        options = self.changed()
+        return fit_command(options.pop("table", "TABLE"), options, out or "DIR")
 
     @property
     def offers(self) -> Method:
@@ -330,11 +324,6 @@ class Settings(BaseModel):
     @property
     def rule(self) -> Rule:
         return self.select or self.offers.rule
-
-
-def flag(name: str) -> str:
-    """A setting's name on the command line."""
-    return "--" + name.replace("_", "-")
 
 
 def variant_defaults(variant: object, method: object) -> dict[str, Any]:

@@ -1,7 +1,8 @@
-"""Settings' values as people type them: lists between commas, numbers, and paths."""
+"""Settings as people type them: flags, lists between commas, numbers, and paths."""
 
 import os
 import re
+import shlex
 from typing import Annotated, Any
 
 from pydantic import BeforeValidator, Field
@@ -45,3 +46,15 @@ def as_text(value: Any) -> str:
     if isinstance(value, tuple):
         return ",".join(f"`{part}`" if "," in part and "`" not in part else part for part in map(str, value))
     return "" if value is None else str(value)
+
+
+def flag(name: str) -> str:
+    """A setting's name on the command line."""
+    return "--" + name.replace("_", "-")
+
+
+def fit_command(table: str, options: dict[str, Any], out: str) -> str:
+    words = ["sbios", "fit", f"./{table}" if table.startswith("-") else table]
+    for name, value in options.items():
+        words += [flag(name)] if value is True else [flag(name), as_text(value)]
+    return shlex.join([*words, "--out", out])

@@ -23,7 +23,8 @@ _FIT_OPTIONS = [name for name in Settings.model_fields if name != "table"]
 _PREPARE_OPTIONS = [
     name
     for name in _FIT_OPTIONS
-    if group_of(name) in ("Inputs", "Regions") and name not in ("cohort", "truth", "min_coverage")
+    if name == "groups"
+    or (group_of(name) in ("Inputs", "Regions") and name not in ("cohort", "truth", "min_coverage", "missing_codes"))
 ]
 
 
@@ -104,7 +105,8 @@ def prepare(
         *(f"Warning: {w}" for w in cohort.index["warnings"]),
     ]:
         say(line)
-    say(f"Fit a model with:\n  {Settings(table=out, exposure='COLUMN').command()}")
+    model = Settings(table=out, exposure="COLUMN", groups=settings.groups or cohort.table.person_column)
+    say(f"Fit a model with:\n  {model.command()}")
 
 
 @app.command()

@@ -8,7 +8,8 @@ from typing import Annotated, Any, Literal, TypeVar, Union, get_args, get_origin
 
 import typer
 
-from sbios_engine.settings import Settings, flag, group_of
+from sbios_engine.settings import Settings, group_of
+from sbios_engine.typed import flag
 
 Command = TypeVar("Command", bound=Callable[..., None])
 

@@ -9,7 +9,8 @@ import pandas as pd
 from sbios_app.wording import BLANK, number
 from sbios_engine.posterior.result import Result
 from sbios_engine.posterior.types import Diagnostics, Mixing
-from sbios_engine.settings import Settings, flag, methods_using
+from sbios_engine.settings import Settings, methods_using
+from sbios_engine.typed import flag
 
 _MOST_PARTS = 3
 _HEADINGS = {

@@ -4,7 +4,8 @@ from typing import Any, Literal, get_args, get_origin
 
 from sbios_app.wording import without_flags
 from sbios_engine.methods import METHODS
-from sbios_engine.settings import Settings, as_text, group_of, methods_using
+from sbios_engine.settings import Settings, group_of, methods_using
+from sbios_engine.typed import as_text
 
 TERM_FIELDS = ("exposure", "confounders")
 

@@ -12,7 +12,8 @@ from sbios_app.state.display import Display
 from sbios_app.state.session import Session
 from sbios_app.wording import parse_numbers
 from sbios_engine.errors import InputError
-from sbios_engine.settings import SUMMARY_OPTIONS, as_text
+from sbios_engine.settings import SUMMARY_OPTIONS
+from sbios_engine.typed import as_text
 
 _DISPLAY = TypeAdapter(Display)
 _CURSOR: dict[str, tuple[Any, ...]] = {  # the default first

@@ -22,7 +22,7 @@ class Task:
     """A long check of a run, in its own thread. `work(report)` calls `report(stage, done, total)` as it goes."""
 
     def __init__(self, work: Callable[[Report], object]) -> None:
-        self.progress = ("Starting", 0, 0)
+        self._progress = ("Starting", 0, 0)
         self.error: str | None = None
         self._cancelled = False
         self._thread = threading.Thread(target=self._run, args=(work,), name="sbios-check", daemon=True)
@@ -32,13 +32,18 @@ class Task:
     def running(self) -> bool:
         return self._thread.is_alive()
 
+    @property
+    def doing(self) -> str:
+        stage, done, total = self._progress
+        return stage + (f": {done:,} of {total:,}" if total else "")
+
     def cancel(self) -> None:
         self._cancelled = True
 
     def _report(self, stage: str, done: int, total: int) -> None:
         if self._cancelled:
             raise SbiosError("Cancelled.")
-        self.progress = (stage, done, total)
+        self._progress = (stage, done, total)
 
     def _run(self, work: Callable[[Report], object]) -> None:
         try:

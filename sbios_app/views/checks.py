@@ -88,8 +88,7 @@ class _CheckCard:
         self._start.param.update(visible=not running, disabled=waiting)
         self._cancel.visible = running
         if task and running:
-            stage, done, total = task.progress
-            self._status.display(note(stage + (f": {done:,} of {total:,}" if total else ""), "info"))
+            self._status.display(note(task.doing, "info"))
         state = (frame.run.folder, task, running, waiting)
         if state == self._state:
             return

@@ -20,7 +20,8 @@ from sbios_app.widgets.footer import Footer
 from sbios_app.widgets.layout import card, column, fill, row, sized
 from sbios_app.widgets.text import Text, command, heading, join, note, small
 from sbios_engine.errors import InputError, SbiosError
-from sbios_engine.settings import Settings, as_text
+from sbios_engine.settings import Settings
+from sbios_engine.typed import as_text
 
 _MARKED = "The field marked in red needs a change."
 

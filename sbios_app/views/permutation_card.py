@@ -49,8 +49,7 @@ class PermutationCard:
         self._start.param.update(visible=not running, disabled=waiting)
         self._stop.visible = running
         if task and running:
-            stage, done, total = task.progress
-            self._status.display(note(stage + (f": {done:,} of {total:,}" if total else ""), "info"))
+            self._status.display(note(task.doing, "info"))
         elif task and task.error:
             self._status.display(note(task.error, "bad"))
         elif result:

@@ -12,7 +12,8 @@ from sbios_app.widgets import controls
 from sbios_app.widgets.layout import column, fill, row
 from sbios_app.widgets.text import Text, note, small
 from sbios_engine.errors import SbiosError
-from sbios_engine.settings import BUILT_IN_ATLASES, PATH_FIELDS, Settings, as_text, variant_defaults
+from sbios_engine.settings import BUILT_IN_ATLASES, PATH_FIELDS, Settings, variant_defaults
+from sbios_engine.typed import as_text
 
 _MAIN = ("table", "exposure", "confounders", "groups", "atlas", "method", "until_converged")
 _TYPED = "Type a term, such as age:sex…"

@@ -47,7 +47,7 @@ class CohortFit:
         )
         regression, reason = regress(None), None
         sums = first = sampling.spread(_MEASURING, rows, regression)
-        if settings.fits_noise and not (reason := why_plain(sums, n - k)):
+        if settings.fits_noise and not (reason := why_plain(sums, min(n - k, int(design.units.max())))):
             for _ in range(weight_rounds(n)):
                 regression = regress(subject_weights(sums, regression))
                 sums = sampling.spread(_MEASURING, rows, regression)

@@ -7,14 +7,14 @@ import numpy as np
 
 from sbios_engine.errors import InputError
 from sbios_engine.estimate.least_squares import MOST_NULL_MAPS, UNSEPARATED, Fitted, Regression, fit_slabs
-from sbios_engine.estimate.sandwich import GroupLayout, Pattern, complete_pattern, fit_groups, whitening
+from sbios_engine.estimate.sandwich import GroupLayout, Pattern, arrange, complete_pattern, fit_groups, whitening
 from sbios_engine.estimate.voxelwise import Voxelwise
 from sbios_engine.inputs.tables.design import Design
 from sbios_engine.pool import Pool, Report
 from sbios_engine.store.batches import Batches
 
 MOST_CORRELATION = 0.95
-_STRIP_VALUES = 2**22
+_STRIP_VALUES, _PIECE_VALUES = 2**24, 2**21  # read at once, and fitted at once
 _TELLING = 0.15  # of the typical group's share in an estimate: one with less shows another kind of noise
 _FEWEST_NULL_MAPS = 3
 _MIXING = 52  # a random stream
@@ -24,19 +24,20 @@ _MIXING = 52  # a random stream
 class Grouped:
     """One weighting of a design in groups."""
 
-    order: np.ndarray  # (n,) the rows, group by group
+    order: np.ndarray  # (n,) the rows, as the layout has them
     layout: GroupLayout
     unwhiten: np.ndarray  # (k, k) from the layout's coordinates to the design's
     complete: Pattern
+    ones: np.ndarray  # (k,) the solution for a constant image
 
     @classmethod
     def of(cls, design: Design, roots: np.ndarray, correlation: float) -> "Grouped":
-        order, sizes = np.argsort(design.units, kind="stable"), np.bincount(design.units)
-        starts, weighted = np.cumsum([0, *sizes]), (design.matrix * roots[:, None])[order]
-        taken = np.add.reduceat(weighted, starts[:-1]) * (whitening(sizes, correlation) / sizes)[:, None]
-        unwhiten = np.linalg.inv(np.linalg.qr(weighted - np.repeat(taken, sizes, axis=0)).R)
-        corner = np.ascontiguousarray(unwhiten[: design.terms.n_exposures])
-        layout = GroupLayout(starts, roots[order], weighted @ unwhiten, corner, correlation)
+        order, runs, members, group = arrange(design.units)
+        sizes, weighted = np.bincount(group), (design.matrix * roots[:, None])[order]
+        taken = _by_group(group, weighted) * (whitening(sizes, correlation) / sizes)[:, None]
+        unwhiten = np.linalg.inv(np.linalg.qr(weighted - taken[group]).R)
+        columns, corner = map(np.ascontiguousarray, ((weighted @ unwhiten).T, unwhiten[: design.terms.n_exposures]))
+        layout = GroupLayout(runs, members, group, roots[order], columns, corner, correlation)
         complete = complete_pattern(layout)
         if not complete.df.all():
             raise InputError(
@@ -44,20 +45,20 @@ class Grouped:
                 "how it would differ in another. Merge rare levels, or leave that term out.",
                 "exposure",
             )
-        return cls(order, layout, unwhiten, complete)
+        return cls(order, layout, unwhiten, complete, np.linalg.lstsq(columns.T, layout.roots)[0])
 
     @property
     def whitened_design(self) -> np.ndarray:
         """(n, k) whose noise has the variance of one weighted row."""
-        return self.complete.whitened @ np.linalg.inv(self.unwhiten) / np.sqrt(1 - self.layout.correlation)
+        return self.complete.whitened.T @ np.linalg.inv(self.unwhiten) / np.sqrt(1 - self.layout.correlation)
 
     def mixing(self, exposure: int, seed: int) -> np.ndarray:
         """(G, m) mixtures of the groups' scores that are uncorrelated, and each as noisy as the estimate."""
-        a, starts = self.complete.adjusted[exposure], self.layout.starts[:-1]
-        lengths = np.sqrt(np.add.reduceat(a**2, starts))
+        a, group = self.complete.adjusted[exposure], self.layout.group
+        lengths = np.sqrt(np.bincount(group, a**2))
         telling = np.flatnonzero(lengths > _TELLING * np.sqrt(np.mean(lengths**2)))
         # The directions in which the scores are tied to the fit.
-        tied = (np.add.reduceat(a[:, None] * self.complete.whitened, starts))[telling] / lengths[telling, None]
+        tied = _by_group(group, (a * self.complete.whitened).T)[telling] / lengths[telling, None]
         axes, sizes, _ = np.linalg.svd(tied, full_matrices=False)
         axes = axes[:, sizes > 1e-6]
         m = min(len(telling) - axes.shape[1], MOST_NULL_MAPS)
@@ -76,7 +77,7 @@ class Grouped:
         return mixing
 
     def fit(self, values: np.ndarray, like: Voxelwise, voxels: np.ndarray) -> tuple[Voxelwise, np.ndarray, np.ndarray]:
-        """`like` with `voxels` fitted by groups; the scores (E, p, G) over the standard error; and where it could."""
+        """`like` with `voxels` fitted by groups; the scores (E, p, G); and 1 / se (E, p), or 0 where it failed."""
         pattern = Pattern(*(part.copy() for part in self.complete))
         solution, squares, scores, df = fit_groups(self.layout, pattern, values, like.mean, voxels)
         covariance = np.einsum("apg,bpg->abp", scores, scores)
@@ -84,13 +85,15 @@ class Grouped:
         least = 1e-11 * squares * (self.layout.corner**2).sum(axis=1, keepdims=True) / values.shape[1]
         done = (df > 0).all(axis=0) & (variance > least).all(axis=0)
         sd = np.where(done, np.sqrt(squares / like.df / (1 - self.layout.correlation)), like.image_sd)
-        scores *= np.divide(done, np.sqrt(variance), np.zeros_like(variance), where=done)[..., None]
-        ones = np.linalg.lstsq(self.layout.design, self.layout.roots)[0]  # the solution for a constant image
-        coefficients = self.unwhiten @ (solution * done[:, None] + like.mean[:, None] * ones).T
+        coefficients = self.unwhiten @ (solution * done[:, None] + like.mean[:, None] * self.ones).T
         unknown = 1e12 * (self.layout.corner @ self.layout.corner.T)[..., None]
         covariance = np.where(done, covariance / sd**2, unknown)
         fit = replace(like, coefficients=coefficients, covariance=covariance, residual_sd=sd, df=np.maximum(df, 1))
-        return fit, scores, done
+        return fit, scores, np.divide(done, np.sqrt(variance), np.zeros_like(variance), where=done)
+
+
+def _by_group(group: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    return np.column_stack([np.bincount(group, column) for column in rows.T])
 
 
 def fit_grouped(
@@ -103,7 +106,7 @@ def fit_grouped(
     report: Report,
 ) -> Fitted:
     """`each` has the regression's fits. A strip of voxels is held whole, since residuals need its estimates first."""
-    width = int(np.clip(_STRIP_VALUES // (len(batches.chosen) * regression.n_exposures), 16, 2048))
+    width = int(np.clip(_STRIP_VALUES // len(batches.chosen), 16, 2048))
     strips = [rows[start : start + width] for start in range(0, len(rows), width)]
     mixings = [each[-1].mixing(exposure, seed) for exposure in range(regression.n_exposures)]
     # Which voxels can be fitted does not depend on the weights.
@@ -118,8 +121,13 @@ def _fit_strip(
     batches: Batches, regression: Regression, each: list[Grouped], mixings: list[np.ndarray], rows: np.ndarray
 ) -> Fitted:
     values = batches.read(rows)
+    pieces = np.array_split(values, min(-(-values.size * regression.n_exposures // _PIECE_VALUES), len(rows)))
+    return Fitted.joined([_fit_piece(piece, regression, each, mixings) for piece in pieces])
+
+
+def _fit_piece(values: np.ndarray, regression: Regression, each: list[Grouped], mixings: list[np.ndarray]) -> Fitted:
     n, ordered = values.shape[1], values.take(each[0].order, axis=1)
-    alone = fit_slabs([(slice(0, n), values)], len(rows), regression, np.empty((n, 0), np.float32))
+    alone = fit_slabs([(slice(0, n), values)], len(values), regression, np.empty((n, 0), np.float32))
     like = alone.plain
     if regression.zero_fill:
         ordered[np.isnan(ordered)] = 0
@@ -127,9 +135,10 @@ def _fit_strip(
     voxels = voxels[np.argsort(-like.count[voxels], kind="stable")]
     fits, codes = [], alone.codes.copy()
     for grouped in each:
-        fit, scores, done = grouped.fit(ordered, like, voxels)
-        codes[(codes == 0) & ~done] = UNSEPARATED
+        fit, scores, precision = grouped.fit(ordered, like, voxels)
+        codes[(codes == 0) & (precision[0] == 0)] = UNSEPARATED
         fits.append(fit)
-    nulls = [mixing.T @ own.T.astype(np.float32) for mixing, own in zip(mixings, scores, strict=True)]
+    scaled = np.multiply(scores, precision[..., None], out=np.empty(scores.shape, np.float32), casting="same_kind")
+    nulls = [np.ascontiguousarray((own @ mixing).T) for mixing, own in zip(mixings, scaled, strict=True)]
     skewness = alone.skewness * (len(each) == 1)
     return Fitted(fits[0], fits[-1], nulls[0], codes, skewness, alone.unknown, tuple(nulls[1:]))

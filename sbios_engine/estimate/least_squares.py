@@ -241,6 +241,9 @@ def _accumulate(
             i += 1
         origin, seen, beyond = sums.shift[v], 0, 0
         high, low = sums.extremes[v, 0, -1], -sums.extremes[v, 1, -1]
+        reach = sums.extremes[v, 0, 0] + sums.extremes[v, 1, 0]
+        if high - low > 0.1 * reach:
+            high, low = 10 * reach, -10 * reach  # many already differ, which only a far larger value could undo
         for i in range(s):
             here = row[i] == row[i]
             y[i] = row[i] - origin if here else 0.0

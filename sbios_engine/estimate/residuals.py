@@ -104,7 +104,9 @@ def _sum_patch(
         *_roughness(values, missing, patch.apart),
         (np.sign(t) @ values).astype(float),
         np.abs(t).sum(axis=1, dtype=float),
-        np.zeros(2) if groups is None else np.array([_products(part, groups) for part in (values, ~missing)]),
+        np.zeros(2)
+        if groups is None
+        else np.array([_products(part[:: -(-part.size // 2**20)], groups) for part in (values, ~missing)]),
     )
 
 

@@ -48,4 +48,6 @@ class Snapshot:
         """The maps and tables so far, or None before there are any."""
         if self.model is None or (self.posterior is None and self.settings.offers.sampled):
             return None
+        if self.settings.rule == "tfce" and not self.model.permuted:
+            return None
         return Result(self.model, self.posterior, self.settings, partial=self.progress.status != "finished")

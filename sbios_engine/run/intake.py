@@ -18,10 +18,11 @@ from sbios_engine.pool import Pool, Report
 from sbios_engine.posterior.derived import design_rows
 from sbios_engine.run.variants import apply_checks, take_subjects
 from sbios_engine.scope import Scope
-from sbios_engine.settings import Settings, flag
+from sbios_engine.settings import Settings
 from sbios_engine.store.cohort import Cohort, contradicted, is_cohort, read_index
 from sbios_engine.store.prepare import prepare_cohort
 from sbios_engine.store.stamps import require_unchanged, stamp_all
+from sbios_engine.typed import flag
 
 _SUBJECTS = "subjects.npz"
 

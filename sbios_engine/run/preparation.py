@@ -10,9 +10,10 @@ from sbios_engine.inputs.tables.table import read_table
 from sbios_engine.pool import Pool, Report, silent
 from sbios_engine.run.intake import survey_images
 from sbios_engine.scope import ANYWHERE
-from sbios_engine.settings import Settings, flag
+from sbios_engine.settings import Settings
 from sbios_engine.store.cohort import PREPARATION_OPTIONS, Cohort, contradicted, is_cohort, read_index
 from sbios_engine.store.prepare import prepare_cohort
+from sbios_engine.typed import flag
 
 
 def prepare_only(

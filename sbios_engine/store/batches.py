@@ -14,6 +14,7 @@ from sbios_engine.errors import InputError
 from sbios_engine.files import atomic_file
 
 VALUE = np.dtype("<f4")
+_SHORT_BYTES = 2**17
 _SLAB_VALUES = 2**19  # 2 MB: large enough for BLAS, small enough for the cache
 
 
@@ -30,12 +31,16 @@ def write_batch(path: Path, images: np.ndarray) -> None:
 
 
 def mapped(path: Path, dtype: np.dtype, first: int, count: int) -> np.ndarray:
-    """Items first:first + count of a raw file. Mapped pages count as resident until the array is dropped."""
-    if count == 0:
-        return np.empty(0, dtype)
+    """Items first:first + count of a raw file. Mapped pages count as resident until the array is dropped.
+
+    A short stretch is read instead, since a mapping fetches far more from the disk than is asked of it.
+    """
     skip = first * dtype.itemsize % mmap.ALLOCATIONGRANULARITY
     try:
         with path.open("rb", buffering=0) as file:
+            if count * dtype.itemsize <= _SHORT_BYTES:
+                file.seek(first * dtype.itemsize)
+                return np.frombuffer(file.read(count * dtype.itemsize), dtype, count)
             pages = mmap.mmap(
                 file.fileno(),
                 skip + count * dtype.itemsize,
@@ -88,4 +93,7 @@ class Batches:
 
     def read(self, rows: np.ndarray) -> np.ndarray:
         """All of `slabs` at once, for few voxels or few subjects."""
-        return np.concatenate([slab for _, slab in self.slabs(rows)], axis=1)
+        values = np.empty((len(rows), len(self.chosen)), np.float32)
+        for subjects, slab in self.slabs(rows):
+            values[:, subjects] = slab
+        return values

@@ -101,3 +101,12 @@ def test_a_surface_run_in_groups_opens_and_its_permutation_test_goes_on(tmp_path
         np.testing.assert_allclose(result.image(name).data.parts["left"], written, rtol=1e-5)
     assert result.model.groups.count == 12 and resume(folder, draws=10).n_draws == 60
     assert permutation_test(folder, permutations=80).values("p_tfce").min() < result.values("p_tfce").min()
+
+
+@pytest.mark.parametrize("name", ["collapsed", "stopped"])
+def test_a_stored_run_takes_a_permutation_test_and_keeps_its_maps(samples, name):
+    before = open_run(samples / name)
+    permutation_test(samples / name, permutations=40)
+    after = open_run(samples / name)
+    assert after.using(select="tfce").selected.any() and after.settings == before.settings
+    np.testing.assert_array_equal(after.selected, before.selected)

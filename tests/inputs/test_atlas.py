@@ -6,7 +6,8 @@ import pytest
 from inputs.makers import AFFINE, GRID, MNI, SHAPE, save, turned
 
 from sbios_engine.errors import InputError
-from sbios_engine.inputs.atlases.atlas import load_atlas, looks_like_mni
+from sbios_engine.inputs.atlases.atlas import load_atlas
+from sbios_engine.inputs.atlases.mni import why_not_mni
 from sbios_engine.inputs.atlases.region_names import read_names
 from sbios_engine.inputs.images.geometry import resample_nearest
 from sbios_engine.settings import Settings
@@ -173,11 +174,11 @@ def test_a_head_in_scanner_space_is_not_mni(aal):
     brain = (aal.labels > 0) & (aal.labels <= 116)
     centred = box((64, 76, 50), [-95, -113, -74])
     elsewhere = Grid.of(MNI.shape, nib.affines.from_matvec(np.eye(3), [3, 20, -15]) @ MNI.affine)
-    assert not looks_like_mni(centred)
-    assert not looks_like_mni(centred, resample_nearest(brain, elsewhere, centred, False))
-    assert not looks_like_mni(box((61, 73, 61), [-90, -126, -72], tilt=0.1))
+    assert why_not_mni(centred)
+    assert why_not_mni(centred, resample_nearest(brain, elsewhere, centred, False))
+    assert why_not_mni(box((61, 73, 61), [-90, -126, -72], tilt=0.1))
     padded = box((86, 86, 86), [-128, -128, -128])
-    assert looks_like_mni(padded, resample_nearest(brain, MNI, padded, False))
+    assert not why_not_mni(padded, resample_nearest(brain, MNI, padded, False))
 
 
 def test_a_failed_download_offers_the_offline_atlas(monkeypatch):

@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from sbios_engine.errors import InputError
-from sbios_engine.inputs.atlases.mni import looks_like_mni, template_brain, why_not_mni
+from sbios_engine.inputs.atlases.mni import template_brain, why_not_mni
 from sbios_engine.inputs.atlases.parcellations import Parcellation, aal, harvard_oxford, read_parcellation
 from sbios_engine.inputs.atlases.region_names import find_names, read_names
 from sbios_engine.inputs.images.files import image_stem
@@ -22,8 +22,6 @@ from sbios_engine.scope import ANYWHERE, Scope
 from sbios_engine.settings import BUILT_IN_ATLASES, Settings
 from sbios_engine.space.grid import MNI, Grid
 from sbios_engine.space.partition import split
-
-__all__ = ["Atlas", "load_atlas", "looks_like_mni"]
 
 TILE_VOXELS = 1000
 TILES = "tiles"  # the name of the atlas that --atlas none gives

@@ -21,13 +21,11 @@ _STEP = 4  # mm, at which outlines are compared
 _MIDDLE = (-5, 50)  # z of the slices that every field of view holds and no dropout reaches
 
 
-def looks_like_mni(grid: Grid, observed: np.ndarray | None = None) -> bool:
-    """`observed` (bool, grid.shape) is where the images have data."""
-    return why_not_mni(grid, observed) is None
-
-
 def why_not_mni(grid: Grid, observed: np.ndarray | None = None) -> str | None:
-    """The evidence against MNI space, or None if the header or the outline speaks for it and neither against."""
+    """The evidence against MNI space, or None if the header or the outline speaks for it and neither against.
+
+    `observed` (bool, grid.shape) is where the images have data.
+    """
     if grid.code in (TALAIRACH, OTHER_TEMPLATE):
         return f"their header says {'Talairach space' if grid.code == TALAIRACH else 'another template'}"
     axes = grid.affine[:3, :3]

@@ -13,7 +13,7 @@ from sbios_engine.inputs.atlases.region_names import Names, read_names
 from sbios_engine.inputs.images.files import Unreadable, Volume, side_in_name
 from sbios_engine.inputs.images.reading import MASK_THRESHOLD, read_map
 from sbios_engine.inputs.images.selectors import each_side
-from sbios_engine.inputs.images.vertices import VertexReader, tagged_side, whole_cifti
+from sbios_engine.inputs.images.vertices import VertexReader, read_gifti, tagged_side, whole_cifti
 from sbios_engine.inputs.overlap import Overlap
 from sbios_engine.inputs.tables.table import expand_home
 from sbios_engine.scope import Scope
@@ -146,7 +146,7 @@ def _labels(path: Path, side: str) -> tuple[np.ndarray, Names]:
         values, _, listed = nib.freesurfer.read_annot(path)
         names = {value: name.decode(errors="replace") for value, name in enumerate(listed)}
     else:
-        image = nib.GiftiImage.from_filename(path)
+        image = read_gifti(path)
         values, tag = image.darrays[0].data.ravel(), tagged_side(image)
         names = {label.key: text for label in image.labeltable.labels if (text := getattr(label, "label", None))}
     if (tag or side_in_name(path.name) or side) != side:

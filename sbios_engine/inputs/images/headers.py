@@ -36,8 +36,7 @@ class Header:
     @property
     def is_surface(self) -> bool:
         """Whether it has one value a vertex, as FreeSurfer writes them."""
-        first, others = self.grid.file_shape[0], math.prod(self.grid.file_shape[1:])
-        return (first > 2000 and others < 10) or (first > 500 and others == 1)
+        return self.grid.file_shape[0] > 2000 and math.prod(self.grid.file_shape[1:]) < 10
 
     @property
     def volume_bytes(self) -> int:
@@ -60,9 +59,9 @@ class Header:
 @lru_cache(maxsize=64)
 def nifti_header(block: bytes, gzipped: bool) -> Header:
     try:
-        fields = NIFTI[len(block)](block)
-        if 3000 <= fields["intent_code"] < 3100:
+        if 3000 <= NIFTI[len(block)](block, check=False)["intent_code"] < 3100:
             raise Unreadable(SURFACE_DATA)
+        fields = NIFTI[len(block)](block)
         header = _checked(fields.get_data_shape(), fields.get_best_affine(), fields.get_data_dtype(), fields)
         slope, intercept = fields.get_slope_inter()
         offset = max(fields.get_data_offset(), len(block) + 4)

@@ -11,7 +11,7 @@ import numpy as np
 from sbios_engine.errors import InputError
 from sbios_engine.inputs.images.files import Unreadable, Volume, side_in_name
 from sbios_engine.inputs.images.selectors import each_side
-from sbios_engine.inputs.images.vertices import open_frames, tagged_side, whole_cifti
+from sbios_engine.inputs.images.vertices import open_frames, read_gifti, tagged_side, whole_cifti
 from sbios_engine.scope import Scope
 from sbios_engine.space import graph
 from sbios_engine.space.grid import MNI, Grid
@@ -161,7 +161,7 @@ def _read(path: Path) -> tuple[np.ndarray, np.ndarray, str | None, str]:
     """(points, faces, the side and the structure that it is tagged with)"""
     try:
         if path.name.lower().endswith((".gii", ".gii.gz")):
-            image = nib.GiftiImage.from_filename(path)
+            image = read_gifti(path)
             (points, faces), side = image.agg_data(("pointset", "triangle")), tagged_side(image)
             structure = image.darrays[0].meta.get("AnatomicalStructurePrimary", "") if side else ""
         else:

@@ -11,8 +11,7 @@ from sbios_engine.inputs.images.files import HEMI, SPELLINGS, Unreadable, Volume
 from sbios_engine.inputs.tables.cells import some
 from sbios_engine.inputs.tables.table import expand_home
 from sbios_engine.scope import Scope
-from sbios_engine.settings import flag
-from sbios_engine.typed import pair_of
+from sbios_engine.typed import flag, pair_of
 
 _SPM = re.compile(r"(.+\.(?:nii|img|gz)),([1-9][0-9]{0,8})")  # counts from 1
 _AFNI = re.compile(r"""(.+?)(['"]?)\[([^/]+)\]\2""")  # counts from 0, or names a label

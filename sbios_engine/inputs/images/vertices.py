@@ -5,6 +5,7 @@ import hashlib
 import re
 import threading
 from dataclasses import dataclass, field, replace
+from pathlib import Path
 from typing import Any
 
 import nibabel as nib
@@ -55,8 +56,7 @@ def open_frames(volume: Volume) -> Frames:
     named = side_in_name(path.name) if path else None
     try:
         if path and volumes.is_gifti(path):
-            content = path.read_bytes()
-            image = nib.GiftiImage.from_bytes(gzip.decompress(content) if content[:2] == b"\x1f\x8b" else content)
+            image = read_gifti(path)
         if isinstance(image, nib.GiftiImage):
             return _gifti(image, named)
         if path and not image_suffix(path.name):
@@ -77,6 +77,12 @@ def open_frames(volume: Volume) -> Frames:
     if not header.is_surface and sorted(header.grid.shape)[1] > 1:
         raise Unreadable("is a volume, where surface data are needed")
     return Frames(header.n_volumes, header.grid.size, None, named, header=header)
+
+
+def read_gifti(path: Path) -> nib.GiftiImage:
+    """From its bytes, so that it can't name another file to be read."""
+    content = path.read_bytes()
+    return nib.GiftiImage.from_bytes(gzip.decompress(content) if content[:2] == b"\x1f\x8b" else content)
 
 
 def tagged_side(image: nib.GiftiImage) -> str | None:

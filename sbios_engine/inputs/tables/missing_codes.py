@@ -21,19 +21,19 @@ _OFF = "none"
 
 def without_codes(table: Table, columns: list[str], settings: Settings) -> tuple[Table, list[str]]:
     """The table with the codes in `columns` emptied, and warnings that say where, and what is in doubt."""
-    declared, cells, warnings = _declared(table, settings), table.cells.copy(), []
+    declared, cells, warnings = _declared(table, settings), table.cells.copy(deep=False), []
     for name in columns:
         given = {*declared.get(name, ()), *declared.get(None, ())}
         numbers = {number(code, "point") for code in given} - {None}
         found = [text for text in set(cells[name]) if text in given or (numbers and number(text, "point") in numbers)]
-        cells.loc[cells[name].isin(found), name] = ""
+        cells[name] = cells[name].mask(cells[name].isin(found), "")
         variable = read_variable(replace(table, cells=cells), name, settings, table.subjects)
         if given or variable.column.kind != "numeric":
             continue
         sure, doubtful = _find_codes(variable.values)
         if sure:
             coded = np.isin(variable.values, sure)
-            cells.loc[coded, name] = ""
+            cells[name] = cells[name].mask(coded, "")
             warnings.append(
                 f"Column '{name}' has {_listed(sure)} far from its other values, which was taken as a code for "
                 f"missing, so these subjects were left out: {some(cells.index[coded], rest=DROPPED_IN)}. "

@@ -23,7 +23,8 @@ from sbios_engine.inputs.tables.header import (
 from sbios_engine.inputs.tables.sheets import read_sheets
 from sbios_engine.inputs.tables.visits import person_key, row_names, session_column
 from sbios_engine.scope import ANYWHERE, Scope
-from sbios_engine.settings import Settings, flag
+from sbios_engine.settings import Settings
+from sbios_engine.typed import flag
 
 MAX_SUBJECTS = 1_000_000
 IN_MEMORY = "<in memory>"
