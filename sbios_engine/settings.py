@@ -20,9 +20,8 @@ _PUBLISHED = methods_where(lambda method: method.published)
 _GROUPED = methods_where(lambda method: not method.published)
 _SGLD = methods_where(lambda method: method.subsamples)
 AUTO, EVEN_PRIOR = "auto", 0.5
-# Where the example that comes with the authors' program differs from our defaults. It also starts θ at 1, but from
-# there η takes up the effect before so small a step has found it.
-_AUTHORS_DEFAULTS: dict[str, Any] = {"step_a": 0.0001, "step_gamma": 0.35} | dict.fromkeys(
+# Where the example that comes with the authors' program differs from our defaults.
+_AUTHORS_DEFAULTS: dict[str, Any] = {"step_a": 0.0001, "step_gamma": 0.35, "start": "ones"} | dict.fromkeys(
     ("prior_y", "prior_beta", "prior_gamma", "prior_eta"), (1.0, 1.0)
 )
 BUILT_IN_ATLASES = ("auto", "aal", "harvard-oxford", "none")
@@ -162,7 +161,7 @@ class Settings(BaseModel):
         "paper",
         "Paper's samplers",
         "Follow the paper's Algorithm 1, or the authors' released program, which departs from it and has no intercept. "
-        "authors also changes the default step and priors.",
+        "authors also changes the default step, start and priors.",
         _PUBLISHED,
     )
     start_sd: float = _option(1.0, "Paper's samplers", "Starting value of σ_Y, σ_β, σ_γ and σ_η.", _PUBLISHED, gt=0)

@@ -4,7 +4,7 @@ from typing import Any, Literal, get_args, get_origin
 
 from sbios_app.wording import without_flags
 from sbios_engine.methods import METHODS
-from sbios_engine.settings import Settings, group_of, methods_using
+from sbios_engine.settings import Settings, group_of, methods_using, variant_defaults
 from sbios_engine.typed import as_text
 
 TERM_FIELDS = ("exposure", "confounders")
@@ -25,11 +25,16 @@ def groups(leave_out: tuple[str, ...]) -> dict[str, list[str]]:
     return grouped
 
 
+def follows_variant(name: str) -> bool:
+    """Whether a setting's default does, so that no one value can be shown for it."""
+    return any(name in variant_defaults("authors", method) for method in METHODS)
+
+
 def options_of(name: str) -> tuple[str, ...]:
-    """The values of a setting that has a fixed few, with '' for None if it allows that. Otherwise empty."""
+    """The values of a setting that has a fixed few, with '' for a default that others decide. Otherwise empty."""
     annotation = Settings.model_fields[name].annotation
     if get_origin(annotation) is Literal:
-        return get_args(annotation)
+        return ("",) * follows_variant(name) + get_args(annotation)
     inner = [part for part in get_args(annotation) if get_origin(part) is Literal]
     return ("", *get_args(inner[0])) if inner else ()
 
@@ -45,7 +50,8 @@ def entries_of(settings: Settings) -> dict[str, Any]:
         if name in TERM_FIELDS or isinstance(value, bool):
             entries[name] = list(value) if isinstance(value, tuple) else value
         else:
-            entries[name] = as_text(value) if name in changed or options_of(name) else ""
+            named = options_of(name) and "" not in options_of(name)
+            entries[name] = as_text(value) if name in changed or named else ""
     return entries
 
 

@@ -12,7 +12,7 @@ from sbios_app.widgets import controls
 from sbios_app.widgets.layout import column, fill, row
 from sbios_app.widgets.text import Text, note, small
 from sbios_engine.errors import SbiosError
-from sbios_engine.settings import BUILT_IN_ATLASES, PATH_FIELDS, Settings, variant_defaults
+from sbios_engine.settings import BUILT_IN_ATLASES, PATH_FIELDS, Settings
 from sbios_engine.typed import as_text
 
 _MAIN = ("table", "exposure", "confounders", "groups", "atlas", "method", "until_converged")
@@ -90,8 +90,8 @@ class SettingsForm:
 
     def _generated(self, name: str) -> Viewable:
         label, about, default = wording.label(name), form.explanation(name), Settings.model_fields[name].default
-        if name in variant_defaults("authors", "sbiosimp"):
-            default = None  # it follows the variant, so no one value can be shown
+        if form.follows_variant(name):
+            default = None
         control: Any
         if isinstance(default, bool):
             control = controls.checkbox(label, about)

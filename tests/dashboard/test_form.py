@@ -21,6 +21,7 @@ def test_an_untouched_form_gives_the_defaults():
     [
         {"exposure": ("age", "age:sex"), "indicator": "shared", "until_converged": True, "change": (50, 60.5)},
         {"method": "sbiosimp", "prior_y": (1, 2), "step_a": 1e-5, "select": "morris", "prior_inclusion": 0.2},
+        {"method": "bios", "variant": "authors", "start": "mua"},
         {"method": "mua", "zero_fill": True, "atlas": "none", "reference": ("sex=M", "site=b")},
     ],
 )
@@ -28,6 +29,11 @@ def test_settings_survive_the_form(options):
     settings, filled = Settings(**options), make_form()
     filled.set(**form.entries_of(settings))
     assert form.settings_of(filled.entries) == settings
+
+
+def test_choosing_a_variant_brings_its_defaults():
+    chosen = {"method": "sbiosimp", "variant": "authors"}
+    assert form.settings_of(make_form().entries | chosen) == Settings(**chosen)
 
 
 def test_options_of_another_method_are_left_out():

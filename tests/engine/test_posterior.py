@@ -184,7 +184,7 @@ def test_small_clusters_can_be_removed_from_every_output(result):
     assert 0 < expected.sum() < result.selected.sum()
     np.testing.assert_array_equal(fewer.image("selected").get_fdata(), expected)
     np.testing.assert_array_equal(fewer.values("effect_selected"), fewer.values("effect") * fewer.selected)
-    assert fewer.regions()[["n_positive", "n_negative"]].sum(axis=None) == expected.sum()
+    assert fewer.regions()[["n_positive", "n_negative"]].to_numpy().sum() == expected.sum()
 
 
 def test_a_cluster_lists_its_peaks_and_its_regions():

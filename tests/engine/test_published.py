@@ -17,6 +17,7 @@ from sbios_engine.samplers.published import workspace as projected
 from sbios_engine.samplers.published.gibbs import draw_variance
 from sbios_engine.samplers.published.kernel import BETA_PRIOR, ETA_PRIOR, GAMMA_PRIOR, NOISE
 from sbios_engine.samplers.published.workspace import Workspace
+from sbios_engine.simulate.patterns import pattern
 
 VARIANCES = {NOISE: 0.7, BETA_PRIOR: 0.05, GAMMA_PRIOR: 0.02, ETA_PRIOR: 0.3}
 
@@ -35,6 +36,8 @@ def make(tmp_path, monkeypatch):
         if "variant" in options:
             cohort.images -= 19
             cohort.covariates["x"] = cohort.covariates["x"] / 2 - 24
+            # Its first pass draws σ_Y, which the tests need to know.
+            monkeypatch.setattr(published, "draw_variance", lambda *_: np.full(2, VARIANCES[NOISE]))
         if method != "bios":
             options = {"subsample": 40, "step_a": 0.01} | options
         model, settings, stored, design = model_of(cohort, tmp_path, method=method, **options)
@@ -140,6 +143,21 @@ def test_the_authors_defaults_yield_to_the_users_and_survive_storage():
     assert Settings(method="bios", variant="authors").step_a is None
     with pytest.raises(InputError, match="--variant authors applies to"):
         Settings(variant="authors")
+
+
+def test_the_authors_variant_keeps_eta_near_0_and_finds_the_effect():
+    """With σ_η left at its start for the first pass, η takes up the misfit: σ_η is then 0.4, and σ_Y 0.8."""
+    simulation = pattern(2, subjects=600, seed=0, noise=1.0, observed=0.5, size=18, authors=True)
+    images = [simulation.grid.image(np.where(m, y, np.nan)) for y, m in map(simulation.subject, range(600))]
+    options = simulation.options | {"atlas": simulation.grid.image(simulation.labels), "chains": 1}
+    table = simulation.table.assign(image=images)
+    result = fit(table, method="bios", variant="authors", warmup=300, draws=200, **options)
+    truth, effect = simulation.truth.ravel(), result.image("effect").get_fdata().ravel()
+    means = result.to_arviz().posterior.mean()
+    assert result.settings.start == "ones"
+    assert means["σ_η"] < 0.05
+    assert means["σ_y"] == pytest.approx(1, abs=0.05)
+    assert effect[truth > 0.3].mean() == pytest.approx(truth[truth > 0.3].mean(), rel=0.1)
 
 
 @pytest.mark.parametrize("method", ["bios", "sbiosimp"])

@@ -190,7 +190,8 @@ class Published:
             squares += part.squares
             eta_squares += part.eta_squares
         state.squares = squares
-        if state.passes:
+        # η is 0 in the first pass, so a σ_η drawn there is near 0 and keeps η so. The authors' figures need that.
+        if state.passes or settings.variant == "authors":
             coefficients = state.coefficients.astype(float)
             misfit = (coefficients * (self._fixed.gram @ coefficients - 2 * state.design_sums)).sum(axis=(1, 2))
             rng = np.random.default_rng([settings.seed, _PASS_VARIANCES, state.passes])
