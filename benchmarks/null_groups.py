@@ -15,7 +15,7 @@ import numpy as np
 import pandas as pd
 from scipy import ndimage
 
-from sbios_engine import fit, permutation_test
+from sbios_engine import InputError, fit, permutation_test
 
 SHAPE = (20, 24, 18)
 KINDS = ("twins", "visits", "few", "unequal", "quiet", "one-sample")
@@ -72,19 +72,25 @@ def main() -> None:
     given = parser.parse_args()
     for kind in [*given.kinds, *["paired"] * bool(given.paired)]:
         counts: Counter[tuple[str, str]] = Counter()
+        refused = 0
         for seed in range(given.repeats):
             rng = np.random.default_rng(seed)
             table, options = paired(given.paired, rng) if kind == "paired" else cohort(kind, rng)
             options |= {"method": "mua", "noise_model": "fitted", "select": "calibrated", "seed": seed}
             with tempfile.TemporaryDirectory() as folder:
-                fit(table, out=folder, workers=given.workers, **options)
+                try:
+                    fit(table, out=folder, workers=given.workers, **options)
+                except InputError as error:
+                    print(f"{kind}, seed {seed} was refused: {error}")
+                    refused += 1
+                    continue
                 for one in permutation_test(folder, permutations=100, workers=given.workers).each_exposure:
                     found = {name: p <= 0.05 for name, p in one.model.permuted[one.exposure].least_p.items()}
                     found = {"default": bool(one.selected.any()), "mua": one.values("q").min() <= 0.05} | found
                     counts.update({(one.exposure_name, rule): int(any_) for rule, any_ in found.items()})
         for name in dict.fromkeys(name for name, _ in counts):
             listed = ", ".join(f"{rule} {count}" for (own, rule), count in counts.items() if own == name)
-            print(f"{kind}, {name}: of {given.repeats}, {listed}", flush=True)
+            print(f"{kind}, {name}: of {given.repeats - refused}, {listed}", flush=True)
 
 
 if __name__ == "__main__":

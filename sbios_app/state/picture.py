@@ -82,7 +82,7 @@ class BrainPicture:
 
 
 def of_subject(painting: Painting, subject: str, imputed: np.ndarray) -> Painting:
-    caption = f"{painting.caption} · {np.count_nonzero(imputed):,} imputed voxels outlined in pink"
+    caption = f"{painting.caption} · {np.count_nonzero(imputed):,} imputed values outlined in pink"
     return replace(painting, title=f"Subject {subject}", caption=caption, outlined=imputed)
 
 

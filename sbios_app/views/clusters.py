@@ -84,7 +84,7 @@ class ClustersView(ResultView):
         clusters = result.clusters().set_index("cluster", drop=False)
         listed = clusters.dropna(axis=1, how="all") if len(clusters) else clusters
         listed = listed.astype({"vertex": float} if "vertex" in listed else {})
-        content = encode(listed, _HEADINGS, "No voxel is selected under this rule.")
+        content = encode(listed, _HEADINGS, result.worded("No voxel is selected under this rule."))
         return partial(self._draw, result, clusters, content, paint_layers(result, default_layers(result)[1:]))
 
     def _draw(self, result: Result, clusters: pd.DataFrame, content: str, paintings: list[Painting]) -> None:

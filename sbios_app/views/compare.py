@@ -45,7 +45,7 @@ class CompareView(View):
         self._runs = controls.chips("", "The runs to compare.", "Choose runs to compare…")
         rules = {"Each run's saved rule": ""} | {title: rule for rule, title in RULES.items()}
         self._rule = controls.select("", rules, "Select by one rule in all the runs, so that like is set against like.")
-        self._everywhere = controls.checkbox("Show unselected voxels too", "Draw each effect at every shared voxel.")
+        self._everywhere = controls.checkbox("Show what is unselected too", "Draw each effect at every shared voxel.")
         self._message = fill(Text(css_classes=["centre"]))
         self._scatter, self._bands, self._agreement = (
             charts.Chart(),
@@ -59,7 +59,9 @@ class CompareView(View):
         scatter = card("Effect against effect", "", self._coverage_key, self._scatter.layout, hint="A dot to a voxel.")
         hint = "Filling missing voxels with 0 loses effects where few subjects are observed."
         bands = card("Share selected, by observed proportion", "", self._run_key, self._bands.layout, hint=hint)
-        agreement = card("Agreement", "Over the voxels that all share. Click a pair to plot it.", fill(self._agreement))
+        agreement = card(
+            "Agreement", "Where all of the runs have a value. Click a pair to plot it.", fill(self._agreement)
+        )
         self._results = fill(column(*self._rows, fill(row(fill(scatter), fill(bands), fill(agreement)), 1.1)))
         top = row(
             Text(heading("Runs")),

@@ -71,7 +71,7 @@ class ConvergenceView(ResultView):
         self._verdict, self._chain_key, self._focus, self._error = Text(), Text(), Text(), Text()
         self._more = sized(entry("", "How many more draws each chain should make.", value="500"), "70px")
         self._draw_more = button("Draw more", "Go on from the last draw. Nothing drawn so far is lost.", self._extend)
-        self._table = TableWidget(caption="Mixing", searchable=True)
+        self._table = TableWidget(caption="Mixing", searchable=True, css_classes=["short-names"])
         self._table.on_pick(self._pick)
         self._trace = Lines("focus-trace", "Iteration")
         self._rhat, self._ess = Lines("rhat", "Draws a chain", dots=True), Lines("ess", "Draws a chain", dots=True)
@@ -83,7 +83,7 @@ class ConvergenceView(ResultView):
         traces = card("Traces", "", self._chain_key, self._traces, hint=hint)
         table = card("Mixing", "Regions are listed worst first. Click a row to examine it.", fill(self._table))
         focus = card("", "", self._focus, self._trace.layout, *self._diagnostics(), hint=hint)
-        self.layout = column(verdict, fill(row(fill(traces, 1.1), fill(focus, 1.5), sized(table, "350px"))))
+        self.layout = column(verdict, fill(row(fill(traces, 1.1), fill(focus, 1.5), sized(table, "max(350px, 23vw)"))))
         session.param.watch(lambda _: self._allow_more(), "frame")
 
     def _diagnostics(self) -> list[Any]:
@@ -163,5 +163,5 @@ def _remark(chains: Traced, quantity: Quantity, no_evidence: float) -> str:
     if draws.shape[1] == 1:
         return "With one chain there is no R-hat."
     if isinstance(quantity, int):
-        return f"The share of its voxels with an effect. The dashed line at {no_evidence:.2g} means no evidence."
+        return f"The share of it that has an effect. The dashed line at {no_evidence:.2g} means no evidence."
     return "One line a chain, with warm-up shaded."

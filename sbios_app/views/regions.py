@@ -23,7 +23,7 @@ RLAR_HINT = (
     "RLAR: the share of a region's voxels that have an effect. Near the dashed line there is no evidence. "
     "A focal effect in a large region has a low RLAR, so regions are ranked by evidence."
 )
-RLAR_MEANING = "RLAR, the region-level activation rate, is the share of a region's voxels that have an effect."
+RLAR_MEANING = "RLAR, the region-level activation rate, is the share of a region that has an effect."
 RLAR_AXIS = "RLAR (dashed line: no evidence)"
 _HEADINGS = (
     Heading("name", "Region"),
@@ -69,7 +69,8 @@ class RegionsView(ResultView):
         names, regions = result.model.space.region_names, result.regions().reset_index(drop=True)
         sampled = result.sampled
         listed = regions.iloc[result.region_order]
-        content = encode(listed if sampled else listed.dropna(axis=1, how="all"), _HEADINGS)
+        headings = [heading.worded(result.worded) for heading in _HEADINGS]
+        content = encode(listed if sampled else listed.dropna(axis=1, how="all"), headings)
         chosen = [names.index(name) for name in self._chosen.value if name in names]
         histograms = rlar_histograms(result, chosen) if sampled else None
         paintings = paint_layers(result, default_layers(result)[1:])

@@ -150,15 +150,17 @@ def _details(frame: Frame) -> Markup:
         "Effect": result.units,
         "Adjusted for": ", ".join(settings.confounders) or "nothing",
         "Subjects": f"{len(model.subjects):,} used, {len(model.dropped_subjects):,} dropped",
-        "Voxels": f"{len(model.space.voxels):,} in {len(model.space.region_names):,} regions of {model.space.atlas}",
-        "Selected": f"{int(result.values('selected').sum()):,} voxels",
+        result.worded(
+            "Voxels"
+        ): f"{len(model.space.voxels):,} in {len(model.space.region_names):,} regions of {model.space.atlas}",
+        "Selected": result.worded(f"{int(result.values('selected').sum()):,} voxels"),
     }
     if model.indicators:
         about["Whole-brain p"] = number(result.whole_brain_p, 2)
     if result.sampled:
         about["Draws"] = f"{result.n_draws:,} × {settings.n_chains}"
     notes = [result.noise_text, result.rule_text, *model.notes]
-    notes += [f"Voxels left out, {reason}: {n:,}" for reason, n in model.dropped_voxels.items() if n]
+    notes += [result.worded(f"Voxels left out, {reason}: {n:,}") for reason, n in model.dropped_voxels.items() if n]
     if model.dropped_subjects:
         notes.append("Subjects dropped:" + listing(f"{name}: {why}" for name, why in model.dropped_subjects.items()))
     messages = [*(note(text, "warn") for text in result.warnings), note("\n".join(notes))]

@@ -3,7 +3,7 @@
 import json
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, ClassVar, Literal
 
 import pandas as pd
@@ -21,6 +21,9 @@ class Heading:
     title: str
     style: int | Literal["text", "count", "percent", "number"] = "text"
     hint: str = ""
+
+    def worded(self, reword: Callable[[str], str]) -> "Heading":
+        return replace(self, title=reword(self.title), hint=reword(self.hint))
 
 
 def choice(label: str, value: str, options: Sequence[str]) -> dict[str, Any]:

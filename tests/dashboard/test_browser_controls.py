@@ -91,7 +91,7 @@ def test_a_clusters_peaks_then_the_subjects_and_a_refit_without_one(open_tab, ru
     expect(tab.rows("Subjects' influence").filter(has_text=PARTLY_SEEN)).to_contain_text("71.4%")
     tab.rows("Subjects' influence").get_by_text("s5", exact=True).click()
     expect(tab.text("Subject s5")).to_be_visible()
-    expect(tab.text("640 imputed voxels")).to_be_visible()
+    expect(tab.text("640 imputed values")).to_be_visible()
     tab.field("Exclude s7").check()
     tab.button("Refit without 1 subject").click()
     expect(tab.text("mua · 39 subjects")).to_be_visible()

@@ -29,6 +29,8 @@ def test_a_click_on_the_surface_picks_a_vertex_of_that_side(open_tab, workspace)
     tab.type("x, mm", "-12, -18, 6")
     expect(tab.text("Thalamus left")).to_be_visible()
     assert tab.download("Save figure")[1].startswith(b"\x89PNG")
+    tab.go("Regions")
+    expect(tab.page.get_by_role("table", name="Regions", exact=True).locator("th").nth(1)).to_have_text("Grayordinates")
 
 
 def test_repeats_are_offered_as_groups_and_a_permutation_test_adds_its_rule(open_tab, workspace):

@@ -120,7 +120,7 @@ def test_more_maps_need_no_refit(open_tab, runs):
     assert shown(tab, "Percentage change") == pytest.approx(100 * LEFT_EFFECT / 109, abs=0.7)
     tab.field("Colour by").first.select_option(label="A subject's image")
     expect(tab.text(f"Subject {PARTLY_SEEN}")).to_be_visible()
-    expect(tab.text("640 imputed voxels")).to_be_visible()
+    expect(tab.text("640 imputed values")).to_be_visible()
     assert tab.data("brain-0-marks", "x0")
     tab.page.locator(".slim select").select_option(label="age")
     expect(tab.text("Effect: image units, per unit of age")).to_be_visible()
