@@ -26,7 +26,10 @@ _LABELS = {
     "out": "Save in",
     "warmup": "Warm-up",
     "pip_threshold": "PIP threshold",
-} | {name: name.capitalize() for name in ("overwrite", "workers", "subjects", "noise", "observed", "size")}
+} | {
+    name: name.capitalize()
+    for name in ("overwrite", "workers", "subjects", "noise", "observed", "size", "overlay", "permutations")
+}
 _FLAG = re.compile(
     r"(?<![^\s(])--(?P<name>[a-z]+(?:-[a-z]+)*)(?P<value> (?:none|plain|auto|value|missing|point|comma|aal)\b)?"
 )

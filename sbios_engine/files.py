@@ -85,9 +85,8 @@ def lock_folder(folder: Path, field: str = "out") -> BaseFileLock:
         folder.mkdir(parents=True, exist_ok=True)
         kind, path = (FileLock, folder / LOCK) if _has_locks(folder) else (SoftFileLock, marker)
         lock = kind(path, thread_local=False)
-        lock.acquire(
-            timeout=_PAUSES[2] if path == marker else 0
-        )  # one try clears a dead holder's, and the next takes it
+        # One try clears a dead holder's marker, and the next takes it.
+        lock.acquire(timeout=_PAUSES[2] if path == marker else 0)
     except Timeout:
         cause = f"Another process is writing to {folder}. Wait for it, or use another folder."
         if path == marker:

@@ -145,14 +145,12 @@ def _details(frame: Frame) -> Markup:
     typed = command(settings.command(str(frame.run.folder)))
     if result is None:
         return typed
-    model = result.model
+    model, space = result.model, result.model.space
     about = {
         "Effect": result.units,
         "Adjusted for": ", ".join(settings.confounders) or "nothing",
         "Subjects": f"{len(model.subjects):,} used, {len(model.dropped_subjects):,} dropped",
-        result.worded(
-            "Voxels"
-        ): f"{len(model.space.voxels):,} in {len(model.space.region_names):,} regions of {model.space.atlas}",
+        result.worded("Voxels"): f"{len(space.voxels):,} in {len(space.region_names):,} regions of {space.atlas}",
         "Selected": result.worded(f"{int(result.values('selected').sum()):,} voxels"),
     }
     if model.indicators:
