@@ -1,5 +1,6 @@
 """From a kernel to the few smooth functions that span a block."""
 
+import hashlib
 import itertools
 import math
 from collections.abc import Callable
@@ -15,6 +16,9 @@ from sbios_engine.settings import Settings
 _MOST_HERMITE_ENTRIES = 150_000_000
 _CLEAR_EVIDENCE = 3.0  # a likelihood ratio of 20
 _SMALLEST_EIGENVALUE = 1e-5  # of the largest: below this, float32 eigenvectors are noise
+_MOST_SOLVED = 16
+
+Solved = dict[bytes, tuple[np.ndarray, np.ndarray]]  # one fit's latest bases, by the hash of their kernel's matrix
 
 
 @compiled()
@@ -36,12 +40,23 @@ def leading_eigenpairs(matrix: np.ndarray, settings: Settings) -> tuple[np.ndarr
     return np.array(vectors[:, :count], order="F"), values[:count].copy()
 
 
+def _solved_once(matrix: np.ndarray, settings: Settings, solved: Solved) -> tuple[np.ndarray, np.ndarray]:
+    """Tiles of one shape often have one kernel too."""
+    key = hashlib.sha256(np.ascontiguousarray(matrix).data).digest()
+    if (basis := solved.get(key)) is None:
+        if len(solved) >= _MOST_SOLVED:
+            solved.clear()
+        basis = solved[key] = leading_eigenpairs(matrix, settings)
+    return basis
+
+
 def stationary_basis(
     kernel_for: Callable[[Settings], tuple[Kernel, np.ndarray]],
     scores: np.ndarray,
     prior: np.ndarray,
     voxel_mm: float,
     settings: Settings,
+    solved: Solved,
 ) -> tuple[Kernel, np.ndarray, np.ndarray]:
     """A block's kernel, Q and λ. `scores` (E, m) are the exposures' voxelwise z, and `prior` (m,) is π.
 
@@ -49,10 +64,10 @@ def stationary_basis(
     edges, so the range is then halved for as long as the scores clearly favour that.
     """
     kernel, matrix = kernel_for(settings)
-    basis = leading_eigenpairs(matrix, settings)
+    basis = _solved_once(matrix, settings, solved)
     while settings.rho is None and kernel.share == 0 and kernel.rho > 2 * voxel_mm:
         shorter, matrix = kernel_for(settings.replace(rho=kernel.rho / 2))
-        finer = leading_eigenpairs(matrix, settings)
+        finer = _solved_once(matrix, settings, solved)
         if _log_evidence(scores, prior, *finer) < _log_evidence(scores, prior, *basis) + _CLEAR_EVIDENCE:
             break
         kernel, basis = shorter, finer

@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 
 from sbios_engine.basis.block import Block
-from sbios_engine.basis.eigen import hermite_basis, hermite_kernel, stationary_basis
+from sbios_engine.basis.eigen import Solved, hermite_basis, hermite_kernel, stationary_basis
 from sbios_engine.basis.kernels import Correlogram, fit_kernel
 from sbios_engine.settings import Settings
 
@@ -23,7 +23,7 @@ class BlockTask:
     prior: np.ndarray  # (size,) π
 
 
-def fit_block(settings: Settings, voxel_mm: float, task: BlockTask) -> Block:
+def fit_block(settings: Settings, voxel_mm: float, solved: Solved, task: BlockTask) -> Block:
     hermite = settings.kernel == "hermite"
     # The Hermite kernel is not fitted: a sample of voxels is enough to show how well it suits the data.
     voxels = slice(None, None, -(-len(task.points) // 1000)) if hermite else slice(None)
@@ -33,7 +33,7 @@ def fit_block(settings: Settings, voxel_mm: float, task: BlockTask) -> Block:
         kernel = hermite_kernel(task.points, kernel_for(settings)[0], settings)
         vectors, eigenvalues = hermite_basis(task.points, settings)
     else:
-        kernel, vectors, eigenvalues = stationary_basis(kernel_for, task.z, task.prior, voxel_mm, settings)
+        kernel, vectors, eigenvalues = stationary_basis(kernel_for, task.z, task.prior, voxel_mm, settings, solved)
     return Block(task.start, task.start + len(task.points), vectors, eigenvalues, kernel)
 
 

@@ -174,7 +174,7 @@ def _fit_blocks(
         for at in parts
     ]
     return tuple(
-        pool.stage("Fitting the smooth basis", report, partial(fit_block, settings, space.grid.step_mm), tasks)
+        pool.stage("Fitting the smooth basis", report, partial(fit_block, settings, space.grid.step_mm, {}), tasks)
     )
 
 

@@ -7,6 +7,7 @@ from scipy.spatial.distance import cdist
 
 from sbios_engine import InputError, Settings
 from sbios_engine.basis.eigen import hermite_basis, leading_eigenpairs
+from sbios_engine.basis.fitting import BlockTask, fit_block
 from sbios_engine.basis.kernels import Correlogram, correlation, fit_kernel
 from sbios_engine.space.partition import arrange, split
 
@@ -21,6 +22,18 @@ def fitted(points, covariance, observed_share=1.0, **options):
     observed = rng.random(values.shape) < np.where(points[:, :1] < 8, observed_share, 1)
     noise = Correlogram.of(points, (values * observed).T.astype(np.float32), observed.sum(axis=1), 2.0)
     return fit_kernel(noise, 2.0, Settings(**options))
+
+
+def test_blocks_share_a_basis_only_where_their_kernels_are_the_same():
+    def block(points, solved):
+        nulls = np.random.default_rng(0).standard_normal((20, len(points)), np.float32)
+        ones = np.ones(len(points))
+        return fit_block(Settings(rho=6, nu=1), 2.0, solved, BlockTask(0, points, nulls, ones, nulls[:1], ones / 2))
+
+    solved = {}
+    first, moved, other = (block(points, solved) for points in (box(4, 4, 3), box(4, 4, 3) + 50, box(8, 3, 2)))
+    assert moved.vectors is first.vectors
+    np.testing.assert_array_equal(other.vectors, block(box(8, 3, 2), {}).vectors)
 
 
 def test_matern_closed_forms():
