@@ -33,8 +33,18 @@ class Calibration:
 
     def selected(self, space: Space, alpha: float) -> np.ndarray:
         """Voxels that pass, in clusters that hold a peak which passes. The whole-brain test is the caller's."""
-        clusters = space.components(self._q <= MARGIN * alpha)
-        return (clusters > 0) & np.isin(clusters, clusters[self.peak_q <= alpha])
+        if (found := self._latest.get((space, alpha))) is None:
+            clusters = space.components(self._q <= MARGIN * alpha)
+            found = (clusters > 0) & np.isin(clusters, clusters[self.peak_q <= alpha])
+            found.flags.writeable = False
+            self._latest.clear()
+            self._latest[space, alpha] = found
+        return found
+
+    @cached_property
+    def _latest(self) -> dict[tuple[Space, float], np.ndarray]:
+        """The last selection, which every snapshot of a live run asks for again."""
+        return {}
 
     @cached_property
     def _q(self) -> np.ndarray:
