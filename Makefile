@@ -7,8 +7,9 @@ BIN := .venv/bin
 app: install
 	$(BIN)/sbios app $(ARGS)
 
+# Left to itself, xdist starts the files with the fewest tests last, and those are the slowest.
 test: .venv/dev-installed
-	$(BIN)/python -m pytest -n 2 --dist loadfile $(ARGS)
+	$(BIN)/python -m pytest -n 2 --dist loadfile --no-loadscope-reorder $(ARGS)
 
 lint: .venv/dev-installed
 	$(BIN)/ruff check .
