@@ -1,13 +1,13 @@
 """Every option of a run, declared once. The command line, the form and summary.json are made from this."""
 
-from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal, Self
 
 from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_validator
 
+from sbios_engine import typed
 from sbios_engine.errors import InputError
 from sbios_engine.methods import DEFAULT_METHOD, METHODS, Method, NoiseModel, Rule, methods_where
-from sbios_engine.typed import GammaPrior, Location, Names, NumberOrText, Pair, as_text, fit_command, flag, pair_of
+from sbios_engine.typed import Connectivity, GammaPrior, Location, Names, NumberOrText, Pair, as_text, flag
 
 if TYPE_CHECKING:
     MethodName = str
@@ -107,6 +107,12 @@ class Settings(BaseModel):
     mask: Location | None = _option(None, "Regions", "Analyse only the voxels in this mask.")
     min_coverage: float = _option(
         0.5, "Regions", "Analyse the voxels observed in more than this share of subjects.", ge=0, lt=1
+    )
+    connectivity: Connectivity = _option(
+        "auto",
+        "Regions",
+        "Which voxels are neighbours in clusters and TFCE: the 6 that share a face, or all 26. "
+        "By default 26 on a white-matter skeleton, and 6 otherwise.",
     )
 
     kernel: Literal["matern", "squared-exponential", "hermite"] = _option(
@@ -271,17 +277,12 @@ class Settings(BaseModel):
         `images` and `masks` are left as typed: they are relative to the table.
         """
         moved = {name: path for name, path in self.paths().items() if name not in ("images", "masks")}
-        return self.replace(
-            **{
-                name: ",".join(str(Path(one).expanduser().absolute()) for one in pair_of(path))
-                for name, path in moved.items()
-            }
-        )
+        return self.replace(**{name: typed.absolute(path) for name, path in moved.items()})
 
     def command(self, out: str | None = None) -> str:
         """The matching `sbios fit` command, quoted for a POSIX shell."""
         options = self.changed()
-        return fit_command(options.pop("table", "TABLE"), options, out or "DIR")
+        return typed.fit_command(options.pop("table", "TABLE"), options, out or "DIR")
 
     @property
     def offers(self) -> Method:

@@ -3,7 +3,8 @@
 import os
 import re
 import shlex
-from typing import Annotated, Any
+from pathlib import Path
+from typing import Annotated, Any, Literal
 
 from pydantic import BeforeValidator, Field
 
@@ -26,6 +27,11 @@ def _number_or_text(value: Any) -> Any:
         return _text(value)
 
 
+def _neighbours(value: Any) -> Any:
+    return {"6": "faces", "26": "corners"}.get(str(value), value)
+
+
+Connectivity = Annotated[Literal["auto", "faces", "corners"], BeforeValidator(_neighbours)]
 Names = Annotated[tuple[str, ...], BeforeValidator(_split)]
 Pair = Annotated[tuple[float, float], BeforeValidator(_split)]
 Positive = Annotated[float, Field(gt=0)]
@@ -39,6 +45,11 @@ def pair_of(path: str) -> list[str]:
     parts = path.split(",")
     paired = len(parts) == 2 and all(parts) and not parts[1].isdigit() and not os.path.lexists(path)
     return parts if paired and os.path.isfile(os.path.expanduser(parts[0])) else [path]  # noqa: PTH111, PTH113
+
+
+def absolute(path: str) -> str:
+    """`path`, or each of LEFT,RIGHT, as it holds from any working folder."""
+    return ",".join(str(Path(one).expanduser().absolute()) for one in pair_of(path))
 
 
 def as_text(value: Any) -> str:
