@@ -6,6 +6,7 @@ import numpy as np
 from scipy import special
 
 from sbios_app.wording import measure, number
+from sbios_engine.inputs.atlases.places import place_names
 from sbios_engine.posterior.result import Result
 
 OUTSIDE = "Outside the analysis mask"
@@ -19,10 +20,11 @@ class Readout:
 
 
 def warm(result: Result) -> None:
-    """Work out the maps that `read_voxel` uses, so that the event loop need not."""
+    """Work out the maps and names that `read_voxel` uses, so that the event loop need not."""
     for name in ("pip", "effect", "effect_sd", "selected", "coverage", "t", "q", "truth"):
         if name in result.map_names:
             result.values(name)
+    place_names(result.model.space, result.model.space.region_starts)
 
 
 def read_voxel(result: Result, position: int | None) -> Readout:
@@ -52,7 +54,7 @@ def read_voxel(result: Result, position: int | None) -> Readout:
     facts["Coverage"] = f"{value('coverage'):.0%}"
     if "truth" in result.map_names:
         facts["True effect"] = measure(value("truth"))
-    return Readout(space.region_names[space.region[position]], facts, draws)
+    return Readout(place_names(space, np.array([position]))[0], facts, draws)
 
 
 def coordinates(mm: np.ndarray) -> list[str]:

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 
 from sbios_engine.calibrate.permutation import Permuted
+from sbios_engine.inputs.atlases.places import place_names
 from sbios_engine.space.space import Space
 
 PEAKS_APART_MM, MOST_PEAKS = 12.0, 32
@@ -24,7 +25,7 @@ def label_clusters(space: Space, effect: np.ndarray, selected: np.ndarray) -> np
 def cluster_table(
     space: Space, labels: np.ndarray, effect: np.ndarray, strength: np.ndarray, pip: np.ndarray | None
 ) -> pd.DataFrame:
-    """The peak is the voxel with the greatest `strength`, and `region` is the peak's."""
+    """The peak is the voxel with the greatest `strength`, and `region` is the peak's place."""
     members = np.flatnonzero(labels)
     members = members[np.lexsort((-strength[members], labels[members]))]
     numbers, first, sizes = np.unique(labels[members], return_index=True, return_counts=True)
@@ -36,7 +37,7 @@ def cluster_table(
             "size": sizes,
             **{name: np.bincount(labels[members], each)[1:] for name, each in extents.items()},
             **space.grid.places(space.voxels[peaks]),
-            "region": pd.array([space.region_names[r] for r in space.region[peaks]], dtype=object),
+            "region": pd.array(place_names(space, peaks), dtype=object),
             "peak_effect": effect[peaks],
             "mean_effect": np.bincount(labels, effect)[1:] / sizes,
             "peak_pip": np.full(len(peaks), np.nan) if pip is None else pip[peaks],
@@ -70,7 +71,7 @@ def peak_table(
         {
             "cluster": labels[peaks],
             **space.grid.places(space.voxels[peaks]),
-            "region": pd.array([space.region_names[r] for r in space.region[peaks]], dtype=object),
+            "region": pd.array(place_names(space, peaks), dtype=object),
             "strength": strength[peaks],
             "effect": effect[peaks],
             "pip": np.full(len(peaks), np.nan) if pip is None else pip[peaks],
@@ -79,17 +80,20 @@ def peak_table(
 
 
 def region_shares(space: Space, labels: np.ndarray) -> pd.DataFrame:
-    """How each cluster divides between regions, largest part first."""
-    count, members = len(space.region_names), labels > 0
-    pairs, sizes = np.unique(labels[members] * count + space.region[members], return_counts=True)
+    """How each cluster divides between places, largest part first. All that is near one region counts as one."""
+    members = np.flatnonzero(labels)
+    # With no cluster, no voxel need be named.
+    place, names = pd.factorize(place_names(space, np.arange(len(labels)) if len(members) else members))
+    count = len(names)
+    pairs, sizes = np.unique(labels[members] * count + place[members], return_counts=True)
     order = np.lexsort((-sizes, pairs // count))
     (cluster, region), sizes = np.divmod(pairs[order], count), sizes[order]
     return pd.DataFrame(
         {
             "cluster": cluster,
-            "region": pd.array([space.region_names[r] for r in region], dtype=object),
+            "region": pd.array(names[region], dtype=object),
             "size": sizes,
             "share_of_cluster": sizes / np.bincount(labels)[cluster],
-            "share_of_region": sizes / space.region_sizes[region],
+            "share_of_region": sizes / np.bincount(place)[region],
         }
     )

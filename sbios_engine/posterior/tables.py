@@ -3,8 +3,10 @@
 import numpy as np
 import pandas as pd
 
+from sbios_engine.inputs.atlases.places import place_names
 from sbios_engine.model import Model
 from sbios_engine.posterior.types import Posterior
+from sbios_engine.space.space import Space
 
 
 def region_table(
@@ -38,9 +40,22 @@ def region_table(
         medians = pd.Series(change[selected]).groupby(space.region[selected]).median()
         columns["percent_change"] = medians.reindex(range(count)).to_numpy()
     columns |= dict(zip(("p_corrected", "rhat", "ess"), tests, strict=True))
-    parts = np.split(strength, space.region_starts[1:])
-    peaks = space.region_starts + [int(part.argmax()) for part in parts]
-    return pd.DataFrame(columns | space.grid.places(space.voxels[peaks]))
+    peaks = _region_peaks(space, strength)
+    columns |= space.grid.places(space.voxels[peaks])
+    places = place_names(space, peaks)
+    if places.tolist() != list(space.region_names):
+        columns["peak_region"] = pd.array(places, dtype=object)
+    return pd.DataFrame(columns)
+
+
+def leading_places(space: Space, order: np.ndarray, strength: np.ndarray, selected: np.ndarray) -> list[str]:
+    """The place of the strongest selected voxel in each region that has one, in `order` and with no repeats."""
+    peaks = _region_peaks(space, np.where(selected, strength, -1))[order]
+    return list(dict.fromkeys(place_names(space, peaks[selected[peaks]])))
+
+
+def _region_peaks(space: Space, strength: np.ndarray) -> np.ndarray:
+    return space.region_starts + [int(part.argmax()) for part in np.split(strength, space.region_starts[1:])]
 
 
 def kernel_table(model: Model) -> pd.DataFrame:

@@ -11,6 +11,7 @@ from sbios_engine.errors import InputError
 from sbios_engine.inputs.atlases.mni import template_brain, why_not_mni
 from sbios_engine.inputs.atlases.parcellations import Parcellation, aal, harvard_oxford, read_parcellation
 from sbios_engine.inputs.atlases.region_names import find_names, read_names
+from sbios_engine.inputs.atlases.tiles import OUTSIDE_AAL, TILE_VOXELS, TILES, tile_outside_aal, tile_the_grid
 from sbios_engine.inputs.images.files import image_stem
 from sbios_engine.inputs.images.geometry import describe, resample_nearest, same_grid
 from sbios_engine.inputs.images.reading import MASK_THRESHOLD, read_own_grid
@@ -21,12 +22,10 @@ from sbios_engine.inputs.tables.table import expand_home
 from sbios_engine.scope import ANYWHERE, Scope
 from sbios_engine.settings import BUILT_IN_ATLASES, Settings
 from sbios_engine.space.grid import MNI, Grid
-from sbios_engine.space.partition import split
 
-TILE_VOXELS = 1000
-TILES = "tiles"  # the name of the atlas that --atlas none gives
-PATCHES = "patches"  # the same on a surface
-OUTSIDE_AAL = "(outside AAL)"
+__all__ = ["OUTSIDE_AAL", "PATCHES", "TILES", "TILE_VOXELS", "Atlas", "load_atlas", "unique_names"]
+
+PATCHES = "patches"  # the name of the atlas that --atlas none gives on a surface
 
 _MARGIN_MM = 6.0  # around the data of a few images, to hold those of the rest
 _MOST_CUT = 0.05  # of --mask, that a chosen atlas may leave out with only a note
@@ -54,12 +53,15 @@ def load_atlas(
     zeros_missing: bool = True,
 ) -> Atlas:
     """The atlas that the settings ask for. `observed` (bool, grid.shape) is where some images are not 0 or missing."""
-    against = why_not_mni(grid, observed)
     choice = settings.atlas
     notes: list[str] = []
     warnings: list[str] = []
     if settings.labels and choice in BUILT_IN_ATLASES:
         raise InputError("--labels names the regions of an atlas file. Give that file with --atlas.", "labels")
+    # Where 0 is a value, as for lesions, a few images don't show where the data are.
+    outline = observed if zeros_missing else None
+    inside = _read_mask(settings.mask, grid, outline, scope, notes, warnings) if settings.mask else None
+    against = why_not_mni(grid, observed, inside)
     if choice == "auto" and against:
         choice = "none"
         (warnings if grid.code == MNI and "field of view" not in against else notes).append(
@@ -80,12 +82,9 @@ def load_atlas(
         and observed.mean() > 0.9
     ):
         notes.append("The images have values outside the brain too. To leave those out, give --mask or --atlas aal.")
-    # Where 0 is a value, as for lesions, a few images don't show where the data are.
-    outline = observed if zeros_missing else None
-    inside = _read_mask(settings.mask, grid, outline, scope, notes, warnings) if settings.mask else None
     if choice == "none":
-        labels = _tiles(grid.shape)
-        name, names = TILES, {value: f"Tile {value}" for value in range(1, labels.max() + 1)}
+        name = TILES
+        labels, names = tile_the_grid(grid, against is None, inside)
     else:
         name, source = _parcellation(choice, settings, scope, warnings)
         labels = resample_nearest(source.labels, source.grid, grid, 0).astype(np.int32)
@@ -120,15 +119,10 @@ def _around(observed: np.ndarray | None, grid: Grid) -> np.ndarray:
 
 
 def _tile_the_rest(labels: np.ndarray, names: dict[int, str], wanted: np.ndarray, grid: Grid) -> None:
-    """Each tile is named for the region that is nearest to most of it."""
-    from scipy import ndimage
-
-    rest, last = np.flatnonzero(wanted & (labels == 0)), max(names)
-    nearest = ndimage.distance_transform_edt(labels == 0, grid.spacing, return_distances=False, return_indices=True)
-    beside = labels[tuple(nearest.reshape(3, -1)[:, rest])]
-    for number, part in enumerate(split(grid.to_mm(rest), TILE_VOXELS) if len(rest) else [], 1):
-        np.put(labels, rest[part], last + number)
-        names[last + number] = f"Tile {number} near {names.get(int(np.bincount(beside[part]).argmax()))} {OUTSIDE_AAL}"
+    rest, last = wanted & (labels == 0), max(names)
+    tiles, tile_names = tile_outside_aal(grid, rest)
+    labels[rest] = last + tiles[rest]
+    names |= {last + number: name for number, name in tile_names.items()}
 
 
 def _values(labels: np.ndarray) -> set[int]:
@@ -169,16 +163,6 @@ def unique_names(names: dict[int, str]) -> dict[int, str]:
     while len(counts := Counter(names.values())) < len(names):
         names = {value: f"{name} ({value})" if counts[name] > 1 else name for value, name in names.items()}
     return names
-
-
-def _tiles(shape: tuple[int, ...]) -> np.ndarray:
-    """Near-cubic boxes over the whole grid: a few sample images can't show that a voxel is empty for everybody."""
-    parts, budget = [1, 1, 1], TILE_VOXELS
-    for done, axis in enumerate(np.argsort(shape, kind="stable")):
-        parts[axis] = math.ceil(shape[axis] / int(budget ** (1 / (3 - done)) + 1e-9))
-        budget //= math.ceil(shape[axis] / parts[axis])
-    i, j, k = np.ix_(*(np.arange(n) * count // n for n, count in zip(shape, parts, strict=True)))
-    return ((i * parts[1] + j) * parts[2] + k + 1).astype(np.int32)
 
 
 def _check_overlap(name: str, source: Parcellation, grid: Grid, observed: np.ndarray | None) -> list[str]:
