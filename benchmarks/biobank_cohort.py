@@ -14,6 +14,7 @@ import numpy as np
 from sbios_engine.files import image_bytes, write_atomic
 from sbios_engine.inputs.atlases.atlas import Atlas
 from sbios_engine.inputs.tables.table import read_table
+from sbios_engine.ledger import Ledger
 from sbios_engine.pool import Pool
 from sbios_engine.settings import Settings
 from sbios_engine.simulate.anatomy import Anatomy
@@ -63,7 +64,7 @@ def write_cohort(folder: Path, subjects: int) -> Settings:
     families = simulation.table.assign(family=np.arange(subjects) // 2)
     table, defaults = read_table(families, Settings()), Settings()
     cohorts.publish(
-        folder,
+        Ledger(folder, "cohort"),
         layout,
         table,
         {"identities": {}, "stamps": {}, "table": {}},

@@ -13,9 +13,11 @@ import pandas as pd
 from nibabel.spatialimages import SpatialImage
 
 from sbios_engine.errors import InputError, SbiosError
-from sbios_engine.files import image_bytes, write_atomic
+from sbios_engine.files import image_bytes
+from sbios_engine.folder.names import INPUTS
 from sbios_engine.folder.reader import RunReader
 from sbios_engine.inputs.images.headers import unit_of
+from sbios_engine.ledger import Ledger
 from sbios_engine.posterior.result import Result
 from sbios_engine.run import subjects as imputing
 from sbios_engine.run.handle import RunHandle
@@ -55,7 +57,7 @@ def start(
             overwrite=overwrite,
             workers=workers,
             scheduler=scheduler,
-            before=lambda _: _write_maps(maps),
+            inputs=maps,
         )
     except BaseException:
         if not out:
@@ -72,10 +74,15 @@ def fit(table: Location | pd.DataFrame, **options: Any) -> Result:
 
 
 def resume(
-    folder: Location, *, draws: int | None = None, workers: int | None = None, scheduler: str | None = None
+    folder: Location,
+    *,
+    draws: int | None = None,
+    cohort: Location | None = None,
+    workers: int | None = None,
+    scheduler: str | None = None,
 ) -> Result:
     """Finish a stopped or crashed run, with `draws` more per chain than it had planned."""
-    return _wait(relaunch(folder, draws=draws, workers=workers, scheduler=scheduler))
+    return _wait(relaunch(folder, draws=draws, cohort=cohort, workers=workers, scheduler=scheduler))
 
 
 def open_run(folder: Location) -> Result:
@@ -97,7 +104,7 @@ def prepare(
     """Read the images once into `out`, which can then be given to `fit` in place of the table."""
     with tempfile.TemporaryDirectory(prefix="sbios-") as scratch:
         settings, frame, maps = _settings(table, Path(scratch), options)
-        _write_maps(maps)
+        Ledger(Path(scratch), "run").write(maps)
         return prepare_only(settings, Path(out), frame, overwrite, workers, scheduler).folder
 
 
@@ -106,28 +113,37 @@ def compare(runs: Mapping[str, Result | Location]) -> comparing.Comparison:
     return comparing.compare({name: run if isinstance(run, Result) else open_run(run) for name, run in runs.items()})
 
 
-def null_check(folder: Location, *, repeats: int = 5, workers: int | None = None) -> pd.DataFrame:
+def null_check(
+    folder: Location, *, repeats: int = 5, cohort: Location | None = None, workers: int | None = None
+) -> pd.DataFrame:
     """How much a run's method selects when its exposure is shuffled."""
-    return checks.null_check(folder, repeats=repeats, workers=workers)
+    return checks.null_check(folder, repeats=repeats, cohort=cohort, workers=workers)
 
 
-def sensitivity(folder: Location, *, workers: int | None = None) -> pd.DataFrame:
+def sensitivity(folder: Location, *, cohort: Location | None = None, workers: int | None = None) -> pd.DataFrame:
     """Each region's RLAR under other priors and bases, and in each half of the subjects."""
-    return checks.sensitivity(folder, workers=workers)
+    return checks.sensitivity(folder, cohort=cohort, workers=workers)
 
 
 def permutation_test(
-    folder: Location, *, permutations: int = PERMUTATIONS, workers: int | None = None, scheduler: str | None = None
+    folder: Location,
+    *,
+    permutations: int = PERMUTATIONS,
+    cohort: Location | None = None,
+    workers: int | None = None,
+    scheduler: str | None = None,
 ) -> Result:
     """Add family-wise corrected p, by voxel, TFCE and cluster mass, to a run's folder. It goes on where it stopped."""
-    return checks.permutation_test(folder, permutations=permutations, workers=workers, scheduler=scheduler)
+    return checks.permutation_test(
+        folder, permutations=permutations, cohort=cohort, workers=workers, scheduler=scheduler
+    )
 
 
-def completed_image(folder: Location, subject: str) -> tuple[Any, Any]:
+def completed_image(folder: Location, subject: str, *, cohort: Location | None = None) -> tuple[Any, Any]:
     """A subject's image with its missing voxels imputed, and a map that is 1 at those voxels."""
     result = open_run(folder)
     space = result.model.space
-    values, imputed = imputing.completed_image(folder, result, subject)
+    values, imputed = imputing.completed_image(folder, result, subject, moved=cohort)
     return space.image(values), space.image(imputed)
 
 
@@ -162,7 +178,7 @@ def _wait(handle: RunHandle) -> Result:
 
 def _settings(
     table: Location | pd.DataFrame, folder: Path, options: dict[str, Any]
-) -> tuple[Settings, pd.DataFrame | None, dict[Path, bytes]]:
+) -> tuple[Settings, pd.DataFrame | None, dict[str, bytes]]:
     """Maps that were given in memory become files in the run's folder, so that the run can be resumed."""
     maps, options = {}, dict(options)
     for name in PATH_FIELDS:
@@ -170,14 +186,8 @@ def _settings(
             copy = nib.Nifti1Image(image.get_fdata(caching="unchanged", dtype="f4"), image.affine)
             copy.header.set_xyzt_units(unit_of(image.header))
             data = image_bytes(copy)
-            options[name] = folder / "inputs" / f"{name}-{digest(data)[:8]}.nii.gz"
-            maps[options[name]] = data
+            file = f"{INPUTS}/{name}-{digest(data)[:8]}.nii.gz"
+            options[name], maps[file] = folder / file, data
     if isinstance(table, pd.DataFrame):
         return Settings(**options), table.copy(), maps
     return Settings(table=table, **options), None, maps
-
-
-def _write_maps(maps: dict[Path, bytes]) -> None:
-    for path, data in maps.items():
-        path.parent.mkdir(exist_ok=True)
-        write_atomic(path, data)

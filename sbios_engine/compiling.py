@@ -1,28 +1,56 @@
 """Numba's decorator, with a cache that suits a read-only installation."""
 
+import logging
 import os
 import stat
 import tempfile
 from collections.abc import Callable
 from contextlib import suppress
+from functools import cache
 from pathlib import Path
 from typing import Any, TypeVar
 
 import numba
+from numba.core.caching import FunctionCache
 
 F = TypeVar("F", bound=Callable[..., Any])
+
+
+class _ForgivingCache(FunctionCache):
+    """A cache that can't be written, as under a full quota, costs time and never the run."""
+
+    def save_overload(self, signature: Any, data: Any) -> None:
+        try:
+            super().save_overload(signature, data)
+        except OSError as error:
+            # The index is written first, and would point to code of an earlier release.
+            with suppress(OSError):
+                Path(self._cache_file._index_path).unlink()
+            _warn_once(self.cache_path, error.strerror)
+
+
+@cache
+def _warn_once(folder: str, reason: str | None) -> None:
+    logging.getLogger("sbios").warning(
+        "Warning: compiled code can't be kept in %s (%s), so every run compiles it again. "
+        "Free some space there, or set NUMBA_CACHE_DIR to another folder.",
+        folder,
+        reason,
+    )
 
 
 def compiled(**options: Any) -> Callable[[F], F]:
     """Compile without the GIL. The cache lies beside the source, at home, in the temporary folder or nowhere."""
 
     def decorate(function: F) -> F:
+        kernel = numba.njit(nogil=True, **options)(function)
         with suppress(RuntimeError):  # Numba found nowhere to write
-            return numba.njit(nogil=True, cache=True, **options)(function)
+            kernel._cache = _ForgivingCache(function)
+            return kernel
         with suppress(RuntimeError, OSError):
             numba.config.CACHE_DIR = str(_private_folder())  # type: ignore[attr-defined]
-            return numba.njit(nogil=True, cache=True, **options)(function)
-        return numba.njit(nogil=True, **options)(function)
+            kernel._cache = _ForgivingCache(function)
+        return kernel
 
     return decorate
 

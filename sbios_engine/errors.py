@@ -19,6 +19,10 @@ class RunError(SbiosError):
     """A run that began and could not go on: divergence, a full disk, a lost cluster."""
 
 
+class DiskFull(InputError, RunError):
+    """No room for the work, found before it began."""
+
+
 def listing(items: Iterable[str], most: int = 200) -> str:
     """Offenders as indented lines, to follow a sentence that ends in a colon."""
     lines = list(items)

@@ -10,14 +10,14 @@ import secrets
 import tempfile
 import time
 from collections.abc import Iterator, Mapping
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, BinaryIO
 
 from filelock import BaseFileLock, FileLock, SoftFileLock, Timeout
 from isal import igzip
 
-from sbios_engine.errors import InputError, RunError
+from sbios_engine.errors import DiskFull, InputError, RunError
 
 if TYPE_CHECKING:
     import nibabel as nib
@@ -31,7 +31,7 @@ _PAUSES = (0.01, 0.05, 0.2, 0.5, 1, 1, 2)  # seconds
 @contextmanager
 def atomic_file(path: Path, durable: bool = True) -> Iterator[BinaryIO]:
     """A file that appears at `path` only once it is whole. `durable` also waits for the disk."""
-    temporary = path.with_name(f"{_TEMPORARY}{secrets.token_hex(6)}")
+    temporary = _temporary(path)
     try:
         with temporary.open("xb") as file:
             yield file
@@ -41,6 +41,10 @@ def atomic_file(path: Path, durable: bool = True) -> Iterator[BinaryIO]:
         _replace(temporary, path)
     finally:
         temporary.unlink(missing_ok=True)
+
+
+def _temporary(path: Path) -> Path:
+    return path.with_name(f"{_TEMPORARY}{secrets.token_hex(6)}")
 
 
 def _replace(source: Path, target: Path) -> None:
@@ -58,20 +62,27 @@ def write_atomic(path: Path, data: bytes, durable: bool = True) -> None:
         file.write(data)
 
 
-def write_together(files: Mapping[Path, bytes]) -> None:
-    """Write every file before renaming any, so that a full disk changes none. The last is renamed last."""
-    with ExitStack() as stack:
-        for path, data in reversed(list(files.items())):
-            path.parent.mkdir(parents=True, exist_ok=True)
-            file = stack.enter_context(atomic_file(path))
-            file.write(data)
-            file.flush()
-            os.fsync(file.fileno())
+def write_together(files: Mapping[Path, bytes], durable: bool = True) -> None:
+    """Write every file before renaming any, so that a full disk changes none. One is open at a time."""
+    written: dict[Path, Path] = {}
+    try:
+        for path, data in files.items():
+            written[path] = _temporary(path)
+            with written[path].open("xb") as file:
+                file.write(data)
+                if durable:
+                    file.flush()
+                    os.fsync(file.fileno())
+        for path, temporary in written.items():
+            _replace(temporary, path)
+    finally:
+        for temporary in written.values():
+            temporary.unlink(missing_ok=True)
 
 
 def remove_leftovers(folder: Path) -> None:
     """Delete the temporary files of a writer that was killed. Call it only with the folder locked."""
-    for path in folder.glob(f"{_TEMPORARY}*"):
+    for path in folder.glob(_TEMPORARY + "[0-9a-f]" * 12):
         path.unlink(missing_ok=True)
 
 
@@ -96,7 +107,8 @@ def lock_folder(folder: Path, field: str = "out") -> BaseFileLock:
             )
         raise InputError(cause, field) from None
     except OSError as error:
-        raise InputError(f"Can't write to {folder}: {error.strerror}. Choose another folder.", field) from None
+        kind_of_error = DiskFull if is_disk_full(error) else InputError
+        raise kind_of_error(f"Can't write to {folder}: {error.strerror}. Choose another folder.", field) from None
     remove_leftovers(folder)
     return lock
 
@@ -114,10 +126,26 @@ def _has_locks(folder: Path) -> bool:
     return True
 
 
+def is_disk_full(error: OSError) -> bool:
+    return error.errno in (errno.ENOSPC, getattr(errno, "EDQUOT", errno.ENOSPC), errno.EFBIG)
+
+
+@contextmanager
+def in_words(folder: Path) -> Iterator[None]:
+    """Turn a failed read or write in `folder` into an error in words."""
+    try:
+        yield
+    except OSError as error:
+        if isinstance(error, FileExistsError | NotADirectoryError | IsADirectoryError | PermissionError):
+            raise InputError(f"Can't use {error.filename or folder}: {error.strerror}.", "out") from error
+        raise explain(error, folder) from error
+
+
 def explain(error: OSError, folder: Path) -> RunError:
     """A failed read or write in words."""
-    if error.errno in (errno.ENOSPC, getattr(errno, "EDQUOT", errno.ENOSPC), errno.EFBIG):
-        problem = f"The disk is full, or over its quota, while writing to {folder}"
+    if is_disk_full(error):
+        where = Path(error.filename).parent if isinstance(error.filename, str) else folder
+        problem = f"The disk is full, or over its quota, while writing to {where}"
     else:
         problem = f"Can't read or write {error.filename or folder}: {error.strerror or error}"
     return RunError(f"{problem}. What was written earlier is whole, and the work can go on once this is mended.")

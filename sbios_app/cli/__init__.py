@@ -3,7 +3,9 @@
 import os
 import sys
 
-from sbios_engine.errors import InputError, SbiosError
+from sbios_engine.errors import InputError, RunError, SbiosError
+
+_BAD_PATHS = (FileNotFoundError, FileExistsError, NotADirectoryError, IsADirectoryError, PermissionError)
 
 
 def main() -> None:
@@ -17,7 +19,7 @@ def main() -> None:
         app(prog_name="sbios")
     except SbiosError as error:
         say(f"Error: {error}", error=True)
-        sys.exit(2 if isinstance(error, InputError) else 1)
+        sys.exit(2 if isinstance(error, InputError) and not isinstance(error, RunError) else 1)
     except OSError as error:
         say(f"Error: can't use {error.filename or 'a file'}: {error.strerror or error}.", error=True)
-        sys.exit(2)
+        sys.exit(2 if isinstance(error, _BAD_PATHS) else 1)

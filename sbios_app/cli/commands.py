@@ -7,7 +7,7 @@ from typing import Annotated, Any
 import typer
 
 from sbios_app.cli.figure import figure
-from sbios_app.cli.options import Out, Overwrite, RunFolder, Scheduler, Workers, given, with_settings
+from sbios_app.cli.options import Moved, Out, Overwrite, RunFolder, Scheduler, Workers, given, with_settings
 from sbios_app.cli.terminal import bars, say, say_table, watch
 from sbios_engine.errors import InputError
 from sbios_engine.settings import SUMMARY_OPTIONS, Settings, group_of
@@ -69,6 +69,7 @@ def fit(
 def resume(
     folder: RunFolder,
     draws: Annotated[int | None, typer.Option(help="Add this many draws to each chain.", metavar="N")] = None,
+    cohort: Moved = None,
     workers: Workers = None,
     scheduler: Scheduler = None,
 ) -> None:
@@ -76,7 +77,7 @@ def resume(
     from sbios_app.cli.summary import summarise
     from sbios_engine.run.launch import relaunch
 
-    watch(lambda: relaunch(folder, draws=draws, workers=workers, scheduler=scheduler), summarise)
+    watch(lambda: relaunch(folder, draws=draws, cohort=cohort, workers=workers, scheduler=scheduler), summarise)
 
 
 @app.command()
@@ -149,13 +150,20 @@ def report(
     """Write a run's report, as one self-contained HTML file."""
     from sbios_app.report.page import render_report
     from sbios_engine import open_run
-    from sbios_engine.files import write_atomic
+    from sbios_engine.exporting import export_files
+    from sbios_engine.files import in_words
+    from sbios_engine.folder.names import REPORT
+    from sbios_engine.folder.writer import open_ledger, write_result
 
-    if out is not None:
-        _require_free([out], overwrite)
-    path = out or folder / "report.html"
-    write_atomic(path, render_report(open_run(folder).using(**given(options)), folder).encode())
-    say(f"Wrote {path}")
+    if out is not None and out.exists() and not overwrite:
+        raise InputError(f"Already there: {out}. Choose another --out, or add --overwrite.")
+    page = render_report(open_run(folder).using(**given(options)), folder).encode()
+    if out is None or out.resolve() == (folder / REPORT).resolve():
+        with in_words(folder):
+            out = write_result(open_ledger(folder), REPORT, page)
+    else:
+        export_files(out.parent, {out.name: page}, overwrite)
+    say(f"Wrote {out}")
 
 
 app.command()(figure)
@@ -168,6 +176,7 @@ def export(
     out: Out,
     exposure: Annotated[str | None, typer.Option(help="Which exposure, if there are several.")] = None,
     subject: Annotated[str | None, typer.Option(help="Write this subject's completed image instead.")] = None,
+    cohort: Moved = None,
     overwrite: Overwrite = False,
     **options: Any,
 ) -> None:
@@ -179,7 +188,7 @@ def export(
         files = open_run(folder).using(exposure, **given(options)).files()
     else:
         result = open_run(folder)
-        values, imputed = completed_image(folder, result, subject)
+        values, imputed = completed_image(folder, result, subject, moved=cohort)
         files = result.model.space.files("completed", values) | result.model.space.files("imputed", imputed)
     if out.resolve() == folder.resolve():
         raise InputError("Export to another folder: a run's own maps have to match its summary.json.")
@@ -218,34 +227,36 @@ def compare(
 def null_check(
     folder: RunFolder,
     repeats: Annotated[int, typer.Option(help="How many shuffles.", metavar="N")] = 5,
+    cohort: Moved = None,
     workers: Workers = None,
 ) -> None:
     """Refit with the exposure shuffled, to see how much is selected when nothing is there."""
-    from sbios_engine.folder.writer import read_summary, settings_of
+    from sbios_engine.folder.stored import read_summary, settings_of
     from sbios_engine.studies import checks
 
     with bars() as report:
-        table = checks.null_check(folder, repeats=repeats, report=report, workers=workers)
+        table = checks.null_check(folder, repeats=repeats, cohort=cohort, report=report, workers=workers)
     say_table(table)
-    say(f"Wrote {folder / 'null_check.tsv'}")
+    say(f"Wrote {checks.saved_at(folder, 'null_check')}")
     say(checks.null_verdict(table, settings_of(read_summary(folder)).alpha)[1])
 
 
 @app.command()
-def sensitivity(folder: RunFolder, workers: Workers = None) -> None:
+def sensitivity(folder: RunFolder, cohort: Moved = None, workers: Workers = None) -> None:
     """Refit under other priors and bases, and on each half of the subjects; give RLAR by region for each."""
     from sbios_engine.studies import checks
 
     with bars() as report:
-        table = checks.sensitivity(folder, report=report, workers=workers)
+        table = checks.sensitivity(folder, cohort=cohort, report=report, workers=workers)
     say_table(table.head(10))
-    say(f"Wrote all {len(table)} regions to {folder / 'sensitivity.tsv'}")
+    say(f"Wrote all {len(table)} regions to {checks.saved_at(folder, 'sensitivity')}")
 
 
 @app.command()
 def permutation_test(
     folder: RunFolder,
     permutations: Annotated[int, typer.Option(help="How many. More can be added later.", metavar="N")] = 5000,
+    cohort: Moved = None,
     workers: Workers = None,
     scheduler: Scheduler = None,
 ) -> None:
@@ -256,7 +267,7 @@ def permutation_test(
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     with bars() as report:
         options: dict[str, Any] = {"permutations": permutations, "workers": workers, "scheduler": scheduler}
-        result = checks.permutation_test(folder, report=report, **options)
+        result = checks.permutation_test(folder, cohort=cohort, report=report, **options)
     for one in result.using(select="tfce").each_exposure:
         say(f"{one.finding}\n{describe_permutations(one)}")
         if len(table := one.cluster_mass()):
@@ -265,14 +276,8 @@ def permutation_test(
     say("`sbios export`, `figure` and `report` now take --select tfce.")
 
 
-def _require_free(paths: list[Path], overwrite: bool) -> None:
-    if not overwrite and (taken := [str(path) for path in paths if path.exists()]):
-        raise InputError(f"Already there: {', '.join(taken)}. Choose another --out, or add --overwrite.")
-
-
 def _write(files: dict[str, bytes], out: Path, overwrite: bool) -> None:
-    from sbios_engine.files import write_together
+    from sbios_engine.exporting import export_files
 
-    _require_free([out / name for name in files], overwrite)
-    write_together({out / name: data for name, data in files.items()})
+    export_files(out, files, overwrite)
     say(f"Wrote {len(files)} files to {out}")

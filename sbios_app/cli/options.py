@@ -15,6 +15,10 @@ Command = TypeVar("Command", bound=Callable[..., None])
 
 Out = Annotated[Path, typer.Option(help="The folder to write.", metavar="DIR", show_default=False)]
 Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace what SBIOS wrote there earlier.")]
+Moved = Annotated[
+    Path | None,
+    typer.Option("--cohort", help="Where the run's prepared images are, if they have moved.", metavar="DIR"),
+]
 Workers = Annotated[int | None, typer.Option(help="Threads to use. By default, one a core, up to 8.", metavar="N")]
 Scheduler = Annotated[
     str | None, typer.Option(help="Do the passes over subjects on this Dask cluster.", metavar="ADDRESS")

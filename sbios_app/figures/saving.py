@@ -16,7 +16,7 @@ from sbios_app.figures.slicing import contains
 from sbios_app.figures.surfaces import SurfaceScene, model_scene
 from sbios_app.wording import caveat
 from sbios_engine import InputError, Result, open_run
-from sbios_engine.files import explain, write_atomic
+from sbios_engine.exporting import export_files
 from sbios_engine.scope import ANYWHERE
 
 _LEAST_DPI, _MOST_DPI = 30, 1200
@@ -75,9 +75,5 @@ def save_figure(
     square = layout == "cortex" or isinstance(scene, SurfaceScene)
     tiles = BrainLayout(layout, tuple(slices), square).checked(scene).tiles(scene, voxel, radiological)
     figure = Plate(scene, tiles, background == "black", dpi=dpi).figure(paintings, caveat(result))
-    try:
-        out.parent.mkdir(parents=True, exist_ok=True)
-        write_atomic(out, encoded(figure, kind, dpi))
-    except OSError as error:
-        raise explain(error, out.parent) from error
+    export_files(out.parent, {out.name: encoded(figure, kind, dpi)}, overwrite)
     return caption(result, scene, tiles, paintings)

@@ -15,7 +15,7 @@ from sbios_app.report.methods import PAPER, methods_text
 from sbios_app.report.tables import TextTable
 from sbios_app.wording import count, no_evidence, number
 from sbios_engine.folder.reader import read_summary
-from sbios_engine.folder.writer import settings_of
+from sbios_engine.folder.stored import settings_of
 from sbios_engine.posterior.account import describe_groups, describe_permutations
 from sbios_engine.posterior.result import Result
 from sbios_engine.scope import ANYWHERE, Scope

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import pandas as pd
 
-from sbios_engine.folder.writer import read_subject_table
+from sbios_engine.folder.stored import read_subject_table
 from sbios_engine.posterior.result import Result
 from sbios_engine.scope import Scope
 

@@ -3,14 +3,13 @@
 import platform
 from datetime import datetime
 from importlib import metadata
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from sbios_engine import archive
-from sbios_engine.files import json_bytes, write_together
-from sbios_engine.folder.writer import PARTIAL, PERMUTATION_FILES, PERMUTED, POSTERIOR, SUMMARY, RunFolder
+from sbios_engine.folder.names import PARTIAL, PERMUTATION_FILES, PERMUTED, POSTERIOR
+from sbios_engine.folder.writer import RunFolder
 from sbios_engine.posterior.result import Result, file_stem
 from sbios_engine.settings import Settings
 
@@ -38,34 +37,31 @@ def write_results(folder: RunFolder, result: Result, timings: dict[str, float]) 
         "exposures": [_describe_exposure(r) | {"folder": home} for r, home in zip(each, homes, strict=True)],
         "timings": earlier | {stage: round(earlier.get(stage, 0) + spent, 3) for stage, spent in timings.items()},
     }
-    files = {}
-    if result.partial:
-        files[folder.path / PARTIAL] = _partial_notice(result).encode()
-    for r, home in zip(each, homes, strict=True):
-        files |= {folder.path / home / name: data for name, data in r.files().items()}
-    if result.posterior is not None:
-        files[folder.path / POSTERIOR] = archive.to_bytes(result.posterior)
-    write_together(files | {folder.path / SUMMARY: json_bytes(summary)})
-    folder.summary = summary
+    files = {PARTIAL: _partial_notice(result).encode()} if result.partial else {}
+    for one in each:
+        files |= _at_home(one, one.files())
+    folder.write(files, summary, {} if result.posterior is None else {POSTERIOR: archive.to_bytes(result.posterior)})
     if not result.partial:
         folder.finish()
 
 
 def write_permuted(folder: RunFolder, result: Result) -> None:
     """Add a permutation test to a run's results."""
-    files: dict[Path, bytes] = {}
+    files: dict[str, bytes] = {}
     for one in result.each_exposure:
         own = one.files().items()
         kept = own if result.settings.rule == "tfce" else [item for item in own if item[0] in PERMUTATION_FILES]
-        files |= {folder.path / _home(one) / name: data for name, data in kept}
+        files |= _at_home(one, dict(kept))
     summary = folder.summary | {
         "exposures": [_describe_exposure(r) | {"folder": _home(r)} for r in result.each_exposure]
     }
     if result.settings.rule == "tfce":
         summary["selection"] = _describe(result)["selection"]
-    files[folder.path / PERMUTED] = archive.to_bytes({"tests": result.model.permuted})
-    write_together(files | {folder.path / SUMMARY: json_bytes(summary)})
-    folder.summary = summary
+    folder.write(files, summary, {PERMUTED: archive.to_bytes({"tests": result.model.permuted})})
+
+
+def _at_home(result: Result, files: dict[str, bytes]) -> dict[str, bytes]:
+    return {f"{_home(result)}/{name}".removeprefix("./"): data for name, data in files.items()}
 
 
 def _home(result: Result) -> str:

@@ -1,97 +1,34 @@
-"""A run's folder: who may write it, and what lies where. See docs/formats.md."""
+"""The one writer of a run's folder. It removes and replaces only what the folder's ledger lists."""
 
+import logging
 import os
-import shutil
 import time
+from collections.abc import Mapping
 from contextlib import suppress
-from dataclasses import asdict, replace
+from dataclasses import asdict
+from fnmatch import fnmatch
+from glob import escape
+from itertools import count
 from pathlib import Path
 from typing import Any
 
-import pandas as pd
-
 from sbios_engine import archive
-from sbios_engine.calibrate.permutation import Permuted
 from sbios_engine.errors import InputError
-from sbios_engine.estimate.influence import SUBJECT_COLUMNS
-from sbios_engine.files import LOCK, json_bytes, lock_folder, read_versioned, table_text, write_atomic
-from sbios_engine.folder.migrations import upgrade_model, upgrade_summary
+from sbios_engine.files import LOCK, in_words, json_bytes, lock_folder, write_atomic, write_together
+from sbios_engine.folder import names
+from sbios_engine.folder.names import COHORT, INPUTS, LIVE, MODEL, PARTIAL, POSTERIOR, PREVIOUS, PROGRESS, SUMMARY
 from sbios_engine.folder.snapshot import Progress
-from sbios_engine.model import Model
+from sbios_engine.folder.stored import FORMAT, FORMAT_VERSION, is_run, read_summary
+from sbios_engine.folder.unlisted import adopt_run
+from sbios_engine.ledger import Ledger, not_ours
 from sbios_engine.posterior.types import Posterior
-from sbios_engine.scope import ANYWHERE, Scope
+from sbios_engine.scope import Scope
 from sbios_engine.settings import Settings
-
-FORMAT, FORMAT_VERSION = "SBIOS run", 2
-SUMMARY, PROGRESS, PARTIAL = "summary.json", "progress.json", "PARTIAL.txt"
-MODEL, POSTERIOR, LIVE, CHECKPOINT = "model.npz", "posterior.npz", "live.npz", "checkpoint.npz"
-PERMUTED = "permutation.npz"
-_ENDINGS = (".nii.gz", ".L.func.gii", ".R.func.gii", ".dscalar.nii")
-PERMUTATION_FILES = ("cluster_mass.tsv", *(name + ending for name in ("p_voxel", "p_tfce") for ending in _ENDINGS))
-COHORT, WORK, PREVIOUS = "cohort", "work", "previous"
-# Each subject's weight and influence. The second name serves where the user's own table has the first.
-SUBJECT_TABLES = ("subjects.tsv", "subject_weights.tsv")
-_MAPS = (
-    "pip effect effect_selected effect_sd selected coverage mask mean t q mua_effect adjusted_effect adjusted_se "
-    "truth percent_change exceedance"
-)
-# All that belongs to one run. The summary is last, so a folder that is being cleared is still known as ours.
-_OWNED = (
-    *(MODEL, CHECKPOINT, POSTERIOR, LIVE, PROGRESS, PARTIAL, WORK, PERMUTED, *PERMUTATION_FILES),
-    *(name + ending for name in _MAPS.split() for ending in _ENDINGS),
-    *("regions.tsv", "clusters.tsv", "peaks.tsv", "cluster_regions.tsv"),
-    *("null_check.tsv", "sensitivity.tsv", "confounders", "exposures", "report.html"),
-    SUMMARY,
-)
-
-
-def is_run(folder: Path | str) -> bool:
-    return (Path(folder) / SUMMARY).is_file()
-
-
-def read_summary(folder: Path | str, scope: Scope = ANYWHERE) -> dict[str, Any]:
-    """In the current format, whatever the version on disk."""
-    return upgrade_summary(read_versioned(scope.check(Path(folder) / SUMMARY), FORMAT, FORMAT_VERSION))
-
-
-def settings_of(summary: dict[str, Any]) -> Settings:
-    options = summary.get("settings")
-    if not isinstance(options, dict):
-        raise InputError(f"This run's {SUMMARY} is damaged: it has no settings.")
-    return Settings(**options)
-
-
-def read_model(folder: Path, scope: Scope) -> Model:
-    model = archive.load(scope.check(folder / MODEL), Model, upgrade_model)
-    if (path := scope.check(folder / PERMUTED)).exists():
-        model = replace(model, permuted=archive.load_members(path, {"tests": tuple[Permuted, ...]})[0])
-    if not model.is_consistent():
-        raise InputError(f"{folder / MODEL} is damaged: its arrays do not fit together.")
-    return model
-
-
-def read_subject_table(folder: Path, model: Model, scope: Scope) -> pd.DataFrame:
-    """Each subject's weight and influence, by their exact ID, which the file may have had to alter."""
-    paths = (scope.check(folder / name) for name in SUBJECT_TABLES)
-    if (path := next(filter(_is_subject_table, paths), None)) is None:
-        raise InputError(f"This run has no {SUBJECT_TABLES[0]}. Fit it again to get each subject's influence.")
-    kinds = dict.fromkeys(SUBJECT_COLUMNS[1:-1], "float") | {"remarks": "object"}
-    try:
-        table = pd.read_csv(path, sep="\t", usecols=SUBJECT_COLUMNS[1:], dtype=kinds).fillna({"remarks": ""})
-        return table.set_axis(pd.Index(model.subjects, name="subject"))
-    except ValueError:
-        raise InputError(f"{path} has been changed since the run wrote it.") from None
-
-
-def _is_subject_table(path: Path) -> bool:
-    header = ("\t".join(SUBJECT_COLUMNS) + "\n").encode()
-    with suppress(OSError), path.open("rb") as file:
-        return file.read(len(header)) == header
-    return False
+from sbios_engine.typed import pair_of
 
 
 class RunFolder:
-    """The one writer of a run's folder, from `create` or `reopen` until `release`."""
+    """It holds the folder's lock from `create` or `reopen` until `release`."""
 
     def __init__(self, path: Path, scope: Scope) -> None:
         self.path, self.scope = scope.check(path, "out"), scope
@@ -103,13 +40,20 @@ class RunFolder:
                         scope.check(Path(parent, name), "out")
         self._lock = lock_folder(self.path)
         self.summary: dict[str, Any] = {}  # empty while an earlier run's files are still in place
+        self._inputs: list[str] = []  # an earlier run's files that this one reads
+        try:
+            with in_words(self.path):
+                self.ledger = open_ledger(self.path)
+                self.ledger.tidy()
+        except BaseException:
+            self.release()
+            raise
 
     @classmethod
-    def create(cls, path: Path, scope: Scope, overwrite: bool, prepares: bool) -> "RunFolder":
-        """`prepares` says that the run will keep its cohort in this folder."""
+    def create(cls, path: Path, scope: Scope, overwrite: bool, settings: Settings) -> "RunFolder":
         folder = cls(path, scope)
         try:
-            folder._check_free(overwrite, prepares)
+            folder._check_free(overwrite, settings)
         except InputError:
             folder.release()
             raise
@@ -125,59 +69,64 @@ class RunFolder:
     def has(self, name: str) -> bool:
         return (self.path / name).exists()
 
+    def place(self, name: str) -> Path:
+        """The path of one of the files in `names.MARKS`, listed as ours so that it can be written."""
+        self.ledger.claim([name], names.MARKS[name])
+        return self.path / name
+
     def begin(self, summary: dict[str, Any]) -> None:
         """Become the folder of a new run. An earlier run's results move to previous/ until this one finishes."""
+        self.ledger.forget(self._inputs)
+        earlier = [name for name in self.ledger.listed() if not name.startswith((f"{COHORT}/", f"{INPUTS}/", PREVIOUS))]
+        earlier = [name for name in earlier if name != SUMMARY]
         # An unfinished attempt must not push out the finished run that it was to replace.
-        finished = self.has("regions.tsv") and not self.has(PARTIAL)
-        keep = self.has(MODEL) and (finished or not self.has(PREVIOUS))
-        if keep:
-            _remove(self.path / PREVIOUS)
-            (self.path / PREVIOUS).mkdir()
-            shutil.copy2(self.path / SUMMARY, self.path / PREVIOUS)
-        for name in [*filter(self.has, _OWNED[:-1]), *filter(self._wrote_subjects, SUBJECT_TABLES)]:
-            if keep:
-                (self.path / name).replace(self.path / PREVIOUS / name)
-            else:
-                _remove(self.path / name)
+        finished = is_run(self.path) and read_summary(self.path, self.scope).get("status") == "finished"
+        if self.has(MODEL) and (finished or not self.ledger.listed(PREVIOUS)):
+            self._set_aside([name for name in earlier if self.ledger.owns(name)])
+        self.ledger.remove(earlier)
         summary = {"format": FORMAT, "format_version": FORMAT_VERSION} | summary
-        write_atomic(self.path / SUMMARY, json_bytes(summary))
+        write_atomic(self.place(SUMMARY), json_bytes(summary))
         self.summary = summary
 
-    def write_subjects(self, table: pd.DataFrame) -> None:
-        """Under the first of SUBJECT_TABLES that is not a file of the user's."""
-        name = next((name for name in SUBJECT_TABLES if not self.has(name) or self._wrote_subjects(name)), None)
-        if name is None:
-            raise InputError(
-                f"{self.path} already has {' and '.join(SUBJECT_TABLES)}, which no SBIOS run wrote. "
-                "Choose another folder.",
-                "out",
-            )
-        write_atomic(self.path / name, table_text(table).encode())
+    def write(self, results: Mapping[str, bytes], summary: dict[str, Any], state: Mapping[str, bytes]) -> None:
+        """Results, then files of `names.MARKS`, then the summary: all of them or, on a full disk, none."""
+        chosen = {name: free_name(self.ledger, name) for name in results}
+        diverted = {name: other for name, other in summary.get("written_as", {}).items() if name not in chosen}
+        diverted |= {name: other for name, other in chosen.items() if other != name}
+        summary = {key: value for key, value in summary.items() if key != "written_as"}
+        if diverted:
+            summary["written_as"] = diverted
+        self.ledger.expect({chosen[name]: data for name, data in results.items()})
+        files = {self.path / chosen[name]: data for name, data in results.items()}
+        files |= {self.place(name): data for name, data in state.items()}
+        write_together(files | {self.place(SUMMARY): json_bytes(summary)})
+        self.summary = summary
+        for name, used in chosen.items():
+            drop_other_copies(self.ledger, name, used)
 
     def finish(self) -> None:
         """Delete what only an unfinished run needs."""
-        (self.path / PARTIAL).unlink(missing_ok=True)
-        if is_run(self.path / PREVIOUS):
-            _remove(self.path / PREVIOUS)
+        self.ledger.remove([*names.places(PARTIAL), *self.ledger.listed(PREVIOUS)])
 
     def abandon(self) -> None:
         """Leave no trace of a new run whose inputs were refused, so that the same command can be tried again."""
-        if self.summary and not any(map(self.has, (MODEL, PREVIOUS, COHORT))):
-            for name in (PROGRESS, WORK, SUMMARY):
-                _remove(self.path / name)
+        if self.summary and not (self.has(MODEL) or self.has(names.COHORT_INDEX) or self.ledger.listed(PREVIOUS)):
+            self.ledger.remove(sorted(self.ledger.listed(), key=lambda name: name == SUMMARY))
             self.summary = {}
 
     def show(self, progress: Progress) -> None:
         """Tell other processes how the run is going. This is a courtesy, so it never fails the run."""
-        with suppress(OSError):
-            if self.summary:
-                write_atomic(self.path / PROGRESS, json_bytes(asdict(progress) | {"time": time.time()}), durable=False)
-            if progress.status in ("finished", "stopped") and self.summary and self.has(POSTERIOR):
-                (self.path / LIVE).unlink(missing_ok=True)
+        if not self.summary:
+            return
+        with suppress(OSError, InputError):
+            write_atomic(self.place(PROGRESS), json_bytes(asdict(progress) | {"time": time.time()}), durable=False)
+        if progress.status in ("finished", "stopped") and self.has(POSTERIOR):
+            with suppress(OSError):
+                self.ledger.remove([LIVE])
 
     def show_posterior(self, posterior: Posterior) -> None:
-        with suppress(OSError):
-            archive.save(self.path / LIVE, posterior, durable=False)
+        with suppress(OSError, InputError):
+            archive.save(self.place(LIVE), posterior, durable=False)
 
     def release(self) -> None:
         self._lock.release()
@@ -186,28 +135,88 @@ class RunFolder:
                 (self.path / LOCK).unlink(missing_ok=True)
                 self.path.rmdir()
 
-    def _wrote_subjects(self, name: str) -> bool:
-        return _is_subject_table(self.path / name)
+    def _set_aside(self, earlier: list[str]) -> None:
+        """Move a run to previous/, or to previous-2/ if a file of the user's is in the way."""
+        self.ledger.remove(self.ledger.listed(PREVIOUS))
+        homes = (PREVIOUS if n == 1 else f"{PREVIOUS}-{n}" for n in count(1))
+        home = next(home for home in homes if all(self.ledger.is_free(f"{home}/{n}") for n in [*earlier, SUMMARY]))
+        self.ledger.claim([f"{home}/{SUMMARY}"], names.MARKS[SUMMARY])
+        write_atomic(self.path / home / SUMMARY, (self.path / SUMMARY).read_bytes())
+        # The model goes last, so that after a kill the rest is still known as a run that needs --overwrite.
+        self.ledger.move({name: f"{home}/{name}" for name in sorted(earlier, key=lambda name: name == MODEL)})
 
-    def _check_free(self, overwrite: bool, prepares: bool) -> None:
-        try:
-            ours = is_run(self.path) and bool(read_summary(self.path, self.scope))
-        except InputError as error:
-            raise InputError(f"{error} Choose another folder for the results.", "out") from None
-        if not ours and (taken := [name for name in (*_OWNED, PREVIOUS, *[COHORT] * prepares) if self.has(name)]):
-            raise InputError(
-                f"{self.path} already has {', '.join(taken)}, which no SBIOS run wrote. Choose another folder.", "out"
-            )
-        if self.has(MODEL) and not overwrite:
+    def _check_free(self, overwrite: bool, settings: Settings) -> None:
+        if is_run(self.path):
+            try:
+                read_summary(self.path, self.scope)
+            except InputError as error:
+                raise InputError(f"{error} Choose another folder for the results.", "out") from None
+        if self.ledger.owns(MODEL) and not overwrite:
             raise InputError(
                 f"{self.path} already holds a run. Choose another folder, go on with `sbios resume`, "
                 "or replace it with --overwrite.",
                 "out",
             )
+        # People name their own inputs mask and truth, and ours can go beside them. Under a result's name, a
+        # stranger's file would pass for this run's.
+        stems = names.map_stems(settings)
+        stems = [stem for stem in stems if not (stem in ("mask", "truth") and self._expects(stem, settings))]
+        needed = [name for name in names.MARKS if name != names.COHORT_INDEX or names.keeps_cohort(settings)]
+        needed += [*names.TABLES, *(stem + ending for stem in stems for ending in names.ENDINGS)]
+        self._inputs = _named_by(settings, self.path, self.ledger.listed())
+        taken = [name for name in needed if not self.ledger.is_free(name)]
+        taken += [name for name in ("confounders", "exposures") if (self.path / name).is_file()]
+        if taken:
+            raise not_ours(self.path, taken)
+        if not any(map(self.ledger.is_free, names.SUBJECT_TABLES)):
+            both = " and ".join(names.SUBJECT_TABLES)
+            raise InputError(f"{self.path} already has {both}, which no SBIOS run wrote. Choose another folder.", "out")
+        if inputs := [name for name in self._inputs if name in needed]:
+            raise InputError(
+                f"This fit reads {self.path / inputs[0]}, and would replace it. Copy it, or choose another folder.",
+                "out",
+            )
+
+    def _expects(self, stem: str, settings: Settings) -> bool:
+        return getattr(settings, stem) is not None or self.ledger.owns(SUMMARY)
 
 
-def _remove(path: Path) -> None:
-    if path.is_dir() and not path.is_symlink():
-        shutil.rmtree(path)
-    else:
-        path.unlink(missing_ok=True)
+def open_ledger(folder: Path) -> Ledger:
+    """A run folder's list of our files. One that has none gets it from its summary."""
+    ledger = Ledger(folder, "run")
+    if is_run(folder) and not ledger.lists(SUMMARY):
+        adopt_run(ledger)
+    return ledger
+
+
+def free_name(ledger: Ledger, name: str) -> str:
+    """A result's own name or, with a warning, the one beside it if a file of the user's has that."""
+    chosen = next(filter(ledger.is_free, names.places(name)), None)
+    if chosen is None:
+        raise not_ours(ledger.folder, names.places(name))
+    if chosen != name and name != names.SUBJECT_TABLES[0]:
+        logging.getLogger("sbios").warning(
+            "Warning: %s is your own file and was left as it is. This run's is %s.", ledger.folder / name, chosen
+        )
+    return chosen
+
+
+def write_result(ledger: Ledger, name: str, data: bytes) -> Path:
+    """Add one file to a run, and return where it went."""
+    chosen = free_name(ledger, name)
+    ledger.write({chosen: data})
+    drop_other_copies(ledger, name, chosen)
+    return ledger.folder / chosen
+
+
+def drop_other_copies(ledger: Ledger, name: str, used: str) -> None:
+    ledger.remove(place for place in names.places(name) if place != used)
+
+
+def _named_by(settings: Settings, folder: Path, files: list[str]) -> list[str]:
+    """Those of a folder's `files` that a setting names as an input."""
+    paths = [Path(one) for path in settings.paths().values() for one in pair_of(path)]
+    patterns = [escape(str(path.parent.resolve() / path.name)).replace("{hemi}", "*") for path in paths]
+    home = folder.resolve()
+    named = [name for name in files if any(fnmatch(str(home / name), pattern) for pattern in patterns)]
+    return [name for name in named if not name.startswith(f"{INPUTS}/")]

@@ -10,7 +10,8 @@ import numpy as np
 import pandas as pd
 
 from sbios_engine.errors import InputError
-from sbios_engine.files import table_text, write_together
+from sbios_engine.exporting import export_files
+from sbios_engine.files import table_text
 from sbios_engine.methods import Rule
 from sbios_engine.model import Indicator, Model
 from sbios_engine.posterior import clusters, derived, maps, selection, tables
@@ -291,11 +292,8 @@ class Result:
         return files
 
     def save(self, folder: Path | str, overwrite: bool = False) -> None:
-        """Write `files` to a folder."""
-        files = {Path(folder) / name: data for name, data in self.files().items()}
-        if not overwrite and (taken := [path.name for path in files if path.exists()]):
-            raise InputError(f"{folder} already has {', '.join(taken)}. Choose another folder, or pass overwrite=True.")
-        write_together(files)
+        """Write `files` to a folder. `overwrite` replaces an earlier export, and never a file of the user's."""
+        export_files(Path(folder), self.files(), overwrite)
 
     @cached_property
     def _maps(self) -> dict[str, np.ndarray]:

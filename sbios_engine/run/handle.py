@@ -10,8 +10,8 @@ from pathlib import Path
 
 from sbios_engine.errors import InputError, RunError, SbiosError
 from sbios_engine.files import explain
+from sbios_engine.folder.names import PERMUTED, PROGRESS
 from sbios_engine.folder.snapshot import Progress, Snapshot, Status
-from sbios_engine.folder.writer import PERMUTED, PROGRESS
 from sbios_engine.posterior.result import Result
 from sbios_engine.posterior.types import Posterior
 from sbios_engine.run.job import Job

@@ -1,6 +1,7 @@
 """From what the user gave to a prepared cohort and a design on its subjects."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -9,13 +10,16 @@ import pandas as pd
 
 from sbios_engine import archive
 from sbios_engine.errors import InputError, listing
-from sbios_engine.folder.writer import COHORT, WORK
+from sbios_engine.files import in_words
+from sbios_engine.folder.names import COHORT, DESIGN, MODEL
+from sbios_engine.folder.writer import RunFolder
 from sbios_engine.inputs.images.sources import pair_images
 from sbios_engine.inputs.survey import Survey, survey
 from sbios_engine.inputs.tables.design import Design, build_design
 from sbios_engine.inputs.tables.table import Table, read_table
 from sbios_engine.pool import Pool, Report
 from sbios_engine.posterior.derived import design_rows
+from sbios_engine.run.relocating import likely_places
 from sbios_engine.run.variants import apply_checks, take_subjects
 from sbios_engine.scope import Scope
 from sbios_engine.settings import Settings
@@ -23,8 +27,6 @@ from sbios_engine.store.cohort import Cohort, contradicted, is_cohort, read_inde
 from sbios_engine.store.prepare import prepare_cohort
 from sbios_engine.store.stamps import require_unchanged, stamp_all
 from sbios_engine.typed import flag
-
-_SUBJECTS = "subjects.npz"
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,28 +38,45 @@ class Subjects:
     identity: str
     table_stamp: dict[str, str]
 
-    def save(self, folder: Path) -> None:
-        (folder / WORK).mkdir(exist_ok=True)
-        archive.save(folder / WORK / _SUBJECTS, self)
+    def save(self, folder: RunFolder) -> None:
+        archive.save(folder.place(DESIGN), self)
 
     @staticmethod
     def exist(folder: Path) -> bool:
-        return (folder / WORK / _SUBJECTS).is_file()
+        return (folder / DESIGN).is_file()
 
     @classmethod
     def load(cls, folder: Path, scope: Scope) -> "Subjects":
         if not cls.exist(folder):
-            raise InputError(f"This needs the subjects' own data, and {folder} has no {WORK}/{_SUBJECTS}.")
-        return archive.load(scope.check(folder / WORK / _SUBJECTS), cls)
+            raise InputError(f"This needs the subjects' own data, and {folder} has no {DESIGN}.")
+        return archive.load(scope.check(folder / DESIGN), cls)
 
     def open_cohort(self, folder: Path, scope: Scope) -> Cohort:
+        if cohort := self._find_cohort(folder, scope):
+            return cohort
         path = scope.check(folder / self.cohort)
-        if not is_cohort(path):
-            raise InputError(f"This needs the prepared images, which are no longer at {path}.")
-        cohort = Cohort.open(path, scope)
-        if cohort.identity != self.identity:
+        if is_cohort(path):
+            Cohort.open(path, scope)  # which says so if it is damaged
             raise InputError(f"The images in {path} were prepared again, differently, since this run. Fit it anew.")
-        return cohort
+        raise InputError(
+            f"This needs the prepared images, which are no longer at {path}. "
+            f"If they have moved, say where, as in `sbios resume {folder} --cohort FOLDER`.",
+            "cohort",
+        )
+
+    def at(self, cohort: Path | str, scope: Scope) -> "Subjects":
+        """The same, with the images at another place."""
+        path = Path(cohort).expanduser().absolute()
+        if Cohort.open(path, scope).identity != self.identity:
+            raise InputError(f"{path} does not hold the images that this run was fitted to.", "cohort")
+        return replace(self, cohort=str(path))
+
+    def _find_cohort(self, folder: Path, scope: Scope) -> Cohort | None:
+        for path in likely_places(folder / self.cohort, folder):
+            with suppress(InputError, OSError):
+                if is_cohort(path) and (cohort := Cohort.open(path, scope)).identity == self.identity:
+                    return cohort
+        return None
 
     def require_unchanged(self, folder: Path, scope: Scope) -> None:
         """Refuse to go on with a run whose table or images are no longer the ones that it read."""
@@ -67,6 +86,19 @@ class Subjects:
         require_unchanged(
             stamps, scope, "The results so far are whole, but of the old files. Fit anew for the new ones."
         )
+
+
+def reopen(path: Path, scope: Scope, cohort: Path | str | None) -> RunFolder:
+    """A run's folder, locked. `cohort` is where its prepared images have moved to, which the run then remembers."""
+    folder = RunFolder.reopen(path, scope)
+    try:
+        if cohort is not None and folder.has(MODEL):
+            with in_words(folder.path):
+                Subjects.load(folder.path, scope).at(cohort, scope).save(folder)
+    except BaseException:
+        folder.release()
+        raise
+    return folder
 
 
 def take_in(

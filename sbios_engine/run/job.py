@@ -1,14 +1,17 @@
 """The work of a run, from wherever its folder has got to: inputs, model, draws, results."""
 
 import time
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
 
 import pandas as pd
 
 from sbios_engine import archive
+from sbios_engine.files import table_text
+from sbios_engine.folder.names import CHECKPOINT, COHORT_INDEX, MODEL, PERMUTED, SUBJECT_TABLES, WORK, keeps_cohort
 from sbios_engine.folder.outputs import opening_summary, write_results
-from sbios_engine.folder.writer import CHECKPOINT, MODEL, PERMUTED, WORK, RunFolder, read_model
+from sbios_engine.folder.stored import read_model
+from sbios_engine.folder.writer import RunFolder, write_result
 from sbios_engine.model import Model
 from sbios_engine.pool import Pool, Report
 from sbios_engine.posterior.result import Result
@@ -35,6 +38,7 @@ class Job:
     pace: float | None = None  # the most iterations a second
     more_draws: int | None = None
     before: Callable[[Report], object] | None = None
+    inputs: Mapping[str, bytes] = field(default_factory=dict)  # maps that were given in memory, by their files' names
 
     def run(self, monitor: Monitor) -> bool:
         """Return whether the run finished; if not, it was stopped and what it drew is written."""
@@ -42,6 +46,7 @@ class Job:
         if self.more_draws and not settings.until_converged:
             # A number of draws was asked for, so the fit no longer goes on by itself.
             settings = settings.replace(draws=settings.n_draws)
+        folder.ledger.write(self.inputs)
         if self.before is not None:
             self.before(monitor.report)
         with Pool(self.workers, self.scheduler, monitor.while_waiting) as pool:
@@ -55,16 +60,17 @@ class Job:
             data = None
             if settings.offers.published:
                 subjects = Subjects.load(folder.path, folder.scope)
-                data = SubjectData(folder.path / WORK, subjects.open_cohort(folder.path, folder.scope), subjects.design)
+                cohort = subjects.open_cohort(folder.path, folder.scope)
+                data = SubjectData(folder.path / WORK, folder.ledger, cohort, subjects.design)
             monitor.report("Starting the chains", 0, 0)
             with open_chains(model, settings, pool, monitor.report, data) as chains:
                 if folder.has(CHECKPOINT):
                     chains.restore(folder.path / CHECKPOINT)
                 if self.more_draws:
                     chains.record.target += self.more_draws
-                    chains.save(folder.path / CHECKPOINT)
+                    chains.save(folder.place(CHECKPOINT))
                 self._sample(chains, monitor)
-                chains.save(folder.path / CHECKPOINT)
+                chains.save(folder.place(CHECKPOINT))
                 # Only after the checkpoint, so that a stop leaves no mark on the run that resumes from it.
                 chains.diagnose()
                 posterior = chains.posterior()
@@ -87,12 +93,14 @@ class Job:
         def checked() -> None:
             if not folder.summary:
                 folder.begin(opening_summary(settings))
+            if keeps_cohort(settings):
+                folder.place(COHORT_INDEX)
 
         cohort, subjects = take_in(settings, self.frame, folder.path, pool, monitor.report, folder.scope, checked)
         model, influence = build_model(cohort, subjects.design, settings, pool, monitor.report, folder.scope)
-        subjects.save(folder.path)
-        folder.write_subjects(influence)
-        archive.save(folder.path / MODEL, model)
+        subjects.save(folder)
+        write_result(folder.ledger, SUBJECT_TABLES[0], table_text(influence).encode())
+        archive.save(folder.place(MODEL), model)
         return model
 
     def _permuted(self, model: Model, pool: Pool, monitor: Monitor) -> Model:
@@ -100,7 +108,7 @@ class Job:
         subjects = Subjects.load(path, scope)
         inputs = subjects.open_cohort(path, scope), subjects.design, self.settings
         model = with_permutations(model, *inputs, PERMUTATIONS, pool, monitor.report, path / WORK)
-        archive.save(path / PERMUTED, {"tests": model.permuted})
+        archive.save(self.folder.place(PERMUTED), {"tests": model.permuted})
         return model
 
     def _sample(self, chains: Chains, monitor: Monitor) -> None:
@@ -109,7 +117,7 @@ class Job:
             monitor.report_iteration(chains.record.iteration, chains.planned, self.settings.n_warmup)
             if not monitor.going.is_set():
                 monitor.publish(posterior=chains.posterior())
-                chains.save(self.folder.path / CHECKPOINT)
+                chains.save(self.folder.place(CHECKPOINT))
                 monitor.wait_if_paused()
             if chains.finished or monitor.stopping.is_set():
                 return
@@ -121,7 +129,7 @@ class Job:
                 monitor.publish(posterior=chains.posterior())
                 publish_at = now + PUBLISH_SECONDS
             if (now := time.monotonic()) >= save_at:
-                chains.save(self.folder.path / CHECKPOINT)
+                chains.save(self.folder.place(CHECKPOINT))
                 save_at = now + max(CHECKPOINT_SECONDS, (time.monotonic() - now) / _OVERHEAD)
 
     def _write(self, result: Result, monitor: Monitor) -> None:

@@ -1,16 +1,19 @@
 """Starting a run in a new folder, or going on with one."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from pathlib import Path
 
 import pandas as pd
 
 from sbios_engine.errors import InputError
-from sbios_engine.files import explain
+from sbios_engine.files import in_words
+from sbios_engine.folder.names import MODEL
 from sbios_engine.folder.outputs import opening_summary
-from sbios_engine.folder.writer import MODEL, RunFolder, read_summary, settings_of
+from sbios_engine.folder.stored import read_summary, settings_of
+from sbios_engine.folder.writer import RunFolder
 from sbios_engine.pool import Report
 from sbios_engine.run.handle import RunHandle
+from sbios_engine.run.intake import reopen
 from sbios_engine.run.job import Job
 from sbios_engine.scope import ANYWHERE, Scope
 from sbios_engine.settings import Settings
@@ -27,40 +30,46 @@ def launch(
     scheduler: str | None = None,
     pace: float | None = None,
     before: Callable[[Report], object] | None = None,
+    inputs: Mapping[str, bytes] | None = None,
 ) -> RunHandle:
     """Raises InputError if `out` is taken; any later failure is the handle's.
 
-    `frame` stands in for `settings.table`. `before` runs first, in the run's thread.
+    `frame` stands in for `settings.table`. `before` runs first, in the run's thread. `inputs` are files to
+    put in the folder.
     """
     if not settings.exposure:
         raise InputError(
             "Name the variable of interest with --exposure, or 'intercept' for a one-sample test.", "exposure"
         )
     settings = settings.absolute()
-    prepares = settings.cohort is None and not (settings.table and Path(settings.table).is_dir())
-    folder = RunFolder.create(Path(out).expanduser(), scope, overwrite, prepares)
+    folder = RunFolder.create(Path(out).expanduser(), scope, overwrite, settings)
     try:
         # An earlier run's results stay in place until the new inputs have passed their checks.
         if not folder.has(MODEL):
-            folder.begin(opening_summary(settings))
-    except OSError as error:
+            with in_words(folder.path):
+                folder.begin(opening_summary(settings))
+    except BaseException:
         folder.release()
-        raise explain(error, folder.path) from error
-    return RunHandle(Job(settings, folder, frame, workers, scheduler, pace, before=before))
+        raise
+    return RunHandle(Job(settings, folder, frame, workers, scheduler, pace, before=before, inputs=inputs or {}))
 
 
 def relaunch(
     folder: Path | str,
     *,
     draws: int | None = None,
+    cohort: Path | str | None = None,
     scope: Scope = ANYWHERE,
     workers: int | None = None,
     scheduler: str | None = None,
     pace: float | None = None,
 ) -> RunHandle:
-    """Finish a run, with `draws` more per chain than it had planned."""
+    """Finish a run, with `draws` more per chain than it had planned. `cohort` is where its images have moved to."""
     path = Path(folder).expanduser()
     settings = settings_of(read_summary(path, scope))
     if draws is not None and (draws < 1 or not settings.offers.sampled):
         raise InputError("--draws must be at least 1, and mua has none to add to.", "draws")
-    return RunHandle(Job(settings, RunFolder.reopen(path, scope), None, workers, scheduler, pace, draws))
+    run = reopen(path, scope, cohort)
+    if cohort is not None and not run.has(MODEL):
+        settings = settings.replace(table=cohort, cohort=None).absolute()
+    return RunHandle(Job(settings, run, None, workers, scheduler, pace, draws))

@@ -37,14 +37,17 @@ def cluster_means(folder: Path | str, result: Result, cluster: int, scope: Scope
 
 
 def completed_image(
-    folder: Path | str, result: Result, subject: str, scope: Scope = ANYWHERE
+    folder: Path | str, result: Result, subject: str, scope: Scope = ANYWHERE, moved: Path | str | None = None
 ) -> tuple[np.ndarray, np.ndarray]:
     """A subject's image over the analysis mask, and which voxels of it are imputed.
 
     An imputed value is the model's mean: the fitted effects, plus η given the subject's observed
     residuals in the same block. It has no noise added. mua has no η, so it gives the effects alone.
+    `moved` is where the cohort now lies, if the run can't find it.
     """
     subjects, model = Subjects.load(Path(folder), scope), result.model
+    if moved is not None:
+        subjects = subjects.at(moved, scope)
     if subject not in subjects.design.subjects:
         raise InputError(f"Subject {subject} is not in this analysis.")
     cohort = subjects.open_cohort(Path(folder), scope)
@@ -67,5 +70,7 @@ def completed_image(
 def without(folder: Path, result: Result, subjects: Collection[str], scope: Scope = ANYWHERE) -> Settings:
     """The settings that fit a run again without some subjects, on the images that it has already prepared."""
     settings, cohort = result.settings, Subjects.load(folder, scope).open_cohort(folder, scope)
-    prepared = settings.table is not None and Path(settings.table).is_dir()
-    return settings.replace(exclude=(*settings.exclude, *subjects), cohort=None if prepared else cohort.folder)
+    settings = settings.replace(exclude=(*settings.exclude, *subjects))
+    if settings.table is None or Path(settings.table).is_file():
+        return settings.replace(cohort=cohort.folder)
+    return settings.replace(table=cohort.folder, cohort=None)

@@ -11,6 +11,7 @@ import numpy as np
 
 from sbios_engine.errors import RunError
 from sbios_engine.inputs.tables.design import Design
+from sbios_engine.ledger import Ledger
 from sbios_engine.model import Model
 from sbios_engine.settings import Settings
 from sbios_engine.store.cohort import Cohort
@@ -58,6 +59,7 @@ class SubjectData:
     """For a sampler that goes back to the images as it runs."""
 
     folder: Path  # to work in
+    ledger: Ledger  # of that folder, or one above it
     cohort: Cohort
     design: Design
 

@@ -8,8 +8,9 @@ import nibabel as nib
 import numpy as np
 from isal import igzip
 
-from sbios_engine.errors import InputError
-from sbios_engine.files import write_atomic
+from sbios_engine.errors import DiskFull, InputError
+from sbios_engine.files import is_disk_full
+from sbios_engine.ledger import Ledger
 from sbios_engine.pool import Report, silent
 from sbios_engine.settings import Settings
 from sbios_engine.simulate.designs import SURFACE, design_options, make_design
@@ -49,7 +50,7 @@ def simulate(
 ) -> Settings:
     """Write a table, images, masks, the truth and any atlas to `out`, and return the Settings that fit them.
 
-    `out` must be new or empty, unless `overwrite` lets files of the same names be replaced. The table comes
+    `out` must be new or empty, unless `overwrite` lets an earlier simulation be replaced. The table comes
     last, so an unfinished folder can't be fitted. `report(stage, done, total)` may raise to cancel.
     See `make_design` for the other arguments.
     """
@@ -65,7 +66,8 @@ def simulate(
         require_space(next(path for path in (folder, *folder.parents) if path.exists()), needed, "The simulation")
         _write_all(simulation, folder, report or silent)
     except OSError as error:
-        raise InputError(f"The simulation can't be written to {folder}: {error.strerror or error}.", "out") from error
+        kind = DiskFull if is_disk_full(error) else InputError
+        raise kind(f"The simulation can't be written to {folder}: {error.strerror or error}.", "out") from error
     return settings
 
 
@@ -77,13 +79,14 @@ def _write_all(simulation: Simulation, folder: Path, report: Report) -> None:
     report(_STAGE, 0, len(table))
     for place, (column, pattern) in enumerate(patterns.items(), 1):
         table.insert(place, column, list(map(pattern.format, table["subject"])))
-        (folder / pattern).parent.mkdir(parents=True, exist_ok=True)
     paths = table[list(patterns)].to_numpy()
-    (folder / _TABLE).unlink(missing_ok=True)
+    ledger, shared = Ledger(folder, "exports"), _shared_files(simulation)
+    last = {_TABLE: table.to_csv(index=False, lineterminator="\n").encode()}
+    ledger.expect(shared | last)
+    ledger.remove([_TABLE])
 
     def write_subject(i: int) -> None:
-        for name, data in zip(paths[i], _subject_files(simulation, i), strict=True):
-            write_atomic(folder / name, data, durable=False)
+        ledger.write(dict(zip(paths[i], _subject_files(simulation, i), strict=True)), durable=False)
 
     pool = ThreadPoolExecutor(min(os.cpu_count() or 1, _MOST_THREADS))
     try:
@@ -92,9 +95,7 @@ def _write_all(simulation: Simulation, folder: Path, report: Report) -> None:
     finally:
         pool.shutdown(cancel_futures=True)
 
-    for name, data in _shared_files(simulation).items():
-        write_atomic(folder / name, data)
-    write_atomic(folder / _TABLE, table.to_csv(index=False, lineterminator="\n").encode())
+    ledger.write(shared | last)
 
 
 def _shared_files(simulation: Simulation) -> dict[str, bytes]:

@@ -13,6 +13,7 @@ from sbios_engine.errors import InputError, listing
 from sbios_engine.files import json_bytes, read_versioned, write_atomic
 from sbios_engine.inputs.atlases.atlas import Atlas
 from sbios_engine.inputs.tables.table import Table
+from sbios_engine.ledger import Ledger
 from sbios_engine.scope import ANYWHERE, Scope
 from sbios_engine.settings import Settings
 from sbios_engine.space.mesh import Geometry, Mesh
@@ -154,13 +155,29 @@ def read_index(folder: Path, scope: Scope) -> dict[str, Any]:
     return index
 
 
-def mark_started(folder: Path) -> None:
-    """Mark a new folder as ours, so that an interrupted preparation may pick it up."""
+def open_ledger(folder: Path, scope: Scope) -> Ledger:
+    """The list of a cohort's parts. A new folder is marked as ours, so that an interrupted preparation may go on."""
     if not is_cohort(folder):
         write_atomic(folder / INDEX, json_bytes({"format": FORMAT, "format_version": FORMAT_VERSION}))
+    ledger = Ledger(folder, "cohort")
+    ledger.adopt((name for name in _parts_of(read_index(folder, scope)) if not ledger.lists(name)), mark="")
+    return ledger
 
 
-def publish(folder: Path, layout: Layout, table: Table, sources: dict[str, Any], **index: Any) -> None:
+def _parts_of(index: dict[str, Any]) -> list[str]:
+    batches = [name for name, _ in index.get("batches", ())]
+    parts = [index[part] for part in ("layout", "table", "sources") if part in index]
+    parts += [*batches, *(name.removesuffix(".f32") + ".json" for name in batches)]
+    return [name for name in parts if Path(name).name == name and name.startswith(_PARTS)]
+
+
+def claim_parts(ledger: Ledger, names: list[str]) -> None:
+    """A name holds a digest of what belongs in it, so a file that already has it is this very part, or its ruin."""
+    ledger.adopt((name for name in names if not ledger.lists(name)), mark="")
+    ledger.claim(names)
+
+
+def publish(ledger: Ledger, layout: Layout, table: Table, sources: dict[str, Any], **index: Any) -> None:
     """Complete a cohort whose batches are written, and delete the parts that it no longer uses.
 
     `index` holds `subjects`, `batches` (name, count), `options`, `option_stamps`, `dropped`, `notes`, `warnings`
@@ -172,13 +189,10 @@ def publish(folder: Path, layout: Layout, table: Table, sources: dict[str, Any],
         parts[name] = (text, "json", digest(text))
     for name, (content, ending, key) in parts.items():
         index[name] = f"{name}-{key}.{ending}"
-        write_atomic(folder / index[name], content)
-    write_atomic(folder / INDEX, json_bytes({"format": FORMAT, "format_version": FORMAT_VERSION} | index))
-    used = {Path(name).stem for name in [*(index[part] for part in parts), *dict(index["batches"])]}
-    for prefix in _PARTS:
-        for path in folder.glob(prefix + "[0-9a-f]" * 20 + ".*"):
-            if path.stem not in used:
-                path.unlink()
+        claim_parts(ledger, [index[name]])
+        write_atomic(ledger.folder / index[name], content)
+    write_atomic(ledger.folder / INDEX, json_bytes({"format": FORMAT, "format_version": FORMAT_VERSION} | index))
+    ledger.remove(set(ledger.listed()) - set(_parts_of(index)))
 
 
 def layout_digest(layout: Layout) -> str:

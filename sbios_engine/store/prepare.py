@@ -9,13 +9,14 @@ from pathlib import Path
 
 import numpy as np
 
-from sbios_engine.errors import InputError, listing
+from sbios_engine.errors import DiskFull, InputError, listing
 from sbios_engine.files import LOCK, lock_folder, remove_leftovers, write_atomic
 from sbios_engine.inputs.images.reading import Reading, read_voxels
 from sbios_engine.inputs.images.review import review_readings
 from sbios_engine.inputs.images.sources import Source
 from sbios_engine.inputs.survey import Survey
 from sbios_engine.inputs.tables.table import Table
+from sbios_engine.ledger import Ledger
 from sbios_engine.pool import Pool, Report
 from sbios_engine.scope import Scope
 from sbios_engine.settings import Settings
@@ -53,8 +54,7 @@ def prepare_cohort(
         raise InputError(f"{folder} holds other files. Prepare the cohort in a new or empty folder.", "cohort")
     lock = lock_folder(folder, "cohort")
     try:
-        cohorts.mark_started(folder)
-        _prepare(folder, table, survey, settings, pool, report)
+        _prepare(cohorts.open_ledger(folder, scope), table, survey, settings, pool, report)
         remove_leftovers(folder)
     finally:
         lock.release()
@@ -64,15 +64,15 @@ def prepare_cohort(
 def require_space(folder: Path, needed: int, purpose: str) -> None:
     free = shutil.disk_usage(folder).free
     if needed and needed + _SPARE_BYTES > free:
-        raise InputError(
+        raise DiskFull(
             f"{purpose} needs {(needed + _SPARE_BYTES) / 1e9:.2f} GB, and the disk of {folder} has "
             f"{free / 1e9:.2f} GB free. Free some space, or choose a folder on another disk.",
             "out",
         )
 
 
-def _prepare(folder: Path, table: Table, survey: Survey, settings: Settings, pool: Pool, report: Report) -> None:
-    layout = Layout.of(survey.grid, survey.atlas)
+def _prepare(ledger: Ledger, table: Table, survey: Survey, settings: Settings, pool: Pool, report: Report) -> None:
+    folder, layout = ledger.folder, Layout.of(survey.grid, survey.atlas)
     sources = survey.pairing.sources
     # Files are stamped before they are read, so that a change in between is noticed later.
     stamps = stamp_all({path for source in sources for path in source.files()})
@@ -89,6 +89,7 @@ def _prepare(folder: Path, table: Table, survey: Survey, settings: Settings, poo
     todo = [task for task in tasks if readings[task.path] is None]
     n_unread = sum(len(task.sources) for task in todo)
     require_space(folder, n_unread * len(layout.voxels) * VALUE.itemsize, "The prepared cohort")
+    cohorts.claim_parts(ledger, [task.path.stem + ending for task in tasks for ending in (".f32", ".json")])
     done, problems = len(sources) - n_unread, []
     report(_STAGE, done, len(sources))
     read = partial(_read_batch, layout, survey.zeros_missing, settings.resample)
@@ -113,7 +114,7 @@ def _prepare(folder: Path, table: Table, survey: Survey, settings: Settings, poo
     )
     table_stamp = stamp_all([paths["table"]] if "table" in paths else [], by_content=True)
     cohorts.publish(
-        folder,
+        ledger,
         layout,
         table,
         {"identities": identities, "stamps": dict(sorted(stamps.items())) | regional, "table": table_stamp},

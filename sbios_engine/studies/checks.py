@@ -1,6 +1,5 @@
 """Refits that test a finished run: with no effect to find, and with other reasonable settings."""
 
-import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
@@ -12,17 +11,19 @@ import pandas as pd
 from scipy import special
 
 from sbios_engine.errors import InputError
-from sbios_engine.files import explain, table_text, write_atomic
+from sbios_engine.files import explain, table_text
+from sbios_engine.folder.names import CHECK_HEADERS, WORK
 from sbios_engine.folder.outputs import write_permuted
 from sbios_engine.folder.reader import RunReader
-from sbios_engine.folder.writer import WORK, RunFolder
+from sbios_engine.folder.stored import find_table
+from sbios_engine.folder.writer import RunFolder, write_result
 from sbios_engine.inputs.tables.design import Design
 from sbios_engine.model import Model
 from sbios_engine.pool import Pool, Report, silent
 from sbios_engine.posterior.result import Result
 from sbios_engine.run.build import build_model
 from sbios_engine.run.chains import open_chains
-from sbios_engine.run.intake import Subjects
+from sbios_engine.run.intake import Subjects, reopen
 from sbios_engine.run.permuting import PERMUTATIONS, with_permutations
 from sbios_engine.run.variants import half, shuffled
 from sbios_engine.samplers.interface import SubjectData
@@ -31,12 +32,14 @@ from sbios_engine.store.cohort import Cohort
 
 BASELINE = "This run"
 _REFIT_PERMUTATIONS = 500
+_SCRATCH = f"{WORK}/refit"
 
 
 def null_check(
     folder: Path | str,
     *,
     repeats: int = 5,
+    cohort: Path | str | None = None,
     scope: Scope = ANYWHERE,
     report: Report | None = None,
     workers: int | None = None,
@@ -45,7 +48,7 @@ def null_check(
     if not 1 <= repeats <= 1000:
         raise InputError("--repeats must be between 1 and 1,000.", "repeats")
     rows = []
-    with _refitting(Path(folder), scope, report or silent, workers) as run:
+    with _refitting(Path(folder), cohort, scope, report or silent, workers) as run:
         for repeat in range(1, repeats + 1):
             design = shuffled(run.design, run.result.settings.seed + repeat)
             result = run.fit(f"Shuffle {repeat} of {repeats}", design, like=run.result.model)
@@ -67,13 +70,18 @@ def null_verdict(table: pd.DataFrame, alpha: float) -> tuple[bool, str]:
 
 
 def sensitivity(
-    folder: Path | str, *, scope: Scope = ANYWHERE, report: Report | None = None, workers: int | None = None
+    folder: Path | str,
+    *,
+    cohort: Path | str | None = None,
+    scope: Scope = ANYWHERE,
+    report: Report | None = None,
+    workers: int | None = None,
 ) -> pd.DataFrame:
     """Each region's RLAR under the paper's five cases, where they apply, and in each half of the subjects.
 
     mua has no RLAR and no prior, so it gives each region's selected share, for the halves alone.
     """
-    with _refitting(Path(folder), scope, report or silent, workers) as run:
+    with _refitting(Path(folder), cohort, scope, report or silent, workers) as run:
         base, columns = run.result, {}
         for name, options in _cases(base).items():
             same_basis = not {"basis_trace", "basis_share", "nu_scale"} & set(options)
@@ -89,13 +97,14 @@ def permutation_test(
     folder: Path | str,
     *,
     permutations: int = PERMUTATIONS,
+    cohort: Path | str | None = None,
     scope: Scope = ANYWHERE,
     report: Report | None = None,
     workers: int | None = None,
     scheduler: str | None = None,
 ) -> Result:
     """Add family-wise corrected p to a run. A test that was stopped, or had fewer permutations, goes on from there."""
-    with _refitting(Path(folder), scope, report or silent, workers, scheduler) as run:
+    with _refitting(Path(folder), cohort, scope, report or silent, workers, scheduler) as run:
         inputs = run.result.model, run.cohort, run.design, run.result.settings
         model = with_permutations(*inputs, permutations, run.pool, run.report, run.folder.path / WORK)
         result = replace(run.result, model=model)
@@ -107,14 +116,17 @@ def saved(
     folder: Path | str, check: Literal["null_check", "sensitivity"], scope: Scope = ANYWHERE
 ) -> pd.DataFrame | None:
     """The table of a check that was run earlier."""
-    path = scope.check(Path(folder) / f"{check}.tsv")
+    if (path := saved_at(folder, check, scope)) is None:
+        return None
     try:
         table = pd.read_csv(path, sep="\t", converters={"region": lambda name: name.removeprefix("'")})
         return table.astype({name: float for name in table if name != "region" and table[name].dtype.kind != "i"})
-    except FileNotFoundError:
-        return None
     except (OSError, ValueError):
         raise InputError(f"{path} is damaged. Run the check again.") from None
+
+
+def saved_at(folder: Path | str, check: str, scope: Scope = ANYWHERE) -> Path | None:
+    return find_table(Path(folder), f"{check}.tsv", CHECK_HEADERS[f"{check}.tsv"], scope)
 
 
 def _cases(base: Result) -> dict[str, dict[str, Any]]:
@@ -161,25 +173,32 @@ class _Run:
             model = with_permutations(model, self.cohort, design, settings, _REFIT_PERMUTATIONS, self.pool, report)
         if not settings.offers.sampled:
             return Result(model, None, settings)
-        with (
-            tempfile.TemporaryDirectory(dir=self.folder.path / WORK) as scratch,
-            open_chains(model, settings, self.pool, report, SubjectData(Path(scratch), self.cohort, design)) as chains,
-        ):
-            while not chains.finished:
-                report("Sampling", chains.record.iteration, chains.planned)
-                chains.advance()
-            return Result(model, chains.posterior(), settings)
+        ledger = self.folder.ledger
+        data = SubjectData(self.folder.path / _SCRATCH, ledger, self.cohort, design)
+        try:
+            with open_chains(model, settings, self.pool, report, data) as chains:
+                while not chains.finished:
+                    report("Sampling", chains.record.iteration, chains.planned)
+                    chains.advance()
+                return Result(model, chains.posterior(), settings)
+        finally:
+            ledger.remove(ledger.listed(f"{_SCRATCH}/"))
 
     def save(self, check: str, table: pd.DataFrame) -> pd.DataFrame:
-        write_atomic(self.folder.path / f"{check}.tsv", table_text(table).encode())
+        write_result(self.folder.ledger, f"{check}.tsv", table_text(table).encode())
         return table
 
 
 @contextmanager
 def _refitting(
-    path: Path, scope: Scope, report: Report, workers: int | None, scheduler: str | None = None
+    path: Path,
+    cohort: Path | str | None,
+    scope: Scope,
+    report: Report,
+    workers: int | None,
+    scheduler: str | None = None,
 ) -> Iterator[_Run]:
-    folder = RunFolder.reopen(path, scope)
+    folder = reopen(path, scope, cohort)
     try:
         result = RunReader(folder.path, scope).snapshot().result
         if result is None:

@@ -19,8 +19,8 @@ INTERFACE = ("panel", "panel_material_ui", "bokeh", "holoviews", "typer", "rich"
 
 # Each may import only those before it.
 ORDER = {
-    ENGINE: "errors scope methods typed settings compiling files pool archive space inputs store estimate calibrate "
-    "basis model samplers posterior folder run studies simulate api",
+    ENGINE: "errors scope methods typed settings compiling files ledger exporting pool archive space inputs store "
+    "estimate calibrate basis model samplers posterior folder run studies simulate api",
     ENGINE / "inputs": "tables images overlap atlases survey preview",
     APP: "wording access browser figures report state widgets views dashboard server main cli",
 }

@@ -9,6 +9,7 @@ from engine.cohorts import finite_gradient, model_of, of_images, toy
 from scipy import ndimage, special, stats
 
 from sbios_engine import InputError, RunError, Settings, fit
+from sbios_engine.ledger import Ledger
 from sbios_engine.pool import Pool, silent
 from sbios_engine.samplers.interface import Sums
 from sbios_engine.samplers.published import full_pass as published_pass
@@ -42,7 +43,7 @@ def make(tmp_path, monkeypatch):
             options = {"subsample": 40, "step_a": 0.01} | options
         model, settings, stored, design = model_of(cohort, tmp_path, method=method, **options)
         rows = stored.layout.rows_of(model.space.voxels)
-        workspace = Workspace(tmp_path / "work", stored.batches(design.subjects), rows, design)
+        workspace = Workspace(tmp_path / "work", Ledger(tmp_path, "run"), stored.batches(design.subjects), rows, design)
         sampler = published.Published(model, settings, Pool(1), workspace, silent)
         state = sampler.initial_state()
         state.variances[:] = [VARIANCES[column] for column in range(4)]

@@ -52,7 +52,7 @@ def test_without_flock_a_dead_writers_lock_is_taken_over(tmp_path, monkeypatch):
 
 
 def test_a_live_run_is_live_whatever_the_clocks_say(tmp_path):
-    folder = RunFolder.create(tmp_path, ANYWHERE, False, True)
+    folder = RunFolder.create(tmp_path, ANYWHERE, False, Settings(exposure="x"))
     folder.begin(opening_summary(Settings(exposure="x")))
     folder.show(Progress("sampling"))
     path = tmp_path / "progress.json"

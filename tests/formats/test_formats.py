@@ -11,7 +11,7 @@ import pytest
 
 from sbios_app.report.page import render_report
 from sbios_engine import InputError, Settings, completed_image, fit, open_run, permutation_test, resume
-from sbios_engine.folder import writer as runs
+from sbios_engine.folder import stored as runs
 from sbios_engine.store import cohort as cohorts
 
 HERE = Path(__file__).parent

@@ -35,8 +35,13 @@ def test_files_are_replaced_only_when_asked_and_others_never(tmp_path):
     (out / "truth.nii.gz").hardlink_to(linked)
     with pytest.raises(InputError, match="already holds files"):
         simulate("pattern-1", out, **TINY)
+    with pytest.raises(InputError, match=r"truth\.nii\.gz, subjects\.csv, which SBIOS did not write"):
+        simulate("pattern-1", out, overwrite=True, **TINY)
     assert (out / "subjects.csv").read_text() == "mine"
-    simulate("pattern-1", out, overwrite=True, **TINY)
+    for name in ("subjects.csv", "truth.nii.gz"):
+        (out / name).unlink()
+    for subjects in (4, 3):
+        simulate("pattern-1", out, overwrite=True, **TINY | {"subjects": subjects, "seed": subjects})
     assert len(pd.read_csv(out / "subjects.csv")) == 3
     assert (out / "notes.txt").read_text() == linked.read_text() == "mine"
 

@@ -100,6 +100,7 @@ class Published:
         self._information = float(np.linalg.eigvalsh(gram[: terms.n_exposures, : terms.n_exposures])[-1])
 
         self._files = [BlockFiles(workspace.folder, b, block) for b, block in enumerate(model.blocks)]
+        workspace.claim(path for files in self._files for path in files.projections)
         tasks = [(f, *(a[f.block.voxels] for a in (workspace.rows, centre, self.scale))) for f in self._files]
         exposures = self._design[:, : terms.n_exposures]
         project = partial(_project, workspace.batches, exposures, settings.offers.imputes)
@@ -180,6 +181,7 @@ class Published:
             )
             for files, functions in zip(self._files, model.basis_slices, strict=True)
         )
+        self._workspace.claim(files.imputations(state.passes) for files in self._files)
         squares, eta_squares = np.zeros((2, settings.n_chains))
         for b, part in enumerate(self._pool.map(partial(pass_block, shared), tasks)):
             voxels, functions = model.blocks[b].voxels, model.basis_slices[b]
@@ -285,9 +287,9 @@ def open_sampler(
     if design.matrix.shape != (len(model.subjects), len(model.terms.names)):
         raise InputError(f"The design in {data.folder} does not belong to this run's model.")
     rows = cohort.layout.rows_of(model.space.voxels)
-    workspace = Workspace(data.folder, cohort.batches(design.subjects), rows, design)
+    workspace = Workspace(data.folder, data.ledger, cohort.batches(design.subjects), rows, design)
     try:
-        require_space(data.folder, _working_bytes(model, settings), f"{settings.method}'s working files")
+        require_space(data.ledger.folder, _working_bytes(model, settings), f"{settings.method}'s working files")
         yield Published(model, settings, pool, workspace, report)
     finally:
         workspace.close()

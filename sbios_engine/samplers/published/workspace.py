@@ -1,8 +1,7 @@
 """Working files of the paper's samplers: a block's projected images, its missing voxels and its imputations."""
 
 import os
-import shutil
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from pathlib import Path
@@ -14,6 +13,7 @@ from sbios_engine.basis.block import Block
 from sbios_engine.estimate.least_squares import standardise
 from sbios_engine.files import atomic_file
 from sbios_engine.inputs.tables.design import Design
+from sbios_engine.ledger import Ledger
 from sbios_engine.store.batches import VALUE, Batches, mapped
 
 _COUNT = np.dtype("<i4")
@@ -71,7 +71,7 @@ class BlockFiles:
             imputed = None
             if generation is not None:
                 width = chains * size
-                imputed = mapped(self._imputed(generation), VALUE, rows_read * width, len(patchy) * width)
+                imputed = mapped(self.imputations(generation), VALUE, rows_read * width, len(patchy) * width)
             yield Slab(
                 slice(start, start + len(here)),
                 mapped(self._path("images"), VALUE, start * size, len(here) * size).reshape(-1, size),
@@ -84,8 +84,11 @@ class BlockFiles:
 
     def imputing(self, generation: int) -> AbstractContextManager[BinaryIO]:
         """The file that takes each slab's new `imputed`, in order."""
-        self._imputed(generation).parent.mkdir(exist_ok=True)
-        return atomic_file(self._imputed(generation), durable=False)
+        return atomic_file(self.imputations(generation), durable=False)
+
+    @property
+    def projections(self) -> list[Path]:
+        return [self._path(kind) for kind in ("images", "gaps", "counts")]
 
     @property
     def _voxel_type(self) -> np.dtype:
@@ -94,17 +97,21 @@ class BlockFiles:
     def _path(self, kind: str) -> Path:
         return self.folder / "projected" / f"{self.number}.{kind}"
 
-    def _imputed(self, generation: int) -> Path:
+    def imputations(self, generation: int) -> Path:
         return self.folder / f"imputed-{generation}" / f"{self.number}.f32"
 
 
 class Workspace:
     """The folder of these files. A generation is deleted once neither the chain nor its checkpoint needs it."""
 
-    def __init__(self, folder: Path, batches: Batches, rows: np.ndarray, design: Design) -> None:
+    def __init__(self, folder: Path, ledger: Ledger, batches: Batches, rows: np.ndarray, design: Design) -> None:
         self.folder, self.batches, self.rows, self.design = folder, batches, rows, design
+        self._ledger = ledger
         self._saved: int | None = None
-        (folder / "projected").mkdir(parents=True, exist_ok=True)
+
+    def claim(self, paths: Iterable[Path]) -> None:
+        """List files that workers are about to write."""
+        self._ledger.claim(map(self._name, paths))
 
     def flush(self, generation: int) -> None:
         """Put a generation on the disk, before a checkpoint that needs it is written."""
@@ -118,12 +125,15 @@ class Workspace:
         self.prune(generation)
 
     def prune(self, current: int) -> None:
-        for path in self.folder.glob("imputed-*"):
-            if path.name not in (f"imputed-{current}", f"imputed-{self._saved}"):
-                shutil.rmtree(path, ignore_errors=True)
+        home = self._name(self.folder / "imputed-")
+        needed = (f"{home}{current}/", f"{home}{self._saved}/")
+        self._ledger.remove(name for name in self._ledger.listed(home) if not name.startswith(needed))
 
     def close(self) -> None:
         """Delete what can be computed again."""
-        shutil.rmtree(self.folder / "projected", ignore_errors=True)
+        self._ledger.remove(self._ledger.listed(self._name(self.folder / "projected") + "/"))
         if self._saved is not None:
             self.prune(self._saved)
+
+    def _name(self, path: Path) -> str:
+        return path.relative_to(self._ledger.folder).as_posix()

@@ -1,0 +1,70 @@
+"""Loading the parts of a run's folder, in today's form whatever their format. See docs/formats.md."""
+
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from sbios_engine import archive
+from sbios_engine.calibrate.permutation import Permuted
+from sbios_engine.errors import InputError
+from sbios_engine.estimate.influence import SUBJECT_COLUMNS
+from sbios_engine.files import read_versioned
+from sbios_engine.folder.migrations import upgrade_model, upgrade_summary
+from sbios_engine.folder.names import MODEL, PERMUTED, SUBJECT_TABLES, SUMMARY, places
+from sbios_engine.ledger import Ledger, bears
+from sbios_engine.model import Model
+from sbios_engine.scope import ANYWHERE, Scope
+from sbios_engine.settings import Settings
+
+FORMAT, FORMAT_VERSION = "SBIOS run", 2
+SUBJECT_HEADER = "\t".join(SUBJECT_COLUMNS) + "\n"
+
+
+def is_run(folder: Path | str) -> bool:
+    return (Path(folder) / SUMMARY).is_file()
+
+
+def read_summary(folder: Path | str, scope: Scope = ANYWHERE) -> dict[str, Any]:
+    """In the current format, whatever the version on disk."""
+    return upgrade_summary(read_versioned(scope.check(Path(folder) / SUMMARY), FORMAT, FORMAT_VERSION))
+
+
+def settings_of(summary: dict[str, Any]) -> Settings:
+    options = summary.get("settings")
+    if not isinstance(options, dict):
+        raise InputError(f"This run's {SUMMARY} is damaged: it has no settings.")
+    return Settings(**options)
+
+
+def read_model(folder: Path, scope: Scope) -> Model:
+    model = archive.load(scope.check(folder / MODEL), Model, upgrade_model)
+    if (path := scope.check(folder / PERMUTED)).exists():
+        model = replace(model, permuted=archive.load_members(path, {"tests": tuple[Permuted, ...]})[0])
+    if not model.is_consistent():
+        raise InputError(f"{folder / MODEL} is damaged: its arrays do not fit together.")
+    return model
+
+
+def find_table(folder: Path, name: str, header: str, scope: Scope) -> Path | None:
+    """Where this run wrote the table `name`, if it did. A run with no list of its files is taken at its header."""
+    ledger = Ledger(folder, "run")
+    for place in places(name):
+        path = scope.check(folder / place)
+        written = ledger.lists(place) or not ledger.lists(SUMMARY)
+        if written and path.is_file() and bears(path, header):
+            return path
+    return None
+
+
+def read_subject_table(folder: Path, model: Model, scope: Scope) -> pd.DataFrame:
+    """Each subject's weight and influence, by their exact ID, which the file may have had to alter."""
+    if (path := find_table(folder, SUBJECT_TABLES[0], SUBJECT_HEADER, scope)) is None:
+        raise InputError(f"This run has no {SUBJECT_TABLES[0]}. Fit it again to get each subject's influence.")
+    kinds = dict.fromkeys(SUBJECT_COLUMNS[1:-1], "float") | {"remarks": "object"}
+    try:
+        table = pd.read_csv(path, sep="\t", usecols=SUBJECT_COLUMNS[1:], dtype=kinds).fillna({"remarks": ""})
+        return table.set_axis(pd.Index(model.subjects, name="subject"))
+    except ValueError:
+        raise InputError(f"{path} has been changed since the run wrote it.") from None
