@@ -67,6 +67,9 @@ def _data(model: Model, settings: Settings, version: str) -> list[str]:
     if isinstance(mesh := model.space.grid, Mesh):
         on = mesh.name if mesh.standard else "their own mesh"
         sentences.append(f"The data lay on {on}, and neighbours, distances and smoothing followed the surface.")
+    if model.space.corners:
+        reason = "The mask was a thin skeleton, and clusters" if model.space.skeleton else "Clusters"
+        sentences.append(f"{reason} joined voxels that share a face, an edge or a corner (26 neighbours).")
     return sentences
 
 

@@ -6,7 +6,7 @@ from sbios_app.widgets.layout import card, fill, row, sized
 from sbios_app.widgets.table import Heading, TableWidget
 from sbios_app.widgets.text import Text, heading, note, small
 from sbios_app.wording import parse_number
-from sbios_engine.posterior.account import describe_permutations
+from sbios_engine.posterior.account import describe_permutations, out_of_reach
 from sbios_engine.run.permuting import PERMUTATIONS
 from sbios_engine.studies.checks import permutation_test
 
@@ -16,7 +16,7 @@ _HEADINGS = (
     Heading("region", "Region at peak"),
     Heading("size", "Size", "count"),
     Heading("peak_t", "t at peak", 1),
-    Heading("mass", "Mass", 0, "The sum of |t| over the cluster."),
+    Heading("mass", "Mass", 0, "The sum of |t| over the cluster, times area on a surface."),
     Heading("p_corrected", "Corrected p", 4),
 )
 
@@ -53,7 +53,8 @@ class PermutationCard:
         elif task and task.error:
             self._status.display(note(task.error, "bad"))
         elif result:
-            self._status.display(small(describe_permutations(result)))
+            text = result.worded(describe_permutations(result))
+            self._status.display(note(text, "warn") if out_of_reach(result) else small(text))
         if result and (shown := (result.model, result.exposure, waiting, running)) != self._shown:
             self._shown = shown
             if result.model.permuted:

@@ -6,12 +6,14 @@ from typing import Any
 import numpy as np
 from scipy import special
 
+from sbios_engine.calibrate.weighted_tfce import weighted_tfce
 from sbios_engine.compiling import compiled
 from sbios_engine.estimate.resampled import Scheme
 from sbios_engine.space.space import Space
 
 FORMING_P = 0.001  # two-sided, at which clusters form
 HEIGHT = 2.0  # TFCE's H
+TIED = 1e-5  # statistics that differ by less than this share are equal but for rounding
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,8 +27,15 @@ class Permuted:
     p_voxel: np.ndarray  # (p,)
     p_tfce: np.ndarray  # (p,)
     clusters: np.ndarray  # (p,) numbered from 1 for the greatest mass; 0 is none
-    mass: np.ndarray  # (clusters,) Σ |t|
+    mass: np.ndarray  # (clusters,) Σ |t|, times area on a mesh
     p_mass: np.ndarray  # (clusters,)
+    exact: bool = False  # whether every distinct rearrangement was made, once
+    unbeatable: int = 1  # rearrangements that reach the data's own statistic whatever the data, as its negative does
+
+    @property
+    def least_possible_p(self) -> float:
+        """What the strongest effect would get. Where values are missing, fewer rearrangements may be unbeatable."""
+        return min(self.unbeatable / self.permutations, *self.least_p.values())
 
     @property
     def least_p(self) -> dict[str, float]:
@@ -34,7 +43,13 @@ class Permuted:
         return {name: float(p.min(initial=1)) for name, p in each.items()}
 
     def to_json(self) -> dict[str, Any]:
-        return {"scheme": self.scheme, "permutations": self.permutations, "least_p": self.least_p}
+        return {
+            "scheme": self.scheme,
+            "permutations": self.permutations,
+            "exact": self.exact,
+            "least_p": self.least_p,
+            "least_possible_p": self.least_possible_p,
+        }
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,12 +60,14 @@ class Enhancer:
     touching: np.ndarray
     extent: float  # TFCE's E
     threshold: float
+    areas: np.ndarray | None  # (p,) or None to count voxels
 
     @classmethod
     def of(cls, space: Space, df: float) -> "Enhancer":
         around = space.neighbours()
         starts = np.cumsum([0, *(around >= 0).sum(axis=1)], dtype=np.int32)
-        return cls(starts, around[around >= 0], space.grid.tfce_extent, float(-special.stdtrit(df, FORMING_P / 2)))
+        threshold = float(-special.stdtrit(df, FORMING_P / 2))
+        return cls(starts, around[around >= 0], space.tfce_extent, threshold, space.areas())
 
     def maxima(self, maps: np.ndarray) -> np.ndarray:
         """(B, 3) the greatest |t|, TFCE and mass of maps (B, p)."""
@@ -61,7 +78,7 @@ class Enhancer:
 
         def p(column: int, values: np.ndarray) -> np.ndarray:
             # A rearrangement that changes nothing must count as a tie, whatever the rounding.
-            below = np.searchsorted(np.sort(maxima[1:, column]), values.astype(float) * (1 - 1e-5))
+            below = np.searchsorted(np.sort(maxima[1:, column]), values.astype(float) * (1 - TIED))
             return (len(maxima) - below) / len(maxima)
 
         labels, mass = self._clusters(t)
@@ -71,6 +88,8 @@ class Enhancer:
         return Permuted(scheme, len(maxima), self.threshold, t, p_voxel, p_tfce, labels, mass[order], p(2, mass[order]))
 
     def _tfce(self, t: np.ndarray) -> np.ndarray:
+        if self.areas is not None:
+            return weighted_tfce(t, self.areas, self.starts, self.touching, self.extent, HEIGHT)
         import tfce
 
         return np.abs(tfce.tfce(t, adjacency=(self.starts, self.touching), E=self.extent, H=HEIGHT))
@@ -78,7 +97,8 @@ class Enhancer:
     def _clusters(self, t: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         labels = _flood(t, self.threshold, self.starts, self.touching)
         members = np.flatnonzero(labels)
-        return labels, np.bincount(labels[members], np.abs(t[members]))[1:]
+        areas = 1 if self.areas is None else self.areas[members]
+        return labels, np.bincount(labels[members], np.abs(t[members]) * areas)[1:]
 
 
 @compiled()

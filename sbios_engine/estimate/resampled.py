@@ -4,12 +4,13 @@ The other columns are fitted at each voxel, on its observed rows, and the residu
 with its residual. Sizes: n rows in G groups, k columns with the exposure last, v voxels, and B rearrangements.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal
 
 import numpy as np
 
 from sbios_engine.compiling import compiled
+from sbios_engine.estimate import enumeration
 from sbios_engine.estimate.sandwich import whitening
 from sbios_engine.inputs.tables.design import Design
 
@@ -30,6 +31,8 @@ class Resampling:
     sizes: np.ndarray  # (G,)
     correlation: float
     seed: int
+    kinds: np.ndarray  # (n,) in that order, the same for rows of the design that are alike
+    distinct: int | None = None  # the rearrangements that exist, if all are gone through; else they are random
 
     @classmethod
     def of(cls, design: Design, exposure: int, scheme: Scheme, correlation: float, seed: int) -> "Resampling":
@@ -37,7 +40,18 @@ class Resampling:
         order = np.lexsort([names] if design.groups is None else [names, design.groups])
         others = [column for column in range(design.matrix.shape[1]) if column != exposure]
         q, r = np.linalg.qr(design.matrix[order][:, [*others, exposure]])
-        return cls(scheme, order, q * np.sign(np.diag(r)), np.bincount(design.units), correlation, seed)
+        kinds = np.unique(design.matrix[order], axis=0, return_inverse=True)[1].ravel()
+        return cls(scheme, order, q * np.sign(np.diag(r)), np.bincount(design.units), correlation, seed, kinds)
+
+    def exact_within(self, count: int) -> "Resampling":
+        """Go through every rearrangement if there are at most `count`, taking t and its mirror image −t as one."""
+        if self.scheme == "flip":
+            distinct, limit = 2 ** len(self.sizes), 2 * count
+        else:
+            exposure = np.sort(self.basis[:, -1])
+            limit = 2 * count if np.allclose(exposure, -exposure[::-1]) else count
+            distinct = enumeration.count_orders(self.kinds, limit)
+        return replace(self, distinct=distinct if distinct <= limit else None)
 
     @property
     def width(self) -> int:
@@ -48,9 +62,26 @@ class Resampling:
     def df(self) -> int:
         return len(self.sizes) - (1 if self.scheme == "flip" else self.basis.shape[1])
 
+    def unbeatable(self) -> int:
+        """How many of all the rearrangements give a |t| at least as great as the data's own, whatever the data.
+
+        They leave the exposure's own part of the design as it is, or mirror it.
+        """
+        if self.distinct is None:
+            return 1
+        if self.scheme == "flip":
+            return 2
+        exposure = self.basis[:, -1]
+        orders = (enumeration.order_of(number, self.kinds, self.distinct) for number in range(self.distinct))
+        return sum(bool(abs(exposure[order] @ exposure) > 1 - 1e-12) for order in orders)
+
     def draws(self, numbers: range) -> np.ndarray:
         """(B, G) orders or signs. Number 0 leaves the data as they are."""
         count = len(self.sizes)
+        if self.distinct and self.scheme == "flip":
+            return enumeration.signs_of(numbers, count)
+        if self.distinct:
+            return np.array([enumeration.order_of(number, self.kinds, self.distinct) for number in numbers])
         streams = (np.random.default_rng([self.seed, _REARRANGE, number]) if number else None for number in numbers)
         if self.scheme == "flip":
             return np.array([rng.choice([-1.0, 1.0], count) if rng else np.ones(count) for rng in streams])

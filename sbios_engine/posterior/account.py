@@ -7,6 +7,7 @@ import numpy as np
 
 from sbios_engine.calibrate.calibration import LEAST_PRIOR
 from sbios_engine.calibrate.permutation import FORMING_P, HEIGHT
+from sbios_engine.space.mesh import Mesh
 
 if TYPE_CHECKING:
     from sbios_engine.posterior.result import Result
@@ -25,6 +26,8 @@ def finding(result: "Result") -> str:
     if result.settings.rule == "tfce":
         p = result.model.permuted[result.exposure].least_p["tfce"]
         test = f" (least corrected p by TFCE = {p:.{3 if p >= 0.001 else 4}f})"
+        if out_of_reach(result):
+            return f"This permutation test is too small to tell whether {claim}{test}."
     voxels = f"{count:,} voxel{'s' * (count != 1)}"
     if result.doubtful:
         return f"No evidence that {claim}{test}: the {voxels} that this rule selects may be false."
@@ -82,12 +85,42 @@ def describe_permutations(result: "Result") -> str:
         if not model.groups and not model.terms.one_sample:
             how += " (the variance was found to change with the exposure)"
     least = test.least_p
-    return (
-        f"A two-sided test of {result.exposure_name} by {test.permutations:,} {how}, with no weights, gave a least "
-        f"family-wise corrected p of {least['voxel']:.2g} by voxel, {least['tfce']:.2g} by TFCE "
-        f"(E = {model.space.grid.tfce_extent:g}, H = {HEIGHT:g}) and {least['cluster_mass']:.2g} by cluster mass "
+    kind, count = "A two-sided test", f"{test.permutations:,}"
+    if test.exact:
+        kind, count = "An exact two-sided test", f"all {count} distinct"
+    sentences = [
+        f"{kind} of {result.exposure_name} by {count} {how}, with no weights, gave a least "
+        f"family-wise corrected p of {least['voxel']:.3g} by voxel, {least['tfce']:.3g} by TFCE "
+        f"(E = {model.space.tfce_extent:g}, H = {HEIGHT:g}) and {least['cluster_mass']:.3g} by cluster mass "
         f"(clusters formed at |t| > {test.threshold:.2f}, p < {FORMING_P:g})."
+    ]
+    if isinstance(model.space.grid, Mesh):
+        sentences.append(f"A cluster's extent was its {'area' if model.space.by_area else 'number of voxels'}.")
+    if unreachable := out_of_reach(result):
+        sentences.append(unreachable)
+    return " ".join(sentences)
+
+
+def out_of_reach(result: "Result") -> str:
+    """Empty unless there has been a permutation test in which no p could be as small as α."""
+    if not result.model.permuted:
+        return ""
+    test, alpha = result.model.permuted[result.exposure], result.settings.alpha
+    if test.least_possible_p <= alpha:
+        return ""
+    return (
+        f"No corrected p could reach α = {alpha:g}, however strong the effect: with these {test.permutations:,} "
+        f"rearrangements the least possible is {test.least_possible_p:.3g}."
     )
+
+
+def _repeats_sign_flips(result: "Result") -> bool:
+    """As a test of format 2 could."""
+    model = result.model
+    if not model.permuted:
+        return False
+    test, units = model.permuted[result.exposure], model.groups.count if model.groups else len(model.subjects)
+    return test.scheme == "flip" and not test.exact and 2 ** (units - 1) <= test.permutations
 
 
 def describe_noise(result: "Result") -> str:
@@ -116,6 +149,14 @@ def cautions(result: "Result") -> Iterator[str]:
     about = f"For {result.exposure_name}: " if len(result.exposures) > 1 else ""
     if settings.permute is not None:
         yield "The exposure was shuffled on purpose: anything selected here is false."
+    if unreachable := out_of_reach(result):
+        remedy = "more subjects" if model.permuted[result.exposure].exact else "more --permutations"
+        yield f"{about}{unreachable} The permutation test needs {remedy}."
+    if _repeats_sign_flips(result):
+        yield (
+            f"{about}The permutation test drew more random sign flips than exist, so a corrected p may be smaller "
+            "than the design allows. Run it again to get the exact test."
+        )
     if result.sampled and not model.calibrated:
         yield (
             "This run's whole-brain and regional p come from a sign-flip test that finds effects too readily with few "

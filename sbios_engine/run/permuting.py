@@ -1,15 +1,15 @@
 """Running a permutation test: a pass over the cohort for each batch of rearrangements."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 
 import numpy as np
 
-from sbios_engine import archive
-from sbios_engine.calibrate.permutation import Enhancer, Permuted
+from sbios_engine.calibrate.permutation import TIED, Enhancer, Permuted
 from sbios_engine.errors import InputError
 from sbios_engine.estimate.resampled import Resampling, Scheme
+from sbios_engine.folder.permutation_progress import Done, PermutationProgress
 from sbios_engine.inputs.tables.design import Design
 from sbios_engine.model import Model
 from sbios_engine.pool import Pool, Report
@@ -32,6 +32,11 @@ class _Images:
         values = self.batches.read(self.rows[voxels])
         return np.nan_to_num(values, copy=False) if self.zero_fill else values
 
+    def tasks(self, first: int, total: int) -> list[range]:
+        """The numbers of the rearrangements that are made in each pass."""
+        size = int(np.clip(_MAP_VALUES // len(self.rows), 8, 128))
+        return [range(start, min(start + size, total)) for start in range(first, total, size)]
+
     def t_maps(self, resampling: Resampling, numbers: range) -> np.ndarray:
         draws, maps = resampling.draws(numbers), np.empty((len(numbers), len(self.rows)), np.float32)
         for start in range(0, len(self.rows), resampling.width):
@@ -44,14 +49,6 @@ class _Images:
 
     def variances(self, resampling: Resampling, voxels: slice) -> np.ndarray:
         return resampling.variances(self.read(voxels))
-
-
-@dataclass(eq=False)
-class _Done:
-    """The maxima so far. A rearrangement follows from its number, so a test can go on from any count."""
-
-    scheme: Scheme
-    maxima: np.ndarray = field(default_factory=lambda: np.empty((0, 3)))
 
 
 def with_permutations(
@@ -68,27 +65,39 @@ def with_permutations(
     if not 20 <= count <= 10**6:
         raise InputError("--permutations must be between 20 and 1,000,000.", "permutations")
     images = _Images(cohort.batches(design.subjects), cohort.layout.rows_of(model.space.voxels), settings.zero_fill)
-    size, tests = int(np.clip(_MAP_VALUES // len(images.rows), 8, 128)), list[Permuted]()
+    correlation, tests = model.groups.correlation if model.groups else 0.0, list[Permuted]()
     for exposure, name in enumerate(design.terms.exposures):
-        path = work and work / f"permutations-{exposure}.npz"
-        correlation = model.groups.correlation if model.groups else 0.0
+        progress = PermutationProgress(work, exposure)
+        stored = progress.read()
         resampling = Resampling.of(design, exposure, "flip", correlation, settings.seed)
-        done = (
-            archive.load(path, _Done)
-            if path and path.exists()
-            else _Done(_scheme(images, design, resampling, pool, report))
-        )
-        resampling = replace(resampling, scheme=done.scheme)
-        enhancer, stage = Enhancer.of(model.space, resampling.df), f"Permuting for {name}"
-        tasks = [range(start, min(start + size, count)) for start in range(len(done.maxima), count, size)]
-        report(stage, min(len(done.maxima), count), count)
-        for maxima in pool.map(partial(images.maxima, resampling, enhancer), tasks):
-            done.maxima = np.vstack([done.maxima, maxima])
-            if path:
-                archive.save(path, done, durable=False)
-            report(stage, len(done.maxima), count)
-        tests.append(enhancer.test(done.scheme, images.t_maps(resampling, range(1))[0], done.maxima[:count]))
+        scheme = stored.scheme if stored else _scheme(images, design, resampling, pool, report)
+        resampling = replace(resampling, scheme=scheme).exact_within(count)
+        enhancer, total = Enhancer.of(model.space, resampling.df), resampling.distinct or count
+        observed = images.t_maps(resampling, range(1))
+        done = _to_go_on_from(stored, Done(scheme, enhancer.maxima(observed), resampling.distinct is not None))
+        progress.begin(done)
+        stage, found, reached = f"Permuting for {name}", [done.maxima], len(done.maxima)
+        report(stage, min(reached, total), total)
+        for maxima in pool.map(partial(images.maxima, resampling, enhancer), images.tasks(reached, total)):
+            progress.append(maxima, reached)
+            found.append(maxima)
+            reached += len(maxima)
+            report(stage, reached, total)
+        test = enhancer.test(scheme, observed[0], np.vstack(found)[:total])
+        tests.append(replace(test, exact=done.exact, unbeatable=resampling.unbeatable()))
     return replace(model, permuted=tuple(tests))
+
+
+def _to_go_on_from(stored: Done | None, observed: Done) -> Done:
+    """What is stored, if its rearrangements are numbered alike and it measured the unchanged data alike; else none."""
+    if (
+        stored
+        and stored.exact == observed.exact
+        and len(stored.maxima)
+        and np.allclose(stored.maxima[0], observed.maxima[0], rtol=TIED, atol=0)
+    ):
+        return stored
+    return replace(observed, maxima=np.empty((0, 3)))
 
 
 def _scheme(images: _Images, design: Design, resampling: Resampling, pool: Pool, report: Report) -> Scheme:

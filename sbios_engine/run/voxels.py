@@ -1,6 +1,7 @@
 """Which voxels are analysed, and what the user is told about the others."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
@@ -12,6 +13,7 @@ from sbios_engine.inputs.tables.terms import Terms
 from sbios_engine.settings import Settings
 from sbios_engine.space.mesh import Mesh
 from sbios_engine.space.partition import arrange
+from sbios_engine.space.skeleton import is_skeleton, is_thin
 from sbios_engine.space.space import Space
 from sbios_engine.store.cohort import Layout
 
@@ -45,10 +47,32 @@ def analysis_mask(
     present, region = np.unique(layout.region[rows], return_inverse=True)
     names = tuple(layout.region_names[i] for i in present)
     space = Space(layout.grid, layout.voxels[rows], region, names, layout.atlas, layout.in_mni)
-    return space, rows, [len(block) for block in blocks]
+    return _connected(space, settings), rows, [len(block) for block in blocks]
+
+
+def _connected(space: Space, settings: Settings) -> Space:
+    """`space` with its neighbours, and with how a cluster's extent is measured."""
+    if isinstance(space.grid, Mesh):
+        if settings.connectivity == "corners":
+            raise InputError(
+                "--connectivity corners is for volumes: on a surface, the mesh says which vertices are neighbours. "
+                "Leave it out.",
+                "connectivity",
+            )
+        return replace(space, by_area=True)
+    if settings.connectivity == "corners":
+        return replace(space, corners=True, skeleton=is_thin(space.grid, space.voxels))
+    if settings.connectivity == "auto" and is_skeleton(space.grid, space.voxels):
+        return replace(space, corners=True, skeleton=True)
+    return space
 
 
 def notes(layout: Layout, space: Space, unknown: np.ndarray, terms: Terms) -> Iterator[str]:
+    if space.skeleton:
+        yield (
+            "The analysis mask is thin, as a white-matter skeleton is. So clusters join all 26 neighbours, and TFCE "
+            "has TBSS's exponents (H = 2, E = 1). --connectivity faces treats it as any other volume."
+        )
     present = set(space.region_names)
     empty = [name for name in layout.region_names if name not in present and not name.endswith(OUTSIDE_AAL)]
     if empty and space.atlas not in (TILES, PATCHES):

@@ -15,6 +15,8 @@ Smoother = Callable[[np.ndarray], np.ndarray]
 _RAS = orientations.axcodes2ornt("RAS")
 SCANNER, ALIGNED, TALAIRACH, MNI, OTHER_TEMPLATE = 1, 2, 3, 4, 5  # NIfTI's codes for a space
 UNIT_MM = {"mm": 1.0, "micron": 1e-3, "meter": 1e3}
+_BY_FACES = np.vstack([np.eye(3, dtype=int), -np.eye(3, dtype=int)])
+_BY_CORNERS = np.array([move for move in np.ndindex(3, 3, 3) if move != (1, 1, 1)]) - 1
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,17 +94,22 @@ class Grid:
     def extents(self, voxels: np.ndarray) -> dict[str, np.ndarray]:
         return {"volume_mm3": np.full(len(voxels), self.cell_size)}
 
-    def components(self, voxels: np.ndarray, chosen: np.ndarray) -> np.ndarray:
-        """For each of `voxels`, the number of the set of `chosen` ones that it touches by a face; 0 if not chosen."""
+    def components(self, voxels: np.ndarray, chosen: np.ndarray, corners: bool = False) -> np.ndarray:
+        """For each of `voxels`, the number of its connected set of `chosen` ones; 0 if not chosen.
+
+        Voxels touch by a face, and with `corners` also by an edge or a corner.
+        """
         from scipy import ndimage
 
-        return ndimage.label(self.volume(voxels, chosen))[0].ravel()[voxels]
+        touching = ndimage.generate_binary_structure(3, 3 if corners else 1)
+        return ndimage.label(self.volume(voxels, chosen), touching)[0].ravel()[voxels]
 
-    def neighbours(self, voxels: np.ndarray, steps: int = 1) -> np.ndarray:
-        """(p, 6) the positions in `voxels` of those that lie `steps` away along each axis, or −1 for none."""
+    def neighbours(self, voxels: np.ndarray, steps: int = 1, corners: bool = False) -> np.ndarray:
+        """(p, 6) the positions in `voxels` of those `steps` away along each axis, or −1. With `corners`, (p, 26)."""
         order, indices = np.argsort(voxels), np.array(np.unravel_index(voxels, self.shape))
-        found = np.empty((len(voxels), 6), np.int32)
-        for column, move in enumerate(steps * np.vstack([np.eye(3, dtype=int), -np.eye(3, dtype=int)])):
+        moves = _BY_CORNERS if corners else _BY_FACES
+        found = np.empty((len(voxels), len(moves)), np.int32)
+        for column, move in enumerate(steps * moves):
             moved = indices + move[:, None]
             flat = np.ravel_multi_index(tuple(moved), self.shape, mode="clip")
             at = order[np.minimum(np.searchsorted(voxels[order], flat), len(voxels) - 1)]

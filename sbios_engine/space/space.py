@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from sbios_engine.space.grid import Smoother
-from sbios_engine.space.mesh import Geometry
+from sbios_engine.space.grid import Grid, Smoother
+from sbios_engine.space.mesh import Geometry, Mesh
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,6 +21,21 @@ class Space:
     region_names: tuple[str, ...]
     atlas: str  # its name, for captions
     in_mni: bool
+    corners: bool = False  # whether a grid's voxels have 26 neighbours, not 6
+    skeleton: bool = False  # whether TFCE takes the mask for sheets, as TBSS does
+    by_area: bool = False  # whether TFCE and cluster mass sum a mesh's area; format 2 counted its vertices
+
+    @property
+    def tfce_extent(self) -> float:
+        """TFCE's E."""
+        return 1.0 if self.skeleton else self.grid.tfce_extent
+
+    def areas(self) -> np.ndarray | None:
+        """(p,) mm², or None where voxels are counted. A subcortical voxel of CIFTI has the area of one face."""
+        if not (self.by_area and isinstance(self.grid, Mesh)):
+            return None
+        extents = self.grid.extents(self.voxels)
+        return extents["area_mm2"] + extents.get("volume_mm3", 0.0) ** (2 / 3)
 
     @cached_property
     def region_sizes(self) -> np.ndarray:
@@ -60,9 +75,11 @@ class Space:
         """Coordinates (..., 3) in mm."""
         return self.grid.to_mm(self.voxels[positions])
 
-    def neighbours(self) -> np.ndarray:
-        """(p, any) the positions of the voxels that each one touches, padded with −1."""
-        return self.grid.neighbours(self.voxels)
+    def neighbours(self, positions: np.ndarray | slice = slice(None)) -> np.ndarray:
+        """(p, any) which of the voxels at `positions` each of them touches, padded with −1."""
+        if isinstance(self.grid, Grid):
+            return self.grid.neighbours(self.voxels[positions], corners=self.corners)
+        return self.grid.neighbours(self.voxels[positions])
 
     def smoother(self, sigma: float) -> Smoother:
         """Gaussian smoothing within the mask, with `sigma` in voxels."""
@@ -70,4 +87,6 @@ class Space:
 
     def components(self, chosen: np.ndarray) -> np.ndarray:
         """Number the connected sets of `chosen` (p,) from 1, with 0 elsewhere."""
+        if isinstance(self.grid, Grid):
+            return self.grid.components(self.voxels, chosen, self.corners)
         return self.grid.components(self.voxels, chosen)
