@@ -43,8 +43,8 @@ def region_table(
     peaks = _region_peaks(space, strength)
     columns |= space.grid.places(space.voxels[peaks])
     places = place_names(space, peaks)
-    if places.tolist() != list(space.region_names):
-        columns["peak_region"] = pd.array(places, dtype=object)
+    if (differs := places != np.array(space.region_names, object)).any():
+        columns["peak_region"] = pd.Series(places, dtype=object).where(differs)
     return pd.DataFrame(columns)
 
 

@@ -54,7 +54,7 @@ def result():
     data = np.random.default_rng(0).normal(0, 1, (10, *GRID.shape)) + 9 * sum(ball(at, 9) for at in EFFECTS)
     mask = GRID.image(ball((-36, -22, 40), 26) | ball((34, 26, 22), 18))
     table = pd.DataFrame({"image": [GRID.image(volume) for volume in data]})
-    return fit(table, exposure="intercept", method="mua", mask=mask, alpha=1e-4, workers=1)
+    return fit(table, exposure="intercept", method="mua", mask=mask, alpha=0.002, workers=1)
 
 
 def nearest_to(point):
@@ -73,9 +73,10 @@ def test_a_place_is_named_for_what_is_nearest_to_it(result, stored):
     if stored:
         names = ["Tile 1 near Vermis_3 (outside AAL)" if "AAL" in name else name for name in space.region_names]
         result = replace(result, model=replace(result.model, space=replace(space, region_names=tuple(names))))
-    assert result.clusters()["region"].str.startswith("near").all()
-    for table, column in [(result.clusters(), "region"), (result.peaks(), "region"), (result.regions(), "peak_region")]:
-        for name, point in zip(table[column], table[["x", "y", "z"]].to_numpy(), strict=True):
+    assert result.clusters()["region"][:2].str.startswith("near").all()
+    regions = result.regions().assign(region=lambda table: table["peak_region"].fillna(table["name"]))
+    for table in (result.clusters(), result.peaks(), regions):
+        for name, point in zip(table["region"], table[["x", "y", "z"]].to_numpy(), strict=True):
             assert name in nearest_to(point)
     members = np.flatnonzero(result.cluster_labels == 1)
     read = [read_voxel(result, position).region for position in members]

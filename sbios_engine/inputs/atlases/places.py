@@ -1,6 +1,6 @@
 """What to call the place where a voxel is: its region, or in a tile or patch the AAL region nearest to that voxel."""
 
-from functools import cache
+from functools import cache, lru_cache
 
 import nibabel as nib
 import numpy as np
@@ -9,7 +9,7 @@ from sbios_engine.inputs.atlases.atlas import PATCHES
 from sbios_engine.inputs.atlases.parcellations import aal
 from sbios_engine.inputs.atlases.surface import aal_at
 from sbios_engine.inputs.atlases.tiles import OUTSIDE_AAL, is_tile
-from sbios_engine.space.mesh import Mesh
+from sbios_engine.space.mesh import Mesh, Surface
 from sbios_engine.space.space import Space
 
 NEAR = "near "
@@ -26,9 +26,14 @@ def place_names(space: Space, positions: np.ndarray) -> np.ndarray:
         elements = space.voxels[positions]
         for surface, at in mesh.parts:
             if (own := (elements >= at.start) & (elements < at.stop)).any():
-                values, known = aal_at(space.points(positions[own]), surface.side)
-                names[own] = [NEAR + known[value] for value in values.tolist()]
+                names[own] = _nearest_on_cortex(surface)[elements[own] - at.start]
     return names
+
+
+@lru_cache(maxsize=4)
+def _nearest_on_cortex(surface: Surface) -> np.ndarray:
+    values, names = aal_at(surface.points, surface.side)
+    return np.array([NEAR + names[value] for value in values.tolist()], object)
 
 
 def _nearest_in_volume(points: np.ndarray) -> np.ndarray:
