@@ -11,7 +11,7 @@ PEAKS_APART_MM, MOST_PEAKS = 12.0, 32
 
 
 def label_clusters(space: Space, effect: np.ndarray, selected: np.ndarray) -> np.ndarray:
-    """Number the sets of selected voxels of one sign that touch by a face, from 1 for the largest; 0 is none."""
+    """Number the sets of selected voxels of one sign that are connected, from 1 for the largest; 0 is none."""
     labels = np.zeros(len(effect), np.int64)
     for chosen in (selected & (effect >= 0), selected & (effect < 0)):
         found = space.components(chosen)
@@ -55,7 +55,7 @@ def peak_table(
 ) -> pd.DataFrame:
     """Each cluster's local maxima of `strength`, strongest first, leaving out those near a stronger one."""
     members = np.flatnonzero(labels)
-    around = space.grid.neighbours(space.voxels[members])
+    around = space.neighbours(members)
     rivals = np.where((around >= 0) & (labels[members][around] == labels[members, None]), strength[members][around], 0)
     summits = members[strength[members] >= rivals.max(axis=1)]
     summits = summits[np.lexsort((-strength[summits], labels[summits]))]

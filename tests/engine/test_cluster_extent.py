@@ -14,6 +14,7 @@ from scipy.spatial.distance import pdist, squareform
 from sbios_app.report.methods import methods_text
 from sbios_engine import InputError, fit, open_run, permutation_test
 from sbios_engine.calibrate.permutation import Enhancer
+from sbios_engine.posterior.clusters import peak_table
 from sbios_engine.space.grid import Grid
 from sbios_engine.space.skeleton import is_skeleton
 
@@ -117,3 +118,9 @@ def test_tfce_and_mass_sum_area_on_an_uneven_mesh(tmp_path):
     assert Enhancer.of(space, 4).maxima(tied[None])[0, 1] == pytest.approx(expected, rel=1e-4)
     with pytest.raises(InputError, match="is for volumes"):
         fit(frame, connectivity="corners", **options)
+
+
+def test_a_peak_on_a_skeleton_is_above_all_26_neighbours():
+    result, _ = fit_volume(SHEET, 20, 10.0 * (X + 1), mm=2)
+    strength = result.model.space.points()[:, 0] + 0.1 * result.model.space.points()[:, 1]
+    assert len(peak_table(result.model.space, np.ones(SHEET.sum(), int), strength, strength, None)) == 1
