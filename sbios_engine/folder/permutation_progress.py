@@ -9,7 +9,6 @@ import struct
 import zlib
 from collections.abc import Iterator
 from dataclasses import dataclass
-from pathlib import Path
 from typing import get_args
 
 import numpy as np
@@ -18,8 +17,11 @@ from sbios_engine import archive
 from sbios_engine.errors import InputError
 from sbios_engine.estimate.resampled import Scheme
 from sbios_engine.files import write_atomic
+from sbios_engine.folder.names import WORK
+from sbios_engine.ledger import Ledger
 
-_SIGNATURE = b"SBIOS permutation maxima\n"
+PROGRESS_MARK = "SBIOS permutation maxima\n"
+_SIGNATURE = PROGRESS_MARK.encode()
 _MAXIMA, _RECORD = struct.Struct("<3d"), struct.Struct("<24sI")
 
 
@@ -33,10 +35,11 @@ class Done:
 
 
 class PermutationProgress:
-    """One exposure's file in the folder `work`. With no folder, nothing is kept."""
+    """One exposure's file in the run that `ledger` lists. With no ledger, nothing is kept."""
 
-    def __init__(self, work: Path | None, exposure: int) -> None:
-        self.path = work / f"permutations-{exposure}.bin" if work else None
+    def __init__(self, ledger: Ledger | None, exposure: int) -> None:
+        self._ledger, self._name = ledger, f"{WORK}/permutations-{exposure}.bin"
+        self.path = ledger.folder / self._name if ledger else None
 
     def read(self) -> Done | None:
         if self.path is None:
@@ -55,8 +58,9 @@ class PermutationProgress:
         return None
 
     def begin(self, done: Done) -> None:
-        """Make the file hold `done` and no more. Call `read` first, which refuses a file that is not ours."""
-        if self.path:
+        """Make the file hold `done` and no more."""
+        if self._ledger and self.path:
+            self._ledger.claim([self._name], PROGRESS_MARK)
             write_atomic(self.path, _SIGNATURE + _header(done.scheme, done.exact) + _records(done.maxima, 0))
 
     def append(self, maxima: np.ndarray, first: int) -> None:

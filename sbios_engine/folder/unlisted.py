@@ -10,6 +10,7 @@ from sbios_engine.errors import InputError
 from sbios_engine.exporting import REPORT_TITLE, is_signed
 from sbios_engine.files import read_versioned
 from sbios_engine.folder import names
+from sbios_engine.folder.permutation_progress import PROGRESS_MARK
 from sbios_engine.folder.stored import FORMAT, FORMAT_VERSION, SUBJECT_HEADER, read_model, read_summary, settings_of
 from sbios_engine.ledger import Ledger, bears
 from sbios_engine.model import Model
@@ -43,8 +44,9 @@ def adopt_run(ledger: Ledger) -> None:
         results = [name for name in _results(folder, summary, settings, model) if is_signed(folder / name)]
         ledger.adopt(home + name for name in [*signed, *results])
         ledger.adopt((home + name for name in _working_files(folder, settings, model)), mark="")
-        progress = [f"{home}{names.WORK}/permutations-{e}.npz" for e in range(model.terms.n_exposures if model else 0)]
-        ledger.adopt(progress, names.ARCHIVE_MARK)
+        for exposure in range(model.terms.n_exposures if model else 0):
+            ledger.adopt([f"{home}{names.WORK}/permutations-{exposure}.npz"], names.ARCHIVE_MARK)
+            ledger.adopt([f"{home}{names.WORK}/permutations-{exposure}.bin"], PROGRESS_MARK)
         state = [name for name in names.MARKS if name != names.COHORT_INDEX or names.keeps_cohort(settings)]
         for name in sorted(state, key=lambda name: name == names.SUMMARY):
             ledger.adopt([home + name], names.MARKS[name])

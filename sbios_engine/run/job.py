@@ -107,7 +107,7 @@ class Job:
         path, scope = self.folder.path, self.folder.scope
         subjects = Subjects.load(path, scope)
         inputs = subjects.open_cohort(path, scope), subjects.design, self.settings
-        model = with_permutations(model, *inputs, PERMUTATIONS, pool, monitor.report, path / WORK)
+        model = with_permutations(model, *inputs, PERMUTATIONS, pool, monitor.report, self.folder.ledger)
         archive.save(self.folder.place(PERMUTED), {"tests": model.permuted})
         return model
 

@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass, replace
 from functools import partial
-from pathlib import Path
 
 import numpy as np
 
@@ -11,6 +10,7 @@ from sbios_engine.errors import InputError
 from sbios_engine.estimate.resampled import Resampling, Scheme
 from sbios_engine.folder.permutation_progress import Done, PermutationProgress
 from sbios_engine.inputs.tables.design import Design
+from sbios_engine.ledger import Ledger
 from sbios_engine.model import Model
 from sbios_engine.pool import Pool, Report
 from sbios_engine.settings import Settings
@@ -59,15 +59,15 @@ def with_permutations(
     count: int,
     pool: Pool,
     report: Report,
-    work: Path | None = None,
+    ledger: Ledger | None = None,
 ) -> Model:
-    """`model` with each exposure's test. Progress is kept in the folder `work`, and taken up from there."""
+    """`model` with each exposure's test. Progress is kept in the run that `ledger` lists, and taken up from there."""
     if not 20 <= count <= 10**6:
         raise InputError("--permutations must be between 20 and 1,000,000.", "permutations")
     images = _Images(cohort.batches(design.subjects), cohort.layout.rows_of(model.space.voxels), settings.zero_fill)
     correlation, tests = model.groups.correlation if model.groups else 0.0, list[Permuted]()
     for exposure, name in enumerate(design.terms.exposures):
-        progress = PermutationProgress(work, exposure)
+        progress = PermutationProgress(ledger, exposure)
         stored = progress.read()
         resampling = Resampling.of(design, exposure, "flip", correlation, settings.seed)
         scheme = stored.scheme if stored else _scheme(images, design, resampling, pool, report)

@@ -106,7 +106,7 @@ def permutation_test(
     """Add family-wise corrected p to a run. A test that was stopped, or had fewer permutations, goes on from there."""
     with _refitting(Path(folder), cohort, scope, report or silent, workers, scheduler) as run:
         inputs = run.result.model, run.cohort, run.design, run.result.settings
-        model = with_permutations(*inputs, permutations, run.pool, run.report, run.folder.path / WORK)
+        model = with_permutations(*inputs, permutations, run.pool, run.report, run.folder.ledger)
         result = replace(run.result, model=model)
         write_permuted(run.folder, result)
         return result

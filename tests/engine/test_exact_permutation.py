@@ -16,6 +16,7 @@ from sbios_app.cli.summary import summarise
 from sbios_app.report.methods import methods_text
 from sbios_engine import InputError, archive, fit, open_run
 from sbios_engine.folder.permutation_progress import PermutationProgress
+from sbios_engine.ledger import Ledger
 from sbios_engine.studies.checks import permutation_test
 
 SHAPE = (3, 3, 2)
@@ -143,14 +144,14 @@ def test_too_few_random_rearrangements_for_alpha_are_named(folder):
 
 
 def test_progress_is_appended(folder):
-    path, seen = PermutationProgress(folder / "work", 0).path, []
+    path, seen = PermutationProgress(Ledger(folder, "run"), 0).path, []
     permutation_test(folder, permutations=600, workers=1, report=lambda *_: seen.append(path.stat()))
     assert len({status.st_ino for status in seen}) == 1
     assert np.diff([status.st_size for status in seen]).tolist() == [28 * count for count in (128, 128, 128, 128, 88)]
 
 
 def test_progress_is_taken_up_as_far_as_it_is_whole(folder):
-    path, (_, p) = PermutationProgress(folder / "work", 0).path, first_count(folder, 200)
+    path, (_, p) = PermutationProgress(Ledger(folder, "run"), 0).path, first_count(folder, 200)
     whole = path.read_bytes()
     zeroed = whole[: -28 * 50] + bytes(28 * 10) + whole[-28 * 40 :]
     for content, kept in ((whole[:-5], 199), (zeroed, 150), (whole[:30], 0)):
@@ -163,7 +164,7 @@ def test_progress_is_taken_up_as_far_as_it_is_whole(folder):
 
 
 def test_maxima_of_another_statistic_or_numbering_are_not_taken_up(folder):
-    progress, (_, p) = PermutationProgress(folder / "work", 0), first_count(folder, 200)
+    progress, (_, p) = PermutationProgress(Ledger(folder, "run"), 0), first_count(folder, 200)
     maxima = progress.read().maxima
     for stored, kept in ((maxima[:50], 50), (maxima[:50] * [1, 3, 1], 0)):
         progress.path.unlink()

@@ -69,6 +69,7 @@ def test_overwrite_replaces_the_run_and_nothing_else(table, tmp_path):
     fit(table, out=tmp_path / "fresh", **MUA)
     fit(table, out=tmp_path / "out", **SAMPLED | {"exposure": "x,sex"})
     null_check(tmp_path / "out", repeats=1, workers=1)
+    permutation_test(tmp_path / "out", permutations=20, workers=1)
     names = [
         "confounders/a.csv",
         "exposures/2_sex_M/b.txt",
