@@ -51,7 +51,7 @@ class Settings(BaseModel):
         "separate", "Model", "Whether several exposures each select their own voxels or share one selection.", _SAMPLED
     )
     categorical: Names = _option((), "Model", "Columns of numbers to treat as categories, such as a site code.")
-    reference: Names = _option((), "Model", "Reference levels, such as sex=F. By default, the first in sorted order.")
+    reference: Names = _option((), "Model", "Reference levels, such as sex=F. By default, the first level.")
     exclude: Names = _option((), "Model", "IDs of subjects to leave out. The methods paragraph records it.")
     prior_inclusion: NumberOrText = _option(
         None,
@@ -68,12 +68,12 @@ class Settings(BaseModel):
     )
 
     subject_column: str | None = _option(None, "Inputs", "The column of subject IDs, if its name is not recognised.")
-    image_column: str | None = _option(None, "Inputs", "The column of image paths, if its name is not recognised.")
+    image_column: str | None = _option(None, "Inputs", "The column of image paths, or one for each visit: pre,post.")
     mask_column: str | None = _option(None, "Inputs", "The column of mask paths, if its name is not recognised.")
     images: Location | None = _option(
         None,
         "Inputs",
-        "With no image column: a pattern with {subject} (and {session}, {hemi}), a BIDS folder, or a 4D image.",
+        "With no image column: a pattern with {subject} (and {session}, {run}, {hemi}), a BIDS folder, or a 4D image.",
     )
     masks: Location | None = _option(None, "Inputs", "Each subject's own mask, given in the same ways as the images.")
     zeros: Literal["auto", "missing", "value"] = _option(
@@ -249,6 +249,7 @@ class Settings(BaseModel):
         return self
 
     def __init__(self, **options: Any) -> None:
+        options = typed.as_groups(options)
         try:
             super().__init__(**variant_defaults(options.get("variant"), options.get("method")) | options)
         except ValidationError as error:

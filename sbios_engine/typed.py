@@ -1,4 +1,4 @@
-"""Settings as people type them: flags, lists between commas, numbers, and paths."""
+"""Settings as people type them: flags, lists between commas, numbers, paths, and groups as (1|subject)."""
 
 import os
 import re
@@ -8,8 +8,15 @@ from typing import Annotated, Any, Literal
 
 from pydantic import BeforeValidator, Field
 
+from sbios_engine.errors import InputError
 
-def _split(value: Any) -> Any:
+_SUMMAND = re.compile(r"(?:`[^`]*`|\((?:`[^`]*`|[^()`]|\([^()]*\))*\)|[^+])+")
+_RANDOM = re.compile(r"\((?P<varies>[^|]+)\|\|?(?P<unit>[^|]+)\)")
+_BARE = re.compile(r"~?\s*(?P<varies>1)\s*\|(?P<unit>[^|]+)")  # as in nlme and AFNI
+_OUTERMOST = re.compile(r"`[^`]*`|[^/]*")
+
+
+def split_names(value: Any) -> Any:
     """'a, b' as a tuple. A comma between backticks is part of a name."""
     if isinstance(value, str):
         return tuple(part.strip() for part in re.findall(r"(?:`[^`]*`|[^,])+", value) if part.strip())
@@ -32,10 +39,10 @@ def _neighbours(value: Any) -> Any:
 
 
 Connectivity = Annotated[Literal["auto", "faces", "corners"], BeforeValidator(_neighbours)]
-Names = Annotated[tuple[str, ...], BeforeValidator(_split)]
-Pair = Annotated[tuple[float, float], BeforeValidator(_split)]
+Names = Annotated[tuple[str, ...], BeforeValidator(split_names)]
+Pair = Annotated[tuple[float, float], BeforeValidator(split_names)]
 Positive = Annotated[float, Field(gt=0)]
-GammaPrior = Annotated[tuple[Positive, Positive], BeforeValidator(_split)]
+GammaPrior = Annotated[tuple[Positive, Positive], BeforeValidator(split_names)]
 Location = Annotated[str, BeforeValidator(_text)]
 NumberOrText = Annotated[float | str | None, BeforeValidator(_number_or_text)]
 
@@ -53,7 +60,7 @@ def absolute(path: str) -> str:
 
 
 def as_text(value: Any) -> str:
-    """As it would be typed: the inverse of `_split`."""
+    """As it would be typed: the inverse of `split_names`."""
     if isinstance(value, tuple):
         return ",".join(f"`{part}`" if "," in part and "`" not in part else part for part in map(str, value))
     return "" if value is None else str(value)
@@ -69,3 +76,59 @@ def fit_command(table: str, options: dict[str, Any], out: str) -> str:
     for name, value in options.items():
         words += [flag(name)] if value is True else [flag(name), as_text(value)]
     return shlex.join([*words, "--out", out])
+
+
+def as_groups(options: dict[str, Any]) -> dict[str, Any]:
+    """`options` with lme4's random terms taken out of the exposure and confounders, and their unit in `groups`."""
+    options = dict(options)
+    for field in ("exposure", "confounders"):
+        texts = split_names(options.get(field))
+        if not isinstance(texts, tuple | list) or not all(isinstance(text, str) for text in texts):
+            continue
+        fixed = []
+        for text in texts:
+            rest, units = _split_term(text, field)
+            fixed.append(rest)
+            for unit in units:
+                options["groups"] = _only_unit(options.get("groups"), unit, field)
+        if fixed != list(texts):
+            options[field] = tuple(filter(None, fixed))
+    return options
+
+
+def _split_term(text: str, field: str) -> tuple[str, list[str]]:
+    """(`text` without its random terms, their units)."""
+    fixed, units = [], []
+    for summand in _SUMMAND.findall(text):
+        if term := _RANDOM.fullmatch(summand.strip()) or _BARE.fullmatch(summand.strip()):
+            units.append(_unit(term, field))
+        else:
+            fixed.append(summand)
+    return ("+".join(fixed).strip() if units else text), units
+
+
+def _unit(term: re.Match[str], field: str) -> str:
+    """Of family/subject it is the family, within which rows may be correlated in any way."""
+    unit = _OUTERMOST.findall(term["unit"].strip())[0].strip()
+    if ":" in unit and not unit.startswith("`"):
+        raise InputError(
+            f"{term[0]} groups by a product of columns. Name the one column of independent units in --groups.", field
+        )
+    if term["varies"].strip() != "1":
+        raise InputError(
+            f"{term[0]} asks for random slopes, which SBIOS does not estimate. Write (1|{unit}), or give --groups "
+            f"{unit}: its standard errors hold when slopes differ between groups.",
+            field,
+        )
+    return unit
+
+
+def _only_unit(known: object, unit: str, field: str) -> str:
+    if known and str(known).strip("`").casefold() != unit.strip("`").casefold():
+        raise InputError(
+            f"The model groups rows by both '{known}' and '{unit}', and takes one grouping. If one lies within the "
+            "other, give only the outer one (the family, not the subject) in --groups. If they cross, as subjects "
+            "and scanners may, give the subject in --groups and the other in --confounders.",
+            field,
+        )
+    return unit

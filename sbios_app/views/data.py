@@ -78,7 +78,7 @@ class DataView(View):
         gone = {one.name for one in self._plan.columns} - set(names) if self._plan else set()
         self._plan, self._errors["table"] = plan, plan.error
         self.form.offer_columns(names, plan.repeated)
-        if settings.groups in gone:
+        if self.form.entries["groups"] in gone:
             self.form.set(groups="")
             return
         if gone & {*settings.exposure, *settings.confounders}:

@@ -73,6 +73,8 @@ class _Scanner:
         self.categorical: set[str] = set()
 
     def error(self, cause: str) -> InputError:
+        if "|" in self.text:
+            cause += " A random term stands by itself, as in time + (1|subject), which is --groups subject."
         return InputError(f"Can't read the term '{self.text}'. {cause}", self.field)
 
     def summands(self) -> list[list[str | int]]:
