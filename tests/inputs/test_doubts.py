@@ -53,3 +53,66 @@ def test_repeats_are_noticed_under_any_name(name, values):
 def test_ordinary_columns_are_not_taken_for_repeats():
     columns = {"age": AGE, "years": AGE.round(), "site_id": np.arange(40) % 6, "mother_education": np.arange(40) % 7}
     assert not design_of(columns | {"band": [f"{a:.0f}-{a + 4:.0f}" for a in AGE // 5 * 5]}, "age").warnings
+
+
+@pytest.mark.parametrize(
+    ("scale", "codes"),
+    [
+        *(([1, 2, 3, 4, 5], codes) for codes in ([9], [8], [8, 9], [7, 9], [-1])),
+        *(([0, 1, 2, 3], codes) for codes in ([-1], [9], [8])),
+        ([1, 2, 3], [-1]),
+        ([0, 1, 2], [-1]),
+        ([1, 2, 4, 5], [9]),
+        ([0, 0.5, 1, 2, 3], [9]),
+        (range(1, 8), [9]),
+        (range(-3, 4), [-9]),
+        (range(55, 92), [99]),
+    ],
+)
+def test_a_code_just_outside_a_scale_is_reported(scale, codes):
+    values = with_first(np.resize(scale, 40), *codes)
+    (warning,) = design_of({"x": values}, "x").warnings
+    entries = ",".join(f"x={code}" for code in codes)
+    assert f"--missing-codes '{entries}'" in warning
+    assert design_of({"x": values}, "x", missing_codes=entries).offsets[0] == pytest.approx(values[len(codes) :].mean())
+    assert not design_of({"x": values}, "x", missing_codes="x=none").warnings
+
+
+def test_a_difference_may_be_a_little_below_zero():
+    assert not design_of({"mood_change": with_first(np.arange(40) % 4, -1)}, "mood_change").warnings
+
+
+def test_declaring_one_code_does_not_hide_another():
+    design = design_of({"x": with_first(np.arange(40) % 5 + 1, 9, 8)}, "x", missing_codes="9")
+    assert list(design.dropped) == ["s0"] and "has 8, which" in design.warnings[0]
+
+
+@pytest.mark.parametrize(
+    "values",
+    [
+        [1, 2, 4, 8],
+        [0, 1, 2, 4, 8],
+        [0, 3, 6, 9],
+        range(1, 10),
+        [0, 1, 2, 3, 7],
+        range(80, 100),
+        [*range(6)] * 6 + [6, 8],
+    ],
+)
+def test_doses_counts_and_full_scales_are_values(values):
+    assert not design_of({"x": np.resize(values, 40)}, "x").warnings
+
+
+@pytest.mark.parametrize(("name", "visits"), [("family_id", 2), ("family_id", 6), ("code", 3)])
+def test_groups_of_subjects_do_not_hide_families(name, visits):
+    person, visit = np.divmod(np.arange(24 * visits), visits)
+    columns = {"record": person, "visit": visit, name: [f"K{i // 2}" for i in person], "age": AGE[person]}
+    (warning,) = design_of(columns, "age", groups="record").warnings
+    assert f"24 groups share their '{name}'" in warning
+    assert not any("share" in warning for warning in design_of(columns, "age", groups=name).warnings)
+
+
+def test_many_visits_are_not_taken_for_families():
+    person, visit = np.divmod(np.arange(72), 12)
+    design = design_of({"record": person, "scan": [f"v{i}" for i in visit], "t": visit}, "t", groups="record")
+    assert not any("share" in warning for warning in design.warnings)

@@ -10,15 +10,15 @@ from pathlib import Path
 
 from sbios_engine.errors import InputError, listing
 from sbios_engine.inputs.images.files import HEMI, SPELLINGS, Unreadable, Volume, image_stem
-from sbios_engine.inputs.images.patterns import PLACEHOLDER, SESSION, match_bids, match_pattern
+from sbios_engine.inputs.images.patterns import PLACEHOLDER, RUN, SESSION, BidsFolder, Visit, match_pattern
 from sbios_engine.inputs.images.selectors import selected, single_volume, split_selector
 from sbios_engine.inputs.images.vertices import is_surface, open_frames
 from sbios_engine.inputs.images.volumes import read_header
-from sbios_engine.inputs.tables.cells import DROPPED_IN, counted, some
-from sbios_engine.inputs.tables.table import IN_MEMORY, Table, expand_home
+from sbios_engine.inputs.tables.cells import DROPPED_IN, IN_MEMORY, counted, some
+from sbios_engine.inputs.tables.table import Table, expand_home
 from sbios_engine.scope import Scope
 
-_Finder = Callable[[Sequence[str], str | None], dict[str, list[Path]]]  # (subjects, session) to each one's files
+_Finder = Callable[[Sequence[str], Visit], dict[str, list[Path]]]  # (subjects, visit) to each one's files
 
 
 class _NoFiles(InputError):
@@ -102,13 +102,15 @@ class Search:
         folders = [self.table.folder]
         if not path.is_absolute() and Path.cwd() != self.table.folder and self.scope.allows(Path.cwd() / path):
             folders.append(Path.cwd())
-        if SESSION in text and not self.table.session_column:
-            raise InputError(f"--{self.option} has {SESSION}, and the table has no column 'session'.", self.option)
+        columns = self._visit_columns()
+        for placeholder in (SESSION, RUN):
+            if placeholder in text and placeholder not in columns:
+                cause = f"has {placeholder}, and the table has no column '{placeholder.strip('{}')}'"
+                raise InputError(f"--{self.option} {cause}.", self.option)
         if PLACEHOLDER in text:
             for folder in folders:
-                if matches := self._match(
-                    partial(match_pattern, folder, str(path), scope=self.scope, field=self.option), SESSION in text
-                ):
+                find = partial(match_pattern, folder, str(path), scope=self.scope, field=self.option)
+                if matches := self._match(find, {key: name for key, name in columns.items() if key in text}):
                     return self._take(matches, text, selector)
             return self._take({}, str(folders[0] / path))
         if re.search(r"[*?{]", text) and not os.path.lexists(self.scope.check(folders[0] / path, self.option)):
@@ -119,39 +121,43 @@ class Search:
         places = [self.scope.check(folder / path, self.option) for folder in folders]
         place = next(filter(os.path.lexists, places), places[0])
         if os.path.isdir(place):  # noqa: PTH112 (Path.is_dir raises where it lacks permission)
-            matches = self._match(
-                partial(match_bids, place, masks=self.role == "mask", scope=self.scope), bool(self.table.person_column)
-            )
+            bids = BidsFolder(place, self.role == "mask", self.scope)
+            if self.table.session_column == self.table.run_column and bids.has_runs:
+                columns.pop(SESSION, None)
+            matches = self._match(partial(bids.match, repeats=bool(self.table.person_column)), columns)
             return self._take(matches, str(place))
         return self._stack(single_volume(place, self.scope, self.option))
 
-    def _match(self, find: _Finder, by_session: bool) -> dict[str, list[Path]]:
-        """Each row's files, which `find` looks for a session at a time."""
-        people, column = self.table.people, self.table.session_column
-        sessions = self.table.cells[column].to_dict() if column and by_session else {}
+    def _visit_columns(self) -> dict[str, str]:
+        named = {SESSION: self.table.session_column, RUN: self.table.run_column}
+        return {placeholder: column for placeholder, column in named.items() if column}
+
+    def _match(self, find: _Finder, columns: dict[str, str]) -> dict[str, list[Path]]:
+        """Each row's files, which `find` looks for a visit at a time. `columns` hold the session and the run."""
+        people = self.table.people
+        labels = [self.table.cells[column].to_dict() for column in columns.values()]
         rows = defaultdict(list)
         for row in self.subjects:
-            rows[sessions.get(row)].append(row)
+            rows[tuple(cells[row] for cells in labels)].append(row)
         matches: dict[str, list[Path]] = {}
-        for session, own in rows.items():
-            found = self._match_people(find, list(dict.fromkeys(people[row] for row in own)), session)
+        for texts, own in rows.items():
+            visit = dict(zip(columns, texts, strict=True))
+            found = self._match_people(find, list(dict.fromkeys(people[row] for row in own)), visit)
             matches |= {row: found[people[row]] for row in own if people[row] in found}
         return matches
 
-    def _match_people(self, find: _Finder, people: list[str], session: str | None) -> dict[str, list[Path]]:
+    def _match_people(self, find: _Finder, people: list[str], visit: Visit) -> dict[str, list[Path]]:
         """Spreadsheets strip zeros, after which 10 to 12 would find their files and 1 to 9 would be left out."""
-        matches = find(people, session)
+        matches = find(people, visit)
         lost = [subject for subject in people if subject not in matches and subject.isdigit()]
         padded = {subject.zfill(width): subject for subject in lost for width in range(len(subject) + 1, 9)}
         others = sorted(padded.keys() - set(self.table.people.values()))
-        if others and (near := find(others, session)):
+        if others and (near := find(others, visit)):
             raise InputError(
                 "These IDs lack the leading zeros that the files have. Write them in the table as the files do:"
                 + listing(f"{padded[name]}: {paths[0]}" for name, paths in near.items()),
                 "table",
             )
-        if not matches and session and session.isdigit() and find(people, f"0{session}"):
-            raise InputError(f"Session {session} is 0{session} in the files' names. Write it so in the table.", "table")
         return matches
 
     def _take(self, matches: dict[str, list[Path]], where: str, selector: str | None = None) -> None:
@@ -164,7 +170,8 @@ class Search:
         if several := [f"{s}: {some(map(str, matches[s]), 4)}" for s in self.subjects if len(matches.get(s, ())) > 1]:
             raise InputError(
                 f"{where} has more than one {self.role} for these subjects. Give --{self.option} a pattern that picks "
-                f"one, such as sub-{PLACEHOLDER}/func/*_stat-effect_statmap.nii.gz:{listing(several)}",
+                f"one, such as sub-{PLACEHOLDER}/func/*_stat-effect_statmap.nii.gz. If they are visits, give each a "
+                f"row, with a column 'session' or 'run':{listing(several)}",
                 self.option,
             )
         for subject in self.subjects:
@@ -209,4 +216,6 @@ class Search:
 
 def _without_id(path: Path, subject: str) -> str:
     label = re.escape(subject.removeprefix("sub-"))
-    return re.sub(rf"(?<![^\W_]){label}(?![^\W_])", "", re.sub(r"ses-[^\W_]+", "", image_stem(path.name)), count=1)
+    return re.sub(
+        rf"(?<![^\W_]){label}(?![^\W_])", "", re.sub(r"(?:ses|run)-[^\W_]+", "", image_stem(path.name)), count=1
+    )

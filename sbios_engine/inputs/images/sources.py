@@ -6,11 +6,12 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from sbios_engine.errors import InputError, listing
-from sbios_engine.inputs.images.files import HEMI, Volume, image_suffix
-from sbios_engine.inputs.images.patterns import PLACEHOLDER, SESSION
+from sbios_engine.inputs.images.files import HEMI, Volume
+from sbios_engine.inputs.images.patterns import PLACEHOLDER, RUN, SESSION
 from sbios_engine.inputs.images.search import Search
 from sbios_engine.inputs.tables.cells import some
-from sbios_engine.inputs.tables.table import IN_MEMORY, Table
+from sbios_engine.inputs.tables.table import Table
+from sbios_engine.inputs.tables.wide import holds_images
 from sbios_engine.scope import ANYWHERE, Scope
 from sbios_engine.settings import Settings
 
@@ -83,16 +84,27 @@ def pair_images(
     _refuse_repeats(sources)
     notes = [note for search in searches for note in search.notes]
     warnings = [warning for search in searches for warning in search.warnings]
-    if len(searches) == 1:
-        unused = [name for name in _columns_of_images(table) if "mask" in name.lower()]
-        warnings += [f"Column '{name}' is not used. If it holds the masks, give --mask-column." for name in unused]
+    for name in _columns_of_images(table):
+        if "mask" in name.lower():
+            said = notes if settings.mask_column or settings.masks else warnings
+            said.append(f"Column '{name}' is not used. If it holds the masks, give --mask-column.")
+        elif settings.image_column or settings.images:
+            notes.append(f"Column '{name}' holds images too, and is not used.")
+        else:
+            warnings.append(_unused_images(table, name))
     dropped = {subject: dropped[subject] for subject in rows if subject in dropped}
     return Pairing(sources, dropped, len(searches) == 2, tuple(notes), tuple(warnings))
 
 
 def _columns_of_images(table: Table) -> list[str]:
-    top = table.cells.head(5)
-    return [name for name in table.covariates if any(image_suffix(cell) or cell == IN_MEMORY for cell in top[name])]
+    return [name for name in table.covariates if holds_images(table.cells[name])]
+
+
+def _unused_images(table: Table, name: str) -> str:
+    text = f"Column '{name}' holds images too, and is not used. To fit it instead, name it with --image-column."
+    if table.image_column:
+        text += f" If it is another visit, give --image-column '{table.image_column},{name}' and --groups."
+    return text
 
 
 def _no_images(table: Table) -> InputError:
@@ -115,6 +127,6 @@ def _refuse_repeats(sources: Sequence[Source]) -> None:
     if repeats := [f"{same[0].image.name}: {some(s.subject for s in same)}" for same in owners.values() if same[1:]]:
         raise InputError(
             "The same image is given for several rows, and a copy is no independent evidence. Give each its own "
-            f"(one 4D image goes in --images, and a pattern for visits needs {SESSION}):{listing(repeats)}",
+            f"(one 4D image goes in --images, and a pattern for visits needs {SESSION} or {RUN}):{listing(repeats)}",
             "table",
         )

@@ -1,16 +1,18 @@
-"""What one cell's text means: missing, a number, or a word."""
+"""A sheet of cells, and what one cell's text means: missing, a number, or a word."""
 
 import datetime
 import math
 import re
 import unicodedata
 from collections.abc import Iterable
+from dataclasses import dataclass, field
 from typing import Literal
 
 import numpy as np
 import pandas as pd
 
 Mark = Literal["point", "comma"]
+IN_MEMORY = "<in memory>"  # the cell of an image that a DataFrame holds
 DROPPED_IN, REMARKS_IN = "the run's summary.json", "the run's subjects.tsv"
 
 # "None" and "-" are absent on purpose: they are real levels of a column such as medication.
@@ -30,6 +32,15 @@ _PLAIN = {
     "point": str.maketrans("−", "-", "," + _SPACERS),
     "comma": str.maketrans("−,", "-.", "." + _SPACERS),
 }
+
+
+@dataclass(frozen=True)
+class Sheet:
+    rows: list[tuple[int, list[str]]]  # (line number, cells), without the empty rows
+    delimiter: str | None = None  # None if the cells came ready cut, as a workbook's do
+    name: str | None = None  # a workbook's name for the sheet
+    notes: tuple[str, ...] = ()
+    levels: dict[str, tuple[str, ...]] = field(default_factory=dict)  # of the columns that it types as categories
 
 
 def trim(text: str) -> str:

@@ -1,8 +1,8 @@
-"""Whether a column holds numbers or categories, and its values."""
+"""Whether a column holds numbers, dates or categories, and its values."""
 
 import re
 from collections import Counter, defaultdict
-from collections.abc import Sequence
+from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Literal
 
@@ -10,6 +10,7 @@ import numpy as np
 
 from sbios_engine.errors import InputError, listing
 from sbios_engine.inputs.tables.cells import Mark, fold, natural_key, number, reads_two_ways, some
+from sbios_engine.inputs.tables.dates import Dates, as_date, durations, readings
 from sbios_engine.inputs.tables.header import match_column, no_such_column
 from sbios_engine.inputs.tables.table import Table
 from sbios_engine.settings import Settings
@@ -17,6 +18,7 @@ from sbios_engine.settings import Settings
 _MARKS: tuple[Mark, ...] = ("point", "comma")
 _QUANTITY = re.compile(r"[<>~≤≥$€£(']?\s*[+\-−]?[\d.,]+\s*(?:[%$€£)]|[^\W\d]+[23]?)?-?")
 _DATE = re.compile(r"\d{1,4}[-/.]\w{1,3}[-/.]\d{1,4}(?:[ T].*)?")
+_REMEDY = "or, if they are categories, list it in --categorical"
 _FEW_LEVELS = 5  # 1.5T and 3T are categories; more spellings than this of a number with a unit are a measure
 
 
@@ -25,7 +27,7 @@ class Column:
     name: str
     kind: Literal["numeric", "categorical", "mixed", "empty"]
     n_missing: int
-    levels: tuple[str, ...]  # in sorted order; empty unless categorical
+    levels: tuple[str, ...]  # in the order that the source gives, or else sorted; empty unless categorical
     reference: str | None
     summary: str
     problem: str | None  # why it can't be used as it is
@@ -38,6 +40,11 @@ class Variable:
     column: Column
     values: np.ndarray
     notes: tuple[str, ...] = ()
+    unit: str = "unit"
+    origin: float | None = None  # of dates: the day, counted from 1970, that `values` count from
+
+    def shown(self, value: float, digits: int = 6) -> str:
+        return f"{value:.{digits}g}" if self.origin is None else as_date(self.origin + value)
 
 
 def describe_columns(table: Table, settings: Settings) -> list[Column]:
@@ -54,15 +61,15 @@ def read_variable(
     counts = Counter(filter(None, cells))
     n_missing = len(cells) - counts.total()
 
-    def unusable(kind: Literal["mixed", "empty"], summary: str, problem: str) -> Variable:
-        return Variable(Column(name, kind, n_missing, (), None, summary, problem), np.full(len(cells), np.nan))
-
     if not counts:
-        return unusable("empty", "no values", f"Column '{name}' has no values.")
+        return _unusable(name, cells, "empty", "no values", f"Column '{name}' has no values.")
     declared = [match_column(unquote(other), table.covariates) for other in settings.categorical]
     if categorical or name in declared or name in table.categorical:
-        return _categories(name, cells, counts, _wanted_reference(table, name, settings))
-    remedy = "or, if they are categories, list it in --categorical"
+        return _categories(name, cells, counts, _wanted_reference(table, name, settings), table.levels.get(name, ()))
+    if dates := _date_readings(counts, series):
+        return _dates(name, cells, subjects, dates)
+    if days := durations(counts):
+        return _elapsed(name, cells, days, None)
     parsed = {mark: {text: number(text, mark) for text in counts} for mark in _MARKS}
     failed = {mark: {text for text, value in parsed[mark].items() if value is None} for mark in _MARKS}
     fitting = [mark for mark in _MARKS if not failed[mark]]
@@ -70,7 +77,9 @@ def read_variable(
         doubtful = sorted(filter(reads_two_ways, counts))
         fitting = _settle_mark(doubtful, table, settings)
         if not fitting:
-            return unusable(
+            return _unusable(
+                name,
+                cells,
                 "mixed",
                 "unclear decimal mark",
                 f"In column '{name}', {doubtful[0]} could have three decimals or be in the thousands. "
@@ -86,12 +95,12 @@ def read_variable(
         odd = words or min(failed.values(), key=len)
         what = "numbers and text" if words else "decimal points and decimal commas"
         cited = listing(f"{subject}: {text}" for subject, text in zip(subjects, cells, strict=True) if text in odd)
-        problem = f"Column '{name}' mixes {what}. Correct or empty these cells {remedy}:{cited}"
-        return unusable("mixed", f"{what}: {some(sorted(odd), 3)}", problem)
-    for pattern, what in ((_DATE, "dates"), (_QUANTITY, "numbers with units")):
+        problem = f"Column '{name}' mixes {what}. Correct or empty these cells {_REMEDY}:{cited}"
+        return _unusable(name, cells, "mixed", f"{what}: {some(sorted(odd), 3)}", problem)
+    for pattern, what, form in ((_DATE, "dates", "2019-12-31"), (_QUANTITY, "numbers with units", "plain numbers")):
         if len(counts) > _FEW_LEVELS and sum(bool(pattern.fullmatch(text)) for text in counts) > 0.8 * len(counts):
-            problem = f"Column '{name}' holds {what} ({some(counts, 3)}). Write them as plain numbers {remedy}."
-            return unusable("mixed", what, problem)
+            problem = f"Column '{name}' holds {what} ({some(counts, 3)}). Write them as {form} {_REMEDY}."
+            return _unusable(name, cells, "mixed", what, problem)
     return _categories(name, cells, counts, _wanted_reference(table, name, settings))
 
 
@@ -116,6 +125,50 @@ def has_reference(table: Table, name: str, settings: Settings) -> bool:
 
 def unquote(name: str) -> str:
     return name[1:-1] if len(name) > 2 and name[0] == name[-1] == "`" else name
+
+
+def _unusable(name: str, cells: list[str], kind: Literal["mixed", "empty"], summary: str, problem: str) -> Variable:
+    return Variable(Column(name, kind, cells.count(""), (), None, summary, problem), np.full(len(cells), np.nan))
+
+
+def _date_readings(used: Collection[str], whole_column: Iterable[str]) -> list[Dates]:
+    """A row that is not used may still show whether the day or the month comes first."""
+    found = readings(used)
+    if len(found) < 2:
+        return found
+    orders = {one.order for one in readings(dict.fromkeys(filter(None, whole_column)))}
+    return [one for one in found if one.order in orders] or found
+
+
+def _dates(name: str, cells: list[str], subjects: Sequence[str], ways: list[Dates]) -> Variable:
+    days = ways[0].days
+    if odd := [f"{s}: {text}" for s, text in zip(subjects, cells, strict=True) if text and text not in days]:
+        problem = f"Column '{name}' holds dates, but these cells are not dates like the rest. Correct or empty them:"
+        return _unusable(name, cells, "mixed", "dates and other values", problem + listing(odd))
+    if ways[1:]:
+        text = next(text for text in days if days[text] != ways[1].days.get(text))
+        problem = (
+            f"The dates in column '{name}' could have the {' or the '.join(one.order for one in ways)}: {text} may be "
+            f"{' or '.join(as_date(one.days[text]) for one in ways if text in one.days)}. "
+            f"Write them as 2019-12-31 or 31-Dec-2019 {_REMEDY}."
+        )
+        return _unusable(name, cells, "mixed", "dates in an unclear order", problem)
+    return _elapsed(name, cells, days, min(days.values()))
+
+
+def _elapsed(name: str, cells: list[str], days: dict[str, float], origin: float | None) -> Variable:
+    values = np.array([days.get(text, np.nan) for text in cells]) - (origin or 0)
+    if origin is None:
+        summary = f"{np.nanmin(values):.6g} to {np.nanmax(values):.6g} days"
+        note = f"Column '{name}' holds lengths of time, which are fitted in days."
+    else:
+        last = max(days, key=days.__getitem__)
+        summary = f"dates, as days from {as_date(origin)} to {as_date(days[last])}"
+        note = (
+            f"Column '{name}' holds dates, which are fitted as elapsed time, in days since {as_date(origin)}. "
+            f"The last, {last}, is day {days[last] - origin:.6g}."
+        )
+    return Variable(Column(name, "numeric", cells.count(""), (), None, summary, None), values, (note,), "day", origin)
 
 
 def _settle_mark(doubtful: list[str], table: Table, settings: Settings) -> list[Mark]:
@@ -144,13 +197,17 @@ def _level_key(text: str) -> str:
     return re.sub(r"^(-?\d+)[.,]0{1,2}$", r"\1", fold(text))
 
 
-def _categories(name: str, cells: list[str], counts: Counter[str], wanted: str | None) -> Variable:
+def _categories(
+    name: str, cells: list[str], counts: Counter[str], wanted: str | None, order: Sequence[str] = ()
+) -> Variable:
     spellings = defaultdict(list)
     # The commonest spelling names the level, and ties don't depend on the order of the rows.
     for text in sorted(counts, key=lambda text: (-counts[text], text)):
         spellings[_level_key(text)].append(text)
     numbers = {key: number(key, "point") for key in spellings}
     keys = sorted(spellings, key=lambda key: (numbers[key] is None, numbers[key] or 0, natural_key(key), key))
+    ranks = {_level_key(level): rank for rank, level in enumerate(order)}
+    keys.sort(key=lambda key: ranks.get(key, len(ranks)))
     levels = tuple(spellings[key][0] for key in keys)
     codes = {text: code for code, key in enumerate(keys) for text in spellings[key]}
     reference, problem = levels[0], None

@@ -11,7 +11,7 @@ import numpy as np
 from sbios_engine.errors import InputError, listing
 from sbios_engine.inputs.tables.cells import DROPPED_IN, counted, some
 from sbios_engine.inputs.tables.columns import Variable, check_declarations, has_reference, read_variable
-from sbios_engine.inputs.tables.design_checks import check_groups, check_rank, doubts
+from sbios_engine.inputs.tables.design_checks import check_groups, check_rank, doubts, pooled_columns, type_note
 from sbios_engine.inputs.tables.formula import Term, parse_terms
 from sbios_engine.inputs.tables.header import match_column
 from sbios_engine.inputs.tables.missing_codes import without_codes
@@ -64,6 +64,16 @@ class _Part:
             return f"{self.column}[{self.level}]"
         return self.column if self.power == 1 else f"{self.column}^{self.power}"
 
+    @property
+    def phrase(self) -> str:
+        if self.level is not None:
+            return f"for {self.column} {self.level} against {self.variable.column.reference}"
+        unit = self.variable.unit
+        if self.power > 1 and unit != "unit":
+            unit += f"^{self.power}"
+        since = "" if self.variable.origin is None else f" since {self.variable.shown(0)}"
+        return f"per {unit} of {self.name}{since}"
+
     def at(self, values: np.ndarray) -> np.ndarray:
         if self.level is not None:
             return (values == self.variable.column.levels.index(self.level)).astype(float)
@@ -107,9 +117,11 @@ def build_design(table: Table, settings: Settings, subjects: Collection[str] | N
         for name, parts in zip(names[:n_exposures], columns, strict=False)
         if len(parts) == 1 and parts[0].level is None and parts[0].power == 1
     }
-    notes = [note for variable in variables.values() for note in (*variable.notes, *_type_note(variable))]
+    notes = [note for variable in variables.values() for note in (*variable.notes, *type_note(variable))]
     warnings += [doubt for variable in variables.values() for doubt in doubts(variable, kept)]
-    warnings += [*coded, *(dependence(table, kept, used) if groups is None else check_groups(groups, settings.groups))]
+    warnings += [*coded, *dependence(table, kept, used, groups), *pooled_columns(table, used)]
+    if groups is not None:
+        warnings += check_groups(groups, settings.groups)
     if dropped:
         notes.append(
             f"Left out {counted(len(dropped), 'subject')} with a missing value: {some(dropped, rest=DROPPED_IN)}."
@@ -210,7 +222,7 @@ def _check_variables(
         if column.problem:
             problems[name] = column.problem
         elif np.ptp(variable.values) == 0:
-            value = column.reference or f"{variable.values[0]:g}"
+            value = column.reference or variable.shown(variable.values[0])
             problems[name] = f"Column '{name}' is constant: it is {value} for every subject used. Leave it out."
         elif column.kind == "numeric" and has_reference(table, name, settings):
             problems[name] = f"--reference names '{name}', which is read as numbers. List it in --categorical too."
@@ -269,12 +281,7 @@ def _profile(
 def _meaning(parts: tuple[_Part, ...], terms: list[Term], variables: dict[str, Variable]) -> str:
     if not parts:
         return "the mean over subjects" + (", with the confounders at their means" if len(terms) > 1 else "")
-    phrases = [
-        f"per unit of {part.name}"
-        if part.level is None
-        else f"for {part.column} {part.level} against {part.variable.column.reference}"
-        for part in parts
-    ]
+    phrases = [part.phrase for part in parts]
     text = phrases[0] if len(parts) == 1 else f"the change in the effect {', '.join(phrases)}"
     # A coefficient is the effect where every higher term that contains it vanishes.
     own = {part.column: part.power for part in parts}
@@ -289,17 +296,4 @@ def _held_at(variable: Variable) -> str:
     if variable.column.reference is not None:
         return variable.column.reference
     centre = _centre(variable)
-    return f"{centre:g}" if centre == variable.values.min() else f"at its mean ({centre:.4g})"
-
-
-def _type_note(variable: Variable) -> list[str]:
-    column = variable.column
-    if column.levels:
-        return [f"'{column.name}' is categorical: {column.summary}. The reference is {column.reference}."]
-    distinct = np.unique(variable.values)
-    if 2 < len(distinct) <= min(12, len(variable.values) / 2) and (distinct == distinct.round()).all():
-        return [
-            f"'{column.name}' ({some(f'{value:g}' for value in distinct)}) is taken as numeric, with one slope. "
-            "If these are codes, list it in --categorical."
-        ]
-    return []
+    return variable.shown(centre) if centre == variable.values.min() else f"at its mean ({variable.shown(centre, 4)})"

@@ -1,16 +1,20 @@
 """What makes a design impossible to fit, and what makes one doubtful."""
 
-from collections.abc import Sequence
+import re
+from collections.abc import Collection, Sequence
 
 import numpy as np
 
 from sbios_engine.errors import InputError, listing
 from sbios_engine.inputs.tables.cells import counted, fold, some
 from sbios_engine.inputs.tables.columns import Variable
+from sbios_engine.inputs.tables.table import Table
+from sbios_engine.inputs.tables.wide import look_like_visits
 
 _COLLINEAR = 1e-6  # a column's residual on those before it, as a share of its own length
 _INFLATED = 100.0  # variance inflation
 FEWEST_GROUPS, _FEW_GROUPS = 5, 20
+_NAMES_A_DATE = re.compile(r"(?i:(?<![a-z])(?:scan|birth|exam|visit|acq)?(?:date|dob)(?![a-z]))|[a-z]Date")
 _NO_ANSWER = frozenset({"?", "-", "--", "missing", "unknown", "nd", "not available", "#value!", "#div/0!", "#ref!"})
 
 
@@ -72,9 +76,46 @@ def check_groups(groups: np.ndarray, column: str | None) -> list[str]:
     return [few] * (count < _FEW_GROUPS)
 
 
+def pooled_columns(table: Table, used: Collection[str]) -> list[str]:
+    """A warning, if image columns that may hold different measures are fitted as repeats of one."""
+    if not table.wide_columns or table.session_column in used or look_like_visits(table.cells[table.session_column]):
+        return []
+    return [
+        f"The images of the columns {some(table.wide_columns)} are pooled, as repeats of one measure. If they are "
+        f"not, choose one with --image-column, or put '{table.session_column}' in the model."
+    ]
+
+
+def type_note(variable: Variable) -> list[str]:
+    column = variable.column
+    if column.levels:
+        return [f"'{column.name}' is categorical: {column.summary}. The reference is {column.reference}."]
+    if variable.unit == "day":
+        return []
+    distinct = np.unique(variable.values)
+    if 2 < len(distinct) <= min(12, len(variable.values) / 2) and (distinct == distinct.round()).all():
+        return [
+            f"'{column.name}' ({some(f'{value:g}' for value in distinct)}) is taken as numeric, with one slope. "
+            "If these are codes, list it in --categorical."
+        ]
+    return []
+
+
 def doubts(variable: Variable, subjects: Sequence[str]) -> list[str]:
     """Warnings about values that can be fitted but are probably slips."""
-    return _odd_levels(variable) if variable.column.levels else _odd_numbers(variable, subjects)
+    if variable.column.levels:
+        return _odd_levels(variable)
+    return _odd_numbers(variable, subjects) + _unread_dates(variable)
+
+
+def _unread_dates(variable: Variable) -> list[str]:
+    """Such as 191231, which only the column's name tells from a number."""
+    if variable.unit == "day" or not _NAMES_A_DATE.search(variable.column.name) or np.median(variable.values) < 10_000:
+        return []
+    return [
+        f"Column '{variable.column.name}' is named as a date, but is fitted as plain numbers. That is right if they "
+        "count days, as Excel's 43830 does. Otherwise write the dates as 2019-12-31."
+    ]
 
 
 def _odd_levels(variable: Variable) -> list[str]:
@@ -100,7 +141,7 @@ def _odd_numbers(variable: Variable, subjects: Sequence[str]) -> list[str]:
     odd = (values < low - 20 * (high - low)) | (values > high + 20 * (high - low))
     if not odd.any():
         return []
-    cited = some(f"{subjects[i]} ({values[i]:g})" for i in np.flatnonzero(odd).tolist())
+    cited = some(f"{subjects[i]} ({variable.shown(values[i])})" for i in np.flatnonzero(odd).tolist())
     return [
         f"Column '{variable.column.name}' has values far from the rest, which are used as they are: {cited}. "
         "Name any code for missing in --missing-codes."

@@ -1,14 +1,10 @@
 """Other programs' tables as rows of cells, and the names of the formats that can't be read."""
 
-import io
 import re
-import warnings
 from pathlib import Path
 
-import pandas as pd
-
 from sbios_engine.errors import InputError, listing
-from sbios_engine.inputs.tables.cells import as_text, number
+from sbios_engine.inputs.tables.cells import Sheet, as_text, number
 
 Rows = list[tuple[int, list[str]]]  # (line number, cells)
 
@@ -44,30 +40,12 @@ def refuse_unreadable(path: Path, data: bytes) -> None:
         raise InputError(f"{path} is {what}.", "table")
 
 
-def is_stata(path: Path, data: bytes) -> bool:
-    return data.startswith(b"<stata_dta>") or (path.suffix.lower() == ".dta" and b"\0" in data[:200])
-
-
-def read_stata(path: Path, data: bytes) -> Rows:
-    """A value is given by its label, if it has one. Each of Stata's missing values is missing."""
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # about the order of labels, which does not matter here
-            frame = pd.read_stata(io.BytesIO(data))
-    except Exception as error:  # pandas fails in struct, codecs or NumPy, with no common base
-        raise InputError(f"{path} can't be read as a Stata file ({error}). Export it as CSV.", "table") from None
-    # Stata's 61.3 is a float32, which must not come out as 61.29999923706055.
-    columns = [c.astype(str).astype(float) if c.dtype == "float32" else c for _, c in frame.items()]
-    body = zip(*(map(as_text, column.tolist()) for column in columns), strict=True)
-    return list(enumerate([list(map(str, frame.columns)), *map(list, body)], 1))
-
-
-def read_design_text(text: str, path: Path) -> tuple[Rows, tuple[str, ...]] | None:
-    """(rows, notes) of an FSL design or a FreeSurfer group descriptor; None for any other text."""
+def read_design_text(text: str, path: Path) -> Sheet | None:
+    """An FSL design or a FreeSurfer group descriptor; None for any other text."""
     if re.search(r"^\s*/Matrix\s*$", text[:20_000], re.M) and "/NumWaves" in text[:20_000]:
-        return _fsl_design(text, path), (_FSL_NOTE.format(path.name),)
+        return Sheet(_fsl_design(text, path), notes=(_FSL_NOTE.format(path.name),))
     if re.match(r"(?:\s*#.*\n)*\s*GroupDescriptorFile\s", text, re.I):
-        return _group_descriptor(text, path), (f"{path.name} is an FSGD file. Its classes are the column 'class'.",)
+        return _group_descriptor(text, path)
     return None
 
 
@@ -98,10 +76,10 @@ def _fsl_design(text: str, path: Path) -> Rows:
     return [(lines[start][0], ["subject", *(f"EV{column + 1}" for column in range(width))]), *rows]
 
 
-def _group_descriptor(text: str, path: Path) -> Rows:
+def _group_descriptor(text: str, path: Path) -> Sheet:
     lines = _words(re.sub("#.*", "", text))
     variables = next((words[1:] for _, words in lines if words[0].lower() == "variables"), [])
-    classes = {words[1] for _, words in lines if words[0].lower() == "class" and words[1:]}
+    classes = tuple(words[1] for _, words in lines if words[0].lower() == "class" and words[1:])
     rows = [(line, words[1:]) for line, words in lines if words[0].lower() == "input"]
     if bad := [f"line {line}" for line, row in rows if len(row) != len(variables) + 2 or row[1] not in classes]:
         raise InputError(
@@ -109,4 +87,5 @@ def _group_descriptor(text: str, path: Path) -> Rows:
             f"{len(variables)} Variables. These don't have them:{listing(bad)}",
             "table",
         )
-    return [(0, ["subject", "class", *variables]), *rows]
+    note = f"{path.name} is an FSGD file. Its classes are the column 'class'."
+    return Sheet([(0, ["subject", "class", *variables]), *rows], notes=(note,), levels={"class": classes})

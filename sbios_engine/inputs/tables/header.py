@@ -8,8 +8,7 @@ from difflib import get_close_matches
 from pathlib import Path
 
 from sbios_engine.errors import InputError, listing
-from sbios_engine.inputs.tables.cells import counted, fold, some
-from sbios_engine.inputs.tables.sheets import Sheet
+from sbios_engine.inputs.tables.cells import Sheet, counted, fold, some
 from sbios_engine.settings import Settings
 
 # Compared without case or punctuation. Subjects' names are in order of preference: `id` may be only a row number.

@@ -2,7 +2,7 @@
 
 import re
 from collections import Counter, defaultdict
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Collection, Hashable, Iterator, Sequence
 
 import numpy as np
 
@@ -38,6 +38,13 @@ def group_codes(table: Table, settings: Settings, subjects: Sequence[str]) -> np
     column, people, rows = group_column(table, settings), table.people, defaultdict(list)
     for subject in subjects:
         rows[person_key(people[subject])].append(subject)
+    if settings.groups is None and table.wide_columns and len(rows) < len(subjects):
+        raise InputError(
+            f"The table has several image columns ({some(table.wide_columns)}), and one subject's images are not "
+            f"independent. To fit them as repeated measures, give --groups '{table.person_column}'; they are told "
+            f"apart by '{table.session_column}'. To fit one of them, name it with --image-column.",
+            "groups",
+        )
     if settings.groups is None:
         if repeats := [f"{people[same[0]]}: {some(same)}" for same in rows.values() if same[1:]]:
             raise InputError(
@@ -57,30 +64,50 @@ def group_codes(table: Table, settings: Settings, subjects: Sequence[str]) -> np
     return np.unique(list(keys.values()), return_inverse=True)[1]
 
 
-def likely_groups(table: Table, subjects: Sequence[str], used: Collection[str] = ()) -> list[str]:
-    """The columns that look like the ID of a person or a family, and repeat among `subjects`. Largest sets first."""
-    cells, found = table.cells.loc[list(subjects)], {}
-    for name in table.covariates:
-        if name not in used and _is_a_repeated_id(name, counts := Counter(filter(None, cells[name]))):
-            found[name] = len(counts)
-    return sorted(found, key=found.__getitem__)
+def likely_groups(table: Table, subjects: Sequence[str]) -> list[str]:
+    """The columns that look like the ID of a person or a family, and that subjects share. Largest sets first."""
+    people = table.people
+    return list(_shared_ids(table, subjects, [person_key(people[subject]) for subject in subjects], ()))
 
 
-def dependence(table: Table, subjects: Sequence[str], used: Collection[str]) -> Iterator[str]:
-    """A warning, if rows that are fitted as independent look otherwise."""
+def dependence(
+    table: Table, subjects: Sequence[str], used: Collection[str], groups: np.ndarray | None
+) -> Iterator[str]:
+    """A warning, if the rows or the groups that are fitted as independent look otherwise."""
     harm = "If they are visits or relatives, they are not independent, and findings may be false"
-    if columns := likely_groups(table, subjects, used):
-        counts = Counter(filter(None, table.cells.loc[list(subjects), columns[0]]))
+    units, noun = (subjects, "rows") if groups is None else (groups.tolist(), "groups")
+    if columns := _shared_ids(table, subjects, units, used):
+        name, counts = next(iter(columns.items()))
         shared = sum(count for count in counts.values() if count > 1)
-        yield f"{shared:,} rows share their '{columns[0]}' with another. {harm}: give --groups '{columns[0]}'."
+        yield f"{shared:,} {noun} share their '{name}' with another. {harm}: give --groups '{name}'."
     elif table.image_column:
         labels = (_BIDS_SUBJECT.findall(path) for path in table.cells.loc[list(subjects), table.image_column])
-        counts = Counter(found[-1] for found in labels if found)
+        pairs = dict.fromkeys((unit, found[-1]) for unit, found in zip(units, labels, strict=True) if found)
+        counts = Counter(label for _, label in pairs)
         if len(counts) > 1 and (twice := [label for label, count in counts.items() if count > 1]):
             yield (
-                f"Several rows have images of sub-{twice[0]}, and so on for {len(twice):,} people. {harm}: "
+                f"Several {noun} have images of sub-{twice[0]}, and so on for {len(twice):,} people. {harm}: "
                 "add a column that names the person, and give it to --groups."
             )
+
+
+def _shared_ids(
+    table: Table, subjects: Sequence[str], units: Sequence[Hashable], used: Collection[str]
+) -> dict[str, Counter[str]]:
+    """For each column that looks like an ID which units share, how many have each value. Largest sets first."""
+    cells, found = table.cells.loc[list(subjects)], {}
+    for name in table.covariates:
+        pairs = {(unit, text) for unit, text in zip(units, cells[name].tolist(), strict=True) if text}
+        counts = Counter(text for _, text in pairs)
+        varies_within = len(pairs) > len({unit for unit, _ in pairs})  # as a visit's number does
+        if name not in used and _is_a_repeated_id(name, counts) and (_names_people(name) or not varies_within):
+            found[name] = counts
+    return dict(sorted(found.items(), key=lambda item: len(item[1])))
+
+
+def _names_people(name: str) -> bool:
+    key = role_key(name)
+    return bool(_PEOPLE.search(key)) and not re.search("age|sex|educ|income|size|history|score|type|repair|impair", key)
 
 
 def _is_a_repeated_id(name: str, counts: Counter[str]) -> bool:
@@ -90,12 +117,12 @@ def _is_a_repeated_id(name: str, counts: Counter[str]) -> bool:
         return False
     if any(re.fullmatch(r"-?\d*[.,]\d+|\d+[-/.]\w+[-/.]\d+.*|\d+ ?[-–] ?\d+|\d+:\d+.*", text) for text in counts):
         return False  # a measure, a date, a range or a time
-    key = role_key(name)
-    if _PEOPLE.search(key) and not re.search("age|sex|educ|income|size|history|score|type|repair|impair", key):
+    if _names_people(name):
         return True
     if sets < _FEWEST_SETS:
         return False
     coded = all(re.search(r"\d", text) and re.search(r"[^\W\d]", text) for text in counts)
     size, alike = sizes.most_common(1)[0]
     even = size > 1 and alike >= max(0.8 * len(counts), 2 * _FEWEST_SETS)
-    return even or ((coded or bool(_AN_ID.search(name))) and not re.search("site|scanner|cent|batch|study", key))
+    place = re.search("site|scanner|cent|batch|study", role_key(name))
+    return even or ((coded or bool(_AN_ID.search(name))) and not place)

@@ -7,13 +7,13 @@ import re
 import warnings
 import zipfile
 from collections import Counter
-from dataclasses import dataclass
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from sbios_engine.errors import InputError
-from sbios_engine.inputs.tables import foreign
-from sbios_engine.inputs.tables.cells import as_text, trim
+from sbios_engine.inputs.tables import foreign, stata
+from sbios_engine.inputs.tables.cells import Sheet, as_text, trim
 
 MAX_BYTES = 256 * 2**20
 MAX_CELLS = 50_000_000
@@ -26,14 +26,6 @@ _BOMS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 _SAMPLE_LINES = 500
-
-
-@dataclass(frozen=True)
-class Sheet:
-    rows: list[tuple[int, list[str]]]  # (line number, cells), without the empty rows
-    delimiter: str | None = None  # None if the cells came ready cut, as a workbook's do
-    name: str | None = None  # a workbook's name for the sheet
-    notes: tuple[str, ...] = ()
 
 
 def read_bytes(path: Path, field: str) -> bytes:
@@ -53,13 +45,13 @@ def read_sheets(path: Path, encoding: str | None) -> list[Sheet]:
     """The sheets of a table that hold anything. A text file has one at most."""
     data = read_bytes(path, "table")
     foreign.refuse_unreadable(path, data)
-    if foreign.is_stata(path, data):
-        return [Sheet(foreign.read_stata(path, data))]
+    if stata.is_stata(path, data):
+        return [stata.read_stata(path, data)]
     if data.startswith(b"PK\x03\x04"):
         return _workbook(path, data)
     text, notes = decode(data, path, encoding, "table")
     if design := foreign.read_design_text(text, path):
-        return [Sheet(design[0], notes=(*notes, *design[1]))]
+        return [replace(design, notes=(*notes, *design.notes))]
     sheet = split_text(foreign.without_continuations(text), path, "table")
     return [Sheet(sheet.rows, sheet.delimiter, notes=notes)] if sheet.rows else []
 

@@ -1,33 +1,24 @@
 """The table of subjects, as text. What a column's text means is decided later, and only if the column is used."""
 
 from collections import defaultdict
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import chain
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
-from nibabel.filebasedimages import FileBasedImage
 
 from sbios_engine.errors import InputError, listing
-from sbios_engine.inputs.tables.cells import as_text, is_missing, marks_shown, number, some
-from sbios_engine.inputs.tables.header import (
-    ROLE_NAMES,
-    match_column,
-    name_columns,
-    names_a_role,
-    no_such_column,
-    role_key,
-    split_header,
-)
-from sbios_engine.inputs.tables.sheets import read_sheets
-from sbios_engine.inputs.tables.visits import person_key, row_names, session_column
+from sbios_engine.inputs.tables.cells import IN_MEMORY, is_missing, marks_shown, number, some
+from sbios_engine.inputs.tables.draft import Draft, from_file, from_frame
+from sbios_engine.inputs.tables.header import ROLE_NAMES, match_column, name_columns, no_such_column, role_key
+from sbios_engine.inputs.tables.visits import RUN_NAMES, person_key, row_names, session_column
+from sbios_engine.inputs.tables.wide import find_wide, look_like_visits, row_for_each_visit
 from sbios_engine.scope import ANYWHERE, Scope
 from sbios_engine.settings import Settings
 from sbios_engine.typed import flag
 
 MAX_SUBJECTS = 1_000_000
-IN_MEMORY = "<in memory>"
 _SIDE_NAMES = {"L": ("left", "lh"), "R": ("right", "rh")}
 _VISIT_KEYS = ("person_column", "session_column")
 
@@ -40,12 +31,14 @@ class Table:
     image_column: str | None = None
     mask_column: str | None = None
     marks: tuple[str, ...] = ()  # the decimal marks that the table shows: "comma", "point", both or neither
-    categorical: tuple[str, ...] = ()  # the columns that a DataFrame typed as categories
+    categorical: tuple[str, ...] = ()  # the columns that the source typed as categories
     in_memory: dict[tuple[str, str], Any] = field(default_factory=dict)  # (column, subject): nibabel image
     # Where a subject has several rows, the index names the rows, and the IDs stay among the cells, in this column.
     person_column: str | None = None
     session_column: str | None = None
     side_columns: dict[str, str] = field(default_factory=dict)  # "L" or "R": the column of that hemisphere's files
+    levels: dict[str, tuple[str, ...]] = field(default_factory=dict)  # a column's levels, if the source orders them
+    wide_columns: tuple[str, ...] = ()  # the image columns of a table that had one for each visit
 
     @property
     def subjects(self) -> tuple[str, ...]:
@@ -60,6 +53,10 @@ class Table:
     def people(self) -> dict[str, str]:
         """Each row's subject."""
         return self.cells[self.person_column].to_dict() if self.person_column else {s: s for s in self.subjects}
+
+    @property
+    def run_column(self) -> str | None:
+        return next((name for name in self.covariates if role_key(name) in RUN_NAMES), None)
 
     def path_columns(self, settings: Settings) -> dict[str, str]:
         """{"image", "mask", "L" or "R": column}, for those that --images and --masks don't replace."""
@@ -82,6 +79,8 @@ class Table:
             "person_column": self.person_column,
             "session_column": self.session_column,
             "side_columns": self.side_columns,
+            "levels": {name: list(order) for name, order in self.levels.items()},
+            "wide_columns": list(self.wide_columns),
         }
 
     @classmethod
@@ -93,47 +92,52 @@ class Table:
             notes, marks, categorical = (tuple(map(str, data[key])) for key in ("notes", "marks", "categorical"))
             person, session = (data[key] if data.get(key) in columns else None for key in _VISIT_KEYS)
             sides = {side: name for side, name in dict(data.get("side_columns", {})).items() if name in columns}
-            return cls(cells, Path(data["folder"]), notes, image, mask, marks, categorical, {}, person, session, sides)
+            levels = {name: tuple(map(str, order)) for name, order in dict(data.get("levels", {})).items()}
+            folder, wide = Path(data["folder"]), tuple(map(str, data.get("wide_columns", ())))
+            return cls(cells, folder, notes, image, mask, marks, categorical, {}, person, session, sides, levels, wide)
         except (KeyError, TypeError, ValueError) as error:
             raise InputError(f"The stored table is damaged ({error!r}). Prepare the cohort again.", "table") from None
-
-
-@dataclass
-class _Draft:
-    """A table whose columns have no roles yet."""
-
-    name: str
-    folder: Path
-    header: list[str]
-    columns: list[list[str]]
-    places: list[str]  # each row's place in the source, for messages
-    notes: list[str] = field(default_factory=list)
-    semicolons: bool = False
-    categorical: set[int] = field(default_factory=set)
-    in_memory: dict[tuple[int, int], Any] = field(default_factory=dict)  # (column, row)
-    index: list[str] | None = None  # a DataFrame's own row labels
 
 
 def read_table(source: Path | str | pd.DataFrame, settings: Settings, scope: Scope = ANYWHERE) -> Table:
     """Read a text table, a workbook or a DataFrame, whose image and mask columns may hold nibabel images."""
     if isinstance(source, pd.DataFrame):
-        draft = _from_frame(source)
+        draft = from_frame(source)
     else:
-        draft = _from_file(scope.check(expand_home(source), "table"), settings)
+        draft = from_file(scope.check(expand_home(source), "table"), settings)
     if not draft.places:
         raise InputError(f"{draft.name} has no rows below its header. It needs a row for each subject.", "table")
     if len(draft.places) > MAX_SUBJECTS:
         raise InputError(f"{draft.name} has {len(draft.places):,} rows; the limit is {MAX_SUBJECTS:,}.", "table")
     positions, notes = name_columns(draft.header, draft.columns)
+    draft.notes += notes
+    raw = {name: draft.columns[i] for name, i in positions.items()}
+    wide = find_wide(raw, settings)
+    if wide is None:
+        return _with_roles(draft, positions, settings)
+    # IDs are guessed only beside columns that surely hold the images.
+    image = wide.image_columns[0] if settings.image_column or look_like_visits(wide.visits) else None
+    id_column, subjects = _subjects(draft, raw, image, settings, draft.notes)
+    if id_column is None:
+        positions["subject"] = draft.add("subject", subjects)
+    long = row_for_each_visit(draft, positions, wide)
+    settings = settings.replace(subject_column=id_column or "subject", image_column=None)
+    table = _with_roles(long, {name: i for i, name in enumerate(long.header)}, settings, session=long.header[-1])
+    return replace(table, wide_columns=wide.image_columns)
+
+
+def _with_roles(draft: Draft, positions: dict[str, int], settings: Settings, session: str | None = None) -> Table:
     raw = {name: draft.columns[i] for name, i in positions.items()}
     columns = {name: ["" if is_missing(cell) else cell for cell in cells] for name, cells in raw.items()}
+    notes = list(draft.notes)
     mask = _path_column("mask_column", columns, settings, taken=settings.image_column)
     image = _path_column("image_column", columns, settings, taken=mask)
     sides = {} if image else _side_columns(columns)
     paths = (image, mask, *sides.values())
     id_column, subjects = _subjects(draft, raw, image or next(iter(sides.values()), None), settings, notes)
     repeated = _check_ids(draft, subjects, may_repeat=id_column not in (None, *paths))
-    session = session_column(subjects, {n: cells for n, cells in columns.items() if n not in (id_column, *paths)})
+    covariates = {name: cells for name, cells in columns.items() if name not in (id_column, *paths)}
+    session = session or session_column(subjects, covariates)
     if repeated and id_column:
         columns[id_column] = subjects
         subjects = row_names(subjects, columns[session] if session else None)
@@ -145,15 +149,16 @@ def read_table(source: Path | str | pd.DataFrame, settings: Settings, scope: Sco
     return Table(
         _frame(columns, subjects, None if repeated else id_column),
         draft.folder,
-        (*draft.notes, *notes),
+        tuple(notes),
         image,
         mask,
         tuple(sorted(marks)) or (("comma",) if draft.semicolons else ()),
-        tuple(name for name in columns if positions[name] in draft.categorical),
+        tuple(name for name in columns if positions[name] in draft.levels),
         {(names[i], subjects[row]): held for (i, row), held in draft.in_memory.items() if i in names},
         id_column if repeated else None,
         session,
         sides,
+        {names[i]: order for i, order in draft.levels.items() if i in names and order},
     )
 
 
@@ -167,36 +172,6 @@ def expand_home(path: Path | str) -> Path:
 
 def _frame(columns: dict[str, list[str]], subjects: list[str], id_column: str | None) -> pd.DataFrame:
     return pd.DataFrame(columns, index=pd.Index(subjects, dtype=object, name=id_column), dtype=object)
-
-
-def _from_file(path: Path, settings: Settings) -> _Draft:
-    sheets = read_sheets(path, settings.encoding)
-    if not sheets:
-        raise InputError(f"{path} is empty. It needs a header and a row for each subject.", "table")
-    tables = [s for s in sheets if any(names_a_role(cells, settings) for _, cells in s.rows[:50])]
-    sheet = max(tables, key=lambda s: len(s.rows) > 2) if tables else sheets[0]
-    header, rows, notes = split_header(sheet, path, settings)
-    if len(sheets) > 1:
-        notes.append(f"Read the sheet '{sheet.name}' and not {some(repr(s.name) for s in sheets if s is not sheet)}.")
-    columns = [list(cells) for cells in zip(*rows.values(), strict=True)]
-    places = [f"line {line}" for line in rows]
-    return _Draft(str(path), path.parent, header, columns, places, [*sheet.notes, *notes], sheet.delimiter == ";")
-
-
-def _from_frame(frame: pd.DataFrame) -> _Draft:
-    index = [as_text(label) for label in frame.index]
-    if any(name is not None and name not in frame.columns for name in frame.index.names):
-        frame = frame.reset_index(allow_duplicates=True)
-    places = [f"row {row}" for row in range(len(frame))]
-    draft = _Draft("The DataFrame", Path.cwd(), [as_text(name) for name in frame.columns], [], places, index=index)
-    for i, (_, series) in enumerate(frame.items()):
-        values = series.tolist()
-        held = {(i, row): value for row, value in enumerate(values) if isinstance(value, FileBasedImage)}
-        draft.columns.append([IN_MEMORY if (i, row) in held else as_text(value) for row, value in enumerate(values)])
-        draft.in_memory |= held
-        if isinstance(series.dtype, pd.CategoricalDtype):
-            draft.categorical.add(i)
-    return draft
 
 
 def _named(option: str, columns: dict[str, list[str]], settings: Settings) -> str | None:
@@ -237,7 +212,7 @@ def _side_columns(columns: dict[str, list[str]]) -> dict[str, str]:
 
 
 def _subjects(
-    draft: _Draft, columns: dict[str, list[str]], image: str | None, settings: Settings, notes: list[str]
+    draft: Draft, columns: dict[str, list[str]], image: str | None, settings: Settings, notes: list[str]
 ) -> tuple[str | None, list[str]]:
     """(the column of IDs if there is one, the IDs)."""
     if named := _named("subject_column", columns, settings):
@@ -278,7 +253,7 @@ def _is_word(cell: str) -> bool:
     return bool(cell) and number(cell, "point") is None and number(cell, "comma") is None
 
 
-def _check_ids(draft: _Draft, subjects: list[str], may_repeat: bool) -> bool:
+def _check_ids(draft: Draft, subjects: list[str], may_repeat: bool) -> bool:
     """Whether an ID repeats."""
     unnamed = [place for place, subject in zip(draft.places, subjects, strict=True) if not subject]
     if unnamed:

@@ -10,6 +10,7 @@ _SESSION_NAMES = (
     *("session", "sessionid", "ses", "visit", "visitid", "viscode", "eventname", "redcapeventname"),
     *("timepoint", "wave", "instance"),
 )
+RUN_NAMES = ("run", "runid", "runnumber", "runnum", "runno", "runindex")
 
 
 def person_key(subject: str) -> str:
