@@ -53,5 +53,6 @@ def _exposure(result: Result) -> None:
     table = result.regions().iloc[result.region_order]
     top = table[table["evidence"] > 0].head(_TOP_REGIONS)
     columns = ["name", "size", "evidence", "rlar", "n_positive", "n_negative", "percent_change", "p_corrected"]
+    columns.append("peak_region")
     if len(top):
         say_table(top.filter(columns).astype({"evidence": int}).dropna(axis=1, how="all"))

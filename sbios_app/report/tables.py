@@ -16,6 +16,7 @@ _MOST_PARTS = 3
 _HEADINGS = {
     "name": "Region",
     "region": "Region",
+    "peak_region": "At its peak",
     "size": "Voxels",
     "evidence": "Evidence",
     "rlar": "RLAR",

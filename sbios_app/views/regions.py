@@ -27,6 +27,7 @@ RLAR_MEANING = "RLAR, the region-level activation rate, is the share of a region
 RLAR_AXIS = "RLAR (dashed line: no evidence)"
 _HEADINGS = (
     Heading("name", "Region"),
+    Heading("peak_region", "At its peak", "text", "The AAL region at the strongest voxel, or nearest to it."),
     Heading("size", "Voxels", "count", "Voxels of the region that were analysed."),
     Heading("evidence", "Evidence", "count", "The sum of t² over the selected voxels: extent and strength together."),
     Heading("rlar", "RLAR", 2, "The mean share of the region's voxels that have an effect."),

@@ -7,6 +7,8 @@ import numpy as np
 
 from sbios_engine.calibrate.calibration import LEAST_PRIOR
 from sbios_engine.calibrate.permutation import FORMING_P, HEIGHT
+from sbios_engine.inputs.atlases.places import NEAR
+from sbios_engine.posterior.tables import leading_places
 from sbios_engine.space.mesh import Mesh
 
 if TYPE_CHECKING:
@@ -37,14 +39,21 @@ def finding(result: "Result") -> str:
         if lost := lost_with_the_noise(result):
             return f"No evidence of a local effect of {name}{test}, but {lost:,} voxels may share a widespread one."
         return f"No evidence that {claim}{test}."
-    space, negative = result.model.space, int((result.values("effect")[result.selected] < 0).sum())
+    negative = int((result.values("effect")[result.selected] < 0).sum())
     signs = {0: "all positive", count: "all negative"}.get(negative)
     signs = signs or f"{count - negative:,} positive, {negative:,} negative"
-    holding = set(space.region[result.selected].tolist())
-    names = [space.region_names[r] for r in result.region_order if r in holding][:_MOST_NAMED]
+    return f"{claim[0].upper()}{claim[1:]} at {voxels} ({signs}), {_where(result)}{test}."
+
+
+def _where(result: "Result") -> str:
+    places = leading_places(result.model.space, result.region_order, result._strength, result.selected)
+    names = places[:_MOST_NAMED]
+    if any(name.startswith(NEAR) for name in names):
+        names = [name if name.startswith(NEAR) else f"in {name}" for name in names]
+    else:
+        names[0] = f"in {names[0]}"
     where = " and ".join(filter(None, [", ".join(names[:-1]), names[-1]]))
-    lead = "most clearly in" if len(holding) > len(names) else "in"
-    return f"{claim[0].upper()}{claim[1:]} at {voxels} ({signs}), {lead} {where}{test}."
+    return f"most clearly {where}" if len(places) > len(names) else where
 
 
 def lost_with_the_noise(result: "Result") -> int:

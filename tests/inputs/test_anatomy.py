@@ -144,3 +144,8 @@ def test_a_part_of_an_adults_brain_keeps_it(tissue):
     for part in (z > 0, z > 40, z < -30, x < 0, y < -40, ball((0, 0, 0), 40), ball((40, -20, 20), 35)):
         assert why_not_mni(GRID, tissue("brain") & part) is None
     assert why_not_mni(box(6), tissue("grey", grid=box(6))) is why_not_mni(box(4, BRAIN_BOX)) is None
+
+
+def test_the_finding_names_the_places_of_the_peaks(result):
+    assert all(name in result.finding for name in result.clusters()["region"][:2])
+    assert "Tile" not in result.finding and "in near" not in result.finding
