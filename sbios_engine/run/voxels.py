@@ -8,9 +8,11 @@ import numpy as np
 from sbios_engine.errors import InputError
 from sbios_engine.estimate.least_squares import FEW_DIFFER, FEWEST_DIFFERING, UNSEPARATED, VANISHING, Fitted
 from sbios_engine.inputs.atlases.atlas import OUTSIDE_AAL, PATCHES, TILES
+from sbios_engine.inputs.atlases.tiles import reconnect
 from sbios_engine.inputs.tables.cells import counted, some
 from sbios_engine.inputs.tables.terms import Terms
 from sbios_engine.settings import Settings
+from sbios_engine.space.grid import Grid
 from sbios_engine.space.mesh import Mesh
 from sbios_engine.space.partition import arrange
 from sbios_engine.space.skeleton import is_skeleton, is_thin
@@ -37,17 +39,19 @@ def analysis_mask(
         raise InputError(
             f"No voxel is left to analyse ({reasons}). Check the masks, --zeros and --min-coverage.", "min_coverage"
         )
+    voxels, region, names = layout.voxels[kept], layout.region[kept], layout.region_names
+    if isinstance(layout.grid, Grid):
+        region, names = reconnect(layout.grid, voxels, region, names, layout.atlas, layout.in_mni)
     if settings.kernel == "hermite":
         if isinstance(layout.grid, Mesh):
             raise InputError("The Hermite kernel fills a box, and can't follow a surface. Use matern.", "kernel")
-        blocks = [np.arange(len(kept))]
+        blocks = [np.argsort(region, kind="stable")]
     else:
-        blocks = arrange(layout.grid.unfolded(layout.voxels[kept]), layout.region[kept], settings.block_size)
-    rows = kept[np.concatenate(blocks)]
-    present, region = np.unique(layout.region[rows], return_inverse=True)
-    names = tuple(layout.region_names[i] for i in present)
-    space = Space(layout.grid, layout.voxels[rows], region, names, layout.atlas, layout.in_mni)
-    return _connected(space, settings), rows, [len(block) for block in blocks]
+        blocks = arrange(layout.grid.unfolded(voxels), region, settings.block_size)
+    order = np.concatenate(blocks)
+    present, region = np.unique(region[order], return_inverse=True)
+    space = Space(layout.grid, voxels[order], region, tuple(names[i] for i in present), layout.atlas, layout.in_mni)
+    return _connected(space, settings), kept[order], [len(block) for block in blocks]
 
 
 def _connected(space: Space, settings: Settings) -> Space:

@@ -149,3 +149,15 @@ def test_a_part_of_an_adults_brain_keeps_it(tissue):
 def test_the_finding_names_the_places_of_the_peaks(result):
     assert all(name in result.finding for name in result.clusters()["region"][:2])
     assert "Tile" not in result.finding and "in near" not in result.finding
+
+
+@pytest.mark.parametrize("atlas", ["auto", "none"])
+def test_tiles_are_still_whole_once_uncovered_voxels_are_dropped(atlas):
+    mask = ball((0, -20, 28), 34)
+    covered = mask & (XYZ[..., 1] != -18)
+    data = np.random.default_rng(0).normal(0, 1, (8, *GRID.shape)) * covered
+    table = pd.DataFrame({"image": [GRID.image(volume) for volume in data]})
+    found = fit(table, exposure="intercept", method="mua", mask=GRID.image(mask), atlas=atlas, workers=1)
+    space = found.model.space
+    assert_whole(space.volume(space.region + 1), dict(enumerate(space.region_names, 1)))
+    np.testing.assert_allclose(found.image("mua_effect").get_fdata(), data.mean(axis=0), atol=1e-5)
