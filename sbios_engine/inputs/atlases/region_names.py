@@ -56,7 +56,7 @@ def read_names(path: Path, values: Collection[int]) -> Names:
 def find_names(atlas: Path, values: Collection[int], scope: Scope) -> tuple[Names, str]:
     """(names, a note) from a file beside the atlas that clearly belongs to it. The names are empty if none does."""
     fitting = {}
-    for path in _siblings(atlas, scope):
+    for path in name_files_of(atlas, scope):
         try:
             names = read_names(path, values)
         except InputError:
@@ -70,7 +70,7 @@ def find_names(atlas: Path, values: Collection[int], scope: Scope) -> tuple[Name
     return {}, f"Regions are named by their values, since {cause}. Give their names with --labels."
 
 
-def _siblings(atlas: Path, scope: Scope) -> list[Path]:
+def name_files_of(atlas: Path, scope: Scope) -> list[Path]:
     """Files named as the atlas is, or else FSL descriptions that cite it, or else files named as it begins."""
     stem = image_stem(atlas.name)
     beside = _name_files(atlas.parent, scope)

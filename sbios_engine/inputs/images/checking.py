@@ -8,6 +8,7 @@ import numpy as np
 
 from sbios_engine.errors import InputError, listing
 from sbios_engine.inputs.images import geometry
+from sbios_engine.inputs.images.common_grid import usual_grid, widened
 from sbios_engine.inputs.images.files import Unreadable, Volume
 from sbios_engine.inputs.images.headers import Header
 from sbios_engine.inputs.images.sources import Source
@@ -28,9 +29,10 @@ def no_tick(count: int) -> None:
 def inspect_images(
     sources: Sequence[Source], settings: Settings, tick: Callable[[int], None] = no_tick
 ) -> tuple[Grid, list[str], list[str]]:
-    """(the first image's grid, notes, warnings), once every header is usable. `tick(n_checked)` may raise."""
-    grid, first = None, ""
-    faults, elsewhere = [], []
+    """(the cohort's grid, notes, warnings), once every header is usable. `tick(n_checked)` may raise."""
+    faults = []
+    grids: list[tuple[str, Volume, Grid]] = []
+    of_images: list[Grid] = []
     spaces: dict[int | None, str] = {}
     doubtful = defaultdict(list)
     stacks: dict[Any, Header | Unreadable] = {}
@@ -41,27 +43,33 @@ def inspect_images(
             except Unreadable as cause:
                 faults.append(f"{source.subject}: {volume.name} {cause}")
                 continue
-            if grid is None:
-                grid, first = header.grid, volume.name
-            if not geometry.same_grid(grid, header.grid):
-                elsewhere.append(f"{source.subject}: {volume.name} {difference(header.grid, grid)}")
+            grids.append((source.subject, volume, header.grid))
             if volume is source.image:
+                of_images.append(header.grid)
                 spaces.setdefault(header.grid.code, source.subject)
             if header.doubt:
                 doubtful[header.doubt].append(source.subject)
         tick(done)
     messages = [f"These images can't be used:{listing(faults)}"] if faults else []
-    if grid is not None and elsewhere and not settings.resample:
+    if not of_images:
+        raise InputError("\n".join(messages) or "There are no images.", "images")
+    usual = usual_grid(of_images)
+    example = next(volume.name for _, volume, own in grids if geometry.same_grid(usual, own))
+    grid = widened(usual, of_images, settings.min_coverage) if settings.resample else usual
+    elsewhere = [(subject, volume, own) for subject, volume, own in grids if not geometry.same_grid(grid, own)]
+    if elsewhere and not settings.resample:
+        lines = [f"{subject}: {volume.name} {difference(own, grid)}" for subject, volume, own in elsewhere]
         messages.append(
-            f"These images are not on the grid of the first ({first}: {geometry.describe(grid)}). If all are in "
-            f"one space, --resample puts them on it; if not, register them first:{listing(elsewhere)}"
+            f"These images are not on the commonest grid ({example}: {geometry.describe(grid)}). If all are in "
+            f"one space, --resample puts them on it; if not, register them first:{listing(lines)}"
         )
-    if messages or grid is None:
-        raise InputError("\n".join(messages) or "There are no images.", "images" if faults else "resample")
+    if messages:
+        raise InputError("\n".join(messages), "images" if faults else "resample")
     notes = []
     if elsewhere:
-        moved = some(dict.fromkeys(line.split(": ")[0] for line in elsewhere))
-        notes.append(f"Resampled {counted(len(elsewhere), 'image')} to the grid of {first}: {moved}.")
+        moved = some(dict.fromkeys(subject for subject, _, _ in elsewhere))
+        wider = "" if grid is usual else f", widened to {geometry.describe(grid)} to hold the others"
+        notes.append(f"Resampled {counted(len(elsewhere), 'image')} to the grid of {example}{wider}: {moved}.")
     warnings = [
         f"The images of {some(dict.fromkeys(subjects), 3)} have {doubt}. Check left and right against a known result."
         for doubt, subjects in doubtful.items()

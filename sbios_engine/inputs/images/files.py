@@ -1,7 +1,10 @@
 """Which files make up an image, and whether they may be opened."""
 
+import gzip
 import hashlib
+import html
 import re
+import zlib
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -20,7 +23,10 @@ SPELLINGS = (("L", "R"), ("lh", "rh"), ("left", "right"), ("l", "r"))
 # What a name may be completed with, in order. A pair is known by its header.
 ENDINGS = (".nii.gz", ".nii", ".hdr", ".mgz", ".HEAD", ".mnc")
 SURFACE_DATA = "holds surface data, where a volume is needed"
+TRUNCATED = "is truncated: copy or make it again"
 CURV_MAGIC = b"\xff\xff\xff"
+_EXTERNAL = re.compile(rb"""ExternalFileName\s*=\s*(["'])(.*?)\1""")
+_GIFTI_HEAD = 2**18  # bytes: a file whose arrays lie in another is far shorter
 _OTHER_FORMATS = {
     (".dcm", ".ima"): "is DICOM: convert it with dcm2niix, and register it",
     (".par", ".rec"): "is Philips PAR/REC: convert it with dcm2niix, and register it",
@@ -63,6 +69,9 @@ class Volume:
             return "\n".join(f"{side}: {part.identity()}" for side, part in self.sides)
         if self.files:
             return self.name
+        arrays = getattr(self.image, "darrays", ())
+        if any(array.ext_fname for array in arrays):  # which nibabel can't write
+            return hashlib.sha256(b"".join(array.data.tobytes() for array in arrays)).hexdigest()
         if not hasattr(self.image, "affine"):  # GIFTI or CIFTI
             return hashlib.sha256(self.image.to_bytes()).hexdigest()
         data = np.ascontiguousarray(self.image.dataobj)
@@ -90,6 +99,10 @@ def sibling(path: Path, kind: str) -> Path:
 
 def is_pair(path: Path) -> bool:
     return image_suffix(path.name).lower().startswith((".hdr", ".img"))
+
+
+def is_gifti(path: Path) -> bool:
+    return image_suffix(path.name).lower().startswith(".gii")
 
 
 def is_curv(path: Path) -> bool:
@@ -135,11 +148,12 @@ def locate(path: Path, scope: Scope, field: str) -> tuple[Path, ...]:
             if is_curv(path):
                 return (path,)
             causes = (cause for endings, cause in _OTHER_FORMATS.items() if path.name.lower().endswith(endings))
-            raise Unreadable(next(causes, "is not NIfTI, Analyze, AFNI, MINC, GIFTI or FreeSurfer: convert it"))
+            other = "is not NIfTI, Analyze, AFNI, MINC, GIFTI or FreeSurfer: convert it"
+            raise Unreadable(next(causes, TRUNCATED if path.stat().st_size < len(CURV_MAGIC) else other))
         completed = [Path(str(path).removesuffix(".") + ending) for ending in ENDINGS]  # AFNI's names may end in a dot
-        found = [other for other in completed if is_file(other, scope, field)]
+        found = [one for one in completed if is_file(one, scope, field)]
         if len(found) > 1:
-            raise Unreadable(f"could be {' or '.join(other.name for other in found)}: add the extension")
+            raise Unreadable(f"could be {' or '.join(one.name for one in found)}: add the extension")
         path = found[0] if found else path
     if not is_file(path, scope, field):
         raise Unreadable("is a folder" if path.is_dir() else "does not exist")
@@ -150,6 +164,8 @@ def locate(path: Path, scope: Scope, field: str) -> tuple[Path, ...]:
         if not bricks or not is_file(head, scope, field):
             raise Unreadable(f"lacks its other half, {(head if bricks else brick).name}")
         return head, bricks[0]
+    if is_gifti(path):
+        return (path, *_beside_gifti(path, scope, field))
     if not is_pair(path):
         return (path,)
     pair = (sibling(path, ".hdr"), sibling(path, ".img"))
@@ -158,3 +174,20 @@ def locate(path: Path, scope: Scope, field: str) -> tuple[Path, ...]:
             raise Unreadable(f"lacks its other half, {half.name}")
     orientation = sibling(path, ".mat")
     return (*pair, orientation) if is_file(orientation, scope, field) else pair
+
+
+def _beside_gifti(path: Path, scope: Scope, field: str) -> list[Path]:
+    """The files that a GIFTI file keeps its arrays in, as CAT12's do in a .dat."""
+    opener: Any = gzip.open if path.name.lower().endswith(".gz") else open
+    try:
+        with opener(path, "rb") as file:
+            head = file.read(_GIFTI_HEAD)
+    except (OSError, EOFError, zlib.error):
+        return []  # reading it will say what is wrong
+    names = [html.unescape(name.decode(errors="replace")) for _, name in _EXTERNAL.findall(head) if name]
+    for name in names:
+        if (path.parent / name).parent != path.parent:
+            raise Unreadable(f"keeps its values in {name}, and only a file beside it is read. Save it as one file")
+        if not is_file(path.parent / name, scope, field):
+            raise Unreadable(f"lacks its other half, {name}")
+    return list(dict.fromkeys(path.parent / name for name in names))

@@ -15,6 +15,9 @@ from sbios_engine.inputs.images.files import SURFACE_DATA, Unreadable, Volume
 from sbios_engine.space.grid import ALIGNED, MNI, OTHER_TEMPLATE, SCANNER, TALAIRACH, Grid
 
 MAX_VOXELS = 100_000_000
+HALF_STEP = 0.501  # of a scaled integer: as near as it need come to any value
+FS_LR = 32_492
+FSAVERAGE = {642: "fsaverage3", 2562: "fsaverage4", 10_242: "fsaverage5", 40_962: "fsaverage6", 163_842: "fsaverage"}
 
 NIFTI = {348: nib.Nifti1Header, 540: nib.Nifti2Header}
 _NO_ORIENTATION = "no orientation in the header, so the first axis is taken to run from right to left"
@@ -35,8 +38,12 @@ class Header:
 
     @property
     def is_surface(self) -> bool:
-        """Whether it has one value a vertex, as FreeSurfer writes them."""
-        return self.grid.file_shape[0] > 2000 and math.prod(self.grid.file_shape[1:]) < 10
+        """Whether it has one value a vertex: a long row, or a template's vertices in FreeSurfer's few shorter rows."""
+        shortest, middle, longest = sorted(self.grid.shape)
+        if self.grid.file_shape[0] > 2000 and shortest * middle < 10:
+            return True
+        in_rows = middle < 10 or (self.grid.file_shape[1] == 1 and longest > 100)
+        return shortest == 1 and in_rows and self.grid.size in (FS_LR, *FSAVERAGE)
 
     @property
     def volume_bytes(self) -> int:
@@ -47,13 +54,19 @@ class Header:
         return self.offset + self.n_volumes * self.volume_bytes
 
     def scale(self, stored: np.ndarray, exact_zero: bool = False) -> np.ndarray:
-        """Stored numbers as values. `exact_zero` restores the 0 that scaled integers can only come near to."""
-        if self.slope == 1 and self.intercept == 0:
-            return stored
-        values = stored * np.float64(self.slope) + self.intercept
-        if exact_zero and self.dtype.kind in "iu":
-            values[np.abs(values) < abs(self.slope) * 0.501] = 0
-        return values
+        return scaled(stored, self.slope, self.intercept, exact_zero)
+
+
+def scaled(stored: np.ndarray, slope: float, intercept: float, exact_zero: bool) -> np.ndarray:
+    """Stored numbers as values. `exact_zero` restores the 0 that scaled integers can only come near to."""
+    if slope == 1 and intercept == 0:
+        return stored
+    values = stored * np.float64(slope) + intercept
+    if exact_zero and stored.dtype.kind in "iu":
+        # The header's numbers have single precision, which is coarser than a step of 32-bit integers.
+        rounding = abs(intercept) * np.finfo(np.float32).eps
+        values[np.abs(values) < abs(slope) * HALF_STEP + rounding] = 0
+    return values
 
 
 @lru_cache(maxsize=64)

@@ -79,7 +79,7 @@ class _Reader:
         else:
             header = self._stacks[volume.files] = self._stacks.get(volume.files) or read_header(volume)
         if not self.resample and not geometry.same_grid(self.grid, header.grid):
-            raise Unreadable(f"{difference(header.grid, self.grid)}, unlike the first image: see --resample")
+            raise Unreadable(f"{difference(header.grid, self.grid)}, unlike most images: see --resample")
         return header
 
     def _place(self, grid: Grid) -> np.ndarray:
@@ -106,16 +106,15 @@ class _SurfaceReader:
 
     def __init__(self, mesh: Mesh, voxels: np.ndarray, zeros_missing: bool) -> None:
         self._reader, self._voxels, self._zeros_missing = VertexReader(mesh), voxels, zeros_missing
-        self.current = ""
+
+    @property
+    def current(self) -> str:
+        return self._reader.current
 
     def read(self, source: Source, row: np.ndarray) -> Reading:
-        row[:] = self._values(source.image)
-        inside = self._values(source.mask) > MASK_THRESHOLD if source.mask else None
+        row[:] = self._reader.read(source.image, whole=True).take(self._voxels)
+        inside = self._reader.read(source.mask).take(self._voxels) > MASK_THRESHOLD if source.mask else None
         return _summarise(row, np.count_nonzero(_blank(row, inside, self._zeros_missing)))
-
-    def _values(self, volume: Volume) -> np.ndarray:
-        self.current = volume.name
-        return self._reader.read(volume).take(self._voxels)
 
 
 def _blank(values: np.ndarray, inside: np.ndarray | None, zeros_missing: bool) -> np.ndarray:
@@ -195,10 +194,11 @@ def read_map(path_or_image: Any, grid: Geometry, scope: Scope, field: str, *, ne
     """One 3D map as a float32 RAS array on `grid`, resampled if need be, with NaN outside its field of view."""
     if isinstance(grid, Mesh):
         volume = on_sides(path_or_image, "".join(surface.side for surface in grid.surfaces), scope, field)
+        reader = VertexReader(grid)
         try:
-            return VertexReader(grid).read(volume)
+            return reader.read(volume)
         except Unreadable as cause:
-            raise InputError(f"{volume.name} {cause}.", field) from None
+            raise InputError(f"{reader.current} {cause}.", field) from None
     values, own = read_own_grid(path_or_image, scope, field)
     if nearest:
         return geometry.resample_nearest(values, own, grid, np.nan)

@@ -7,7 +7,8 @@ from typing import Any
 import nibabel as nib
 
 from sbios_engine.errors import InputError
-from sbios_engine.inputs.images.files import HEMI, SPELLINGS, Unreadable, Volume, is_afni, locate
+from sbios_engine.inputs.images import cifti, gifti
+from sbios_engine.inputs.images.files import HEMI, SPELLINGS, Unreadable, Volume, is_afni, is_gifti, locate
 from sbios_engine.inputs.tables.cells import some
 from sbios_engine.inputs.tables.table import expand_home
 from sbios_engine.scope import Scope
@@ -36,10 +37,10 @@ def selected(path: Path, selector: str | None, scope: Scope, field: str) -> Volu
         return Volume(files, int(selector))
     if re.fullmatch(r"[0-9$.,()]+", selector):
         raise Unreadable(f"has the selector [{selector}], where the number or label of one volume is needed")
-    labels = _labels(files[0])
+    labels = _labels(files)
     if labels.count(selector) != 1:
         cause = "several volumes" if selector in labels else "no volume"
-        raise Unreadable(f"has {cause} labelled {selector}. Its labels are: {some(labels) or 'none'}")
+        raise Unreadable(f"has {cause} labelled {selector}. Its labels are: {some(filter(None, labels)) or 'none'}")
     return Volume(files, labels.index(selector))
 
 
@@ -54,10 +55,14 @@ def single_volume(source: Any, scope: Scope, field: str) -> Volume:
         raise InputError(f"{source} {cause}.", field) from None
 
 
+def spellings(text: str) -> list[list[str]]:
+    """The names that `text` may stand for: each choice is a left and a right, or the one name."""
+    return [[text.replace(HEMI, mark) for mark in marks] for marks in SPELLINGS] if HEMI in text else [pair_of(text)]
+
+
 def each_side(text: str, sides: str, scope: Scope, field: str) -> dict[str, Path]:
     """The file for each of `sides`, from LEFT,RIGHT, a name with {hemi}, or the one file of one hemisphere."""
-    choices = [[text.replace(HEMI, mark) for mark in marks] for marks in SPELLINGS] if HEMI in text else [pair_of(text)]
-    for names in choices:
+    for names in spellings(text):
         paths = [scope.check(expand_home(name), field) for name in names]
         found = dict(zip("LR" if paths[1:] else sides, paths, strict=False))
         if all(side in found and found[side].is_file() for side in sides):
@@ -67,16 +72,25 @@ def each_side(text: str, sides: str, scope: Scope, field: str) -> dict[str, Path
 
 
 def on_sides(source: Any, sides: str, scope: Scope, field: str) -> Volume:
-    """A map on a surface that an option gave."""
-    if not isinstance(source, str | Path) or (HEMI not in str(source) and not pair_of(str(source))[1:]):
+    """A map on a surface that an option gave. A selector at the end holds for both hemispheres."""
+    if not isinstance(source, str | Path):
+        return Volume(image=source)
+    text, selector = split_selector(str(source))
+    if spellings(text) == [[text]]:
         return single_volume(source, scope, field)
-    paths = each_side(str(source), sides, scope, field).items()
-    return Volume(sides=tuple((side, single_volume(path, scope, field)) for side, path in paths))
+    ending = "" if selector is None else f"[{selector}]"
+    paths = each_side(text, sides, scope, field).items()
+    return Volume(sides=tuple((side, single_volume(f"{path}{ending}", scope, field)) for side, path in paths))
 
 
-def _labels(path: Path) -> list[str]:
-    """AFNI keeps them in a .HEAD file, or in an extension of a NIfTI header."""
+def _labels(files: tuple[Path, ...]) -> list[str]:
+    """The names of a file's maps. AFNI keeps them in a .HEAD file, or in an extension of a NIfTI header."""
+    path = files[0]
     try:
+        if is_gifti(path):
+            return gifti.map_names(gifti.read_gifti(files))
+        if cifti.is_cifti(Volume(files)):
+            return cifti.map_names(path)
         header: Any = nib.load(path).header
         if is_afni(path):
             return list(header.get_volume_labels() or ())

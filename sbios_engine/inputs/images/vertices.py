@@ -1,9 +1,5 @@
 """Values at vertices: GIFTI, CIFTI, and FreeSurfer's MGH and curv. nibabel interprets them all."""
 
-import gzip
-import hashlib
-import re
-import threading
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
@@ -11,14 +7,20 @@ from typing import Any
 import nibabel as nib
 import numpy as np
 
-from sbios_engine.inputs.images import volumes
-from sbios_engine.inputs.images.files import SURFACE_DATA, Unreadable, Volume, image_suffix, side_in_name
+from sbios_engine.inputs.images import cifti, gifti, volumes
+from sbios_engine.inputs.images.files import (
+    SURFACE_DATA,
+    TRUNCATED,
+    Unreadable,
+    Volume,
+    image_suffix,
+    is_gifti,
+    side_in_name,
+)
+from sbios_engine.inputs.images.gifti import BOTH
 from sbios_engine.space.mesh import CORTEX, SIDES, Mesh
 
-_BRAIN_MODELS = re.compile(rb"<MatrixIndicesMap[^>]*BRAIN_MODELS.*?</MatrixIndicesMap>", re.S)
-_DENSE_SCALARS, _DENSE_LABELS, _DENSE_SERIES, _UNKNOWN = 3006, 3007, 3002, 3000
-_axes: dict[bytes, Any] = {}  # a cohort's files share theirs, and parsing one takes far longer than reading the values
-_parsing = threading.Lock()
+_CURV_HEADER = 15
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,13 +30,18 @@ class Frames:
     count: int
     length: int  # values in a frame
     values: np.ndarray | None = None  # (count, length); None for MGH and NIfTI, which are read a frame at a time
-    side: str | None = None  # as the file's tag or name gives it
+    side: str | None = None  # L, R or BOTH, as the file's tag, name or mesh gives it
     axis: Any = None  # CIFTI's BrainModelAxis
     header: Any = None
+    halves: dict[str, slice] | None = None  # where a mesh in the file shows each hemisphere to be
+    description: str = ""  # its metadata
 
     def read(self, volume: Volume) -> np.ndarray:
         if volume.index is None and self.count > 1:
-            raise Unreadable(f"has {self.count:,} maps, where one is needed. To pick the first, end its name with [0]")
+            raise Unreadable(
+                f"has {self.count:,} maps, where one is needed. To pick one, end the file's name with its number "
+                "from 0 or its name in brackets, such as [0]"
+            )
         if (volume.index or 0) >= self.count:
             raise Unreadable(f"is not in the file, which has {self.count:,} maps")
         if self.values is None:
@@ -55,78 +62,61 @@ def open_frames(volume: Volume) -> Frames:
     path, image = volume.files[0] if volume.files else None, volume.image
     named = side_in_name(path.name) if path else None
     try:
-        if path and volumes.is_gifti(path):
-            image = read_gifti(path)
+        if path and is_gifti(path):
+            image = gifti.read_gifti(volume.files)
         if isinstance(image, nib.GiftiImage):
             return _gifti(image, named)
         if path and not image_suffix(path.name):
-            values = nib.freesurfer.read_morph_data(path)
-            return Frames(1, len(values), values[None], named)
-        if isinstance(image, nib.Cifti2Image):
-            return _cifti(image.to_bytes())
-        try:
-            header = volumes.any_header(volume)
-        except Unreadable as cause:
-            if path is None or str(cause) != SURFACE_DATA:
-                raise
-            return _cifti(path.read_bytes())
+            return _curv(path, named)
+        if cifti.is_cifti(volume):
+            values, axis = cifti.read_cifti(volume)
+            return Frames(len(values), len(axis), values, axis=axis)
+        header = volumes.any_header(volume)
     except Unreadable:
         raise
     except Exception as error:  # each format's reader has exceptions of its own
         raise Unreadable(f"is truncated or damaged ({error})") from None
-    if not header.is_surface and sorted(header.grid.shape)[1] > 1:
+    if not header.is_surface and min(header.grid.shape) > 1:
         raise Unreadable("is a volume, where surface data are needed")
     return Frames(header.n_volumes, header.grid.size, None, named, header=header)
 
 
-def read_gifti(path: Path) -> nib.GiftiImage:
-    """From its bytes, so that it can't name another file to be read."""
-    content = path.read_bytes()
-    return nib.GiftiImage.from_bytes(gzip.decompress(content) if content[:2] == b"\x1f\x8b" else content)
-
-
-def tagged_side(image: nib.GiftiImage) -> str | None:
-    tags = [meta.get("AnatomicalStructurePrimary", "") for meta in (image.meta, *(a.meta for a in image.darrays[:1]))]
-    return next((side for tag in tags for side, word in SIDES.items() if tag.endswith(word)), None)
-
-
-def whole_cifti(content: bytes) -> nib.Cifti2Image:
-    """The Human Connectome Project's files have a pixdim of 0, which some versions of nibabel refuse."""
-    header = nib.Nifti2Header(content[:540], check=False)
-    header["pixdim"] = 1
-    return nib.Cifti2Image.from_bytes(header.binaryblock + content[540:])
+def _curv(path: Path, named: str | None) -> Frames:
+    """nibabel returns as many values as there are, however many the file declares."""
+    with path.open("rb") as file:
+        head = file.read(_CURV_HEADER)
+    if path.stat().st_size < _CURV_HEADER + 4 * int.from_bytes(head[3:7], "big"):
+        raise Unreadable(TRUNCATED)
+    values = nib.freesurfer.read_morph_data(path)
+    return Frames(1, len(values), values[None], named)
 
 
 def _gifti(image: nib.GiftiImage, named: str | None) -> Frames:
-    if not image.darrays or image.get_arrays_from_intent("triangle") or image.get_arrays_from_intent("pointset"):
+    arrays = [array.data for array in gifti.value_arrays(image)]
+    if not arrays:
         raise Unreadable("holds a mesh or nothing, where values at vertices are needed. A mesh goes in --mesh")
-    arrays = [array.data for array in image.darrays]
     if sparse := image.get_arrays_from_intent("node index"):
         raise Unreadable(f"lists only {len(sparse[0].data):,} vertices. Pad it with AFNI's ConvertDset -pad_to_node")
     values = np.concatenate([array.reshape(len(array), -1).T for array in arrays])
-    return Frames(len(values), values.shape[1], values, tagged_side(image) or named)
+    side, halves = gifti.tagged_side(image) or named, None
+    points, faces = (image.get_arrays_from_intent(intent) for intent in ("pointset", "triangle"))
+    if points and len(points[0].data) != values.shape[1]:
+        raise Unreadable(f"has {values.shape[1]:,} values for the {len(points[0].data):,} vertices of its own mesh")
+    if points and faces and side in (None, BOTH):
+        halves = gifti.halves(points[0].data, faces[0].data)
+    side = BOTH if halves else side
+    return Frames(len(values), values.shape[1], values, side, halves=halves, description=gifti.description(image))
 
 
-def _cifti(content: bytes) -> Frames:
-    header = nib.Nifti2Header(content[:540], check=False)
-    if header["intent_code"] not in (_DENSE_SCALARS, _DENSE_LABELS, _DENSE_SERIES, _UNKNOWN):
-        raise Unreadable("is a CIFTI file of parcels or connections, where a dense map (.dscalar.nii) is needed")
-    offset, (count, length) = int(header["vox_offset"]), map(int, header["dim"][5:7])
-    models = _BRAIN_MODELS.search(content, 540, offset)
-    key = hashlib.sha256(models[0] if models else content[540:offset]).digest()
-    with _parsing:
-        if key not in _axes:
-            if len(_axes) > 8:
-                _axes.clear()
-            _axes[key] = whole_cifti(content).header.get_axis(1)
-        axis = _axes[key]
-    if not isinstance(axis, nib.cifti2.BrainModelAxis) or len(axis) != length:
-        raise Unreadable("is a CIFTI file without a value for each grayordinate")
-    values = np.frombuffer(content, header.get_data_dtype(), count * length, offset).reshape(length, count).T
-    slope, intercept = header.get_slope_inter()
-    return Frames(
-        count, length, values if slope in (None, 1) and not intercept else values * slope + intercept, axis=axis
-    )
+def side_of(frames: Frames, given: str) -> str | None:
+    """The side of a file that was given as the side `given`, or as none."""
+    if given and frames.side == BOTH:
+        raise Unreadable(
+            f"is given as the {SIDES[given].lower()} hemisphere, but holds both. Give it alone, as the column 'image'"
+        )
+    if given and frames.side not in (None, given):
+        raise Unreadable(f"is given as the {SIDES[given].lower()} hemisphere, but its tag or name says otherwise")
+    return given or frames.side
 
 
 @dataclass(eq=False)
@@ -134,30 +124,44 @@ class VertexReader:
     """Puts one map after another on a mesh."""
 
     mesh: Mesh
+    current: str = ""  # the file being read, for messages
     _stacks: dict[Any, Frames] = field(default_factory=dict)
     _places: dict[int, tuple[Any, np.ndarray]] = field(default_factory=dict)
 
-    def read(self, volume: Volume) -> np.ndarray:
-        """(size,) float32, with NaN where the map has no value. Raises Unreadable."""
+    def read(self, volume: Volume, whole: bool = False) -> np.ndarray:
+        """(size,) float32, with NaN where the map has no value. Raises Unreadable.
+
+        `whole` asks for exactly the mesh's hemispheres, as of a subject's data.
+        """
         values, spans = np.full(self.mesh.size + 1, np.nan, np.float32), {s.side: at for s, at in self.mesh.parts}
-        for side, part in volume.sides or [("", volume)]:
+        for given, part in volume.sides or [("", volume)]:
+            self.current = part.name
             frames = self._open(part)
             if frames.axis is not None:
                 values[self._elements(frames.axis)] = frames.read(part)
                 continue
-            if side and frames.side not in (None, side):
-                raise Unreadable(
-                    f"is given as the {SIDES[side].lower()} hemisphere, but its tag or name says otherwise"
-                )
-            side = side or frames.side or ("".join(spans) if len(spans) == 1 else "")
-            if not side:
-                raise Unreadable("is of one hemisphere, and does not say which. Give both, as LEFT,RIGHT")
-            if side in spans:
-                self._require(side, frames.length)
-                values[spans[side]] = frames.read(part)
-            elif not volume.sides:
-                raise Unreadable(f"is of the {SIDES[side].lower()} hemisphere, which the first subject's data lack")
+            own, row = self._hemispheres(frames, given), frames.read(part)
+            if not given and (own.keys() != spans.keys() if whole else own.keys().isdisjoint(spans)):
+                raise Unreadable(f"is of {_worded(own)}, and the other data are of {_worded(spans)}")
+            for side in own.keys() & spans.keys():
+                self._require(side, len(row[own[side]]))
+                values[spans[side]] = row[own[side]]
         return values[:-1]
+
+    def _hemispheres(self, frames: Frames, given: str) -> dict[str, slice]:
+        """Where each of its hemispheres lies in a frame. Of two, the left is first unless its mesh shows otherwise."""
+        side, surfaces = side_of(frames, given), self.mesh.surfaces
+        if frames.halves:
+            return frames.halves
+        if side in SIDES:
+            return {side: slice(None)}
+        if len(surfaces) == 2 and frames.length == self.mesh.starts[-1]:
+            return {surface.side: at for surface, at in self.mesh.parts}
+        if side == BOTH:
+            return {"L": slice(frames.length // 2), "R": slice(frames.length // 2, None)}
+        if len(surfaces) == 2:
+            raise Unreadable("is of one hemisphere, and does not say which. Give both, as LEFT,RIGHT")
+        return {surfaces[0].side: slice(None)}
 
     def _open(self, part: Volume) -> Frames:
         if part.index is None or not part.files:
@@ -185,10 +189,16 @@ class VertexReader:
                     self._require(surface.side, axis.nvertices[name])
                     places[axis.name == name] = at.start + axis.vertex[axis.name == name]
             if mesh.cifti and (grid := mesh.cifti.grid) and axis.volume_mask.any():
-                if axis.volume_shape != grid.file_shape or not np.allclose(axis.affine, grid.file_affine, atol=0.01):
-                    raise Unreadable("has its subcortex on another grid than the first subject's")
+                if not cifti.same_subcortex(axis, grid.file_shape, grid.file_affine):
+                    raise Unreadable("has its subcortex on another grid than most subjects'")
                 lookup = np.full(grid.file_shape, mesh.size, np.int32)
                 lookup[tuple(mesh.cifti.indices.T)] = np.arange(mesh.starts[-1], mesh.size)
                 places[axis.volume_mask] = lookup[tuple(axis.voxel[axis.volume_mask].T)]
+            if len(self._places) > 8:
+                self._places.clear()
             self._places[id(axis)] = axis, places
         return self._places[id(axis)][1]
+
+
+def _worded(sides: dict[str, slice]) -> str:
+    return "both hemispheres" if len(sides) == 2 else f"the {SIDES[next(iter(sides))].lower()} hemisphere"

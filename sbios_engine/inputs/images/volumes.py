@@ -11,11 +11,18 @@ import numpy as np
 from isal import igzip_lib
 from nibabel.arrayproxy import ArrayProxy
 
-from sbios_engine.inputs.images import inflate
-from sbios_engine.inputs.images.files import SURFACE_DATA, Unreadable, Volume, image_suffix, is_pair
+from sbios_engine.inputs.images import inflate, minc
+from sbios_engine.inputs.images.files import (
+    SURFACE_DATA,
+    TRUNCATED,
+    Unreadable,
+    Volume,
+    image_suffix,
+    is_gifti,
+    is_pair,
+    side_in_name,
+)
 from sbios_engine.inputs.images.headers import NIFTI, Header, image_header, nifti_header, other_header
-
-_TRUNCATED = "is truncated: copy or make it again"
 
 
 @contextmanager
@@ -23,7 +30,7 @@ def _plain_failures() -> Iterator[None]:
     try:
         yield
     except EOFError:
-        raise Unreadable(_TRUNCATED) from None
+        raise Unreadable(TRUNCATED) from None
     except igzip_lib.IsalError:  # type: ignore[misc]
         raise Unreadable("is damaged (its gzip data or checksum are wrong): copy or make it again") from None
     except OSError as error:
@@ -34,13 +41,17 @@ def read_header(volume: Volume) -> Header:
     """The header of the file that holds `volume`. Raises Unreadable."""
     if volume.sides or (volume.files and (is_gifti(volume.files[0]) or not image_suffix(volume.files[0].name))):
         raise Unreadable(SURFACE_DATA)
-    if (header := any_header(volume)).is_surface:
+    header = any_header(volume)
+    if header.is_surface or _is_small_hemisphere(volume, header):
         raise Unreadable(SURFACE_DATA)
     return header
 
 
-def is_gifti(path: Path) -> bool:
-    return image_suffix(path.name).lower().startswith(".gii")
+def _is_small_hemisphere(volume: Volume, header: Header) -> bool:
+    """A short row could be a tract's profile, unless it is FreeSurfer's and named for a side."""
+    name = volume.files[0].name if volume.files else ""
+    is_row = header.grid.size == header.grid.file_shape[0]
+    return is_row and name.lower().endswith((".mgh", ".mgz")) and side_in_name(name) is not None
 
 
 def any_header(volume: Volume) -> Header:
@@ -64,7 +75,7 @@ def any_header(volume: Volume) -> Header:
     if not sizes:
         raise Unreadable("is not a NIfTI image" if block else "is an empty file")
     if len(block) < sizes[0]:
-        raise Unreadable(_TRUNCATED)
+        raise Unreadable(TRUNCATED)
     if sizes[0] == 348:  # blank the display range and the descriptions, so that a cohort's headers are all alike
         block = block[:124] + bytes(128) + block[252:]
     return nifti_header(block[: sizes[0]], gzipped)
@@ -83,7 +94,7 @@ def check_length(volume: Volume, header: Header) -> None:
                 declared = int.from_bytes(file.read(4), "little")
             size = header.end if declared == header.end % 2**32 else inflate.content_size(path, header.end + 2**20)
     if size < header.end:
-        raise Unreadable(_TRUNCATED)
+        raise Unreadable(TRUNCATED)
 
 
 def read_stored(volume: Volume, header: Header) -> np.ndarray:
@@ -94,13 +105,13 @@ def read_stored(volume: Volume, header: Header) -> np.ndarray:
     if not volume.files:
         data = volume.image.dataobj
         try:
-            return np.asarray(data.get_unscaled() if _is_lazy(data) else data).ravel(order="F")
+            return (np.asarray(data.get_unscaled()) if _is_lazy(data) else _by_nibabel(volume.image)).ravel(order="F")
         except Exception as error:  # a lazy image fails in whatever way its format's reader does
             raise Unreadable(f"can't be read: {error}") from None
     if header.foreign:
         try:
-            data = nib.load(volume.files[0]).dataobj  # type: ignore[attr-defined]
-            return np.asarray(data[..., index] if data.ndim > 3 else data).ravel(order="F")
+            image: Any = nib.load(volume.files[0])
+            return (image.dataobj[..., index] if image.ndim > 3 else _by_nibabel(image)).ravel(order="F")
         except Exception as error:  # each format's reader has exceptions of its own
             raise Unreadable(f"is truncated or damaged ({str(error).splitlines()[0]})") from None
     path, count = _data_file(volume), header.volume_bytes
@@ -115,7 +126,7 @@ def read_stored(volume: Volume, header: Header) -> np.ndarray:
         else:
             content, start = inflate.span(path, start, count, verify=volume.last or index == header.n_volumes - 1), 0
     if len(content) < start + count:
-        raise Unreadable(_TRUNCATED)
+        raise Unreadable(TRUNCATED)
     return np.frombuffer(content, header.dtype, count // header.dtype.itemsize, start)
 
 
@@ -131,6 +142,13 @@ def require_one_volume(header: Header) -> None:
             f"has {header.n_volumes:,} volumes (a time series?), where one 3D map is needed. "
             "To pick the first, end its name with [0]"
         )
+
+
+def _by_nibabel(image: Any) -> np.ndarray:
+    values = np.asarray(image.dataobj)
+    if isinstance(image, nib.Minc1Image) and nib.is_proxy(image.dataobj) and (name := image.get_filename()):
+        return minc.with_exact_zeros(values, Path(name), image.get_data_dtype())
+    return values
 
 
 def _is_lazy(data: Any) -> bool:
