@@ -25,7 +25,7 @@ def values_of(design):
     "spelling",
     [
         *("%Y%m%d", "%Y%m%d.0", "%Y-%m-%d", "%Y/%m/%d", "%Y.%m.%d", "%d/%m/%Y", "%m/%d/%Y", "%d.%m.%Y", "%d%m%Y"),
-        *("%d/%m/%y", "%m/%d/%y", "%y-%m-%d", "%d-%b-%Y", "%d-%b-%y", "%d%b%Y", "%B %d, %Y", "%a %d %B %Y"),
+        *("%d/%m/%y", "%m/%d/%y", "%Y %m %d", "%d-%b-%Y", "%d-%b-%y", "%d%b%Y", "%B %d, %Y", "%a %d %B %Y"),
         *("%Y-%m-%dT00:00:00Z", "%m/%d/%Y 12:00 AM", "%d%b%Y:00:00:00", "%Y%m%d000000", "%Y年%m月%d日"),
     ],
 )
@@ -79,6 +79,11 @@ def test_an_unclear_order_is_refused_unless_another_row_settles_it():
         design_of({"scan": cells}, "scan")
     design = design_of({"scan": [*cells, "13/02/2020"]}, "scan", exclude="s7")
     np.testing.assert_allclose(values_of(design), range(7), atol=1e-9)
+
+
+def test_a_short_year_is_never_guessed_to_come_first():
+    with pytest.raises(InputError, match="day first or the year first"):
+        design_of({"born": [f"15/03/{year}" for year in range(10, 18)]}, "born")
 
 
 @pytest.mark.parametrize(("spelling", "odd"), [("%Y%m%d", "20190231"), ("%d/%m/%Y", "12/31/2019"), ("%F", "soon")])

@@ -100,6 +100,7 @@ def test_hemispheres_are_not_visits(tmp_path):
         ["l2.gii", "r2.gii"],
     ]
     assert table_of(tmp_path, "subject,lh_area,rh_area\na,l.gii,r.gii\n").subjects == ("a",)
+    assert table_of(tmp_path, "subject,left,t1\na,l.gii,t1.nii\n").side_columns == {"L": "left"}
 
 
 def test_different_measures_are_not_pooled_in_silence():

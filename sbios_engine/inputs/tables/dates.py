@@ -22,7 +22,7 @@ _DIGITS_CLOCK = r"(?:[t_ ]?(?P<clock>\d{6}(?:\.\d+)?z?|\d{4}))?"
 _Y4, _Y2, _Y = r"(?P<year>\d{4})", r"(?P<year>\d\d)", r"(?P<year>\d{4}|\d\d)"
 _M, _MM, _NAME = r"(?P<month>\d\d?)", r"(?P<month>\d\d)", r"(?P<month>[a-z]{3,9})\.?"
 _D, _DD, _DTH = r"(?P<day>\d\d?)", r"(?P<day>\d\d)", r"(?P<day>\d\d?)(?:st|nd|rd|th|\.)?"
-_SEP, _GAP = r"(?:[-/._]|\. )", r"[-/. ]?"
+_SEP, _GAP = r"(?:[-/._ ]|\. )", r"[-/. ]?"
 
 # These read one way, so a column may mix them.
 _PLAIN = (
@@ -83,10 +83,9 @@ def readings(cells: Collection[str]) -> list[Dates]:
     for one in found:
         if len(one.days) == most and all(one.days != other.days for other in best):
             best.append(one)
-    if len(best) > 1 and best[-1].order == "year first":
-        # 31/12/19 could be in 2031, but days that are taken for years spread over decades.
-        shortest = min(one.span for one in best)
-        return [one for one in best if one.span <= max(3 * shortest, 366)]
+    # 31/12/19 could be in 2031, but days that are taken for years spread over decades.
+    if len(best) > 1 and best[-1].order == "year first" and best[-1].span > 3 * max(best[0].span, 365):
+        return best[:-1]
     return best
 
 

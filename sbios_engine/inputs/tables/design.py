@@ -68,11 +68,12 @@ class _Part:
     def phrase(self) -> str:
         if self.level is not None:
             return f"for {self.column} {self.level} against {self.variable.column.reference}"
-        unit = self.variable.unit
-        if self.power > 1 and unit != "unit":
-            unit += f"^{self.power}"
+        if self.power > 1:
+            return (
+                f"per unit of {self.name}" if self.variable.unit == "unit" else f"per day^{self.power} of {self.column}"
+            )
         since = "" if self.variable.origin is None else f" since {self.variable.shown(0)}"
-        return f"per {unit} of {self.name}{since}"
+        return f"per {self.variable.unit} of {self.name}{since}"
 
     def at(self, values: np.ndarray) -> np.ndarray:
         if self.level is not None:

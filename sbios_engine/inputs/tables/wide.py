@@ -90,6 +90,8 @@ def _recognised(columns: Mapping[str, Sequence[str]], settings: Settings) -> dic
     names = [n for n, cells in columns.items() if n not in named and "mask" not in n.lower() and holds_images(cells)]
     if any(role_key(name) in ROLE_NAMES["image_column"] and any(columns[name]) for name in columns):
         return {}
+    if any(role_key(name) in ("left", "right", "lh", "rh") for name in names):
+        return {}
     sides = {side: [name for name in names if marks & set(_words(name))] for side, marks in _SIDES.items()}
     return sides if all(sides.values()) else {"image": names}
 
