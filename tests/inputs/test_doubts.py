@@ -78,6 +78,11 @@ def test_a_code_just_outside_a_scale_is_reported(scale, codes):
     assert not design_of({"x": values}, "x", missing_codes="x=none").warnings
 
 
+def test_high_percentages_are_never_dropped():
+    assert not design_of({"oxygen": np.resize([93, 94, 97, 98, 99], 40)}, "oxygen").dropped
+    assert list(design_of({"pain": with_first(np.arange(40) % 5, 98, 99)}, "pain").dropped) == ["s0", "s1"]
+
+
 def test_a_difference_may_be_a_little_below_zero():
     assert not design_of({"mood_change": with_first(np.arange(40) % 4, -1)}, "mood_change").warnings
 

@@ -90,7 +90,8 @@ def _find_codes(values: np.ndarray) -> tuple[list[float], list[float]]:
         rare = count < counts[distinct >= 0].min(initial=len(values)) / 2
         unsigned = code < 0 <= rest[0]
         far = gap > np.ptp(rest) or (unsigned and gap > max(3 * widest, 4))
-        if far and (abs(code) > 10 or len(rest) >= 5):
+        clear = gap > 10 if abs(code) > 10 else len(rest) >= 5
+        if far and clear:
             sure.append(code)
         elif far or nines or (unsigned and (len(rest) > 3 or rare)) or (count > 1 and gap > 3 * widest):
             doubtful.append(code)
