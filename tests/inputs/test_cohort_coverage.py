@@ -50,7 +50,7 @@ def write_spm(path):
 
 
 def write_wide_integers(path):
-    nib.Nifti1Pair(np.float64(SIGNED) / 0.9999, AFFINE, dtype=np.int32).to_filename(path)
+    nib.Nifti1Pair(SIGNED + np.float32(0.0013) * (SIGNED != 0), AFFINE, dtype=np.int32).to_filename(path)
 
 
 @pytest.mark.parametrize(
