@@ -71,7 +71,7 @@ def iteration(runs: list[Path]) -> None:
     """Timings are interleaved, so that a busy spell slows all alike. An iteration includes its bookkeeping."""
     results = [open_run(run) for run in runs]
     settings = results[0].settings.replace(draws=10**6, max_draws=10**6)
-    bases = [block.vectors for block in results[1].model.blocks]
+    bases = [block.vectors for block in results[1].model.basis.blocks]
     with (
         Pool(2) as pool,
         open_chains(results[0].model, settings, pool, silent, None) as small,

@@ -23,7 +23,7 @@ from measure import SBIOS, measure
 
 from sbios_engine import Result, Settings, fit, open_run, prepare
 from sbios_engine.files import write_atomic
-from sbios_engine.posterior.scoring import confusion, score
+from sbios_engine.result.scoring import confusion, score
 from sbios_engine.simulate.designs import make_design
 from sbios_engine.simulate.patterns import pattern
 from sbios_engine.simulate.write import simulate

@@ -9,7 +9,7 @@ from sbios_engine.settings import Settings
 
 if TYPE_CHECKING:
     from sbios_engine.model import Model
-    from sbios_engine.posterior.result import Result
+    from sbios_engine.result.result import Result
 
 BLANK = "–"
 RULES = {
@@ -53,7 +53,7 @@ def count(n: int, noun: str) -> str:
 
 
 def cohort_size(model: "Model") -> str:
-    n, groups = len(model.subjects), model.groups
+    n, groups = len(model.subjects), model.fits.groups
     return f"{count(n, 'image')} in {count(groups.count, 'group')}" if groups else count(n, "subject")
 
 

@@ -18,8 +18,7 @@ from sbios_engine.folder.names import INPUTS
 from sbios_engine.folder.reader import RunReader
 from sbios_engine.inputs.images.headers import unit_of
 from sbios_engine.ledger import Ledger
-from sbios_engine.posterior.result import Result
-from sbios_engine.run import subjects as imputing
+from sbios_engine.result.result import Result
 from sbios_engine.run.handle import RunHandle
 from sbios_engine.run.launch import launch, relaunch
 from sbios_engine.run.permuting import PERMUTATIONS
@@ -28,6 +27,7 @@ from sbios_engine.settings import PATH_FIELDS, Settings
 from sbios_engine.store.stamps import digest
 from sbios_engine.studies import checks
 from sbios_engine.studies import compare as comparing
+from sbios_engine.studies import subjects as imputing
 
 Location = str | Path
 

@@ -34,7 +34,7 @@ def to_bytes(value: Any) -> bytes:
 
 
 def load(path: Path, kind: type[T], upgrade: Callable[[Any], Any] = lambda index: index) -> T:
-    """`upgrade` brings the index of an earlier format up to date."""
+    """`upgrade` brings the index of an earlier format up to date, and may put arrays in it."""
     return _read(path, lambda index, members: _decode(upgrade(index), kind, members))
 
 
@@ -80,7 +80,7 @@ def _decode(data: Any, kind: Any, members: Any) -> Any:
         fitting = (one for one in arguments if dataclasses.is_dataclass(one) and set(data) <= set(one.__annotations__))
         return _decode(data, next(fitting, arguments[0]), members)
     if kind is np.ndarray:
-        return members[data["array"]]
+        return data if isinstance(data, np.ndarray) else members[data["array"]]
     if isinstance(kind, type) and dataclasses.is_dataclass(kind):
         hints = typing.get_type_hints(kind)
         return kind(**{name: _decode(item, hints[name], members) for name, item in data.items()})

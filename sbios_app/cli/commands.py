@@ -20,11 +20,11 @@ app = typer.Typer(
 )
 
 _FIT_OPTIONS = [name for name in Settings.model_fields if name != "table"]
+_NOT_PREPARED = ("cohort", "truth", "min_coverage", "missing_codes", "connectivity")
 _PREPARE_OPTIONS = [
     name
     for name in _FIT_OPTIONS
-    if name == "groups"
-    or (group_of(name) in ("Inputs", "Regions") and name not in ("cohort", "truth", "min_coverage", "missing_codes"))
+    if name == "groups" or (group_of(name) in ("Inputs", "Regions") and name not in _NOT_PREPARED)
 ]
 
 
@@ -182,7 +182,7 @@ def export(
 ) -> None:
     """Write maps and tables under another selection rule, with no refit, or a subject's completed image."""
     from sbios_engine import open_run
-    from sbios_engine.run.subjects import completed_image
+    from sbios_engine.studies.subjects import completed_image
 
     if subject is None:
         files = open_run(folder).using(exposure, **given(options)).files()
@@ -261,7 +261,7 @@ def permutation_test(
     scheduler: Scheduler = None,
 ) -> None:
     """Add family-wise corrected p by voxel, TFCE and cluster mass. If it is stopped, run it again to go on."""
-    from sbios_engine.posterior.account import describe_permutations
+    from sbios_engine.result.sentences import describe_permutations
     from sbios_engine.studies import checks
 
     signal.signal(signal.SIGTERM, signal.default_int_handler)

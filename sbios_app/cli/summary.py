@@ -4,8 +4,8 @@ import shlex
 
 from sbios_app.cli.terminal import say, say_table
 from sbios_app.wording import cohort_size, no_evidence
-from sbios_engine.posterior.account import describe_groups, describe_permutations
-from sbios_engine.posterior.result import Result
+from sbios_engine.result.result import Result
+from sbios_engine.result.sentences import describe_groups, describe_permutations
 
 _TOP_REGIONS, _MOST_DROPPED = 8, 10
 
@@ -20,13 +20,13 @@ def summarise(result: Result, folder: str) -> None:
         f"\n{settings.method}: {cohort_size(model)}, {len(model.space.voxels):,} {model.space.grid.nouns[1]}, "
         f"{len(model.space.region_names):,} regions ({model.space.atlas})"
     )
-    for subject, reason in list(model.dropped_subjects.items())[:_MOST_DROPPED]:
+    for subject, reason in list(model.remarks.dropped_subjects.items())[:_MOST_DROPPED]:
         say(f"  Dropped subject {subject}: {reason}")
-    if len(model.dropped_subjects) > _MOST_DROPPED:
-        say(f"  {len(model.dropped_subjects):,} subjects were dropped in all; summary.json lists them.")
-    for reason, count in model.dropped_voxels.items():
+    if len(model.remarks.dropped_subjects) > _MOST_DROPPED:
+        say(f"  {len(model.remarks.dropped_subjects):,} subjects were dropped in all; summary.json lists them.")
+    for reason, count in model.remarks.dropped_voxels.items():
         say(result.worded(f"  Dropped {count:,} voxels: {reason}"))
-    for note in model.notes:
+    for note in model.remarks.notes:
         say(f"  {note}")
     for one in result.each_exposure:
         _exposure(one)
@@ -46,7 +46,7 @@ def summarise(result: Result, folder: str) -> None:
 
 def _exposure(result: Result) -> None:
     noun = result.model.space.grid.nouns[1]
-    test = f"; whole-brain p = {result.whole_brain_p:.3f}" if result.model.indicators else ""
+    test = f"; whole-brain p = {result.whole_brain_p:.3f}" if result.model.tested else ""
     say(f"\n{result.exposure_name} ({result.units}): {int(result.selected.sum()):,} {noun} selected{test}")
     for text in filter(None, [describe_groups(result), result.noise_text, describe_permutations(result)]):
         say(result.worded(text))

@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
     from sbios_engine.pool import Report
-    from sbios_engine.posterior.result import Result
+    from sbios_engine.result.result import Result
     from sbios_engine.run.handle import RunHandle
 
 _CONTROL = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]")

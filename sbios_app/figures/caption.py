@@ -7,7 +7,7 @@ from sbios_app.figures.scene import Scene
 from sbios_app.figures.slicing import Tile
 from sbios_app.figures.surfaces import SurfaceScene
 from sbios_app.wording import cohort_size
-from sbios_engine.posterior.result import Result
+from sbios_engine.result.result import Result
 
 
 def caption(result: Result, scene: Scene, tiles: Sequence[Tile], paintings: Sequence[Painting]) -> str:

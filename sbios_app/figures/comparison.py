@@ -11,7 +11,7 @@ from sbios_app.figures.layers import paint
 from sbios_app.figures.maps import one_row
 from sbios_app.figures.surfaces import scene_on
 from sbios_app.wording import count
-from sbios_engine.posterior.result import Result
+from sbios_engine.result.result import Result
 from sbios_engine.studies.compare import BAND_NAMES, Comparison
 
 _BAND_COLOURS = ("#cc79a7", "#d55e00", "#e69f00", "#0072b2")
@@ -22,7 +22,7 @@ _SCATTERS_IN_A_ROW = 3
 def comparison_png(comparison: Comparison, results: Mapping[str, Result]) -> bytes:
     """Each run's selected effect on the shared voxels, to one colour scale; then each effect against the first's."""
     first = results[comparison.names[0]]
-    mean = first.model.space.volume(first.model.voxelwise.mean).ravel()[comparison.voxels]
+    mean = first.model.space.volume(first.model.fits.plain.mean).ravel()[comparison.voxels]
     scene = scene_on(comparison.grid, comparison.voxels, first.model.space.in_mni, mean)
     plate = Plate(scene, one_row(scene))
     maps = {name: np.where(comparison.selected[name], comparison.effects[name], np.nan) for name in comparison.names}

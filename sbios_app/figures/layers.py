@@ -10,8 +10,8 @@ import numpy as np
 from sbios_app.figures.palettes import PALETTES, SHADES, ramp
 from sbios_app.wording import number
 from sbios_engine.errors import InputError
-from sbios_engine.posterior.maps import CONFOUNDER, CORRECTED
-from sbios_engine.posterior.result import Result
+from sbios_engine.result.maps import CONFOUNDER, CORRECTED
+from sbios_engine.result.result import Result
 
 Scale = Literal["probability", "signed", "positive", "range", "binary"]
 

@@ -10,8 +10,8 @@ from sbios_app.figures.layouts import BrainLayout, layouts_for
 from sbios_app.figures.scene import Scene
 from sbios_app.figures.slicing import Tile, mosaic, slice_axes, spread
 from sbios_app.figures.surfaces import SurfaceScene, model_scene
-from sbios_engine.posterior.maps import CORRECTED
-from sbios_engine.posterior.result import Result
+from sbios_engine.result.maps import CORRECTED
+from sbios_engine.result.result import Result
 
 _ESTIMATES = {
     "effect": "At every voxel analysed.",

@@ -137,7 +137,7 @@ def scene_on(
 
 def model_scene(model: Model) -> Scene:
     space = model.space
-    scene = scene_on(space.grid, space.voxels, space.in_mni, model.voxelwise.mean, space.region)
+    scene = scene_on(space.grid, space.voxels, space.in_mni, model.fits.plain.mean, space.region)
     scene.outlined = isinstance(scene, SurfaceScene) and space.atlas != PATCHES
     return scene
 

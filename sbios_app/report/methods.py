@@ -3,12 +3,12 @@
 import numpy as np
 
 from sbios_app.wording import count, number
-from sbios_engine.calibrate.calibration import LEAST_PRIOR, MOST_PRIOR, N_MIXTURES
+from sbios_engine.design.design import EXCLUDED
+from sbios_engine.infer.calibration import LEAST_PRIOR, MOST_PRIOR, N_MIXTURES
 from sbios_engine.inputs.atlases.atlas import OUTSIDE_AAL, PATCHES, TILES
-from sbios_engine.inputs.tables.design import EXCLUDED
 from sbios_engine.model import Model
-from sbios_engine.posterior.account import describe_groups, describe_permutations
-from sbios_engine.posterior.result import Result
+from sbios_engine.result.result import Result
+from sbios_engine.result.sentences import describe_groups, describe_permutations
 from sbios_engine.settings import AUTO, Settings
 from sbios_engine.space.mesh import Mesh
 
@@ -27,13 +27,13 @@ def methods_text(result: Result, version: str) -> str:
     """Plain text. `version` is that of the SBIOS that made the run."""
     model, settings = result.model, result.settings
     sentences = _data(model, settings, version)
-    sentences += [describe_groups(result)] if model.groups else []
+    sentences += [describe_groups(result)] if model.fits.groups else []
     sentences += _noise(result) if settings.fits_noise else []
     if result.sampled:
         sentences += [*_prior(model, settings), *_sampler(model, settings), *_chains(result)]
     else:
         sentences += _least_squares(model, settings)
-    sentences += [_test(model)] if model.indicators else []
+    sentences += [_test(model)] if model.tested else []
     sentences += [describe_permutations(one) for one in result.each_exposure if model.permuted]
     sentences.append(result.rule_text)
     if model.terms.n_exposures > 1:
@@ -47,12 +47,14 @@ def _data(model: Model, settings: Settings, version: str) -> list[str]:
     exposures = ["the intercept (a one-sample test)" if name == "intercept" else name for name in terms.exposures]
     adjusted = f"adjusting for {_joined(others)}" if others else "with no confounders"
     images = (
-        count(len(model.subjects), "image") if model.groups else f"Images of {count(len(model.subjects), 'subject')}"
+        count(len(model.subjects), "image")
+        if model.fits.groups
+        else f"Images of {count(len(model.subjects), 'subject')}"
     )
     sentences = [f"{images} were regressed on {_joined(exposures)}, {adjusted}, with SBIOS {version}."]
-    if model.dropped_subjects:
-        sentences.append(f"This leaves out {count(len(model.dropped_subjects), 'subject')} of the table.")
-    if excluded := [subject for subject, reason in model.dropped_subjects.items() if reason == EXCLUDED]:
+    if model.remarks.dropped_subjects:
+        sentences.append(f"This leaves out {count(len(model.remarks.dropped_subjects), 'subject')} of the table.")
+    if excluded := [subject for subject, reason in model.remarks.dropped_subjects.items() if reason == EXCLUDED]:
         named = f" ({_joined(excluded)})" if len(excluded) <= _MOST_NAMED else ""
         sentences.append(f"Of those, the analyst chose to exclude {len(excluded):,}{named}.")
     if settings.half is not None:
@@ -90,9 +92,9 @@ def _noise(result: Result) -> list[str]:
 
 def _least_squares(model: Model, settings: Settings) -> list[str]:
     missing = "with missing values set to 0" if settings.zero_fill else "on the subjects observed there"
-    if model.groups:
+    if model.fits.groups:
         return [f"The fit was {'made ' * settings.zero_fill}{missing}, with no spatial prior."]
-    if model.weight_range:
+    if model.fits.weight_range:
         return [f"Each voxel was fitted by weighted least squares, {missing}, with no spatial prior."]
     return [
         f"Each voxel was fitted on its own by ordinary least squares, {missing}. "
@@ -113,9 +115,9 @@ def _prior(model: Model, settings: Settings) -> list[str]:
             f"effect, judged against maps of noise alone, smoothed, and kept between {LEAST_PRIOR} and {MOST_PRIOR}."
         )
     if model.terms.n_exposures > 1:
-        shared = len(model.indicators) == 1
+        shared = len(model.inferences) == 1
         sentences.append("The exposures shared one indicator." if shared else "Each exposure had its own indicator.")
-    functions = count(len(model.score_variance), "basis function")
+    functions = count(model.basis.size, "basis function")
     if settings.kernel == "hermite":
         return [
             *sentences,
@@ -130,14 +132,14 @@ def _prior(model: Model, settings: Settings) -> list[str]:
     )
     return [
         *sentences,
-        f"The prior was independent between {count(len(model.blocks), 'block')} (regions, cut into parts of at most "
-        f"{settings.block_size:,} voxels), {_kernel(model, settings)}.",
+        f"The prior was independent between {count(len(model.basis.blocks), 'block')} (regions, cut into parts "
+        f"of at most {settings.block_size:,} voxels), {_kernel(model, settings)}.",
         f"The kernels' leading eigenvectors gave {functions} ({size}).",
     ]
 
 
 def _kernel(model: Model, settings: Settings) -> str:
-    kernels = [block.kernel for block in model.blocks]
+    kernels = [block.kernel for block in model.basis.blocks]
     parameters = [("ρ", settings.rho, _span([kernel.rho for kernel in kernels]) + " mm")]
     if settings.kernel == "matern":
         parameters.append(("ν", settings.nu, _span([kernel.nu for kernel in kernels])))
@@ -239,9 +241,9 @@ def _chains(result: Result) -> list[str]:
 def _test(model: Model) -> str:
     values = [
         f"{number(indicator.whole_brain_p)} for {_joined([model.terms.names[e] for e in indicator.exposures])}"
-        for indicator in model.indicators
+        for indicator in model.inferences
     ]
-    whose = "groups' " if model.groups else ""
+    whose = "groups' " if model.fits.groups else ""
     how = (
         f"the largest voxel score, ranked among those of {N_MIXTURES} random mixtures of the {whose}residual maps"
         if model.calibrated

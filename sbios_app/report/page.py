@@ -16,8 +16,8 @@ from sbios_app.report.tables import TextTable
 from sbios_app.wording import count, no_evidence, number
 from sbios_engine.folder.reader import read_summary
 from sbios_engine.folder.stored import settings_of
-from sbios_engine.posterior.account import describe_groups, describe_permutations
-from sbios_engine.posterior.result import Result
+from sbios_engine.result.result import Result
+from sbios_engine.result.sentences import describe_groups, describe_permutations
 from sbios_engine.scope import ANYWHERE, Scope
 from sbios_engine.space.mesh import Mesh
 from sbios_engine.studies import checks
@@ -85,9 +85,11 @@ def render_report(result: Result, folder: Path | str, scope: Scope = ANYWHERE) -
         status="provisional" if result.provisional else "partial" if result.partial else None,
         sections=[_Section.of(one, maps) for one in result.each_exposure],
         coverage=maps.coverage(result),
-        n_complete=int((model.coverage == 1).sum()),
-        dropped_subjects=TextTable.of(pd.DataFrame(model.dropped_subjects.items(), columns=["Subject", "Reason"])),
-        dropped_voxels=TextTable.of(pd.DataFrame(model.dropped_voxels.items(), columns=["Reason", "Voxels"])),
+        n_complete=int((model.fits.coverage == 1).sum()),
+        dropped_subjects=TextTable.of(
+            pd.DataFrame(model.remarks.dropped_subjects.items(), columns=["Subject", "Reason"])
+        ),
+        dropped_voxels=TextTable.of(pd.DataFrame(model.remarks.dropped_voxels.items(), columns=["Reason", "Voxels"])),
         methods=methods_text(result, version),
         paper=PAPER,
         command=result.settings.command(),

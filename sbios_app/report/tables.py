@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 from sbios_app.wording import BLANK, number
-from sbios_engine.posterior.result import Result
 from sbios_engine.posterior.types import Diagnostics, Mixing
+from sbios_engine.result.result import Result
 from sbios_engine.settings import Settings, methods_using
 from sbios_engine.typed import flag
 

@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 from scipy import fft
 
-from sbios_engine.posterior.result import Result
 from sbios_engine.posterior.types import Diagnostics, Posterior
+from sbios_engine.result.result import Result
 
 # A traced scalar by its name, or a region's RLAR by the region's index.
 Quantity = str | int

@@ -9,7 +9,7 @@ import pandas as pd
 from sbios_app.figures.layers import Painting, limits, paint
 from sbios_app.figures.scene import Scene
 from sbios_app.figures.surfaces import scene_on
-from sbios_engine.posterior.result import Result
+from sbios_engine.result.result import Result
 from sbios_engine.studies.compare import compare
 
 _MOST_POINTS = 5000
@@ -32,7 +32,7 @@ def side_by_side(results: Mapping[str, Result]) -> SideBySide:
     """Effects in the same units share one colour scale."""
     shared, first = compare(results), next(iter(results.values()))
     names, space = tuple(shared.names), first.model.space
-    mean = space.volume(first.model.voxelwise.mean).ravel()[shared.voxels]
+    mean = space.volume(first.model.fits.plain.mean).ravel()[shared.voxels]
     paintings: dict[bool, list[Painting]] = {True: [], False: []}
     for only_selected, painted in paintings.items():
         shown = {name: shared.selected[name] | (not only_selected) for name in names}
@@ -42,7 +42,7 @@ def side_by_side(results: Mapping[str, Result]) -> SideBySide:
             top = limits(np.concatenate(alike), "signed")[1]
             caption = f"{result.units} · {np.count_nonzero(shared.selected[name]):,} selected by {result.settings.rule}"
             painted.append(paint(shared.effects[name], shown[name], "signed", name, caption, top))
-    strength = space.volume(np.abs(first.model.adjusted.t(first.exposure))).take(shared.voxels)
+    strength = space.volume(np.abs(first.model.reported.t(first.exposure))).take(shared.voxels)
     sample = np.random.default_rng(0).permutation(len(shared.voxels))[:_MOST_POINTS]
     sample = sample[np.argsort(-shared.coverage[sample], kind="stable")]
     return SideBySide(

@@ -12,7 +12,7 @@ from sbios_app.figures.layers import Painting
 from sbios_app.report.page import render_report
 from sbios_app.wording import caveat
 from sbios_engine.files import table_text
-from sbios_engine.posterior.result import Result
+from sbios_engine.result.result import Result
 from sbios_engine.scope import Scope
 
 Download = tuple[str, bytes]

@@ -25,10 +25,10 @@ from sbios_app.state.display import Display
 from sbios_app.state.jobs import explained
 from sbios_app.state.session import scene_of
 from sbios_engine.errors import InputError, SbiosError
-from sbios_engine.posterior.result import Result
-from sbios_engine.run.subjects import completed_image
+from sbios_engine.result.result import Result
 from sbios_engine.scope import Scope
 from sbios_engine.store.stamps import stamp_all
+from sbios_engine.studies.subjects import completed_image
 
 _NOT_IN_READOUT = ("effect_sd", "mean", "mua_effect", "percent_change", "exceedance", SUBJECT, OVERLAY, CONFOUNDER)
 

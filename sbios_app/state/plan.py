@@ -10,11 +10,11 @@ import pandas as pd
 from sbios_app.figures.layers import Painting, paint
 from sbios_app.figures.scene import Scene
 from sbios_app.figures.surfaces import scene_on
+from sbios_engine.design.design import Design, build_design
 from sbios_engine.errors import SbiosError
 from sbios_engine.inputs.images.files import Volume
 from sbios_engine.inputs.preview import Preview, preview
 from sbios_engine.inputs.tables.columns import Column, describe_columns
-from sbios_engine.inputs.tables.design import Design, build_design
 from sbios_engine.inputs.tables.relatives import likely_groups
 from sbios_engine.inputs.tables.table import Table, read_table
 from sbios_engine.scope import Scope

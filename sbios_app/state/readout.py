@@ -7,7 +7,7 @@ from scipy import special
 
 from sbios_app.wording import measure, number
 from sbios_engine.inputs.atlases.places import place_names
-from sbios_engine.posterior.result import Result
+from sbios_engine.result.result import Result
 
 OUTSIDE = "Outside the analysis mask"
 
@@ -40,7 +40,7 @@ def read_voxel(result: Result, position: int | None) -> Readout:
     facts["Effect"] = measure(value("effect"))
     facts["Selected"] = "yes" if value("selected") else "no"
     # The posterior's interval holds only where a voxel is selected; this one holds everywhere.
-    fit = result.model.adjusted.take(np.array([position]))
+    fit = result.model.reported.take(np.array([position]))
     own = float(fit.coefficients[result.exposure, 0])
     half = float(special.stdtrit(fit.df_of(result.exposure)[0], 0.975) * fit.standard_error(result.exposure)[0])
     interval = f"{measure(own - half)} to {measure(own + half)}"

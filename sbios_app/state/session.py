@@ -19,7 +19,7 @@ from sbios_app.state.registry import Registry, Run
 from sbios_engine.errors import SbiosError
 from sbios_engine.folder.snapshot import Snapshot
 from sbios_engine.model import Model
-from sbios_engine.posterior.result import Result
+from sbios_engine.result.result import Result
 
 Draw = Callable[[], object]
 

@@ -7,7 +7,7 @@ from pathlib import Path
 import pandas as pd
 
 from sbios_engine.folder.stored import read_subject_table
-from sbios_engine.posterior.result import Result
+from sbios_engine.result.result import Result
 from sbios_engine.scope import Scope
 
 
@@ -15,7 +15,7 @@ def subject_table(result: Result, folder: Path, scope: Scope) -> pd.DataFrame:
     """Indexed by ID. Those with a warning come first, and then the most influential."""
     table, said = read_subject_table(folder, result.model, scope), dict[str, list[str]]()
     said |= {str(subject): [remark] for subject, remark in table.pop("remarks").items() if remark}
-    for warning in result.model.warnings:
+    for warning in result.model.remarks.warnings:
         for subject in set(_named_in(warning)) & set(table.index):
             said.setdefault(subject, []).append(warning.partition(":")[0])
     table["warnings"] = ["; ".join(said.get(subject, ())) for subject in table.index]

@@ -12,7 +12,7 @@ from sbios_app.state.session import Draw, Frame, Session
 from sbios_app.widgets.footer import Footer
 from sbios_app.widgets.slices import Slices
 from sbios_app.widgets.text import Text, note
-from sbios_engine.posterior.result import Result
+from sbios_engine.result.result import Result
 
 
 class View(ABC):

@@ -26,7 +26,7 @@ from sbios_app.widgets.slices import Slices, warm
 from sbios_app.widgets.text import Text, heading, join, note
 from sbios_app.wording import caveat, parse_number, parse_numbers
 from sbios_engine.errors import InputError
-from sbios_engine.posterior.result import Result
+from sbios_engine.result.result import Result
 
 _OUTLINES = {"Automatic": "auto", "None": "none", "This region": "current", "All regions": "all"}
 _MAPS = {"Both maps": "both", "First only": "first", "Second only": "second"}

@@ -18,8 +18,8 @@ from sbios_app.widgets.layout import card, column, fill, row, sized
 from sbios_app.widgets.table import Heading, TableWidget
 from sbios_app.widgets.text import Text, figures, heading, note
 from sbios_app.wording import number
-from sbios_engine.posterior.result import Result
-from sbios_engine.posterior.scoring import Scores
+from sbios_engine.result.result import Result
+from sbios_engine.result.scoring import Scores
 from sbios_engine.studies import checks
 
 _LIVE_SECONDS = 3

@@ -17,8 +17,8 @@ from sbios_app.widgets.slices import Slices
 from sbios_app.widgets.table import Heading, TableWidget, encode
 from sbios_app.widgets.text import Text, heading, note
 from sbios_app.wording import caveat
-from sbios_engine.posterior.result import Result
-from sbios_engine.run.subjects import cluster_means
+from sbios_engine.result.result import Result
+from sbios_engine.studies.subjects import cluster_means
 
 _DESCRIPTIVE = "Descriptive only: the same data chose the cluster, so the slope looks stronger than it is."
 _DESCRIPTIVE_MEAN = "Descriptive only: the same data chose the cluster, so the mean looks larger than it is."

@@ -18,7 +18,7 @@ from sbios_app.widgets.layout import card, column, fill, row, sized
 from sbios_app.widgets.plots import ZOOM_HINT, Lines, Ridges, colour
 from sbios_app.widgets.table import Heading, TableWidget, encode
 from sbios_app.widgets.text import Text, heading, key, note, pill, small
-from sbios_engine.posterior.result import Result
+from sbios_engine.result.result import Result
 
 _RHAT = "Rank R-hat compares the chains: near 1 they agree. It is blank for one chain or a constant trace."
 _ESS = "Effective sample size: how many independent draws these are worth, for the centre (bulk) and the tails."

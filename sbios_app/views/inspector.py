@@ -15,7 +15,7 @@ from sbios_app.widgets.plots import ZOOM_HINT, Bars, Lines
 from sbios_app.widgets.text import Text, facts, small
 from sbios_app.wording import measure, no_evidence, parse_numbers
 from sbios_engine.errors import InputError
-from sbios_engine.posterior.result import Result
+from sbios_engine.result.result import Result
 
 _VALUES_HINT = (
     "PIP is the probability that this voxel has an effect. Effect is shrunk towards 0 where evidence is weak; "

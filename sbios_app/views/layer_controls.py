@@ -13,7 +13,7 @@ from sbios_app.widgets.layout import column, fill, row, sized
 from sbios_app.widgets.text import Text, heading, note
 from sbios_app.wording import parse_number
 from sbios_engine.errors import InputError
-from sbios_engine.posterior.result import Result
+from sbios_engine.result.result import Result
 
 _EVERYWHERE = _USUAL = ""
 _SIGNS = dict(zip(("Both signs", "Positive only", "Negative only"), SIGNS, strict=True))

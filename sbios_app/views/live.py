@@ -17,7 +17,7 @@ from sbios_app.widgets.plots import ZOOM_HINT, Lines, Ridges
 from sbios_app.widgets.slices import Slices
 from sbios_app.widgets.text import Text, heading, join
 from sbios_app.wording import caveat
-from sbios_engine.posterior.result import Result
+from sbios_engine.result.result import Result
 
 
 class LiveView(ResultView):

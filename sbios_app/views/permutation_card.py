@@ -6,7 +6,7 @@ from sbios_app.widgets.layout import card, fill, row, sized
 from sbios_app.widgets.table import Heading, TableWidget
 from sbios_app.widgets.text import Text, heading, note, small
 from sbios_app.wording import parse_number
-from sbios_engine.posterior.account import describe_permutations, out_of_reach
+from sbios_engine.result.sentences import describe_permutations, out_of_reach
 from sbios_engine.run.permuting import PERMUTATIONS
 from sbios_engine.studies.checks import permutation_test
 

@@ -17,7 +17,7 @@ from sbios_app.widgets.slices import Slices
 from sbios_app.widgets.table import Heading, TableWidget, encode
 from sbios_app.widgets.text import Text, heading
 from sbios_app.wording import caveat, no_evidence
-from sbios_engine.posterior.result import Result
+from sbios_engine.result.result import Result
 
 RLAR_HINT = (
     "RLAR: the share of a region's voxels that have an effect. Near the dashed line there is no evidence. "

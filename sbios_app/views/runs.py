@@ -23,7 +23,7 @@ from sbios_app.widgets.table import Heading, TableWidget
 from sbios_app.widgets.text import Text, command, facts, heading, join, note
 from sbios_app.wording import number
 from sbios_engine.errors import SbiosError, listing
-from sbios_engine.posterior.result import Result
+from sbios_engine.result.result import Result
 from sbios_engine.settings import Settings
 
 _LISTING_SECONDS = 3
@@ -149,17 +149,21 @@ def _details(frame: Frame) -> Markup:
     about = {
         "Effect": result.units,
         "Adjusted for": ", ".join(settings.confounders) or "nothing",
-        "Subjects": f"{len(model.subjects):,} used, {len(model.dropped_subjects):,} dropped",
+        "Subjects": f"{len(model.subjects):,} used, {len(model.remarks.dropped_subjects):,} dropped",
         result.worded("Voxels"): f"{len(space.voxels):,} in {len(space.region_names):,} regions of {space.atlas}",
         "Selected": result.worded(f"{int(result.values('selected').sum()):,} voxels"),
     }
-    if model.indicators:
+    if model.tested:
         about["Whole-brain p"] = number(result.whole_brain_p, 2)
     if result.sampled:
         about["Draws"] = f"{result.n_draws:,} × {settings.n_chains}"
-    notes = [result.noise_text, result.rule_text, *model.notes]
-    notes += [result.worded(f"Voxels left out, {reason}: {n:,}") for reason, n in model.dropped_voxels.items() if n]
-    if model.dropped_subjects:
-        notes.append("Subjects dropped:" + listing(f"{name}: {why}" for name, why in model.dropped_subjects.items()))
+    notes = [result.noise_text, result.rule_text, *model.remarks.notes]
+    notes += [
+        result.worded(f"Voxels left out, {reason}: {n:,}") for reason, n in model.remarks.dropped_voxels.items() if n
+    ]
+    if model.remarks.dropped_subjects:
+        notes.append(
+            "Subjects dropped:" + listing(f"{name}: {why}" for name, why in model.remarks.dropped_subjects.items())
+        )
     messages = [*(note(text, "warn") for text in result.warnings), note("\n".join(notes))]
     return join([facts(about), *messages, typed])

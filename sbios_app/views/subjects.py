@@ -17,9 +17,9 @@ from sbios_app.widgets.table import Heading, TableWidget, encode, tick
 from sbios_app.widgets.text import Text, heading, note
 from sbios_app.wording import count
 from sbios_engine.errors import SbiosError
-from sbios_engine.posterior.result import Result
-from sbios_engine.run.subjects import completed_image, without
+from sbios_engine.result.result import Result
 from sbios_engine.settings import Settings
+from sbios_engine.studies.subjects import completed_image, without
 
 _HEADINGS = (
     Heading("exclude", "Exclude", hint="Tick those to leave out of a new fit."),

@@ -5,11 +5,11 @@ from functools import partial
 
 import numpy as np
 
+from sbios_engine.design.design import Design
 from sbios_engine.errors import InputError
-from sbios_engine.estimate.least_squares import MOST_NULL_MAPS, UNSEPARATED, Fitted, Regression, fit_slabs
+from sbios_engine.estimate.least_squares import MOST_NULL_MAPS, UNSEPARATED, Regression, VoxelFits, fit_slabs
 from sbios_engine.estimate.sandwich import GroupLayout, Pattern, arrange, complete_pattern, fit_groups, whitening
 from sbios_engine.estimate.voxelwise import Voxelwise
-from sbios_engine.inputs.tables.design import Design
 from sbios_engine.pool import Pool, Report
 from sbios_engine.store.batches import Batches
 
@@ -104,7 +104,7 @@ def fit_grouped(
     seed: int,
     pool: Pool,
     report: Report,
-) -> Fitted:
+) -> VoxelFits:
     """`each` has the regression's fits. A strip of voxels is held whole, since residuals need its estimates first."""
     width = int(np.clip(_STRIP_VALUES // len(batches.chosen), 16, 2048))
     strips = [rows[start : start + width] for start in range(0, len(rows), width)]
@@ -114,18 +114,18 @@ def fit_grouped(
         regression, roots=regression.roots[:1], whitened=regression.whitened[:1], unwhiten=regression.unwhiten[:1]
     )
     task = partial(_fit_strip, batches, plain, each, mixings)
-    return Fitted.joined(list(pool.stage("Fitting each voxel", report, task, strips)))
+    return VoxelFits.joined(list(pool.stage("Fitting each voxel", report, task, strips)))
 
 
 def _fit_strip(
     batches: Batches, regression: Regression, each: list[Grouped], mixings: list[np.ndarray], rows: np.ndarray
-) -> Fitted:
+) -> VoxelFits:
     values = batches.read(rows)
     pieces = np.array_split(values, min(-(-values.size * regression.n_exposures // _PIECE_VALUES), len(rows)))
-    return Fitted.joined([_fit_piece(piece, regression, each, mixings) for piece in pieces])
+    return VoxelFits.joined([_fit_piece(piece, regression, each, mixings) for piece in pieces])
 
 
-def _fit_piece(values: np.ndarray, regression: Regression, each: list[Grouped], mixings: list[np.ndarray]) -> Fitted:
+def _fit_piece(values: np.ndarray, regression: Regression, each: list[Grouped], mixings: list[np.ndarray]) -> VoxelFits:
     n, ordered = values.shape[1], values.take(each[0].order, axis=1)
     alone = fit_slabs([(slice(0, n), values)], len(values), regression, np.empty((n, 0), np.float32))
     like = alone.plain
@@ -141,4 +141,4 @@ def _fit_piece(values: np.ndarray, regression: Regression, each: list[Grouped], 
     scaled = np.multiply(scores, precision[..., None], out=np.empty(scores.shape, np.float32), casting="same_kind")
     nulls = [np.ascontiguousarray((own @ mixing).T) for mixing, own in zip(mixings, scaled, strict=True)]
     skewness = alone.skewness * (len(each) == 1)
-    return Fitted(fits[0], fits[-1], nulls[0], codes, skewness, alone.unknown, tuple(nulls[1:]))
+    return VoxelFits(fits[0], fits[-1], nulls[0], codes, skewness, alone.unknown, tuple(nulls[1:]))

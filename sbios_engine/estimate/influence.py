@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from sbios_engine.design.design import Design
 from sbios_engine.estimate.least_squares import Regression
 from sbios_engine.estimate.residuals import ResidualSums
-from sbios_engine.inputs.tables.design import Design
 
 SUBJECT_COLUMNS = ("subject", "weight", "influence", "leverage", "residual_variance", "coverage", "remarks")
 _MOST_INFLUENCE = 1.0  # standard errors

@@ -4,13 +4,14 @@ Sizes: n subjects, k design columns, m null maps, and F fits: the plain one, the
 """
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from sbios_engine.compiling import compiled
+from sbios_engine.estimate.covariance import MOST_EXCEPTIONS, Covariance
 from sbios_engine.estimate.voxelwise import Voxelwise
 from sbios_engine.pool import Pool, Report
 from sbios_engine.store.batches import Batches
@@ -68,7 +69,7 @@ class Regression:
 
 
 @dataclass(frozen=True, eq=False)
-class Fitted:
+class VoxelFits:
     """A voxel that can't be fitted has its mean, no information about the exposures, and null values of 0."""
 
     plain: Voxelwise
@@ -78,22 +79,25 @@ class Fitted:
     skewness: np.ndarray  # (p,) of the values over subjects; 0 where there are weights, as those need even values
     unknown: np.ndarray  # (k, p) whether a column can't be estimated from the observed subjects
     later_nulls: tuple[np.ndarray, ...] = ()  # in groups, each exposure after the first has noise of its own
+    covariances: tuple[Covariance, ...] = ()  # of all k coefficients, for each fit
 
     def nulls_of(self, exposure: int) -> np.ndarray:
         return self.later_nulls[exposure - 1] if self.later_nulls and exposure else self.nulls
 
-    def take(self, voxels: np.ndarray) -> "Fitted":
+    def take(self, voxels: np.ndarray) -> "VoxelFits":
         nulls, *later = (maps.take(voxels, axis=1) for maps in (self.nulls, *self.later_nulls))
         fits, rest = (self.plain.take(voxels), self.weighted.take(voxels)), (self.codes, self.skewness, self.unknown)
         codes, skewness, unknown = (part[..., voxels] for part in rest)
-        return Fitted(*fits, nulls, codes, skewness, unknown, tuple(later))
+        covariances = tuple(covariance.take(voxels) for covariance in self.covariances)
+        return VoxelFits(*fits, nulls, codes, skewness, unknown, tuple(later), covariances)
 
     @classmethod
-    def joined(cls, parts: list["Fitted"]) -> "Fitted":
+    def joined(cls, parts: list["VoxelFits"]) -> "VoxelFits":
         arrays = zip(*((p.nulls, p.codes, p.skewness, p.unknown, *p.later_nulls) for p in parts), strict=True)
         nulls, codes, skewness, unknown, *later = (np.concatenate(pieces, axis=-1) for pieces in arrays)
         plain, weighted = Voxelwise.joined([p.plain for p in parts]), Voxelwise.joined([p.weighted for p in parts])
-        return cls(plain, weighted, nulls, codes, skewness, unknown, tuple(later))
+        covariances = tuple(map(Covariance.joined, zip(*(p.covariances for p in parts), strict=True)))
+        return cls(plain, weighted, nulls, codes, skewness, unknown, tuple(later), covariances)
 
 
 class _Sums(NamedTuple):
@@ -111,21 +115,27 @@ class _Sums(NamedTuple):
 
 def fit_voxels(
     batches: Batches, rows: np.ndarray, regression: Regression, contrasts: np.ndarray, pool: Pool, report: Report
-) -> Fitted:
+) -> VoxelFits:
     """The one pass over the cohort, at the stored voxels `rows`."""
     width = int(np.clip(2**21 // regression.whitened.shape[-1] ** 2, 64, 2048))
     strips = [rows[start : start + width] for start in range(0, len(rows), width)]
     task = partial(_fit_strip, batches, regression, contrasts)
-    return Fitted.joined(list(pool.stage("Fitting each voxel", report, task, strips)))
+    parts, held = [], 0
+    for part in pool.stage("Fitting each voxel", report, task, strips):
+        held += sum(covariance.size for covariance in part.covariances)
+        if held > MOST_EXCEPTIONS:
+            part = replace(part, covariances=tuple(one.without_exceptions() for one in part.covariances))
+        parts.append(part)
+    return VoxelFits.joined(parts)
 
 
-def _fit_strip(batches: Batches, regression: Regression, contrasts: np.ndarray, rows: np.ndarray) -> Fitted:
+def _fit_strip(batches: Batches, regression: Regression, contrasts: np.ndarray, rows: np.ndarray) -> VoxelFits:
     return fit_slabs(batches.slabs(rows), len(rows), regression, contrasts)
 
 
 def fit_slabs(
     slabs: Iterable[tuple[slice, np.ndarray]], size: int, regression: Regression, contrasts: np.ndarray
-) -> Fitted:
+) -> VoxelFits:
     """The fit at `size` voxels. The slabs' values are overwritten."""
     (fits, n, k), m = regression.whitened.shape, contrasts.shape[1]
     sums = _Sums(
@@ -185,7 +195,10 @@ def fit_slabs(
     scale = np.where(bad, 0, np.sqrt((n - k) / df) / sd[-1])
     third = (sums.cubes - 3 * offset * sums.squares[0]) / total + 2 * offset**3
     skewness = third / image_sd**3 if fits == 1 else np.zeros(size)
-    return Fitted(each[0], each[-1], np.ascontiguousarray(nulls.T * scale, np.float32), codes, skewness, unknown)
+    nulls = np.ascontiguousarray(nulls.T * scale, np.float32)
+    # With no null maps, this is a first look at the noise, or part of a fit in groups.
+    full = [Covariance.of(regression.unwhiten[f], ~bad & (sums.used < n), inverse[f]) for f in range(fits) if m]
+    return VoxelFits(each[0], each[-1], nulls, codes, skewness, unknown, covariances=tuple(full))
 
 
 def _invert(gram: np.ndarray, patchy: np.ndarray, unwhiten: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -10,9 +10,9 @@ from typing import Literal
 import numpy as np
 
 from sbios_engine.compiling import compiled
+from sbios_engine.design.design import Design
 from sbios_engine.estimate import enumeration
 from sbios_engine.estimate.sandwich import whitening
-from sbios_engine.inputs.tables.design import Design
 
 Scheme = Literal["permute", "flip"]
 

@@ -1,4 +1,4 @@
-"""From t to p and z."""
+"""From t to p, q and z."""
 
 import numpy as np
 from scipy import special
@@ -12,6 +12,14 @@ def t_to_p(t: np.ndarray, df: np.ndarray | float) -> np.ndarray:
 def t_to_z(t: np.ndarray, df: np.ndarray | float) -> np.ndarray:
     """The normal score with the same p, in float32. It stops at 37, beyond which p underflows."""
     return (-np.sign(t) * special.ndtri(np.maximum(t_to_p(t, df) / 2, 1e-300))).astype(np.float32)
+
+
+def benjamini_hochberg(p: np.ndarray) -> np.ndarray:
+    """Adjusted p-values, q. SciPy has this too, in a module that takes a second to import."""
+    order = np.argsort(p)[::-1]
+    q = np.empty(len(p))
+    q[order] = np.minimum.accumulate(p[order] * len(p) / np.arange(len(p), 0, -1))
+    return q
 
 
 def unskewed(z: np.ndarray, skewness: np.ndarray) -> np.ndarray:

@@ -1,8 +1,10 @@
 """A regression at each of p voxels, with k design columns of which E are exposures."""
 
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, fields
 
 import numpy as np
+
+from sbios_engine.estimate.scores import benjamini_hochberg, t_to_p
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,16 +23,15 @@ class Voxelwise:
         """(p,) the least of these exposures'."""
         return self.df if self.df.ndim == 1 else self.df[list(exposures)].min(axis=0)
 
-    def with_df(self, exposures: tuple[int, ...], df: np.ndarray) -> "Voxelwise":
-        """With no more degrees of freedom for these exposures than `df` (p,)."""
-        own = self.df.ndim == 1 or np.isin(np.arange(len(self.df)), exposures)[:, None]
-        return replace(self, df=np.where(own, np.minimum(self.df, df), self.df))
-
     def standard_error(self, exposure: int) -> np.ndarray:
         return self.residual_sd * np.sqrt(self.covariance[exposure, exposure])
 
     def t(self, exposure: int) -> np.ndarray:
         return self.coefficients[exposure] / self.standard_error(exposure)
+
+    def q(self) -> np.ndarray:
+        """(E, p) Benjamini-Hochberg adjusted p of each exposure's t."""
+        return np.array([benjamini_hochberg(t_to_p(self.t(e), self.df_of(e))) for e in range(len(self.covariance))])
 
     def take(self, voxels: np.ndarray | slice) -> "Voxelwise":
         return Voxelwise(**{field.name: getattr(self, field.name)[..., voxels] for field in fields(self)})

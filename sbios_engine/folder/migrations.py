@@ -1,34 +1,80 @@
 """Runs of an earlier format, as today's code reads them. Their files change only when the run goes on."""
 
+import math
 from typing import Any
 
+import numpy as np
+
+from sbios_engine.folder.names import FORMAT_VERSION
 from sbios_engine.methods import METHODS
 
 # What a setting that was left out meant in format 1, by method, where it means something else now.
 _FORMAT_1_DEFAULTS: dict[str, dict[str, Any]] = {
     "collapsed": {"noise_model": "plain", "select": "spatial", "draws": 500}
 }
+_SIGN_FLIPS = (
+    "This run's whole-brain and regional p come from a sign-flip test that finds effects too readily with few "
+    "subjects, or where one group lacks part of the brain. Fit it again to get the calibrated test."
+)
 
 
 def upgrade_summary(summary: dict[str, Any]) -> dict[str, Any]:
     """Spell out the defaults that the run was fitted with."""
     settings = summary.get("settings")
-    if summary["format_version"] != 1 or not isinstance(settings, dict):
-        return summary
-    defaults = _FORMAT_1_DEFAULTS.get(str(settings.get("method")), {})
-    settings = settings | {name: value for name, value in defaults.items() if settings.get(name) is None}
-    method = METHODS.get(str(settings.get("method")))
-    if method and not method.learns_prior and settings.get("prior_inclusion") == 0.5:
-        settings["prior_inclusion"] = None
-    return summary | {"format_version": 2, "settings": settings}
+    if summary["format_version"] == 1 and isinstance(settings, dict):
+        defaults = _FORMAT_1_DEFAULTS.get(str(settings.get("method")), {})
+        settings = settings | {name: value for name, value in defaults.items() if settings.get(name) is None}
+        method = METHODS.get(str(settings.get("method")))
+        if method and not method.learns_prior and settings.get("prior_inclusion") == 0.5:
+            settings["prior_inclusion"] = None
+        summary = summary | {"settings": settings}
+    return summary | {"format_version": FORMAT_VERSION}
 
 
 def upgrade_model(index: dict[str, Any]) -> dict[str, Any]:
-    """Format 1 had no adjusted estimate, and one prior and one v for all indicators.
-
-    A run that has gone on keeps this file under a newer summary, so it is known by its fields and not by a version.
-    """
-    if "adjusted" in index:
+    """A run that has gone on keeps its model under a newer summary, so it is known by its fields, not by a version."""
+    if "fits" in index:
         return index
-    common = {"prior": index.pop("prior_inclusion"), "score_variance": index["score_variance"]}
-    return index | {"adjusted": index["voxelwise"], "indicators": [one | common for one in index["indicators"]]}
+    return _model_of_format_2(index if "adjusted" in index else _model_of_format_1(index))
+
+
+def _model_of_format_1(index: dict[str, Any]) -> dict[str, Any]:
+    """It had no adjusted estimate, one prior and one v for all indicators, and no test at all for least squares."""
+    common = {"prior": index["prior_inclusion"], "score_variance": index["score_variance"]}
+    if index["indicators"]:
+        indicators = [one | common for one in index["indicators"]]
+        index = index | {"warnings": [*index.get("warnings", ()), _SIGN_FLIPS]}
+    else:
+        untested = {
+            "factor": np.ones((1, 1)),
+            "whole_brain_p": math.nan,
+            "region_p": np.full(len(index["space"]["region_names"]), np.nan),
+        }
+        indicators = [{"exposures": [e]} | untested | common for e in range(index["terms"]["n_exposures"])]
+    return index | {"adjusted": index["voxelwise"], "indicators": indicators}
+
+
+def _model_of_format_2(index: dict[str, Any]) -> dict[str, Any]:
+    """It was flat, and kept the weighted estimate only with the shared noise taken out of it."""
+
+    def some(*names: str) -> dict[str, Any]:
+        return {name: index[name] for name in names if name in index}
+
+    inferences = []
+    for one in index["indicators"]:
+        inference = {name: one[name] for name in ("exposures", "factor", "whole_brain_p", "region_p", "prior")}
+        inference["calibration"] = one.get("calibration")
+        if one.get("correction_applied") is not None:
+            inference["correction"] = {"applied": one["correction_applied"], "removed": one["noise_removed"]}
+        inferences.append(inference)
+    fits = {"plain": index["voxelwise"], "weighted": index["adjusted"]}
+    return some("space", "terms", "subjects", "truth") | {
+        "fits": fits | some("gram", "coverage", "weight_range", "why_plain", "unknown", "groups"),
+        "inferences": inferences,
+        "basis": {
+            "blocks": index["blocks"],
+            "residual_variance": index["score_variance"],
+            "noise_variances": [one["score_variance"] for one in index["indicators"]],
+        },
+        "remarks": {"notes": [], "warnings": []} | some("dropped_subjects", "dropped_voxels", "notes", "warnings"),
+    }

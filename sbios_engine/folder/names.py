@@ -4,11 +4,12 @@ from pathlib import Path, PurePosixPath
 
 from sbios_engine.settings import Settings
 
+FORMAT, FORMAT_VERSION = "SBIOS run", 3
 SUMMARY, PROGRESS, PARTIAL, REPORT = "summary.json", "progress.json", "PARTIAL.txt", "report.html"
 MODEL, POSTERIOR, LIVE, CHECKPOINT = "model.npz", "posterior.npz", "live.npz", "checkpoint.npz"
 PERMUTED = "permutation.npz"
 COHORT, INPUTS, WORK, PREVIOUS = "cohort", "inputs", "work", "previous"
-COHORT_INDEX, DESIGN = f"{COHORT}/cohort.json", f"{WORK}/subjects.npz"
+COHORT_INDEX, DESIGN, ESTIMATES = f"{COHORT}/cohort.json", f"{WORK}/subjects.npz", f"{WORK}/estimates.npz"
 # Each subject's weight and influence. The second name serves where the user's own table has the first.
 SUBJECT_TABLES = ("subjects.tsv", "subject_weights.tsv")
 TABLES = ("regions.tsv", "clusters.tsv", "peaks.tsv", "cluster_regions.tsv")
@@ -19,7 +20,7 @@ CHECK_HEADERS = {"null_check.tsv": "repeat\twhole_brain_p\tn_selected\t", "sensi
 
 # The files that readers find by their name, each with text that it has near its start.
 ARCHIVE_MARK = "index.npy"
-MARKS = dict.fromkeys((MODEL, POSTERIOR, LIVE, CHECKPOINT, PERMUTED, DESIGN), ARCHIVE_MARK) | {
+MARKS = dict.fromkeys((MODEL, POSTERIOR, LIVE, CHECKPOINT, PERMUTED, DESIGN, ESTIMATES), ARCHIVE_MARK) | {
     SUMMARY: '"SBIOS run"',
     PROGRESS: '"seconds_left"',
     COHORT_INDEX: '"SBIOS cohort"',

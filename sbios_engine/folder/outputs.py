@@ -10,7 +10,8 @@ import numpy as np
 from sbios_engine import archive
 from sbios_engine.folder.names import PARTIAL, PERMUTATION_FILES, PERMUTED, POSTERIOR
 from sbios_engine.folder.writer import RunFolder
-from sbios_engine.posterior.result import Result, file_stem
+from sbios_engine.result.maps import file_stem
+from sbios_engine.result.result import Result
 from sbios_engine.settings import Settings
 
 _PACKAGES = ("sbios", "numpy", "scipy", "numba", "nibabel", "pandas", "arviz-stats")
@@ -79,22 +80,22 @@ def _describe(result: Result) -> dict[str, Any]:
         "whole_brain_p": result.whole_brain_p,
         "selection": {"rule": settings.rule, "text": result.rule_text, "voxels": int(result.selected.sum())},
         "noise_model": {
-            "used": "fitted" if model.weight_range else "plain",
+            "used": "fitted" if model.fits.weight_range else "plain",
             "text": result.noise_text,
-            "weight_range": model.weight_range,
-            "why_plain": model.why_plain,
+            "weight_range": model.fits.weight_range,
+            "why_plain": model.fits.why_plain,
         },
         "design": model.terms.names,
-        "groups": model.groups and vars(model.groups),
-        "voxels": {"analysed": len(model.space.voxels), "dropped": model.dropped_voxels},
+        "groups": model.fits.groups and vars(model.fits.groups),
+        "voxels": {"analysed": len(model.space.voxels), "dropped": model.remarks.dropped_voxels},
         "atlas": {"name": model.space.atlas, "regions": len(model.space.region_names), "mni": model.space.in_mni},
         "diagnostics": {"verdict": vars(result.verdict)},
         "warnings": result.all_warnings,
-        "notes": model.notes,
-        "subjects": {"n": len(model.subjects), "used": model.subjects, "dropped": model.dropped_subjects},
+        "notes": model.remarks.notes,
+        "subjects": {"n": len(model.subjects), "used": model.subjects, "dropped": model.remarks.dropped_subjects},
     }
     if posterior is not None:
-        summary["basis"] = {"blocks": len(model.blocks), "functions": len(model.score_variance)}
+        summary["basis"] = {"blocks": len(model.basis.blocks), "functions": model.basis.size}
         summary["sampling"] = {"chains": settings.n_chains, "warmup": settings.n_warmup, "draws": posterior.n_draws}
     if posterior is not None and posterior.diagnostics:
         latest = posterior.diagnostics[-1]
@@ -123,10 +124,11 @@ def _describe_exposure(result: Result) -> dict[str, Any]:
     }
     if result.model.permuted:
         summary["permutation_test"] = result.model.permuted[result.exposure].to_json()
-    if result.model.calibrated and (calibration := result.indicator.calibration):
+    if calibration := result.inference.calibration:
+        correction = result.inference.correction
         summary |= {
-            "noise_removed": result.indicator.noise_removed,
-            "correction_applied": result.indicator.correction_applied,
+            "noise_removed": correction.removed if correction else 0.0,
+            "correction_applied": correction.applied if correction else None,
             "null_share": calibration.null_share,
         }
     return summary

@@ -6,8 +6,8 @@ from pathlib import Path
 from typing import Literal
 
 from sbios_engine.model import Model
-from sbios_engine.posterior.result import Result
 from sbios_engine.posterior.types import Posterior
+from sbios_engine.result.result import Result
 from sbios_engine.settings import Settings
 
 # `stopped` was asked for and is partial; `interrupted` is a folder whose writer vanished.

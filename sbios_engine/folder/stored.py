@@ -7,18 +7,27 @@ from typing import Any
 import pandas as pd
 
 from sbios_engine import archive
-from sbios_engine.calibrate.permutation import Permuted
 from sbios_engine.errors import InputError
+from sbios_engine.estimate.estimates import Estimates, Noise
 from sbios_engine.estimate.influence import SUBJECT_COLUMNS
 from sbios_engine.files import read_versioned
 from sbios_engine.folder.migrations import upgrade_model, upgrade_summary
-from sbios_engine.folder.names import MODEL, PERMUTED, SUBJECT_TABLES, SUMMARY, places
+from sbios_engine.folder.names import (
+    ESTIMATES,
+    FORMAT,
+    FORMAT_VERSION,
+    MODEL,
+    PERMUTED,
+    SUBJECT_TABLES,
+    SUMMARY,
+    places,
+)
+from sbios_engine.infer.permutation import Permuted
 from sbios_engine.ledger import Ledger, bears
 from sbios_engine.model import Model
 from sbios_engine.scope import ANYWHERE, Scope
 from sbios_engine.settings import Settings
 
-FORMAT, FORMAT_VERSION = "SBIOS run", 2
 SUBJECT_HEADER = "\t".join(SUBJECT_COLUMNS) + "\n"
 
 
@@ -45,6 +54,17 @@ def read_model(folder: Path, scope: Scope) -> Model:
     if not model.is_consistent():
         raise InputError(f"{folder / MODEL} is damaged: its arrays do not fit together.")
     return model
+
+
+def read_estimates(folder: Path, model: Model, scope: Scope) -> Estimates | None:
+    """None for a run that did not keep them, or was shared without its work/."""
+    path = scope.check(folder / ESTIMATES)
+    if not path.exists():
+        return None
+    noise = archive.load(path, Noise)
+    if any(maps.ndim != 2 or maps.shape[1] != len(model.space.voxels) for maps in noise.null_maps):
+        raise InputError(f"{path} does not belong to this run's model.")
+    return Estimates(model.fits, noise)
 
 
 def find_table(folder: Path, name: str, header: str, scope: Scope) -> Path | None:

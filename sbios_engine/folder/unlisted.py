@@ -14,7 +14,7 @@ from sbios_engine.folder.permutation_progress import PROGRESS_MARK
 from sbios_engine.folder.stored import FORMAT, FORMAT_VERSION, SUBJECT_HEADER, read_model, read_summary, settings_of
 from sbios_engine.ledger import Ledger, bears
 from sbios_engine.model import Model
-from sbios_engine.posterior.result import file_stem
+from sbios_engine.result.maps import file_stem
 from sbios_engine.scope import ANYWHERE
 from sbios_engine.settings import Settings
 
@@ -57,7 +57,7 @@ def _results(folder: Path, summary: dict[str, Any], settings: Settings, model: M
     if not exposures:
         return
     first_format = read_versioned(folder / names.SUMMARY, FORMAT, FORMAT_VERSION)["format_version"] == 1
-    endings = list(model.space.files("", model.coverage)) if model else [".nii.gz"]
+    endings = list(model.space.files("", model.fits.coverage)) if model else [".nii.gz"]
     confounders = [
         f"confounders/{file_stem(column, name)}"
         for column, name in enumerate(design)
@@ -85,6 +85,6 @@ def _working_files(folder: Path, settings: Settings, model: Model | None) -> Ite
     generations = [
         path.name for path in (folder / names.WORK).glob("imputed-*") if re.fullmatch(r"imputed-\d+", path.name)
     ]
-    for block in range(len(model.blocks)):
+    for block in range(len(model.basis.blocks)):
         yield from (f"{names.WORK}/projected/{block}.{kind}" for kind in ("images", "gaps", "counts"))
         yield from (f"{names.WORK}/{generation}/{block}.f32" for generation in generations)

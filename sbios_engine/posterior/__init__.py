@@ -1,1 +1,1 @@
-"""Running moments, diagnostics, selection and tables."""
+"""The bounded record of draws, and their diagnostics."""

@@ -61,7 +61,7 @@ class Record:
 
     @classmethod
     def empty(cls, model: Model, settings: Settings, sampler: Sampler) -> "Record":
-        row = (settings.n_chains, len(sampler.scalar_names) + 1 + len(model.indicators) * len(model.space.region_names))
+        row = (settings.n_chains, len(sampler.scalar_names) + 1 + len(model.inferences) * len(model.space.region_names))
         sums = Sums.zeros(model, settings.n_chains, len(sampler.confounder_scale))
         return cls(settings.n_draws, sums, Series.empty(row), Series.empty(row))
 
@@ -111,7 +111,7 @@ class Record:
             np.concatenate([series.iterations[: series.size] for series in both]),
             settings.n_warmup,
             {name: rows[..., i] for i, name in enumerate(names)},
-            rows[..., len(names) :].reshape(*rows.shape[:2], len(model.indicators), -1),
+            rows[..., len(names) :].reshape(*rows.shape[:2], len(model.inferences), -1),
         )
 
     def posterior(self, model: Model, settings: Settings, sampler: Sampler) -> Posterior | None:
@@ -125,7 +125,9 @@ class Record:
         confounders = None
         if len(self.sums.confounders):
             theta = self.sums.confounders * sampler.confounder_scale[:, None] / self.sums.weight
-            parts = [theta[:, at] @ block.vectors.T for block, at in zip(model.blocks, model.basis_slices, strict=True)]
+            parts = [
+                theta[:, at] @ block.vectors.T for block, at in zip(model.basis.blocks, model.basis.slices, strict=True)
+            ]
             confounders = (np.concatenate(parts, axis=1) * sampler.scale).astype(np.float32)
         return Posterior(
             provisional=self.n_draws == 0,

@@ -12,8 +12,8 @@ from sbios_engine.errors import InputError, RunError, SbiosError
 from sbios_engine.files import explain
 from sbios_engine.folder.names import PERMUTED, PROGRESS
 from sbios_engine.folder.snapshot import Progress, Snapshot, Status
-from sbios_engine.posterior.result import Result
 from sbios_engine.posterior.types import Posterior
+from sbios_engine.result.result import Result
 from sbios_engine.run.job import Job
 from sbios_engine.run.monitor import Monitor, Stopped
 from sbios_engine.store.stamps import stamp_all

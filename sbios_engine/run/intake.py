@@ -9,18 +9,18 @@ import numpy as np
 import pandas as pd
 
 from sbios_engine import archive
+from sbios_engine.design.design import Design, build_design
+from sbios_engine.design.profiles import design_rows
+from sbios_engine.design.variants import apply_checks, take_subjects
 from sbios_engine.errors import InputError, listing
 from sbios_engine.files import in_words
 from sbios_engine.folder.names import COHORT, DESIGN, MODEL
 from sbios_engine.folder.writer import RunFolder
 from sbios_engine.inputs.images.sources import pair_images
 from sbios_engine.inputs.survey import Survey, survey
-from sbios_engine.inputs.tables.design import Design, build_design
 from sbios_engine.inputs.tables.table import Table, read_table
 from sbios_engine.pool import Pool, Report
-from sbios_engine.posterior.derived import design_rows
 from sbios_engine.run.relocating import likely_places
-from sbios_engine.run.variants import apply_checks, take_subjects
 from sbios_engine.scope import Scope
 from sbios_engine.settings import Settings
 from sbios_engine.store.cohort import Cohort, contradicted, is_cohort, read_index

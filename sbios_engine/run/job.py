@@ -8,13 +8,22 @@ import pandas as pd
 
 from sbios_engine import archive
 from sbios_engine.files import table_text
-from sbios_engine.folder.names import CHECKPOINT, COHORT_INDEX, MODEL, PERMUTED, SUBJECT_TABLES, WORK, keeps_cohort
+from sbios_engine.folder.names import (
+    CHECKPOINT,
+    COHORT_INDEX,
+    ESTIMATES,
+    MODEL,
+    PERMUTED,
+    SUBJECT_TABLES,
+    WORK,
+    keeps_cohort,
+)
 from sbios_engine.folder.outputs import opening_summary, write_results
 from sbios_engine.folder.stored import read_model
 from sbios_engine.folder.writer import RunFolder, write_result
 from sbios_engine.model import Model
 from sbios_engine.pool import Pool, Report
-from sbios_engine.posterior.result import Result
+from sbios_engine.result.result import Result
 from sbios_engine.run.build import build_model
 from sbios_engine.run.chains import Chains, open_chains
 from sbios_engine.run.intake import Subjects, take_in
@@ -97,11 +106,12 @@ class Job:
                 folder.place(COHORT_INDEX)
 
         cohort, subjects = take_in(settings, self.frame, folder.path, pool, monitor.report, folder.scope, checked)
-        model, influence = build_model(cohort, subjects.design, settings, pool, monitor.report, folder.scope)
+        built = build_model(cohort, subjects.design, settings, pool, monitor.report, folder.scope)
         subjects.save(folder)
-        write_result(folder.ledger, SUBJECT_TABLES[0], table_text(influence).encode())
-        archive.save(folder.place(MODEL), model)
-        return model
+        write_result(folder.ledger, SUBJECT_TABLES[0], table_text(built.influence).encode())
+        archive.save(folder.place(ESTIMATES), built.estimates.noise)
+        archive.save(folder.place(MODEL), built.model)
+        return built.model
 
     def _permuted(self, model: Model, pool: Pool, monitor: Monitor) -> Model:
         path, scope = self.folder.path, self.folder.scope

@@ -5,11 +5,11 @@ from functools import partial
 
 import numpy as np
 
-from sbios_engine.calibrate.permutation import TIED, Enhancer, Permuted
+from sbios_engine.design.design import Design
 from sbios_engine.errors import InputError
 from sbios_engine.estimate.resampled import Resampling, Scheme
 from sbios_engine.folder.permutation_progress import Done, PermutationProgress
-from sbios_engine.inputs.tables.design import Design
+from sbios_engine.infer.permutation import TIED, Enhancer, Permuted
 from sbios_engine.ledger import Ledger
 from sbios_engine.model import Model
 from sbios_engine.pool import Pool, Report
@@ -65,7 +65,7 @@ def with_permutations(
     if not 20 <= count <= 10**6:
         raise InputError("--permutations must be between 20 and 1,000,000.", "permutations")
     images = _Images(cohort.batches(design.subjects), cohort.layout.rows_of(model.space.voxels), settings.zero_fill)
-    correlation, tests = model.groups.correlation if model.groups else 0.0, list[Permuted]()
+    correlation, tests = model.fits.groups.correlation if model.fits.groups else 0.0, list[Permuted]()
     for exposure, name in enumerate(design.terms.exposures):
         progress = PermutationProgress(ledger, exposure)
         stored = progress.read()

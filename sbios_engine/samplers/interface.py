@@ -9,8 +9,8 @@ from typing import Any, Protocol
 
 import numpy as np
 
+from sbios_engine.design.design import Design
 from sbios_engine.errors import RunError
-from sbios_engine.inputs.tables.design import Design
 from sbios_engine.ledger import Ledger
 from sbios_engine.model import Model
 from sbios_engine.settings import Settings
@@ -34,9 +34,9 @@ class Sums:
         p = len(model.space.voxels)
         return cls(
             0.0,
-            np.zeros((len(model.indicators), chains, p)),
+            np.zeros((len(model.inferences), chains, p)),
             np.zeros((model.terms.n_exposures, 4, chains, p)),
-            np.zeros((n_confounders, len(model.score_variance))),
+            np.zeros((n_confounders, model.basis.size)),
         )
 
     def fade(self, factor: float) -> None:

@@ -23,8 +23,8 @@ class PackedBasis(NamedTuple):
 
 
 def pack(model: Model) -> PackedBasis:
-    shapes = np.array([(0, 0)] + [block.vectors.shape for block in model.blocks], np.int64)
-    transposed = np.concatenate([block.vectors.T.ravel() for block in model.blocks], dtype=np.float32)
+    shapes = np.array([(0, 0)] + [block.vectors.shape for block in model.basis.blocks], np.int64)
+    transposed = np.concatenate([block.vectors.T.ravel() for block in model.basis.blocks], dtype=np.float32)
     return PackedBasis(transposed, np.cumsum(shapes.prod(axis=1)), np.cumsum(shapes[:, 0]), np.cumsum(shapes[:, 1]))
 
 

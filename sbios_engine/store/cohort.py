@@ -21,7 +21,7 @@ from sbios_engine.space.partition import arrange
 from sbios_engine.store.batches import VALUE, Batches
 from sbios_engine.store.stamps import digest, stamp
 
-FORMAT, FORMAT_VERSION = "SBIOS cohort", 2
+FORMAT, FORMAT_VERSION = "SBIOS cohort", 3
 INDEX = "cohort.json"
 # The settings that decide what is stored.
 PREPARATION_OPTIONS = ("zeros", "resample", "atlas", "labels", "atlas_threshold", "mask", "mesh")

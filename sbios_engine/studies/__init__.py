@@ -1,1 +1,1 @@
-"""Analyses made of several runs."""
+"""Analyses that go back to a finished run: checks, comparisons, and its subjects."""

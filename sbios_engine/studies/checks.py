@@ -10,6 +10,8 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from sbios_engine.design.design import Design
+from sbios_engine.design.variants import half, shuffled
 from sbios_engine.errors import InputError
 from sbios_engine.files import explain, table_text
 from sbios_engine.folder.names import CHECK_HEADERS, WORK
@@ -17,15 +19,13 @@ from sbios_engine.folder.outputs import write_permuted
 from sbios_engine.folder.reader import RunReader
 from sbios_engine.folder.stored import find_table
 from sbios_engine.folder.writer import RunFolder, write_result
-from sbios_engine.inputs.tables.design import Design
 from sbios_engine.model import Model
 from sbios_engine.pool import Pool, Report, silent
-from sbios_engine.posterior.result import Result
+from sbios_engine.result.result import Result
 from sbios_engine.run.build import build_model
 from sbios_engine.run.chains import open_chains
 from sbios_engine.run.intake import Subjects, reopen
 from sbios_engine.run.permuting import PERMUTATIONS, with_permutations
-from sbios_engine.run.variants import half, shuffled
 from sbios_engine.samplers.interface import SubjectData
 from sbios_engine.scope import ANYWHERE, Scope
 from sbios_engine.store.cohort import Cohort
@@ -168,7 +168,7 @@ class _Run:
             self.report(f"{name}: {stage.lower()}", done, total)
 
         settings = self.result.settings.replace(truth=None, change=None, **options)
-        model, _ = build_model(self.cohort, design, settings, self.pool, report, self.scope, like)
+        model = build_model(self.cohort, design, settings, self.pool, report, self.scope, like).model
         if settings.rule == "tfce":
             model = with_permutations(model, self.cohort, design, settings, _REFIT_PERMUTATIONS, self.pool, report)
         if not settings.offers.sampled:

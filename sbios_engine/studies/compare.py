@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from sbios_engine.errors import InputError
-from sbios_engine.posterior.result import Result
+from sbios_engine.result.result import Result
 from sbios_engine.space.mesh import Geometry
 
 # Bands of observed proportion: the paper's three, and one below them for a lower --min-coverage.

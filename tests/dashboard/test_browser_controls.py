@@ -96,7 +96,7 @@ def test_a_clusters_peaks_then_the_subjects_and_a_refit_without_one(open_tab, ru
     tab.button("Refit without 1 subject").click()
     expect(tab.text("mua · 39 subjects")).to_be_visible()
     expect(tab.badge("Finished")).to_be_visible()
-    assert open_run(workspace / "voxelwise-without-1").model.dropped_subjects == {"s7": "excluded by choice"}
+    assert open_run(workspace / "voxelwise-without-1").model.remarks.dropped_subjects == {"s7": "excluded by choice"}
 
 
 def test_with_no_evidence_that_comes_first_and_the_calibrated_rule_is_offered(open_tab, phantom, workspace):

@@ -8,7 +8,7 @@ import pandas as pd
 from scipy import ndimage
 
 from sbios_engine import Settings, prepare
-from sbios_engine.inputs.tables.design import build_design
+from sbios_engine.design.design import build_design
 from sbios_engine.pool import Pool, silent
 from sbios_engine.run.build import build_model
 from sbios_engine.scope import ANYWHERE
@@ -96,7 +96,7 @@ def model_of(cohort, folder, **options):
     stored = Cohort.open(prepare(cohort.frame(), out=folder / "cohort", atlas=cohort.atlas))
     design = build_design(stored.table, settings)
     with Pool(1) as pool:
-        return build_model(stored, design, settings, pool, silent, ANYWHERE)[0], settings, stored, design
+        return build_model(stored, design, settings, pool, silent, ANYWHERE).model, settings, stored, design
 
 
 def finite_gradient(function, point, step=1e-4):

@@ -6,8 +6,8 @@ from engine.cohorts import AFFINE, of_images, shared_noise
 from scipy import ndimage, stats
 
 from sbios_engine import fit
-from sbios_engine.calibrate import calibration
-from sbios_engine.calibrate.null_maps import NullMixtures
+from sbios_engine.infer import calibration
+from sbios_engine.infer.null_maps import NullMixtures
 from sbios_engine.space.grid import Grid
 
 SHAPE = (12, 12, 8)

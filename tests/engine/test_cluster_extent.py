@@ -13,8 +13,8 @@ from scipy.spatial.distance import pdist, squareform
 
 from sbios_app.report.methods import methods_text
 from sbios_engine import InputError, fit, open_run, permutation_test
-from sbios_engine.calibrate.permutation import Enhancer
-from sbios_engine.posterior.clusters import peak_table
+from sbios_engine.infer.permutation import Enhancer
+from sbios_engine.result.clusters import peak_table
 from sbios_engine.space.grid import Grid
 from sbios_engine.space.skeleton import is_skeleton
 
@@ -76,10 +76,12 @@ def test_clusters_on_a_skeleton_join_26_neighbours(tmp_path):
     result, _ = fit_volume(SHEET, 20, 4.0, out=tmp_path)
     assert open_run(tmp_path).clusters()["size"].tolist() == [SHEET.sum()]
     assert permutation_test(tmp_path, permutations=20, workers=1).cluster_mass()["size"].tolist() == [SHEET.sum()]
-    assert any("skeleton" in note for note in result.model.notes) and "26 neighbours" in methods_text(result, "1")
+    assert any("skeleton" in note for note in result.model.remarks.notes) and "26 neighbours" in methods_text(
+        result, "1"
+    )
     assert (result.indicator.calibration.peak_q < 1).sum() < SHEET.sum() / 3
     apart, _ = fit_volume(SHEET, 20, 4.0, connectivity="faces")
-    assert len(apart.clusters()) == SHEET.sum() and not any("skeleton" in note for note in apart.model.notes)
+    assert len(apart.clusters()) == SHEET.sum() and not any("skeleton" in note for note in apart.model.remarks.notes)
 
 
 @pytest.mark.parametrize(

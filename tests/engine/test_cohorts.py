@@ -51,7 +51,7 @@ def test_a_second_model_needs_no_image(table, atlas, tmp_path, reads):
     shutil.rmtree(table.parent)
     reused = fit(cohort, **QUICK)
     np.testing.assert_allclose(reused.values("t"), direct.values("t"), atol=1e-9)
-    assert list(reused.model.dropped_subjects) == ["sub-4", "sub-71"]
+    assert list(reused.model.remarks.dropped_subjects) == ["sub-4", "sub-71"]
     assert len(fit(cohort, exposure="sex", method="mua").model.subjects) == 140
     with pytest.raises(InputError, match="was prepared with --zeros"):
         fit(cohort, zeros="value", **QUICK)

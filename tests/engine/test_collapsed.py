@@ -97,7 +97,7 @@ def test_prior_variances_separate_null_blocks_from_an_active_one():
 )
 def test_the_compiled_kernel_follows_the_equations(tmp_path, options):
     model, settings, *_ = model_of(toy(), tmp_path, warmup=10, **options)
-    chains, p = settings.n_chains, len(model.coverage)
+    chains, p = settings.n_chains, len(model.fits.coverage)
     with Pool(1) as pool:
         sampler = collapsed.Collapsed(model, settings, pool)
         state, sums = sampler.initial_state(), Sums.zeros(model, chains, 0)
@@ -105,18 +105,18 @@ def test_the_compiled_kernel_follows_the_equations(tmp_path, options):
         before = copy.deepcopy(state.indicators[0])
         steps = sampler.advance(state, 10, np.array([False, True, True]), sums)
 
-    theta, unmix = before.theta.astype(float), np.linalg.inv(model.indicators[0].factor)
+    theta, unmix = before.theta.astype(float), np.linalg.inv(model.inferences[0].factor)
     noise = normals(stream(0, collapsed._NORMALS, 0), 10, 3, theta.size).reshape(3, *theta.shape)
     uniform = np.empty((3, chains, p), np.float32)
     fill_uniform(stream(0, collapsed._UNIFORMS, 0), 10 * chains * p, uniform.reshape(-1))
     expected, used = Sums.zeros(model, chains, 0), 0
-    for b, (block, functions) in enumerate(zip(model.blocks, model.basis_slices, strict=True)):
+    for b, (block, functions) in enumerate(zip(model.basis.blocks, model.basis.slices, strict=True)):
         targets, size = [row[b] for row in sampler.targets[0]], len(block.eigenvalues)
         whiteners, used = before.whiteners[:, used : used + size**2].reshape(-1, size, size), used + size**2
         for s in range(3):
             now = theta[..., functions]
             probability = maths.indicator_probability(
-                targets, list(now), special.logit(model.indicators[0].prior[block.voxels])
+                targets, list(now), special.logit(model.inferences[0].prior[block.voxels])
             )
             delta = uniform[s, :, block.voxels] < probability
             np.testing.assert_array_equal(steps.delta[0, s, :, block.voxels], delta)
@@ -148,7 +148,7 @@ def test_the_step_size_is_the_inverse_top_eigenvalue(tmp_path):
         for _ in range(60):
             chains.theta[:] = start
             delta = sampler.advance(state, 30, np.zeros(1, bool), sums).delta[0, 0]
-    target, block = sampler.targets[0][0][0], model.blocks[0]
+    target, block = sampler.targets[0][0][0], model.basis.blocks[0]
     whiten = chains.whiteners[0, : len(block.eigenvalues) ** 2].reshape(len(block.eigenvalues), -1)
     top = max(np.linalg.eigvalsh(whiten @ conditional(target, d[block.voxels])[0] @ whiten.T)[-1] for d in delta)
     assert chains.step[0, 0] == pytest.approx(1 / top, rel=0.02)
@@ -162,9 +162,9 @@ def test_with_every_voxel_active_the_chain_has_the_closed_form(tmp_path):
         for iteration in range(0, 3300, 10):
             sampler.advance(state, iteration, np.full(10, iteration >= 300), sums)
     mean, square = sums.effect[0, [P_BETA, P_BETA2]].sum(axis=1) / (8 * 3000)
-    for block, target in zip(model.blocks, sampler.targets[0][0], strict=True):
+    for block, target in zip(model.basis.blocks, sampler.targets[0][0], strict=True):
         precision, centre = conditional(target, 1.0)
-        q = block.vectors / model.indicators[0].factor[0, 0]
+        q = block.vectors / model.inferences[0].factor[0, 0]
         sd = np.sqrt(np.diag(q @ np.linalg.inv(precision) @ q.T))
         np.testing.assert_allclose(mean[block.voxels], q @ centre, atol=0.06 * sd.mean())
         np.testing.assert_allclose(np.sqrt(square - mean**2)[block.voxels], sd, rtol=0.04)

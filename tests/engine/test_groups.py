@@ -8,7 +8,7 @@ from engine.cohorts import AFFINE, model_of, of_images
 from scipy import linalg, ndimage, stats
 
 from sbios_engine import InputError, Settings, fit, null_check, open_run, prepare
-from sbios_engine.run.variants import half, shuffled
+from sbios_engine.design.variants import half, shuffled
 
 
 def visits(people=24, shape=(6, 5, 4), missing=0.2, seed=0):
@@ -49,12 +49,12 @@ def test_unbalanced_visits_agree_with_whole_matrices(people, tolerance):
     cohort = visits(people, missing=0.1 if people == 12 else 0.2)
     model = run(cohort, exposure="time,ill", confounders="age").model
     design = np.column_stack([cohort.covariates[["time", "ill", "age"]], np.ones(len(cohort.images))])
-    groups, own = cohort.covariates["subject"].to_numpy(str), model.voxelwise
-    assert people < 40 or model.groups.correlation == pytest.approx(0.5, abs=0.06)
+    groups, own = cohort.covariates["subject"].to_numpy(str), model.fits.plain
+    assert people < 40 or model.fits.groups.correlation == pytest.approx(0.5, abs=0.06)
     for voxel in range(0, len(own.mean), 7 if people < 100 else 37):
         y = cohort.at(model)[:, voxel]
         seen = np.isfinite(y)
-        slopes, errors, dfs = dense_cr2(design[seen], y[seen], groups[seen], model.groups.correlation)
+        slopes, errors, dfs = dense_cr2(design[seen], y[seen], groups[seen], model.fits.groups.correlation)
         np.testing.assert_allclose(own.coefficients[:3, voxel], slopes[:3], atol=1e-7)
         np.testing.assert_allclose([own.standard_error(e)[voxel] for e in (0, 1)], errors[:2], rtol=tolerance)
         np.testing.assert_allclose(own.df[:, voxel], dfs[:2], rtol=5 * tolerance)
@@ -67,12 +67,12 @@ def test_estimates_are_statsmodels_and_errors_lie_between_its_two_sandwiches():
     design = sm.add_constant(cohort.covariates[["time", "ill"]].to_numpy(float), prepend=False)
     for voxel in (0, 50):
         structure, errors = sm.cov_struct.Exchangeable(), []
-        structure.dep_params, structure.update = model.groups.correlation, lambda _: None
+        structure.dep_params, structure.update = model.fits.groups.correlation, lambda _: None
         for kind in ("robust", "bias_reduced"):
             gee = sm.GEE(cohort.at(model)[:, voxel], design, cohort.covariates["subject"], cov_struct=structure)
             errors.append((theirs := gee.fit(cov_type=kind)).bse[:2])
-        np.testing.assert_allclose(model.voxelwise.coefficients[:2, voxel], theirs.params[:2], atol=1e-6)
-        ours = [model.voxelwise.standard_error(e)[voxel] for e in (0, 1)]
+        np.testing.assert_allclose(model.fits.plain.coefficients[:2, voxel], theirs.params[:2], atol=1e-6)
+        ours = [model.fits.plain.standard_error(e)[voxel] for e in (0, 1)]
         np.testing.assert_allclose(ours, np.sqrt(errors[0] * errors[1]), rtol=0.01)
 
 
@@ -86,7 +86,7 @@ def test_pairs_give_the_paired_t_from_a_prepared_cohort_in_any_order(tmp_path, c
     result = fit(stored, exposure="condition", confounders=confounders, groups="subject", method="mua")
     values = cohort.at(result.model)
     np.testing.assert_allclose(result.values("t"), stats.ttest_rel(values[15:], values[:15]).statistic, atol=1e-4)
-    np.testing.assert_allclose(result.model.voxelwise.df, 14, rtol=1e-5)
+    np.testing.assert_allclose(result.model.fits.plain.df, 14, rtol=1e-5)
     assert "p0_rest" in result.model.subjects and "only 15 groups" in result.warnings[0]
     with pytest.raises(InputError, match="--groups 'subject'"):
         fit(stored, exposure="condition")
@@ -102,7 +102,7 @@ def test_twins_with_no_effect_are_found_only_if_they_pass_for_strangers(tmp_path
         )
         for i, groups in enumerate([None, "pair"]):
             options = {"confounders": "", "groups": groups, "method": "mua", "noise_model": groups and "fitted"}
-            found[i] += model_of(cohort, tmp_path / str(seed), **options)[0].indicators[0].whole_brain_p <= 0.05
+            found[i] += model_of(cohort, tmp_path / str(seed), **options)[0].inferences[0].whole_brain_p <= 0.05
     assert found[0] >= 6 and found[1] <= 2
 
 

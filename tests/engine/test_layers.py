@@ -5,6 +5,7 @@ import re
 import subprocess
 import sys
 from collections import Counter
+from graphlib import TopologicalSorter
 from pathlib import Path
 
 import pytest
@@ -19,8 +20,8 @@ INTERFACE = ("panel", "panel_material_ui", "bokeh", "holoviews", "typer", "rich"
 
 # Each may import only those before it.
 ORDER = {
-    ENGINE: "errors scope methods typed settings compiling files ledger exporting pool archive space inputs store "
-    "estimate calibrate basis model samplers posterior folder run studies simulate api",
+    ENGINE: "errors scope methods typed settings compiling files ledger exporting pool archive space inputs design "
+    "store estimate infer basis model samplers posterior result folder run studies simulate api",
     ENGINE / "inputs": "tables images overlap atlases survey preview",
     APP: "wording access browser figures report state widgets views dashboard server main cli",
 }
@@ -48,6 +49,17 @@ def test_no_import_runs_back(folder):
     assert imports(folder, [package])
     for position, layer in enumerate(layers):
         assert imports(folder / layer, [f"{package}.{later}" for later in layers[position + 1 :]]) == []
+
+
+def test_no_modules_import_each_other_in_a_circle():
+    """Imports for type checking, and those inside functions, count too."""
+    root, needs = ENGINE.parent, {}
+    modules = {".".join(p.relative_to(root).with_suffix("").parts): p for p in ENGINE.rglob("[a-z]*.py")}
+    for module, path in modules.items():
+        named = [name for _, name in imports(path.with_suffix(""), ["sbios_engine"])]
+        needs[module] = {other for other in modules if any(name.startswith(f"{other}.") for name in named)}
+    assert sum(map(len, needs.values())) > 300
+    TopologicalSorter(needs).prepare()
 
 
 def test_the_engine_and_the_figures_know_no_interface():

@@ -40,7 +40,7 @@ def test_a_lesion_that_two_unusual_subjects_have_is_no_finding():
     images[:2, :2] = 1
     images[:, 2] = (np.arange(60) % 12 == 11)[:, None, None]
     result = run(of_images(images, x=x), zeros="value")
-    assert result.model.dropped_voxels == {"too few subjects differ from the rest": 72}
+    assert result.model.remarks.dropped_voxels == {"too few subjects differ from the rest": 72}
     assert not result.selected.any() and "fewer than 5 subjects differ" in " ".join(result.warnings)
 
 
@@ -50,7 +50,7 @@ def test_vanishing_values_and_a_voxel_that_is_constant_in_one_half(tmp_path):
     half = run(cohort, half=1).model.subjects
     cohort.images[cohort.covariates["subject"].isin(half), 5, 5] = 3
     result = run(cohort, method="collapsed", warmup=50, draws=50, out=tmp_path)
-    assert result.model.dropped_voxels == {"the values are vanishingly small": 2}
+    assert result.model.remarks.dropped_voxels == {"the values are vanishingly small": 2}
     assert np.isfinite(result.values("effect")).all()
     assert np.isfinite(sensitivity(tmp_path).iloc[:, 1:].to_numpy()).all()
 

@@ -14,7 +14,7 @@ from numba.core import caching
 from sbios_app import cli
 from sbios_engine import InputError, completed_image, fit, null_check, open_run, permutation_test, prepare, resume
 from sbios_engine.compiling import compiled
-from sbios_engine.run.subjects import without
+from sbios_engine.studies.subjects import without
 
 MUA = {"exposure": "x", "method": "mua", "workers": 1}
 

@@ -10,7 +10,7 @@ from scipy import ndimage
 
 from sbios_engine import InputError, Settings, fit
 from sbios_engine.files import table_text
-from sbios_engine.posterior import selection
+from sbios_engine.infer import rules as selection
 from sbios_engine.posterior.diagnostics import diagnose
 from sbios_engine.posterior.record import Series
 from sbios_engine.posterior.types import Traces

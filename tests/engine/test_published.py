@@ -48,17 +48,17 @@ def make(tmp_path, monkeypatch):
         state = sampler.initial_state()
         state.variances[:] = [VARIANCES[column] for column in range(4)]
         state.delta[:] = np.random.default_rng(1).random(state.delta.shape) < 0.6
-        q, n_exposures = model.blocks[0].vectors.astype(float), model.terms.n_exposures
+        q, n_exposures = model.basis.blocks[0].vectors.astype(float), model.terms.n_exposures
         active = state.delta[[model.indicator_of(e) for e in range(n_exposures)]].swapaxes(0, 1)
         state.coefficients[:, :n_exposures] = (state.theta @ q.T * active) @ q
-        y = (cohort.at(model) - model.voxelwise.coefficients[-1]) / model.voxelwise.image_sd
+        y = (cohort.at(model) - model.fits.plain.coefficients[-1]) / model.fits.plain.image_sd
         w = design.matrix[:, :-1] / design.matrix[:, :-1].std(axis=0)
         if settings.variant == "authors":
             y, w = cohort.at(model), cohort.covariates[["x", "z"]].to_numpy()
         sums = Sums.zeros(model, settings.n_chains, w.shape[1] - n_exposures)
         return SimpleNamespace(
             sampler=sampler, state=state, sums=sums, model=model, q=q, y=y, w=w, active=active, noise=noise,
-            eigenvalues=model.blocks[0].eigenvalues,
+            eigenvalues=model.basis.blocks[0].eigenvalues,
         )  # fmt: skip
 
     return make

@@ -41,12 +41,12 @@ def test_least_squares_uses_each_voxels_observed_subjects(tmp_path, missing, off
     y = cohort.at(model)
     coefficients, sd, corner, _ = direct(y, design.matrix)
     assert y.shape[1] == cohort.truth.size
-    np.testing.assert_allclose(model.voxelwise.coefficients, coefficients, rtol=1e-8, atol=1e-8)
-    np.testing.assert_allclose(model.voxelwise.residual_sd, sd, rtol=1e-8)
-    np.testing.assert_allclose(model.voxelwise.covariance[0, 0], corner, rtol=1e-8)
-    np.testing.assert_allclose(model.voxelwise.mean, np.nanmean(y, axis=0))
-    np.testing.assert_allclose(model.voxelwise.image_sd, np.nanstd(y, axis=0, ddof=1))
-    np.testing.assert_allclose(model.coverage, np.isfinite(y).mean(axis=0))
+    np.testing.assert_allclose(model.fits.plain.coefficients, coefficients, rtol=1e-8, atol=1e-8)
+    np.testing.assert_allclose(model.fits.plain.residual_sd, sd, rtol=1e-8)
+    np.testing.assert_allclose(model.fits.plain.covariance[0, 0], corner, rtol=1e-8)
+    np.testing.assert_allclose(model.fits.plain.mean, np.nanmean(y, axis=0))
+    np.testing.assert_allclose(model.fits.plain.image_sd, np.nanstd(y, axis=0, ddof=1))
+    np.testing.assert_allclose(model.fits.coverage, np.isfinite(y).mean(axis=0))
 
 
 @pytest.mark.parametrize("missing", [0.0, 0.3, 0.7])
@@ -62,7 +62,7 @@ def test_the_weighted_fit_and_the_null_maps(tmp_path, missing):
     coefficients, sd, corner, residuals = direct(y * root, w * root)
     np.testing.assert_allclose(fitted.weighted.coefficients, coefficients, rtol=1e-8, atol=1e-8)
     np.testing.assert_allclose(fitted.weighted.standard_error(0), sd * np.sqrt(corner), rtol=1e-8)
-    np.testing.assert_allclose(fitted.plain.t(0), model.voxelwise.t(0), atol=1e-8)
+    np.testing.assert_allclose(fitted.plain.t(0), model.fits.plain.t(0), atol=1e-8)
     np.testing.assert_allclose(contrasts.T @ np.c_[contrasts, w * root], np.eye(96, 99), atol=2e-5)
     scale = np.sqrt(147 / (np.isfinite(y).sum(axis=0) - 3))
     np.testing.assert_allclose(fitted.nulls, contrasts.T @ (residuals / sd) * scale, atol=2e-4)
@@ -74,7 +74,7 @@ def test_what_the_sampler_is_given(tmp_path):
     model, settings, _, design = model_of(cohort, tmp_path, noise_model="plain")
     y, w = cohort.at(model), design.matrix
     coefficients, sd, corner, residuals = direct(y, w)
-    for block, target in zip(model.blocks, block_targets(model, model.indicators[0], settings)[0], strict=True):
+    for block, target in zip(model.basis.blocks, block_targets(model, 0, settings)[0], strict=True):
         q, at = block.vectors, block.voxels
         np.testing.assert_allclose(target.information, 1, rtol=1e-6)
         np.testing.assert_allclose(target.score, q.T @ (coefficients[0] / sd / np.sqrt(corner))[at], atol=1e-4)
@@ -92,7 +92,7 @@ def test_the_adjusted_estimate_is_closer_and_its_interval_holds():
         plain, adjusted, se = (result.image(m).get_fdata() for m in ("mua_effect", "adjusted_effect", "adjusted_se"))
         errors.append([np.mean((estimate - truth) ** 2) for estimate in (plain, adjusted)])
         held.append(np.mean(abs(adjusted - truth) < 2 * se))
-        assert f"cut the estimate's variance by {result.indicator.noise_removed:.0%}" in result.noise_text
+        assert f"cut the estimate's variance by {result.inference.correction.removed:.0%}" in result.noise_text
     plain, adjusted = np.mean(errors, axis=0)
     assert adjusted < 0.8 * plain
     assert np.mean(held) == pytest.approx(0.95, abs=0.025)
@@ -124,13 +124,13 @@ def test_each_kind_of_dropped_voxel_is_counted(tmp_path):
     cohort.images[:, 3, 0, 0] = 3 * cohort.covariates["x"]
     cohort.images[:35, 4, 0, 0] = np.nan
     model, *_ = model_of(cohort, tmp_path, method="mua", exposure="old", confounders="x,z,z^2", min_coverage=0.1)
-    assert model.dropped_voxels == {
+    assert model.remarks.dropped_voxels == {
         "observed in too few subjects": 1,
         "too few observed subjects for the design": 1,
         "the observed subjects can't separate the exposure from the other columns": 1,
         "no variation between subjects": 2,
     }
-    assert not model.space.volume(np.ones(len(model.coverage)))[:5, 0, 0].any()
+    assert not model.space.volume(np.ones(len(model.fits.coverage)))[:5, 0, 0].any()
 
 
 def test_an_empty_analysis_mask_is_explained():

@@ -8,8 +8,8 @@ from engine.cohorts import AFFINE, QUICK, toy
 
 from sbios_engine import InputError, compare, completed_image, fit, null_check, open_run, sensitivity
 from sbios_engine.run import build
-from sbios_engine.run.subjects import cluster_means, without
 from sbios_engine.studies.checks import null_verdict, saved
+from sbios_engine.studies.subjects import cluster_means, without
 
 COHORT = toy(missing=0.35)
 
@@ -103,6 +103,6 @@ def test_a_refit_without_some_subjects_is_the_fit_of_the_rest(run):
     for table in (settings.cohort, COHORT.frame()):
         result = fit(table, atlas=COHORT.atlas, exclude=settings.exclude, **QUICK)
         np.testing.assert_allclose(result.values("t"), again.values("t"), atol=1e-9)
-        assert result.model.dropped_subjects == dict.fromkeys(["sub-2", "sub-7"], "excluded by choice")
+        assert result.model.remarks.dropped_subjects == dict.fromkeys(["sub-2", "sub-7"], "excluded by choice")
     with pytest.raises(InputError, match="lacks: sub-02"):
         fit(COHORT.frame(), exclude="sub-02", **QUICK)

@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from sbios_engine import Settings, fit, null_check, permutation_test, prepare
-from sbios_engine.folder.stored import FORMAT_VERSION
+from sbios_engine.folder.names import FORMAT_VERSION
 from sbios_engine.run.launch import launch
 
 folder = Path(__file__).resolve().parent / f"v{FORMAT_VERSION}"

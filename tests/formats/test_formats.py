@@ -99,7 +99,7 @@ def test_a_surface_run_in_groups_opens_and_its_permutation_test_goes_on(tmp_path
     for name in ("effect", "t", "p_tfce"):
         written = nib.load(folder / f"{name}.L.func.gii").agg_data()
         np.testing.assert_allclose(result.image(name).data.parts["left"], written, rtol=1e-5)
-    assert result.model.groups.count == 12 and resume(folder, draws=10).n_draws == 60
+    assert result.model.fits.groups.count == 12 and resume(folder, draws=10).n_draws == 60
     assert permutation_test(folder, permutations=80).values("p_tfce").min() < result.values("p_tfce").min()
 
 

@@ -5,10 +5,10 @@ import numpy as np
 import pandas as pd
 from nibabel import orientations
 
+from sbios_engine.design.design import build_design
 from sbios_engine.inputs.images.checking import inspect_images
 from sbios_engine.inputs.images.reading import read_voxels, zeros_are_missing
 from sbios_engine.inputs.images.sources import pair_images
-from sbios_engine.inputs.tables.design import build_design
 from sbios_engine.inputs.tables.table import read_table
 from sbios_engine.settings import Settings
 from sbios_engine.space.grid import Grid

@@ -9,7 +9,7 @@ import pytest
 from inputs.makers import AFFINE, design_of
 
 from sbios_engine import InputError, Settings, fit
-from sbios_engine.inputs.tables.design import build_design
+from sbios_engine.design.design import build_design
 from sbios_engine.inputs.tables.table import read_table
 
 DAYS = np.array([0, 1, 2, 14, 33, 60, 61, 62, 99, 200, 367, 999])  # over a new year and a leap day

@@ -2,9 +2,9 @@ import numpy as np
 import pytest
 from inputs.makers import design_of, table_of
 
+from sbios_engine.design.design import build_design
+from sbios_engine.design.formula import parse_terms
 from sbios_engine.errors import InputError
-from sbios_engine.inputs.tables.design import build_design
-from sbios_engine.inputs.tables.formula import parse_terms
 from sbios_engine.settings import Settings
 
 N = 48

@@ -8,7 +8,7 @@ import pytest
 from inputs.makers import design_of, table_of
 
 from sbios_engine import Settings
-from sbios_engine.inputs.tables.design import build_design
+from sbios_engine.design.design import build_design
 from sbios_engine.inputs.tables.table import Table, read_table
 
 

@@ -6,11 +6,11 @@ import pandas as pd
 import pytest
 from inputs.makers import MNI, read_all
 
+from sbios_engine.design.design import build_design
 from sbios_engine.errors import InputError
 from sbios_engine.inputs.atlases.atlas import load_atlas
 from sbios_engine.inputs.preview import preview
 from sbios_engine.inputs.tables.columns import describe_columns
-from sbios_engine.inputs.tables.design import build_design
 from sbios_engine.inputs.tables.table import read_table
 from sbios_engine.settings import Settings
 

@@ -9,9 +9,9 @@ import pytest
 from inputs.makers import AFFINE, design_of, table_of
 
 from sbios_engine import InputError, Settings, fit, prepare
+from sbios_engine.design.design import build_design
 from sbios_engine.inputs.images.files import SUFFIXES
 from sbios_engine.inputs.images.sources import pair_images
-from sbios_engine.inputs.tables.design import build_design
 from sbios_engine.inputs.tables.wide import holds_images
 
 
@@ -115,7 +115,7 @@ def test_a_wide_table_and_a_random_term_give_the_paired_difference(tmp_path):
     cohort = prepare(pd.DataFrame({"pre": pre, "post": post}), out=tmp_path / "cohort", atlas="none", workers=1)
     result = fit(cohort, exposure="visit + (1|subject)", method="mua", workers=1)
     np.testing.assert_allclose(result.image("effect").get_fdata(), (data[1] - data[0]).mean(axis=0), atol=1e-4)
-    assert result.units.endswith("post against pre") and result.model.groups.count == 8
+    assert result.units.endswith("post against pre") and result.model.fits.groups.count == 8
 
 
 @pytest.mark.parametrize(

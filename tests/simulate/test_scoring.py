@@ -6,7 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from sbios_engine import fit
-from sbios_engine.posterior.scoring import confusion, roc, tpr_at
+from sbios_engine.result.scoring import confusion, roc, tpr_at
 from sbios_engine.simulate.write import simulate
 
 

@@ -143,7 +143,7 @@ def test_an_annotation_names_each_side_and_leaves_out_the_wall(tmp_path):
 def test_distances_follow_the_surface(run):
     model = open_run(run).model
     lengths = graph.edges(graph.face_pairs(MESH.surfaces[0].faces), MESH.surfaces[0].points)
-    for block in model.blocks[:12:3]:
+    for block in model.basis.blocks[:12:3]:
         own = model.space.voxels[block.voxels]
         along = squareform(csgraph.dijkstra(lengths, indices=own)[:, own], checks=False)
         kept, straight = pdist(MESH.flattened(own)), pdist(POINTS[own])

@@ -7,7 +7,7 @@ from functools import partial
 
 import numpy as np
 
-from sbios_engine.model import Indicator, Model
+from sbios_engine.model import Model
 from sbios_engine.pool import Pool, Report
 from sbios_engine.samplers.collapsed import equations as maths
 from sbios_engine.samplers.collapsed.kernel import (
@@ -51,16 +51,16 @@ class Collapsed(Sampler):
         self._model, self._settings, self._pool = model, settings, pool
         self._basis = pack(model)
         self._shares = share_out(self._basis, pool.workers)
-        self._square_at = np.cumsum([0] + [len(block.eigenvalues) ** 2 for block in model.blocks])
-        self.targets = [block_targets(model, indicator, settings) for indicator in model.indicators]
-        self._constants = [self._pack(*pair) for pair in zip(model.indicators, self.targets, strict=True)]
-        self.scale = model.adjusted.residual_sd
+        self._square_at = np.cumsum([0] + [len(block.eigenvalues) ** 2 for block in model.basis.blocks])
+        self.targets = [block_targets(model, g, settings) for g in range(len(model.inferences))]
+        self._constants = [self._pack(g, targets) for g, targets in enumerate(self.targets)]
+        self.scale = model.reported.residual_sd
         self.exposure_scale, self.confounder_scale = np.ones(model.terms.n_exposures), np.empty(0)
 
     def initial_state(self) -> CollapsedState:
         """Each chain starts at a draw from the δ = 1 posterior: from far out, it would find δ = 0 and stay there."""
         rng, states = np.random.default_rng([self._settings.seed, _START]), []
-        for indicator, targets in zip(self._model.indicators, self.targets, strict=True):
+        for indicator, targets in zip(self._model.inferences, self.targets, strict=True):
             moments = [np.concatenate([maths.all_active_posterior(t) for t in row], axis=1) for row in targets]
             mean, sd = np.stack(moments, axis=1)[:, :, None]
             shape = (len(targets), self._settings.n_chains, mean.shape[-1])
@@ -71,7 +71,7 @@ class Collapsed(Sampler):
                 IndicatorState(
                     theta.astype(np.float32),
                     np.zeros((len(targets), self._square_at[-1]), np.float32),
-                    np.full((len(targets), len(self._model.blocks)), LARGEST_STEP, np.float32),
+                    np.full((len(targets), len(self._model.basis.blocks)), LARGEST_STEP, np.float32),
                     rng.standard_normal(shape, np.float32),
                     np.full(len(self.scale), indicator.prior if self._settings.prior == AUTO else 0.75, np.float32),
                 )
@@ -84,13 +84,13 @@ class Collapsed(Sampler):
 
     def advance(self, state: CollapsedState, iteration: int, counted: np.ndarray, sums: Sums) -> Steps:
         model, settings, steps = self._model, self._settings, len(counted)
-        chains, n_functions = settings.n_chains, len(model.score_variance)
+        chains, n_functions = settings.n_chains, model.basis.size
         adapting = iteration < settings.n_warmup
         refresh = iteration == 0 or (adapting and iteration in REFRESH_AT)
         power_steps = 8 if refresh else 3 if adapting and iteration % _TUNE_EVERY == 0 else 0
         theta = np.empty((steps, chains, model.terms.n_exposures, n_functions), np.float32)
-        delta = np.empty((len(model.indicators), steps, chains, len(self.scale)), np.uint8)
-        misfit = np.zeros((len(model.blocks), steps, chains))
+        delta = np.empty((len(model.inferences), steps, chains, len(self.scale)), np.uint8)
+        misfit = np.zeros((len(model.basis.blocks), steps, chains))
         for g, (fixed, current) in enumerate(zip(self._constants, state.indicators, strict=True)):
             if refresh:
                 list(self._pool.local(partial(self._refresh, self.targets[g], current), self._shares))
@@ -111,10 +111,12 @@ class Collapsed(Sampler):
     def _refresh(self, targets: list[list[maths.Target]], state: IndicatorState, share: tuple[int, int]) -> None:
         for e, row in enumerate(targets):
             for b in range(*share):
-                whiten = maths.whitener(row[b], state.mean_probability[self._model.blocks[b].voxels])
+                whiten = maths.whitener(row[b], state.mean_probability[self._model.basis.blocks[b].voxels])
                 state.whiteners[e, self._square_at[b] : self._square_at[b + 1]] = whiten.ravel()
 
-    def _pack(self, indicator: Indicator, targets: list[list[maths.Target]]) -> CollapsedConstants:
+    def _pack(self, g: int, targets: list[list[maths.Target]]) -> CollapsedConstants:
+        indicator = self._model.inferences[g]
+
         def joined(name: str) -> np.ndarray:
             return np.array([np.concatenate([getattr(t, name) for t in row]) for row in targets], np.float32)
 
@@ -124,7 +126,7 @@ class Collapsed(Sampler):
             excess=joined("excess"),
             prior_odds=log_odds(indicator.prior),
             score=joined("score"),
-            inverse_variance=(1 / indicator.score_variance).astype(np.float32),
+            inverse_variance=(1 / self._model.basis.noise_variances[g]).astype(np.float32),
             prior_precision=joined("prior_precision"),
             unmix=np.ascontiguousarray(np.linalg.inv(indicator.factor), np.float32),
             square_at=self._square_at,
@@ -139,26 +141,27 @@ def open_sampler(
     yield Collapsed(model, settings, pool)
 
 
-def block_targets(model: Model, indicator: Indicator, settings: Settings) -> list[list[maths.Target]]:
-    """The target of each of an indicator's orthonormalised exposures, in each block."""
-    variances = [indicator.score_variance[functions] for functions in model.basis_slices]
+def block_targets(model: Model, g: int, settings: Settings) -> list[list[maths.Target]]:
+    """The target of each of indicator g's orthonormalised exposures, in each block."""
+    indicator = model.inferences[g]
+    variances = [model.basis.noise_variances[g][functions] for functions in model.basis.slices]
     targets = []
-    for z, h in zip(*model.adjusted.along(indicator), strict=True):
-        scores = [block.vectors.T @ (h[block.voxels] * z[block.voxels]) for block in model.blocks]
+    for z, h in zip(*model.reported.along(indicator), strict=True):
+        scores = [block.vectors.T @ (h[block.voxels] * z[block.voxels]) for block in model.basis.blocks]
         if settings.beta_variance is not None:
             prior = np.full(len(scores), settings.beta_variance * len(model.subjects))
         elif settings.prior == AUTO:
             signal = [
                 maths.implied_signal(b.vectors, b.eigenvalues, h[b.voxels], indicator.prior[b.voxels])
-                for b in model.blocks
+                for b in model.basis.blocks
             ]
             prior = np.maximum(maths.prior_variances(scores, variances, signal), _LEAST_VARIANCE)
         else:
             # Half of the voxels are active under an even prior, so u carries half of β.
-            signal = [block.eigenvalues * h[block.voxels].mean() ** 2 / 4 for block in model.blocks]
+            signal = [block.eigenvalues * h[block.voxels].mean() ** 2 / 4 for block in model.basis.blocks]
             prior = maths.prior_variances(scores, variances, signal)
         row = []
-        for block, u, v, sigma2 in zip(model.blocks, scores, variances, prior, strict=True):
+        for block, u, v, sigma2 in zip(model.basis.blocks, scores, variances, prior, strict=True):
             own_z, own_h = z[block.voxels], h[block.voxels]
             # A voxel with no effect tells of its neighbours' noise only so far as noise is smooth.
             limit = np.nan_to_num(block.kernel.share, nan=1) / np.sqrt(own_h) if settings.prior == AUTO else np.inf

@@ -63,7 +63,7 @@ class Published:
         self._model, self._settings, self._pool, self._workspace = model, settings, pool, workspace
         self._sgld = settings.offers.subsamples
         self.scalar_names = ("Residual norm", "σ_Y", "σ_β", "σ_γ", "σ_η") + ("Step size",) * self._sgld
-        terms, fit, authors = model.terms, model.voxelwise, settings.variant == "authors"
+        terms, fit, authors = model.terms, model.fits.plain, settings.variant == "authors"
         # The images are centred on the fitted intercept, so it needs no θ unless it is the exposure.
         n_columns = len(terms.names) - (not terms.one_sample)
         design = workspace.design.matrix + workspace.design.offsets * (authors and not terms.one_sample)
@@ -89,8 +89,8 @@ class Published:
         self._subsampled = min(settings.subsample, len(self._batches[-1])) / len(self._design)
         self._fixed = PublishedConstants(
             gram.astype(np.float32),
-            (1 / np.concatenate([block.eigenvalues for block in model.blocks])).astype(np.float32),
-            np.array([log_odds(indicator.prior) for indicator in model.indicators]),
+            (1 / np.concatenate([block.eigenvalues for block in model.basis.blocks])).astype(np.float32),
+            np.array([log_odds(indicator.prior) for indicator in model.inferences]),
             np.array([model.indicator_of(e) for e in range(terms.n_exposures)]),
             stream(settings.seed, _UNIFORMS),
             prior_scale=1 / self._subsampled if authors else 1.0,
@@ -99,7 +99,7 @@ class Published:
         self._prior_curvature = self._fixed.prior_scale * float(self._fixed.inverse_eigenvalues.max())
         self._information = float(np.linalg.eigvalsh(gram[: terms.n_exposures, : terms.n_exposures])[-1])
 
-        self._files = [BlockFiles(workspace.folder, b, block) for b, block in enumerate(model.blocks)]
+        self._files = [BlockFiles(workspace.folder, b, block) for b, block in enumerate(model.basis.blocks)]
         workspace.claim(path for files in self._files for path in files.projections)
         tasks = [(f, *(a[f.block.voxels] for a in (workspace.rows, centre, self.scale))) for f in self._files]
         exposures = self._design[:, : terms.n_exposures]
@@ -109,9 +109,9 @@ class Published:
     def initial_state(self) -> PublishedState:
         model, settings = self._model, self._settings
         (n, n_columns), n_exposures, chains = self._design.shape, model.terms.n_exposures, settings.n_chains
-        theta = np.concatenate([self._fitted[:, block.voxels] @ block.vectors for block in model.blocks], axis=1)
+        theta = np.concatenate([self._fitted[:, block.voxels] @ block.vectors for block in model.basis.blocks], axis=1)
         noise = np.random.default_rng([settings.seed, _START]).standard_normal((chains, *theta.shape))
-        theta = (theta + noise * np.sqrt(model.score_variance / n)).astype(np.float32)
+        theta = (theta + noise * np.sqrt(model.basis.residual_variance / n)).astype(np.float32)
         if settings.start != "mua":
             theta[:] = settings.start == "ones"
         variances = np.full((chains, 4), settings.start_sd**2)
@@ -120,12 +120,12 @@ class Published:
         return PublishedState(
             theta=theta[:, :n_exposures].copy(),
             coefficients=theta,
-            delta=np.ones((len(model.indicators), chains, p), np.uint8),
+            delta=np.ones((len(model.inferences), chains, p), np.uint8),
             variances=variances,
             design_sums=np.zeros_like(theta),
             voxel_sums=np.zeros((chains, n_exposures, p), np.float32),
             subsample_sums=np.zeros((span, chains, n_exposures, theta.shape[-1]), np.float32),
-            subsample_grams=np.zeros((span, chains, len(model.blocks), n_exposures, n_columns), np.float32),
+            subsample_grams=np.zeros((span, chains, len(model.basis.blocks), n_exposures, n_columns), np.float32),
             squares=np.zeros(chains),
             step_a=np.full(chains, settings.step_a or 0.0),
         )
@@ -179,12 +179,12 @@ class Published:
                 state.coefficients[..., functions].copy(),
                 state.theta[..., functions] @ files.block.vectors.T * active[..., files.block.voxels],
             )
-            for files, functions in zip(self._files, model.basis_slices, strict=True)
+            for files, functions in zip(self._files, model.basis.slices, strict=True)
         )
         self._workspace.claim(files.imputations(state.passes) for files in self._files)
         squares, eta_squares = np.zeros((2, settings.n_chains))
         for b, part in enumerate(self._pool.map(partial(pass_block, shared), tasks)):
-            voxels, functions = model.blocks[b].voxels, model.basis_slices[b]
+            voxels, functions = model.basis.blocks[b].voxels, model.basis.slices[b]
             state.design_sums[..., functions] = part.design_sums
             state.voxel_sums[..., voxels] = self._observed_sums[:, voxels] + part.voxel_sums
             state.subsample_sums[..., functions] = part.subsample_sums
@@ -207,7 +207,7 @@ class Published:
         self, state: PublishedState, done: int, noise: np.ndarray, counted: bool, sums: Sums
     ) -> dict[str, np.ndarray]:
         settings, (chains, n_exposures, n_functions) = self._settings, state.theta.shape
-        totals = np.zeros((len(self._model.blocks), chains, 3))
+        totals = np.zeros((len(self._model.basis.blocks), chains, 3))
         if self._sgld:
             step, at = self._step_size(state, done + 1), done % settings.eta_every
             subsample = state.subsample_sums[at], state.subsample_grams[at]
@@ -257,7 +257,7 @@ class Published:
         """
         gram, n_exposures = self._fixed.gram, state.theta.shape[1]
         for b in range(*share):
-            block, functions = self._model.blocks[b], self._model.basis_slices[b]
+            block, functions = self._model.basis.blocks[b], self._model.basis.slices[b]
             for c, e in np.ndindex(state.theta.shape[:2]):
                 theta, coefficients = state.theta[c, :, functions], state.coefficients[c, :, functions]
                 delta = state.delta[self._fixed.indicator_of, c, block.voxels]
@@ -297,10 +297,12 @@ def open_sampler(
 
 def _working_bytes(model: Model, settings: Settings) -> int:
     """At least this much: the projections, and three generations of them for the subjects with gaps."""
-    rows = float(len(model.score_variance))
+    rows = float(model.basis.size)
     if settings.offers.imputes:
-        patchy = sum((1 - model.coverage[block.voxels].min()) * len(block.eigenvalues) for block in model.blocks)
-        rows += 3 * settings.n_chains * patchy + (1 - model.coverage).sum() / 2
+        patchy = sum(
+            (1 - model.fits.coverage[block.voxels].min()) * len(block.eigenvalues) for block in model.basis.blocks
+        )
+        rows += 3 * settings.n_chains * patchy + (1 - model.fits.coverage).sum() / 2
     return int(4 * rows * len(model.subjects))
 
 

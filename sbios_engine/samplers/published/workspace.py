@@ -10,9 +10,9 @@ from typing import BinaryIO
 import numpy as np
 
 from sbios_engine.basis.block import Block
+from sbios_engine.design.design import Design
 from sbios_engine.estimate.least_squares import standardise
 from sbios_engine.files import atomic_file
-from sbios_engine.inputs.tables.design import Design
 from sbios_engine.ledger import Ledger
 from sbios_engine.store.batches import VALUE, Batches, mapped
 

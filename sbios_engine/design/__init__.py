@@ -1,0 +1,1 @@
+"""From a table and the chosen terms to a design matrix."""

@@ -1,0 +1,300 @@
+"""From a table and the chosen terms to the design matrix."""
+
+import itertools
+import math
+from collections import Counter
+from collections.abc import Collection
+from dataclasses import dataclass
+
+import numpy as np
+
+from sbios_engine.design.checks import check_groups, check_rank, doubts, pooled_columns, type_note
+from sbios_engine.design.formula import Term, parse_terms
+from sbios_engine.design.terms import Terms
+from sbios_engine.errors import InputError, listing
+from sbios_engine.inputs.tables.cells import DROPPED_IN, counted, some
+from sbios_engine.inputs.tables.columns import Variable, check_declarations, has_reference, read_variable
+from sbios_engine.inputs.tables.header import match_column
+from sbios_engine.inputs.tables.missing_codes import without_codes
+from sbios_engine.inputs.tables.relatives import dependence, group_codes, group_column
+from sbios_engine.inputs.tables.table import Table
+from sbios_engine.settings import Settings
+
+MAX_COLUMNS = 200
+_PROFILE_POINTS = 101
+
+
+EXCLUDED = "excluded by choice"
+
+
+@dataclass(frozen=True, eq=False)
+class Design:
+    """Exposure columns come first, then confounders, then 'intercept' unless it is the exposure."""
+
+    matrix: np.ndarray  # (n, k) full rank, in the table's units; every column but the intercept has mean 0
+    terms: Terms
+    offsets: np.ndarray  # (k,) what was subtracted, so matrix + offsets gives the values to plot
+    subjects: tuple[str, ...]  # (n,) in table order
+    dropped: dict[str, str]  # ID: reason
+    notes: tuple[str, ...]
+    warnings: tuple[str, ...]
+    groups: np.ndarray | None = None  # (n,) each row's independent unit, numbered from 0; None if each is its own
+
+    @property
+    def units(self) -> np.ndarray:
+        return np.arange(len(self.subjects)) if self.groups is None else self.groups
+
+
+@dataclass(frozen=True, eq=False)
+class _Part:
+    """One factor of a design column: a level's indicator, or (x − centre) ** power."""
+
+    variable: Variable
+    level: str | None = None
+    power: int = 1
+    centre: float = 0.0
+
+    @property
+    def column(self) -> str:
+        return self.variable.column.name
+
+    @property
+    def name(self) -> str:
+        if self.level is not None:
+            return f"{self.column}[{self.level}]"
+        return self.column if self.power == 1 else f"{self.column}^{self.power}"
+
+    @property
+    def phrase(self) -> str:
+        if self.level is not None:
+            return f"for {self.column} {self.level} against {self.variable.column.reference}"
+        if self.power > 1:
+            return (
+                f"per unit of {self.name}" if self.variable.unit == "unit" else f"per day^{self.power} of {self.column}"
+            )
+        since = "" if self.variable.origin is None else f" since {self.variable.shown(0)}"
+        return f"per {self.variable.unit} of {self.name}{since}"
+
+    def at(self, values: np.ndarray) -> np.ndarray:
+        if self.level is not None:
+            return (values == self.variable.column.levels.index(self.level)).astype(float)
+        return (values - self.centre) ** self.power
+
+
+def build_design(table: Table, settings: Settings, subjects: Collection[str] | None = None) -> Design:
+    """The design for `subjects` (by default all), less any that are excluded or lack a cell that is used."""
+    exposures, confounders, categorical = _choose_terms(table, settings)
+    terms = exposures + confounders
+    used = list(dict.fromkeys(name for term in terms for name, _ in term.factors))
+    excluded, unit = _excluded(table, settings), group_column(table, settings)
+    if excluded:
+        subjects = [
+            subject for subject in (table.subjects if subjects is None else subjects) if subject not in excluded
+        ]
+    table, coded = without_codes(
+        table, [name for name in used if name not in categorical or settings.missing_codes], settings
+    )
+    kept, dropped = _complete_rows(
+        table, [*used, *filter(None, [unit]), *table.path_columns(settings).values()], subjects
+    )
+    groups = group_codes(table, settings, kept)
+    variables = {name: read_variable(table, name, settings, kept, name in categorical) for name in used}
+    _check_variables(variables, terms, exposures, table, settings)
+
+    columns = [parts for term in terms for parts in _columns(term, variables)]
+    names = tuple(":".join(part.name for part in parts) or "intercept" for parts in columns)
+    if twice := [name for name, count in Counter(names).items() if count > 1]:
+        raise InputError(f"Two design columns would be called {some(twice)}. Rename a table column.", "confounders")
+    n_exposures = sum(_width(term, variables) for term in exposures)
+    with np.errstate(over="ignore", invalid="ignore"):  # check_rank reports what overflowed
+        raw = np.column_stack([_product(parts, len(kept)) for parts in columns])
+        offsets = np.where([bool(parts) for parts in columns], raw.mean(axis=0), 0.0)
+        matrix = raw - offsets
+        warnings = check_rank(matrix, offsets, names, n_exposures, len(dropped))
+
+    meanings = tuple(_meaning(parts, terms, variables) for parts in columns[:n_exposures])
+    profiles = {
+        name: _profile(parts[0].variable, columns, offsets)
+        for name, parts in zip(names[:n_exposures], columns, strict=False)
+        if len(parts) == 1 and parts[0].level is None and parts[0].power == 1
+    }
+    notes = [note for variable in variables.values() for note in (*variable.notes, *type_note(variable))]
+    warnings += [doubt for variable in variables.values() for doubt in doubts(variable, kept)]
+    warnings += [*coded, *dependence(table, kept, used, groups), *pooled_columns(table, used)]
+    if groups is not None:
+        warnings += check_groups(groups, settings.groups)
+    if dropped:
+        notes.append(
+            f"Left out {counted(len(dropped), 'subject')} with a missing value: {some(dropped, rest=DROPPED_IN)}."
+        )
+    described = Terms(names, n_exposures, meanings, profiles)
+    return Design(matrix, described, offsets, kept, dropped | excluded, tuple(notes), tuple(warnings), groups)
+
+
+def _excluded(table: Table, settings: Settings) -> dict[str, str]:
+    people = table.people
+    known = {*people, *people.values()}
+    names = [name if name in known else name.strip("`") for name in settings.exclude]
+    if unknown := [name for name in names if name not in known]:
+        raise InputError(
+            f"--exclude names IDs that the table lacks: {some(unknown)}. It has {some(table.subjects, 3)}.",
+            "exclude",
+        )
+    chosen = set(names)
+    return {row: EXCLUDED for row, person in people.items() if row in chosen or person in chosen}
+
+
+def _choose_terms(table: Table, settings: Settings) -> tuple[list[Term], list[Term], set[str]]:
+    """(exposures, confounders and the intercept, columns wrapped in C())."""
+    if not settings.exposure:
+        raise InputError(
+            f"Name the variable of interest with --exposure: one of {some((*table.covariates, 'intercept'), 30)}.",
+            "exposure",
+        )
+    check_declarations(table, settings)
+    chosen: dict[str, dict[frozenset[tuple[str, int]], Term]] = {"exposure": {}, "confounders": {}}
+    categorical: set[str] = set()
+    errors = []
+    for field, found in chosen.items():
+        for text in getattr(settings, field):
+            try:
+                terms, wrapped = parse_terms(text, table.covariates, field)
+            except InputError as error:
+                errors.append(error)
+                continue
+            categorical |= wrapped
+            # age*sex may repeat the exposure age, but age by itself is a slip.
+            if field == "confounders" and len(terms) == 1 and terms[0].factors and terms[0].key in chosen["exposure"]:
+                errors.append(InputError(f"'{text}' is both an exposure and a confounder. Keep it as one.", field))
+            for term in terms:
+                found.setdefault(term.key, term)
+    if errors:
+        raise InputError("\n".join(map(str, errors)), errors[0].field)
+    intercept = Term(())
+    exposures = list(chosen["exposure"].values())
+    if intercept in exposures and len(exposures) > 1:
+        raise InputError(
+            "'intercept' is a one-sample test and can't be combined with other exposures. Fit them separately.",
+            "exposure",
+        )
+    namesake = match_column("intercept", table.covariates)
+    if intercept in exposures and namesake and len(set(table.cells[namesake]) - {""}) > 1:
+        raise InputError(
+            f"'intercept' asks for a one-sample test, but is also the column '{namesake}'. Rename that.", "exposure"
+        )
+    others = [term for term in chosen["confounders"].values() if term.factors] + [intercept]
+    confounders = [term for term in others if term.key not in chosen["exposure"]]
+    _check_margins(exposures + confounders)
+    return exposures, confounders, categorical
+
+
+def _check_margins(terms: list[Term]) -> None:
+    present = {term.key for term in terms}
+    lacking = {term.name: [lower.name for lower in term.margins() if lower.key not in present] for term in terms}
+    if lines := [f"{name} needs {' and '.join(lower)}" for name, lower in lacking.items() if lower]:
+        raise InputError(
+            "An interaction or power needs its main effects in the model, or its result depends on where zero lies. "
+            f"Add them to --confounders (a*b is short for a,b,a:b):{listing(lines)}",
+            "confounders",
+        )
+
+
+def _complete_rows(
+    table: Table, used: list[str], subjects: Collection[str] | None
+) -> tuple[tuple[str, ...], dict[str, str]]:
+    cells = table.cells[list(dict.fromkeys(used))]
+    if subjects is not None:
+        cells = cells[cells.index.isin(list(subjects))]
+    empty = cells.to_numpy() == ""
+    lacking = empty.any(axis=1)
+    dropped = {cells.index[i]: f"no value for {some(cells.columns[empty[i]])}" for i in np.flatnonzero(lacking)}
+    if lacking.all():
+        counts = [f"{name}: {n:,} missing" for name, n in zip(cells.columns, empty.sum(axis=0), strict=True) if n]
+        raise InputError(f"No subject has a value in every column used. Leave a column out:{listing(counts)}", "table")
+    return tuple(cells.index[~lacking]), dropped
+
+
+def _check_variables(
+    variables: dict[str, Variable], terms: list[Term], exposures: list[Term], table: Table, settings: Settings
+) -> None:
+    problems = {}
+    for name, variable in variables.items():
+        column = variable.column
+        if column.problem:
+            problems[name] = column.problem
+        elif np.ptp(variable.values) == 0:
+            value = column.reference or variable.shown(variable.values[0])
+            problems[name] = f"Column '{name}' is constant: it is {value} for every subject used. Leave it out."
+        elif column.kind == "numeric" and has_reference(table, name, settings):
+            problems[name] = f"--reference names '{name}', which is read as numbers. List it in --categorical too."
+        elif column.levels and any(other == name and power > 1 for term in terms for other, power in term.factors):
+            problems[name] = f"Column '{name}' is categorical, so it can't be raised to a power."
+    if problems:
+        in_exposure = any(name in problems for term in exposures for name, _ in term.factors)
+        raise InputError("\n".join(problems.values()), "exposure" if in_exposure else "confounders")
+    widths = {term.name: _width(term, variables) for term in terms}
+    if sum(widths.values()) > MAX_COLUMNS:
+        widest = (f"{name} ({widths[name]:,})" for name in sorted(widths, key=lambda name: -widths[name]))
+        raise InputError(
+            f"The design has {sum(widths.values()):,} columns, and the limit is {MAX_COLUMNS}. "
+            f"Leave terms out or merge levels. The widest are {some(widest, 5)}.",
+            "confounders",
+        )
+
+
+def _width(term: Term, variables: dict[str, Variable]) -> int:
+    return math.prod(max(len(variables[name].column.levels) - 1, 1) for name, _ in term.factors)
+
+
+def _centre(variable: Variable) -> float:
+    """The mean, or the lower of just two values, so that a 0/1 code acts as a reference level does."""
+    distinct = np.unique(variable.values)
+    return float(distinct[0] if len(distinct) == 2 else variable.values.mean())
+
+
+def _columns(term: Term, variables: dict[str, Variable]) -> list[tuple[_Part, ...]]:
+    choices = []
+    for name, power in term.factors:
+        variable = variables[name]
+        if levels := variable.column.levels:
+            choices.append([_Part(variable, level) for level in levels if level != variable.column.reference])
+        else:
+            choices.append([_Part(variable, None, power, _centre(variable) if term.margins() else 0.0)])
+    return list(itertools.product(*choices))
+
+
+def _product(parts: Collection[_Part], n: int) -> np.ndarray:
+    return math.prod((part.at(part.variable.values) for part in parts), start=np.ones(n))
+
+
+def _profile(
+    variable: Variable, columns: list[tuple[_Part, ...]], offsets: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The mean design row at each of a range of values, were `variable` set to it for every subject."""
+    values = np.linspace(variable.values.min(), variable.values.max(), _PROFILE_POINTS)
+    rows = np.empty((len(values), len(columns)))
+    for j, parts in enumerate(columns):
+        rest = _product([part for part in parts if part.variable is not variable], len(variable.values)).mean()
+        rows[:, j] = rest * math.prod(part.at(values) for part in parts if part.variable is variable)
+    return values, rows - offsets
+
+
+def _meaning(parts: tuple[_Part, ...], terms: list[Term], variables: dict[str, Variable]) -> str:
+    if not parts:
+        return "the mean over subjects" + (", with the confounders at their means" if len(terms) > 1 else "")
+    phrases = [part.phrase for part in parts]
+    text = phrases[0] if len(parts) == 1 else f"the change in the effect {', '.join(phrases)}"
+    # A coefficient is the effect where every higher term that contains it vanishes.
+    own = {part.column: part.power for part in parts}
+    higher = [dict(term.factors) for term in terms]
+    higher = [powers for powers in higher if all(powers.get(name, 0) >= power for name, power in own.items())]
+    held = dict.fromkeys(name for powers in higher for name, power in powers.items() if power > own.get(name, 0))
+    places = [f"{name} is {_held_at(variables[name])}" for name in held]
+    return text + (f", where {' and '.join(places)}" if places else "")
+
+
+def _held_at(variable: Variable) -> str:
+    if variable.column.reference is not None:
+        return variable.column.reference
+    centre = _centre(variable)
+    return variable.shown(centre) if centre == variable.values.min() else f"at its mean ({variable.shown(centre, 4)})"

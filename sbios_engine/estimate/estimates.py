@@ -1,0 +1,77 @@
+"""What a pass over the cohort learns. All inference is a function of this.
+
+Sizes: n subjects, p voxels, k design columns of which E are exposures, and m null maps.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from sbios_engine.estimate.covariance import Covariance
+from sbios_engine.estimate.voxelwise import Contrast, Voxelwise
+
+
+@dataclass(frozen=True)
+class Groups:
+    """The independent units, where rows share them."""
+
+    count: int
+    largest: int  # rows
+    correlation: float  # the working one, within a group
+
+
+@dataclass(frozen=True, eq=False)
+class Fits:
+    """The regressions at each voxel. They hold no subject's values."""
+
+    plain: Voxelwise
+    weighted: Voxelwise  # the plain fit, if there are no weights
+    gram: np.ndarray  # (k, k) WᵀW over all subjects
+    coverage: np.ndarray  # (p,) observed proportion
+    weight_range: tuple[float, float] | None = None  # the least and greatest, if subjects were weighted
+    why_plain: str | None = None  # why they were not, though it was asked for
+    unknown: np.ndarray | None = None  # (k, p) where the observed subjects can't estimate a confounder, if anywhere
+    groups: Groups | None = None
+
+    @cached_property
+    def plain_q(self) -> np.ndarray:
+        """(E, p) Benjamini-Hochberg adjusted p of each voxel's own t. It is kept here to outlive each snapshot."""
+        return self.plain.q()
+
+
+@dataclass(frozen=True, eq=False)
+class Noise:
+    """How the weighted estimate varies by chance. It is made of subjects' own data: see docs/security.md."""
+
+    null_maps: tuple[np.ndarray, ...]  # of (m, p) t maps with no effect: one set for all, or in groups one an exposure
+    skewness: np.ndarray  # (p,) of the values over subjects; 0 where there are weights, as those need even values
+    rows: np.ndarray  # (n, k) the design times √weight
+    whitened_rows: np.ndarray  # (n, k) the same, but in groups with noise that is independent between rows
+    df: np.ndarray  # (E,) at a complete voxel
+    # Of all k coefficients, for the plain fit and the weighted one. In groups it is robust, and only the exposures'
+    # corner is worked out.
+    covariances: tuple[Covariance, ...] = ()
+
+
+@dataclass(frozen=True, eq=False)
+class Estimates:
+    fits: Fits
+    noise: Noise
+
+    def contrast(self, exposures: tuple[int, ...]) -> Contrast:
+        return Contrast.of(self.noise.whitened_rows, exposures)
+
+    def df(self, exposures: tuple[int, ...]) -> float:
+        """A complete voxel's."""
+        return float(self.noise.df[list(exposures)].min())
+
+    def null_maps(self, exposures: tuple[int, ...]) -> np.ndarray:
+        maps = self.noise.null_maps
+        return maps[exposures[0]] if len(maps) > 1 else maps[0]
+
+    def shares(self, contrast: Contrast) -> np.ndarray:
+        """(Eg, n) what each subject's value adds to the score along each of a contrast's directions."""
+        basis, factor = np.linalg.qr(self.noise.rows)
+        own = np.linalg.solve(factor, basis.T)[list(contrast.exposures)]
+        return Contrast.of(self.noise.rows, contrast.exposures).factor @ own

@@ -1,0 +1,66 @@
+"""What a reader of a result should beware of."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from sbios_engine.infer.calibration import LEAST_PRIOR
+from sbios_engine.result.sentences import lost_with_the_noise, out_of_reach
+from sbios_engine.result.view import FitView
+
+_MISFIT_ERRORS, _MISFIT_SHARE = 4.0, 0.02
+
+
+def cautions(result: FitView) -> Iterator[str]:
+    """The warnings that depend on the exposure, the rule or the draws."""
+    model, settings, p = result.model, result.settings, result.whole_brain_p
+    about = f"For {result.exposure_name}: " if len(result.exposures) > 1 else ""
+    if settings.permute is not None:
+        yield "The exposure was shuffled on purpose: anything selected here is false."
+    if unreachable := out_of_reach(result):
+        remedy = "more subjects" if model.permuted[result.exposure].exact else "more --permutations"
+        yield f"{about}{unreachable} The permutation test needs {remedy}."
+    if _repeats_sign_flips(result):
+        yield (
+            f"{about}The permutation test drew more random sign flips than exist, so a corrected p may be smaller "
+            "than the design allows. Run it again to get the exact test."
+        )
+    if result.provisional:
+        return
+    if result.doubtful:
+        remedy = "select by the calibrated rule" if "calibrated" in result.rules else "run the null check"
+        yield (
+            f"{about}Voxels are selected although the whole-brain test finds no effect (p = {p:.3f}). "
+            f"They may all be false: {remedy}."
+        )
+    if lost := lost_with_the_noise(result):
+        yield (
+            f"{about}Voxelwise regression selects {lost:,} voxels, most of which this fit does not. An effect that "
+            "covers much of the brain, as age's on thickness can, is removed with the noise that the brain shares. "
+            "If you expect one, fit again with --noise-model plain."
+        )
+    if not result.sampled:
+        return
+    if result.selected.any() and result.learnt_prior and result.inference.prior.max() <= LEAST_PRIOR:
+        yield (
+            f"{about}Voxels are selected, but the prior comes from the calibrated rule at 0.05, which finds none. "
+            "So PIP and the effect are near 0 there: read the adjusted_effect map."
+        )
+    gap = np.abs(result.effect - model.reported.coefficients[result.exposure])
+    share = float((gap > _MISFIT_ERRORS * model.reported.standard_error(result.exposure)).mean())
+    if share > _MISFIT_SHARE:
+        own = "adjusted_effect" if model.calibrated else "mua_effect"
+        yield (
+            f"{about}At {share:.0%} of voxels the effect map is over {_MISFIT_ERRORS:g} standard errors from the "
+            "voxel's own estimate. The effect has finer detail than the smooth basis holds, so the intervals there are "
+            f"too narrow. Compare with the {own} map, or raise --basis-share."
+        )
+
+
+def _repeats_sign_flips(result: FitView) -> bool:
+    """A stored test may have drawn them at random, however few there are."""
+    model = result.model
+    if not model.permuted:
+        return False
+    test, units = model.permuted[result.exposure], model.fits.groups.count if model.fits.groups else len(model.subjects)
+    return test.scheme == "flip" and not test.exact and 2 ** (units - 1) <= test.permutations

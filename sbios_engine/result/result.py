@@ -1,0 +1,161 @@
+"""`Result`: the public front on a fit's maps, tables and sentences."""
+
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from sbios_engine.errors import InputError
+from sbios_engine.exporting import export_files
+from sbios_engine.files import table_text
+from sbios_engine.posterior.types import Verdict
+from sbios_engine.result import cautions, clusters, derived, maps, scoring, sentences, tables
+from sbios_engine.result.view import FitView
+
+
+class Result(FitView):
+    """A fit, for one exposure under one selection rule. See docs/reference.md."""
+
+    @property
+    def units(self) -> str:
+        """What a value of the effect map means."""
+        return f"image units, {self.model.terms.meanings[self.exposure]}"
+
+    @property
+    def n_draws(self) -> int:
+        """Kept draws a chain."""
+        return self.posterior.n_draws if self.posterior else 0
+
+    @property
+    def verdict(self) -> Verdict:
+        if self.posterior is None:
+            return Verdict("converged", "No sampling needed", "Least squares has an exact answer.")
+        return self.posterior.verdict
+
+    @property
+    def no_evidence(self) -> float:
+        """The PIP or RLAR of a voxel or region that the data say nothing about."""
+        if not self.sampled:
+            return float("nan")
+        return 0.0 if self.learnt_prior else float(self.inference.prior.mean())
+
+    def worded(self, text: str) -> str:
+        """`text` with "vertex" for "voxel" on a surface, unless that could alter a name that the user gave."""
+        return self.model.space.worded(text) if self._reworded else text
+
+    @cached_property
+    def _reworded(self) -> bool:
+        model = self.model
+        names = (*model.terms.names, *model.subjects, *model.space.region_names, self.settings.command())
+        return model.space.grid.nouns[0] != "voxel" and all(model.space.worded(name) == name for name in names)
+
+    @cached_property
+    def finding(self) -> str:
+        """How much was found and where, or that there is no evidence, in a sentence."""
+        return self.worded(sentences.finding(self))
+
+    @property
+    def rule_text(self) -> str:
+        return self.worded(sentences.describe_rule(self))
+
+    @property
+    def noise_text(self) -> str:
+        """What was done about the noise, in a sentence or two."""
+        return self.worded(sentences.describe_noise(self))
+
+    @cached_property
+    def warnings(self) -> tuple[str, ...]:
+        """What a reader of these maps should know."""
+        return tuple(map(self.worded, (*self.model.remarks.warnings, *cautions.cautions(self))))
+
+    @cached_property
+    def all_warnings(self) -> tuple[str, ...]:
+        """Those of every exposure."""
+        return tuple(dict.fromkeys(warning for one in self.each_exposure for warning in one.warnings))
+
+    @cached_property
+    def map_names(self) -> tuple[str, ...]:
+        return maps.names(self)
+
+    def values(self, name: str) -> np.ndarray:
+        """One of `map_names` at the voxels of the analysis mask."""
+        if name not in self.map_names:
+            raise InputError(f"This fit has no map called {name}. It has: {', '.join(self.map_names)}.")
+        if name not in self._maps:
+            self._maps[name] = maps.compute(self, name)
+        return self._maps[name]
+
+    @cached_property
+    def _maps(self) -> dict[str, np.ndarray]:
+        return {}
+
+    def image(self, name: str) -> Any:
+        """One of `map_names`, 0 outside the mask, or 1 for a p.
+
+        It is NIfTI on the first image's grid, a Cifti2Image for CIFTI, and nilearn's SurfaceImage for other surfaces.
+        """
+        return self.model.space.image(self.values(name), *maps.labelling(self, name))
+
+    def map_files(self, name: str) -> dict[str, bytes]:
+        """The same as files, by their names in an output folder."""
+        return self.model.space.files(maps.stem(self, name), self.values(name), *maps.labelling(self, name))
+
+    def regions(self) -> pd.DataFrame:
+        """In the atlas's order, as `rlar_draws` is. Sort by `rank` for the order of evidence."""
+        return tables.region_table(self, self.values("percent_change") if "percent_change" in self.map_names else None)
+
+    def clusters(self) -> pd.DataFrame:
+        return clusters.cluster_table(self.model.space, self.cluster_labels, self.effect, self.strength, self.pip)
+
+    def peaks(self) -> pd.DataFrame:
+        return clusters.peak_table(self.model.space, self.cluster_labels, self.effect, self.strength, self.pip)
+
+    def cluster_regions(self) -> pd.DataFrame:
+        return clusters.region_shares(self.model.space, self.cluster_labels)
+
+    def cluster_mass(self) -> pd.DataFrame:
+        """The permutation test's own clusters, with their corrected p."""
+        if not self.model.permuted:
+            raise InputError("This run has had no permutation test. Run `sbios permutation-test` first.")
+        return clusters.mass_table(self.model.space, self.model.permuted[self.exposure])
+
+    def kernel_correlation(self) -> pd.DataFrame:
+        return tables.kernel_table(self.model)
+
+    def scores(self) -> scoring.Scores | None:
+        """Accuracy against a simulation's truth."""
+        return None if self.model.truth is None else scoring.score(self)
+
+    def to_arviz(self) -> Any:
+        """The chains as ArviZ's DataTree: each region's RLAR, and the whole-brain traces."""
+        if self.posterior is None or self.provisional:
+            raise InputError(f"This fit has no draws: {'it is in warm-up' if self.sampled else 'mua takes none'}.")
+        return self.posterior.traces.to_arviz(self.indicator, self.model.space.region_names)
+
+    def rlar_draws(self) -> np.ndarray:
+        """(draws, chains, regions); no draws for mua."""
+        if self.posterior is None:
+            return np.empty((0, 0, len(self.model.space.region_names)))
+        return self.posterior.traces.rlar[self.posterior.traces.kept, :, self.indicator]
+
+    def voxel_draws(self, voxel: int) -> tuple[np.ndarray, np.ndarray] | None:
+        """Iterations (K,) and β·δ (K, chains) at a position in the vectors of `values`."""
+        if self.posterior is None or (draws := self.posterior.draws) is None:
+            return None
+        return draws.iterations, derived.voxel_draws(self.model, draws, self.exposure, int(voxel))
+
+    def files(self) -> dict[str, bytes]:
+        """This exposure's maps and tables, by their names in an output folder."""
+        makers = [self.regions, self.clusters, self.peaks, self.cluster_regions]
+        if self.model.permuted:
+            makers.append(self.cluster_mass)
+        files = {f"{make.__name__}.tsv": table_text(make()).encode() for make in makers}
+        for name in self.map_names:
+            files |= self.map_files(name)
+        return files
+
+    def save(self, folder: Path | str, overwrite: bool = False) -> None:
+        """Write `files` to a folder. `overwrite` replaces an earlier export, and never a file of the user's."""
+        export_files(Path(folder), self.files(), overwrite)

@@ -1,0 +1,166 @@
+"""A result's account of itself: what it found, and how."""
+
+import numpy as np
+
+from sbios_engine.infer.permutation import FORMING_P, HEIGHT
+from sbios_engine.inputs.atlases.places import NEAR
+from sbios_engine.result.tables import leading_places
+from sbios_engine.result.view import FitView
+from sbios_engine.settings import AUTO, EVEN_PRIOR
+from sbios_engine.space.mesh import Mesh
+
+_WHOLE_CORRECTION = 0.95
+_MOST_NAMED = 3
+_WIDESPREAD = 0.01  # of the voxels
+
+
+def finding(result: FitView) -> str:
+    """The answer in one sentence. The whole-brain test comes before what any rule selects."""
+    p, count, name = result.whole_brain_p, int(result.selected.sum()), result.exposure_name
+    claim = "the mean differs from 0" if name == "intercept" else f"the images are associated with {name}"
+    test = "" if np.isnan(p) else f" (whole-brain p = {p:.3f})"
+    if result.settings.rule == "tfce":
+        p = result.model.permuted[result.exposure].least_p["tfce"]
+        test = f" (least corrected p by TFCE = {p:.{3 if p >= 0.001 else 4}f})"
+        if out_of_reach(result):
+            return f"This permutation test is too small to tell whether {claim}{test}."
+    voxels = f"{count:,} voxel{'s' * (count != 1)}"
+    if result.doubtful:
+        return f"No evidence that {claim}{test}: the {voxels} that this rule selects may be false."
+    if not count:
+        if p <= result.settings.alpha:
+            return f"There is evidence that {claim} somewhere{test}, but this rule selects no voxel."
+        if lost := lost_with_the_noise(result):
+            return f"No evidence of a local effect of {name}{test}, but {lost:,} voxels may share a widespread one."
+        return f"No evidence that {claim}{test}."
+    negative = int((result.effect[result.selected] < 0).sum())
+    signs = {0: "all positive", count: "all negative"}.get(negative)
+    signs = signs or f"{count - negative:,} positive, {negative:,} negative"
+    return f"{claim[0].upper()}{claim[1:]} at {voxels} ({signs}), {_where(result)}{test}."
+
+
+def _where(result: FitView) -> str:
+    places = leading_places(result.model.space, result.region_order, result.strength, result.selected)
+    names = places[:_MOST_NAMED]
+    if any(name.startswith(NEAR) for name in names):
+        names = [name if name.startswith(NEAR) else f"in {name}" for name in names]
+    else:
+        names[0] = f"in {names[0]}"
+    where = " and ".join(filter(None, [", ".join(names[:-1]), names[-1]]))
+    return f"most clearly {where}" if len(places) > len(names) else where
+
+
+def lost_with_the_noise(result: FitView) -> int:
+    """What voxelwise regression selects, if that is far more than is left once shared noise is removed; else 0.
+
+    An effect with the shape of that noise, as thinning all over has, can't be told from it, and goes with it.
+    """
+    if result.settings.rule == "tfce" or not (result.inference.correction and result.inference.correction.applied):
+        return 0
+    passing = result.model.fits.plain_q[result.exposure] <= result.settings.alpha
+    lost = int((passing & ~result.selected).sum())
+    return int(passing.sum()) if lost > max(passing.sum() / 2, _WIDESPREAD * len(passing)) else 0
+
+
+def describe_groups(result: FitView) -> str:
+    """Empty if the rows are independent."""
+    model, df = result.model, float(np.median(result.model.fits.plain.df_of(result.exposure)))
+    if (groups := model.fits.groups) is None:
+        return ""
+    return (
+        f"The {len(model.subjects):,} images came from {groups.count:,} independent groups "
+        f"({result.settings.groups}) of up to {groups.largest:,}. Each voxel was fitted by generalised least "
+        f"squares with a working correlation of {groups.correlation:.2f} within groups. Standard errors were "
+        f"robust by group (CR2), with Satterthwaite's degrees of freedom ({df:.1f} for {result.exposure_name} at a "
+        "typical voxel)."
+    )
+
+
+def describe_permutations(result: FitView) -> str:
+    """Empty if there has been no permutation test."""
+    if not result.model.permuted:
+        return ""
+    model, test = result.model, result.model.permuted[result.exposure]
+    how = "Freedman-Lane permutations of the ordinary t"
+    if test.scheme == "flip":
+        whose = "whole groups'" if model.fits.groups else "subjects'"
+        how = f"sign flips of {whose} residuals under the null model, with a t that is robust to unequal variance"
+        if not model.fits.groups and not model.terms.one_sample:
+            how += " (the variance was found to change with the exposure)"
+    least = test.least_p
+    kind, count = "A two-sided test", f"{test.permutations:,}"
+    if test.exact:
+        kind, count = "An exact two-sided test", f"all {count} distinct"
+    sentences = [
+        f"{kind} of {result.exposure_name} by {count} {how}, with no weights, gave a least "
+        f"family-wise corrected p of {least['voxel']:.3g} by voxel, {least['tfce']:.3g} by TFCE "
+        f"(E = {model.space.tfce_extent:g}, H = {HEIGHT:g}) and {least['cluster_mass']:.3g} by cluster mass "
+        f"(clusters formed at |t| > {test.threshold:.2f}, p < {FORMING_P:g})."
+    ]
+    if isinstance(model.space.grid, Mesh):
+        sentences.append(f"A cluster's extent was its {'area' if model.space.by_area else 'number of voxels'}.")
+    if unreachable := out_of_reach(result):
+        sentences.append(unreachable)
+    return " ".join(sentences)
+
+
+def out_of_reach(result: FitView) -> str:
+    """Empty unless there has been a permutation test in which no p could be as small as α."""
+    if not result.model.permuted:
+        return ""
+    test, alpha = result.model.permuted[result.exposure], result.settings.alpha
+    if test.least_possible_p <= alpha:
+        return ""
+    return (
+        f"No corrected p could reach α = {alpha:g}, however strong the effect: with these {test.permutations:,} "
+        f"rearrangements the least possible is {test.least_possible_p:.3g}."
+    )
+
+
+def describe_noise(result: FitView) -> str:
+    model = result.model
+    if model.fits.weight_range is None:
+        reason = f", because {model.fits.why_plain}" if model.fits.why_plain else ""
+        return f"Subjects were not weighted and no shared noise was removed{reason}."
+    weights = "Each subject was weighted by 1 over their noise variance (weights from {:.2g} to {:.2g}).".format(
+        *model.fits.weight_range
+    )
+    if (correction := result.inference.correction) is None:
+        return f"{weights} No noise was found to be shared across the brain, so none was removed."
+    applied, removed = correction.applied, correction.removed
+    loud = "the map held more than noise would even in its quietest parts, as it does when an effect is widespread"
+    if applied < 0.005:
+        return f"{weights} The noise shared across the brain was left in, because {loud}."
+    text = f"{weights} Removing the noise shared across the brain cut the estimate's variance by {removed:.0%}"
+    if applied < _WHOLE_CORRECTION:
+        text += f"; only {applied:.0%} of the full correction was applied, because {loud}"
+    return f"{text}."
+
+
+def describe_rule(result: FitView) -> str:
+    """The rule in a sentence."""
+    settings = result.settings
+    level = f"{100 * settings.alpha:g}%"
+    own = "adjusted t" if result.model.fits.weight_range else "t"
+    least = "0.5" if settings.prior == AUTO or settings.prior == EVEN_PRIOR else "both 0.5 and its prior"
+    size = settings.min_cluster_size
+    text = {
+        "calibrated": (
+            "Selected where the voxel's score (its own z plus its neighbours' votes) stands out from that score in "
+            f"noise alone at a false discovery rate of {level}, its cluster holds a peak that does too, and the "
+            f"whole-brain p is at most {settings.alpha:g}."
+        ),
+        "spatial": (
+            f"Selected where the whole-brain p is at most {settings.alpha:g}, PIP exceeds {least}, and the voxel's own "
+            f"{own} or its spatially pooled score passes Benjamini-Hochberg at {level}."
+        ),
+        "pip": f"Selected where PIP exceeds {settings.pip_threshold:g}.",
+        "morris": f"Selected: the largest set of voxels whose mean of 1 − PIP is at most {settings.alpha:g}.",
+        "match-mua": f"Selected: as many voxels as voxelwise regression selects at {level} FDR, by descending PIP.",
+        "tfce": (
+            "Selected where threshold-free cluster enhancement (TFCE) of the voxelwise t is significant by "
+            f"permutation, two-sided, at a family-wise error rate of {level}."
+        ),
+        "fdr": f"Selected where the voxel's {own} passes Benjamini-Hochberg at {level}.",
+    }[settings.rule]
+    return f"{text} Clusters of fewer than {size:,} voxels were then removed." if size > 1 else text

@@ -1,0 +1,61 @@
+"""Tables of regions and kernels."""
+
+import numpy as np
+import pandas as pd
+
+from sbios_engine.inputs.atlases.places import place_names
+from sbios_engine.model import Model
+from sbios_engine.result.view import FitView
+from sbios_engine.space.space import Space
+
+
+def region_table(result: FitView, change: np.ndarray | None) -> pd.DataFrame:
+    """The paper's Table 1, with each region's test and diagnostics. Sums and the median are over selected voxels."""
+    space, posterior, effect, selected = result.model.space, result.posterior, result.effect, result.selected
+    count = len(space.region_names)
+    columns: dict[str, object] = {"name": space.region_names, "size": space.region_sizes}
+    rlar, tests = np.full((2, 3, count), np.nan)
+    tests[0] = result.inference.region_p
+    if posterior is not None:
+        g = result.indicator
+        draws = posterior.traces.rlar[posterior.traces.kept, :, g].reshape(-1, count)
+        ordered = np.sort(draws.T.copy())  # a vectorised sort first halves the time, which a live view pays often
+        rlar[0], rlar[1:] = draws.mean(axis=0, dtype=float), np.quantile(ordered, (0.025, 0.975), axis=1)
+        if posterior.diagnostics:
+            mixing = posterior.diagnostics[-1].regions
+            tests[1:] = mixing.rhat[g], mixing.ess_bulk[g]
+    columns |= dict(zip(("rlar", "rlar_low", "rlar_high"), rlar, strict=True))
+    for sign, chosen in (("positive", selected & (effect > 0)), ("negative", selected & (effect < 0))):
+        columns[f"n_{sign}"] = np.bincount(space.region[chosen], minlength=count)
+        columns[f"sum_{sign}"] = np.bincount(space.region[chosen], effect[chosen], count).astype(float)
+    if change is not None:
+        medians = pd.Series(change[selected]).groupby(space.region[selected]).median()
+        columns["percent_change"] = medians.reindex(range(count)).to_numpy()
+    columns |= dict(zip(("p_corrected", "rhat", "ess"), tests, strict=True))
+    peaks = _region_peaks(space, result.strength)
+    columns |= space.grid.places(space.voxels[peaks])
+    places = place_names(space, peaks)
+    if (differs := places != np.array(space.region_names, object)).any():
+        columns["peak_region"] = pd.Series(places, dtype=object).where(differs)
+    return pd.DataFrame(columns | {"evidence": result.evidence, "rank": np.argsort(result.region_order) + 1})
+
+
+def leading_places(space: Space, order: np.ndarray, strength: np.ndarray, selected: np.ndarray) -> list[str]:
+    """The place of the strongest selected voxel in each region that has one, in `order` and with no repeats."""
+    peaks = _region_peaks(space, np.where(selected, strength, -1))[order]
+    return list(dict.fromkeys(place_names(space, peaks[selected[peaks]])))
+
+
+def _region_peaks(space: Space, strength: np.ndarray) -> np.ndarray:
+    return space.region_starts + [int(part.argmax()) for part in np.split(strength, space.region_starts[1:])]
+
+
+def kernel_table(model: Model) -> pd.DataFrame:
+    """Each block's kernel and residual correlation by distance. A block that spans regions is listed under 'All'."""
+    space, rows = model.space, []
+    for number, block in enumerate(model.basis.blocks, 1):
+        first, last, kernel = space.region[block.start], space.region[block.stop - 1], block.kernel
+        name = space.region_names[first] if first == last else "All"
+        points = zip(kernel.distances, kernel.empirical, kernel.fitted, strict=True)
+        rows += [(name, number, *point, kernel.rho, kernel.nu) for point in points]
+    return pd.DataFrame(rows, columns=["region", "block", "distance", "empirical", "kernel", "rho", "nu"])

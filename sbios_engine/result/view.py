@@ -1,0 +1,162 @@
+"""One exposure of a fit under one selection rule: what every map, table and sentence is made from."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+
+from sbios_engine.design.profiles import design_rows
+from sbios_engine.errors import InputError
+from sbios_engine.infer import rules
+from sbios_engine.infer.inference import Inference
+from sbios_engine.methods import Rule
+from sbios_engine.model import Model
+from sbios_engine.posterior.types import Posterior
+from sbios_engine.result.clusters import label_clusters
+from sbios_engine.settings import AUTO, SUMMARY_OPTIONS, Settings
+
+
+@dataclass(frozen=True, eq=False)
+class FitView:
+    """Immutable. `partial` marks a run that has not taken all its draws. `exposure` is an index."""
+
+    model: Model
+    posterior: Posterior | None  # None for mua
+    settings: Settings
+    partial: bool = False
+    exposure: int = 0
+
+    def using(self, exposure: int | str | None = None, **options: Any) -> Self:
+        """The same fit for another exposure, or with other values of SUMMARY_OPTIONS."""
+        if unknown := [name for name in options if name not in SUMMARY_OPTIONS]:
+            raise InputError(f"Changing {', '.join(unknown)} needs a new fit.", unknown[0])
+        names, index = self.exposures, self.exposure if exposure is None else exposure
+        if isinstance(index, str) and index in names:
+            index = names.index(index)
+        if not isinstance(index, int) or index not in range(len(names)):
+            raise InputError(f"This fit has no exposure {exposure}. It has: {', '.join(names)}.", "exposure")
+        result = replace(self, settings=self.settings.replace(**options), exposure=index)
+        if result.settings.rule == "tfce" and not self.model.permuted:
+            raise InputError("The tfce rule needs a permutation test. Run `sbios permutation-test` first.", "select")
+        if result.settings.rule not in self.rules:
+            raise InputError(
+                "This run was stored without the p-values that the calibrated rule needs. Fit it again.", "select"
+            )
+        if options.get("change") is not None and result.settings.change:
+            design_rows(self.model.terms, index, result.settings.change)
+        return result
+
+    @property
+    def each_exposure(self) -> list[Self]:
+        return [self if e == self.exposure else self.using(exposure=e) for e in range(len(self.exposures))]
+
+    @property
+    def exposures(self) -> tuple[str, ...]:
+        return self.model.terms.exposures
+
+    @property
+    def exposure_name(self) -> str:
+        return self.exposures[self.exposure]
+
+    @property
+    def indicator(self) -> int:
+        return self.model.indicator_of(self.exposure)
+
+    @property
+    def inference(self) -> Inference:
+        return self.model.inferences[self.indicator]
+
+    @property
+    def whole_brain_p(self) -> float:
+        """Of the test for any effect at all; NaN if the run has none."""
+        return self.inference.whole_brain_p
+
+    @property
+    def sampled(self) -> bool:
+        """Whether there is a posterior, and so PIP, RLAR and chains."""
+        return self.settings.offers.sampled
+
+    @property
+    def provisional(self) -> bool:
+        """Whether the maps come from warm-up, and so must not be reported."""
+        return self.posterior is not None and self.posterior.provisional
+
+    @property
+    def learnt_prior(self) -> bool:
+        """Whether π came from the data, so that PIP is near 0 where there is no evidence."""
+        return self.settings.prior == AUTO
+
+    @property
+    def rules(self) -> tuple[Rule, ...]:
+        ready = {"calibrated": self.model.calibrated, "tfce": bool(self.model.permuted)}
+        return tuple(rule for rule in self.settings.offers.rules if ready.get(rule, True))
+
+    @property
+    def effect(self) -> np.ndarray:
+        """The posterior mean of β·δ or, with no posterior, the voxel's own estimate."""
+        if self.posterior is None:
+            return self.model.reported.coefficients[self.exposure]
+        return self.posterior.effect[self.exposure]
+
+    @property
+    def pip(self) -> np.ndarray | None:
+        return None if self.posterior is None else self.posterior.pip[self.indicator]
+
+    @cached_property
+    def strength(self) -> np.ndarray:
+        """|effect| in standard errors, by which peaks are found."""
+        return np.abs(self.effect) / self.model.reported.standard_error(self.exposure)
+
+    @cached_property
+    def selected(self) -> np.ndarray:
+        chosen = self.passing
+        if self.settings.min_cluster_size > 1:
+            labels = label_clusters(self.model.space, self.effect, chosen)
+            chosen = chosen & (np.bincount(labels)[labels] >= self.settings.min_cluster_size)
+        return chosen
+
+    @cached_property
+    def passing(self) -> np.ndarray:
+        """What the rule selects, before small clusters are removed."""
+        model, settings, alpha, pip = self.model, self.settings, self.settings.alpha, self.pip
+        if settings.rule == "calibrated":
+            return rules.calibrated(self.inference, model.space, alpha)
+        if settings.rule == "tfce":
+            return model.permuted[self.exposure].p_tfce <= alpha
+        q = model.reported_q[self.exposure]
+        if self.posterior is None or pip is None:
+            return q <= alpha
+        if settings.rule == "pip":
+            return pip > settings.pip_threshold
+        if settings.rule == "morris":
+            return rules.morris(pip, self.strength, alpha)
+        if settings.rule == "match-mua":
+            return rules.strongest(pip, self.strength, int((model.fits.plain_q[self.exposure] <= alpha).sum()))
+        least = 0.5 if self.learnt_prior else np.maximum(self.inference.prior, 0.5)
+        return rules.spatial(pip > least, q, self.posterior.pooled_z[self.exposure], self.whole_brain_p, alpha)
+
+    @property
+    def doubtful(self) -> bool:
+        """Whether voxels are selected although the whole-brain test finds no effect."""
+        return bool(self.settings.rule != "tfce" and self.whole_brain_p > self.settings.alpha and self.selected.any())
+
+    @cached_property
+    def cluster_labels(self) -> np.ndarray:
+        return label_clusters(self.model.space, self.effect, self.selected)
+
+    @cached_property
+    def strongest(self) -> int:
+        """The position of the voxel with the largest |t|. Unlike a peak of the posterior, it never moves."""
+        return int(np.argmax(np.abs(self.model.reported.t(self.exposure))))
+
+    @cached_property
+    def evidence(self) -> np.ndarray:
+        """Σ t² over each region's selected voxels. Unlike RLAR, it grows with an effect's extent and strength."""
+        squares = self.model.reported.t(self.exposure) ** 2
+        return np.add.reduceat(squares * self.selected, self.model.space.region_starts)
+
+    @cached_property
+    def region_order(self) -> np.ndarray:
+        """The regions' numbers from the most evidence to the least."""
+        return np.lexsort((np.nan_to_num(self.inference.region_p), -self.evidence))

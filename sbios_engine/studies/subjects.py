@@ -1,0 +1,76 @@
+"""Summaries that go back to the subjects' own images."""
+
+from collections.abc import Collection
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from sbios_engine.errors import InputError
+from sbios_engine.result.derived import coefficients
+from sbios_engine.result.result import Result
+from sbios_engine.run.intake import Subjects
+from sbios_engine.scope import ANYWHERE, Scope
+from sbios_engine.settings import Settings
+
+_LEAST_NOISE = 0.05  # share of the residual variance, so that a smooth fit is not extrapolated without bound
+
+
+def cluster_means(folder: Path | str, result: Result, cluster: int, scope: Scope = ANYWHERE) -> pd.DataFrame:
+    """Each subject's exposure and mean over their observed voxels of a cluster; subjects with none are left out."""
+    members = result.model.space.voxels[result.cluster_labels == cluster]
+    if cluster < 1 or not len(members):
+        raise InputError(f"There is no cluster {cluster} under this selection rule.")
+    subjects = Subjects.load(Path(folder), scope)
+    cohort, design = subjects.open_cohort(Path(folder), scope), subjects.design
+    rows, batches = np.sort(cohort.layout.rows_of(members)), cohort.batches(design.subjects)
+    total, count = np.zeros((2, len(design.subjects)))
+    for start in range(0, len(rows), 4096):
+        for at, values in batches.slabs(rows[start : start + 4096]):
+            total[at] += np.nansum(values, axis=0, dtype=float)
+            count[at] += np.isfinite(values).sum(axis=0)
+    exposure = design.matrix[:, result.exposure] + design.offsets[result.exposure]
+    table = pd.DataFrame({"subject": design.subjects, "exposure": exposure, "mean": total / np.maximum(count, 1)})
+    if design.groups is not None:
+        table["group"] = design.groups
+    return table[count > 0].reset_index(drop=True)
+
+
+def completed_image(
+    folder: Path | str, result: Result, subject: str, scope: Scope = ANYWHERE, moved: Path | str | None = None
+) -> tuple[np.ndarray, np.ndarray]:
+    """A subject's image over the analysis mask, and which voxels of it are imputed.
+
+    An imputed value is the model's mean: the fitted effects, plus η given the subject's observed
+    residuals in the same block. It has no noise added. mua has no η, so it gives the effects alone.
+    `moved` is where the cohort now lies, if the run can't find it.
+    """
+    subjects, model = Subjects.load(Path(folder), scope), result.model
+    if moved is not None:
+        subjects = subjects.at(moved, scope)
+    if subject not in subjects.design.subjects:
+        raise InputError(f"Subject {subject} is not in this analysis.")
+    cohort = subjects.open_cohort(Path(folder), scope)
+    values = cohort.batches([subject]).read(cohort.layout.rows_of(model.space.voxels))[:, 0].astype(float)
+    missing, sd = np.isnan(values), model.fits.plain.residual_sd
+    fitted = subjects.design.matrix[subjects.design.subjects.index(subject)] @ coefficients(model, result.posterior)
+    residuals = (values - fitted) / sd
+    for block, functions in zip(model.basis.blocks, model.basis.slices, strict=True):
+        gaps, variance = missing[block.voxels], model.basis.residual_variance[functions]
+        if gaps.any() and not gaps.all():
+            # Standardised residuals have variance 1 a voxel; what the basis does not hold of that is ε.
+            noise = max((len(gaps) - variance.sum()) / max(len(gaps) - len(variance), 1), _LEAST_NOISE)
+            seen = block.vectors[~gaps].astype(float)
+            precision = seen.T @ seen + np.diag(noise / np.maximum(variance - noise, 1e-6))
+            eta = np.linalg.solve(precision, seen.T @ residuals[block.voxels][~gaps])
+            fitted[block.voxels] += block.vectors @ eta * sd[block.voxels]
+    return np.where(missing, fitted, values), missing
+
+
+def without(folder: Path, result: Result, subjects: Collection[str], scope: Scope = ANYWHERE) -> Settings:
+    """The settings that fit a run again without some subjects, on the images that it has already prepared."""
+    settings, cohort = result.settings, Subjects.load(folder, scope).open_cohort(folder, scope)
+    settings = settings.replace(exclude=(*settings.exclude, *subjects))
+    if settings.table is None or Path(settings.table).is_file():
+        return settings.replace(cohort=cohort.folder)
+    return settings.replace(table=cohort.folder, cohort=None)
