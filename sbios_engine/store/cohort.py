@@ -12,6 +12,8 @@ from sbios_engine import archive
 from sbios_engine.errors import InputError, listing
 from sbios_engine.files import json_bytes, read_versioned, write_atomic
 from sbios_engine.inputs.atlases.atlas import Atlas
+from sbios_engine.inputs.atlases.option_files import option_files
+from sbios_engine.inputs.images.selectors import split_selector
 from sbios_engine.inputs.tables.table import Table
 from sbios_engine.ledger import Ledger
 from sbios_engine.scope import ANYWHERE, Scope
@@ -134,10 +136,19 @@ def contradicted(index: dict[str, Any], settings: Settings, scope: Scope) -> lis
     def same(name: str, value: Any) -> bool:
         if value == index["options"][name]:
             return True
-        path = scope.check(paths[name], name) if name in paths else None
-        return bool(path and path.is_file() and stamp(path, by_content=True) == index["option_stamps"].get(name))
+        if name not in paths:
+            return False
+        scope.check(paths[name], name)
+        return option_stamp(name, paths[name], scope) == index["option_stamps"].get(name)
 
     return [name for name, value in settings.changed().items() if name in PREPARATION_OPTIONS and not same(name, value)]
+
+
+def option_stamp(name: str, text: str, scope: Scope) -> str:
+    """The content of an option's files, and the map that it picks from them, wherever they lie."""
+    stamps = [stamp(path, by_content=True) for path in option_files(name, text, scope)]
+    selector = split_selector(text)[1]
+    return " ".join(stamps if selector is None else [*stamps, f"[{selector}]"])
 
 
 def is_cohort(folder: Path | str) -> bool:

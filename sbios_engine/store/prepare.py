@@ -11,6 +11,7 @@ import numpy as np
 
 from sbios_engine.errors import DiskFull, InputError, listing
 from sbios_engine.files import LOCK, lock_folder, remove_leftovers, write_atomic
+from sbios_engine.inputs.atlases.option_files import option_files
 from sbios_engine.inputs.images.reading import Reading, read_voxels
 from sbios_engine.inputs.images.review import review_readings
 from sbios_engine.inputs.images.sources import Source
@@ -20,11 +21,11 @@ from sbios_engine.ledger import Ledger
 from sbios_engine.pool import Pool, Report
 from sbios_engine.scope import Scope
 from sbios_engine.settings import Settings
+from sbios_engine.space.grid import Grid
 from sbios_engine.store import cohort as cohorts
 from sbios_engine.store.batches import VALUE, subjects_per_batch, write_batch
 from sbios_engine.store.cohort import Cohort, Layout
 from sbios_engine.store.stamps import digest, stamp_all
-from sbios_engine.typed import pair_of
 
 _STAGE = "Reading images"
 _SPARE_BYTES = 50 * 2**20
@@ -54,7 +55,7 @@ def prepare_cohort(
         raise InputError(f"{folder} holds other files. Prepare the cohort in a new or empty folder.", "cohort")
     lock = lock_folder(folder, "cohort")
     try:
-        _prepare(cohorts.open_ledger(folder, scope), table, survey, settings, pool, report)
+        _prepare(cohorts.open_ledger(folder, scope), table, survey, settings, pool, report, scope)
         remove_leftovers(folder)
     finally:
         lock.release()
@@ -71,7 +72,9 @@ def require_space(folder: Path, needed: int, purpose: str) -> None:
         )
 
 
-def _prepare(ledger: Ledger, table: Table, survey: Survey, settings: Settings, pool: Pool, report: Report) -> None:
+def _prepare(
+    ledger: Ledger, table: Table, survey: Survey, settings: Settings, pool: Pool, report: Report, scope: Scope
+) -> None:
     folder, layout = ledger.folder, Layout.of(survey.grid, survey.atlas)
     sources = survey.pairing.sources
     # Files are stamped before they are read, so that a change in between is noticed later.
@@ -108,10 +111,12 @@ def _prepare(ledger: Ledger, table: Table, survey: Survey, settings: Settings, p
         subjects, [r for t in tasks for r in readings[t.path] or ()], len(layout.voxels)
     )
     paths = settings.paths()
-    regional = stamp_all(
-        [one for name in ("atlas", "labels", "mask", "mesh") if name in paths for one in pair_of(paths[name])],
-        by_content=True,
-    )
+    given = {name: paths[name] for name in cohorts.PREPARATION_OPTIONS if name in paths}
+    names_beside = not settings.labels and isinstance(survey.grid, Grid)
+    regional: dict[str, str] = {}
+    for name, text in given.items():
+        files = option_files(name, text, scope, region_names=names_beside and name == "atlas")
+        regional |= stamp_all(files, by_content=True)
     table_stamp = stamp_all([paths["table"]] if "table" in paths else [], by_content=True)
     cohorts.publish(
         ledger,
@@ -121,7 +126,7 @@ def _prepare(ledger: Ledger, table: Table, survey: Survey, settings: Settings, p
         subjects=subjects,
         batches=[(task.path.name, len(task.sources)) for task in tasks],
         options={name: getattr(settings, name) for name in cohorts.PREPARATION_OPTIONS},
-        option_stamps={name: regional[path] for name, path in paths.items() if path in regional},
+        option_stamps={name: cohorts.option_stamp(name, text, scope) for name, text in given.items()},
         dropped=survey.pairing.dropped,
         notes=[*survey.pairing.notes, *survey.atlas.notes, *notes],
         warnings=[*survey.pairing.warnings, *survey.atlas.warnings, *warnings],
