@@ -16,6 +16,7 @@ from sbios_engine.estimate.least_squares import (
     VoxelFits,
 )
 from sbios_engine.inputs.atlases.atlas import OUTSIDE_AAL, PATCHES, TILES
+from sbios_engine.inputs.atlases.patches import reconnect_patches
 from sbios_engine.inputs.atlases.tiles import reconnect
 from sbios_engine.inputs.tables.cells import counted, some
 from sbios_engine.settings import Settings
@@ -76,6 +77,8 @@ def _arranged(
     voxels, region, names = layout.voxels[kept], layout.region[kept], layout.region_names
     if isinstance(layout.grid, Grid):
         region, names = reconnect(layout.grid, voxels, region, names, layout.atlas, layout.in_mni)
+    elif layout.atlas == PATCHES:
+        region, names = reconnect_patches(layout.grid, voxels, region, names)
     if settings.kernel == "hermite":
         if isinstance(layout.grid, Mesh):
             raise InputError("The Hermite kernel fills a box, and can't follow a surface. Use matern.", "kernel")

@@ -7,6 +7,8 @@ from nibabel.cifti2 import LabelAxis
 from scipy.sparse import coo_array, csgraph
 from surfaces.sheets import COLUMN, DATA, FACES, ROW, V, cifti, cortex, frame_of, gifti, read, saved, write_mesh
 
+from sbios_engine import fit
+
 LEFT = frame_of(left=[gifti(row[:V]) for row in DATA])
 BAND = ROW // 2  # seven bands of 28 vertices
 
@@ -96,3 +98,10 @@ def test_many_specks_are_one_region_that_says_so(tmp_path):
     found, _ = regions(tmp_path, mask=saved(tmp_path / "lh.mask.gii", gifti(specks | (ROW < 4))))
     assert np.array_equal(found.pop("Left scattered vertices"), np.flatnonzero(specks))
     assert all(n_pieces(members) == 1 for members in found.values())
+
+
+def test_patches_stay_connected_where_the_data_have_gaps(tmp_path):
+    frame = frame_of(left=[gifti(row[:V] * (COLUMN % 3 != 1)) for row in DATA])
+    space = fit(frame, exposure="x", method="mua", mesh=write_mesh(tmp_path), workers=1).model.space
+    assert len(space.voxels) == np.count_nonzero(COLUMN % 3 != 1)
+    assert all(n_pieces(members) == 1 for members in np.split(space.voxels, space.region_starts[1:]))

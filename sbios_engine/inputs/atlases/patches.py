@@ -34,6 +34,19 @@ def connected_patches(mesh: Mesh, labels: np.ndarray) -> list[tuple[str, np.ndar
     return patches
 
 
+def reconnect_patches(
+    mesh: Mesh, voxels: np.ndarray, region: np.ndarray, names: tuple[str, ...]
+) -> tuple[np.ndarray, tuple[str, ...]]:
+    """The same `region` and `names`, with the patches connected again after all but `voxels` were dropped."""
+    labels = np.zeros(mesh.size, np.int64)
+    labels[voxels] = region + 1
+    patches = connected_patches(mesh, labels)
+    labels += len(patches) - 1  # CIFTI's structures follow the patches
+    for number, (_, members) in enumerate(patches):
+        labels[members] = number
+    return labels[voxels], (*(name for name, _ in patches), *names)
+
+
 def _joined_pieces(around: np.ndarray, rough: np.ndarray) -> np.ndarray:
     """A number for each vertex, shared within a connected patch. `around` is a table of neighbours."""
     first, column = np.nonzero(around >= 0)
