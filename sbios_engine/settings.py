@@ -79,7 +79,7 @@ class Settings(BaseModel):
     zeros: Literal["auto", "missing", "value"] = _option(
         "auto", "Inputs", "What an exact 0 means. By default it is missing, unless the subjects have masks."
     )
-    resample: bool = _option(False, "Inputs", "Resample images on another grid to the first image's grid.")
+    resample: bool = _option(False, "Inputs", "Resample images on another grid to the commonest one.")
     encoding: str | None = _option(None, "Inputs", "The table's text encoding, such as cp1250, if it is misread.")
     decimal: Literal["auto", "point", "comma"] = _option("auto", "Inputs", "The table's decimal mark.")
     missing_codes: Names = _option(

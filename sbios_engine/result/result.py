@@ -94,7 +94,7 @@ class Result(FitView):
     def image(self, name: str) -> Any:
         """One of `map_names`, 0 outside the mask, or 1 for a p.
 
-        It is NIfTI on the first image's grid, a Cifti2Image for CIFTI, and nilearn's SurfaceImage for other surfaces.
+        It is NIfTI on the cohort's grid, a Cifti2Image for CIFTI, and nilearn's SurfaceImage for other surfaces.
         """
         return self.model.space.image(self.values(name), *maps.labelling(self, name))
 

@@ -23,7 +23,7 @@ _BY_CORNERS = np.array([move for move in np.ndindex(3, 3, 3) if move != (1, 1, 1
 class Grid:
     """`shape` and `affine` have their axes nearest to right, anterior, superior; 2D data have one of length 1.
 
-    `file_shape` and `file_affine` are the first image's own, which outputs are written on. Both affines are in mm.
+    `file_shape` and `file_affine` are the images' own, which outputs are written on. Both affines are in mm.
     """
 
     shape: tuple[int, ...]
