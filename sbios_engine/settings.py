@@ -53,6 +53,9 @@ class Settings(BaseModel):
     categorical: Names = _option((), "Model", "Columns of numbers to treat as categories, such as a site code.")
     reference: Names = _option((), "Model", "Reference levels, such as sex=F. By default, the first level.")
     exclude: Names = _option((), "Model", "IDs of subjects to leave out. The methods paragraph records it.")
+    scale: Literal["none", "global"] = _option(
+        "none", "Model", "global divides each image by its mean over the analysis mask, as is usual for PET."
+    )
     prior_inclusion: NumberOrText = _option(
         None,
         "Model",
