@@ -10,16 +10,18 @@ from pydantic import BeforeValidator, Field
 
 from sbios_engine.errors import InputError
 
-_SUMMAND = re.compile(r"(?:`[^`]*`|\((?:`[^`]*`|[^()`]|\([^()]*\))*\)|[^+])+")
+_ENCLOSED = r"`[^`]*`|\((?:`[^`]*`|[^()`]|\([^()]*\))*\)"
+_SUMMAND = re.compile(rf"(?:{_ENCLOSED}|[^+])+")
+_LISTED = re.compile(rf"(?:{_ENCLOSED}|[^,])+")
 _RANDOM = re.compile(r"\((?P<varies>[^|]+)\|\|?(?P<unit>[^|]+)\)")
 _BARE = re.compile(r"~?\s*(?P<varies>1)\s*\|(?P<unit>[^|]+)")  # as in nlme and AFNI
 _OUTERMOST = re.compile(r"`[^`]*`|[^/]*")
 
 
 def split_names(value: Any) -> Any:
-    """'a, b' as a tuple. A comma between backticks is part of a name."""
+    """'a, b' as a tuple. A comma between backticks or round brackets does not split."""
     if isinstance(value, str):
-        return tuple(part.strip() for part in re.findall(r"(?:`[^`]*`|[^,])+", value) if part.strip())
+        return tuple(part.strip() for part in _LISTED.findall(value) if part.strip())
     return () if value is None else value
 
 
@@ -62,8 +64,14 @@ def absolute(path: str) -> str:
 def as_text(value: Any) -> str:
     """As it would be typed: the inverse of `split_names`."""
     if isinstance(value, tuple):
-        return ",".join(f"`{part}`" if "," in part and "`" not in part else part for part in map(str, value))
+        return ",".join(_kept_whole(str(part)) for part in value)
     return "" if value is None else str(value)
+
+
+def _kept_whole(part: str) -> str:
+    """In backticks, if a list would split it, or if its open bracket could swallow the next item."""
+    whole = _LISTED.findall(part) == [part] and part.count("(") <= part.count(")")
+    return part if whole or not part or "`" in part else f"`{part}`"
 
 
 def flag(name: str) -> str:

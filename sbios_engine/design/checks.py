@@ -5,6 +5,7 @@ from collections.abc import Collection, Sequence
 
 import numpy as np
 
+from sbios_engine.design.formula import Term
 from sbios_engine.errors import InputError, listing
 from sbios_engine.inputs.tables.cells import counted, fold, some
 from sbios_engine.inputs.tables.columns import Variable
@@ -61,6 +62,30 @@ def check_rank(
         for j in range(n_exposures)
         if inflation[j] > _INFLATED
     ]
+
+
+def check_domain(term: Term, variables: dict[str, Variable], subjects: Sequence[str], field: str) -> None:
+    """Refuse values that a term's functions are not defined at, or that are too few for its curve."""
+    for predictor, _ in term.factors:
+        name, variable = predictor.name, variables[predictor.column]
+        if predictor.size and (distinct := len(np.unique(variable.values))) <= predictor.size:
+            raise InputError(
+                f"{name} needs at least {predictor.size + 1} different values, and '{predictor.column}' has "
+                f"{distinct}. Give it fewer degrees of freedom, or list the column in --categorical.",
+                field,
+            )
+        if predictor.function not in ("log", "sqrt"):
+            continue
+        if variable.origin is not None:
+            raise InputError(f"'{predictor.column}' holds dates, which have no zero for {name}. Use a spline.", field)
+        outside = np.flatnonzero(~predictor.is_defined_at(variable.values)).tolist()
+        if outside:
+            raise InputError(
+                f"{name} needs values {'above 0' if predictor.function == 'log' else 'of 0 or more'}. Correct these, "
+                "list the subjects in --exclude, or use a spline:"
+                + listing(f"{subjects[row]}: {variable.shown(variable.values[row])}" for row in outside),
+                field,
+            )
 
 
 def check_groups(groups: np.ndarray, column: str | None) -> list[str]:

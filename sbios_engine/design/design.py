@@ -1,6 +1,5 @@
 """From a table and the chosen terms to the design matrix."""
 
-import itertools
 import math
 from collections import Counter
 from collections.abc import Collection
@@ -8,9 +7,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sbios_engine.design.checks import check_groups, check_rank, doubts, pooled_columns, type_note
-from sbios_engine.design.formula import Term, parse_terms
-from sbios_engine.design.terms import Terms
+from sbios_engine.design.checks import check_domain, check_groups, check_rank, doubts, pooled_columns, type_note
+from sbios_engine.design.formula import Predictor, Term, parse_terms
+from sbios_engine.design.meanings import column_meaning
+from sbios_engine.design.profiles import profiles_of
+from sbios_engine.design.recipe import Recipe
+from sbios_engine.design.terms import TermColumns, Terms
 from sbios_engine.errors import InputError, listing
 from sbios_engine.inputs.tables.cells import DROPPED_IN, counted, some
 from sbios_engine.inputs.tables.columns import Variable, check_declarations, has_reference, read_variable
@@ -21,9 +23,6 @@ from sbios_engine.inputs.tables.table import Table
 from sbios_engine.settings import Settings
 
 MAX_COLUMNS = 200
-_PROFILE_POINTS = 101
-
-
 EXCLUDED = "excluded by choice"
 
 
@@ -39,53 +38,27 @@ class Design:
     notes: tuple[str, ...]
     warnings: tuple[str, ...]
     groups: np.ndarray | None = None  # (n,) each row's independent unit, numbered from 0; None if each is its own
+    recipe: Recipe | None = None  # None once shuffled, and in a run of an earlier format
 
     @property
     def units(self) -> np.ndarray:
         return np.arange(len(self.subjects)) if self.groups is None else self.groups
 
-
-@dataclass(frozen=True, eq=False)
-class _Part:
-    """One factor of a design column: a level's indicator, or (x − centre) ** power."""
-
-    variable: Variable
-    level: str | None = None
-    power: int = 1
-    centre: float = 0.0
-
-    @property
-    def column(self) -> str:
-        return self.variable.column.name
-
-    @property
-    def name(self) -> str:
-        if self.level is not None:
-            return f"{self.column}[{self.level}]"
-        return self.column if self.power == 1 else f"{self.column}^{self.power}"
-
-    @property
-    def phrase(self) -> str:
-        if self.level is not None:
-            return f"for {self.column} {self.level} against {self.variable.column.reference}"
-        if self.power > 1:
-            return (
-                f"per unit of {self.name}" if self.variable.unit == "unit" else f"per day^{self.power} of {self.column}"
+    def require_recipe(self) -> Recipe:
+        if self.recipe is None:
+            raise InputError(
+                "This design's exposure was shuffled, or it was stored by an earlier version, so it does not know "
+                "its variables. Fit the real model again.",
+                "ask",
             )
-        since = "" if self.variable.origin is None else f" since {self.variable.shown(0)}"
-        return f"per {self.variable.unit} of {self.name}{since}"
-
-    def at(self, values: np.ndarray) -> np.ndarray:
-        if self.level is not None:
-            return (values == self.variable.column.levels.index(self.level)).astype(float)
-        return (values - self.centre) ** self.power
+        return self.recipe
 
 
 def build_design(table: Table, settings: Settings, subjects: Collection[str] | None = None) -> Design:
     """The design for `subjects` (by default all), less any that are excluded or lack a cell that is used."""
     exposures, confounders, categorical = _choose_terms(table, settings)
     terms = exposures + confounders
-    used = list(dict.fromkeys(name for term in terms for name, _ in term.factors))
+    used = list(dict.fromkeys(name for term in terms for name in term.columns))
     excluded, unit = _excluded(table, settings), group_column(table, settings)
     if excluded:
         subjects = [
@@ -100,24 +73,23 @@ def build_design(table: Table, settings: Settings, subjects: Collection[str] | N
     groups = group_codes(table, settings, kept)
     variables = {name: read_variable(table, name, settings, kept, name in categorical) for name in used}
     _check_variables(variables, terms, exposures, table, settings)
+    for term in terms:
+        check_domain(term, variables, kept, "exposure" if term in exposures else "confounders")
 
-    columns = [parts for term in terms for parts in _columns(term, variables)]
-    names = tuple(":".join(part.name for part in parts) or "intercept" for parts in columns)
+    recipe = Recipe.of(terms, variables)
+    names = recipe.names
     if twice := [name for name, count in Counter(names).items() if count > 1]:
         raise InputError(f"Two design columns would be called {some(twice)}. Rename a table column.", "confounders")
     n_exposures = sum(_width(term, variables) for term in exposures)
     with np.errstate(over="ignore", invalid="ignore"):  # check_rank reports what overflowed
-        raw = np.column_stack([_product(parts, len(kept)) for parts in columns])
-        offsets = np.where([bool(parts) for parts in columns], raw.mean(axis=0), 0.0)
+        raw = recipe.matrix(len(kept))
+        offsets = np.where([bool(parts) for parts in recipe.columns], raw.mean(axis=0), 0.0)
         matrix = raw - offsets
         warnings = check_rank(matrix, offsets, names, n_exposures, len(dropped))
 
-    meanings = tuple(_meaning(parts, terms, variables) for parts in columns[:n_exposures])
-    profiles = {
-        name: _profile(parts[0].variable, columns, offsets)
-        for name, parts in zip(names[:n_exposures], columns, strict=False)
-        if len(parts) == 1 and parts[0].level is None and parts[0].power == 1
-    }
+    meanings = tuple(column_meaning(parts, recipe) for parts in recipe.columns[:n_exposures])
+    ends = np.cumsum([0, *(_width(term, variables) for term in terms)]).tolist()
+    sets = tuple(TermColumns(term.name, tuple(range(ends[i], ends[i + 1]))) for i, term in enumerate(terms))
     notes = [note for variable in variables.values() for note in (*variable.notes, *type_note(variable))]
     warnings += [doubt for variable in variables.values() for doubt in doubts(variable, kept)]
     warnings += [*coded, *dependence(table, kept, used, groups), *pooled_columns(table, used)]
@@ -127,8 +99,8 @@ def build_design(table: Table, settings: Settings, subjects: Collection[str] | N
         notes.append(
             f"Left out {counted(len(dropped), 'subject')} with a missing value: {some(dropped, rest=DROPPED_IN)}."
         )
-    described = Terms(names, n_exposures, meanings, profiles)
-    return Design(matrix, described, offsets, kept, dropped | excluded, tuple(notes), tuple(warnings), groups)
+    named = Terms(names, n_exposures, meanings, profiles_of(recipe, n_exposures, offsets), sets)
+    return Design(matrix, named, offsets, kept, dropped | excluded, tuple(notes), tuple(warnings), groups, recipe)
 
 
 def _excluded(table: Table, settings: Settings) -> dict[str, str]:
@@ -152,7 +124,7 @@ def _choose_terms(table: Table, settings: Settings) -> tuple[list[Term], list[Te
             "exposure",
         )
     check_declarations(table, settings)
-    chosen: dict[str, dict[frozenset[tuple[str, int]], Term]] = {"exposure": {}, "confounders": {}}
+    chosen: dict[str, dict[frozenset[tuple[Predictor, int]], Term]] = {"exposure": {}, "confounders": {}}
     categorical: set[str] = set()
     errors = []
     for field, found in chosen.items():
@@ -189,7 +161,7 @@ def _choose_terms(table: Table, settings: Settings) -> tuple[list[Term], list[Te
 
 
 def _check_margins(terms: list[Term]) -> None:
-    present = {term.key for term in terms}
+    present = {term.key for term in terms} | {term.straight.key for term in terms}
     lacking = {term.name: [lower.name for lower in term.margins() if lower.key not in present] for term in terms}
     if lines := [f"{name} needs {' and '.join(lower)}" for name, lower in lacking.items() if lower]:
         raise InputError(
@@ -217,7 +189,7 @@ def _complete_rows(
 def _check_variables(
     variables: dict[str, Variable], terms: list[Term], exposures: list[Term], table: Table, settings: Settings
 ) -> None:
-    problems = {}
+    problems, factors = {}, [factor for term in terms for factor in term.factors]
     for name, variable in variables.items():
         column = variable.column
         if column.problem:
@@ -227,10 +199,12 @@ def _check_variables(
             problems[name] = f"Column '{name}' is constant: it is {value} for every subject used. Leave it out."
         elif column.kind == "numeric" and has_reference(table, name, settings):
             problems[name] = f"--reference names '{name}', which is read as numbers. List it in --categorical too."
-        elif column.levels and any(other == name and power > 1 for term in terms for other, power in term.factors):
+        elif column.levels and any(one.column == name and power > 1 for one, power in factors):
             problems[name] = f"Column '{name}' is categorical, so it can't be raised to a power."
+        elif column.levels and (curved := [one.name for one, _ in factors if one.column == name and one.function]):
+            problems[name] = f"Column '{name}' is categorical, and {curved[0]} needs numbers."
     if problems:
-        in_exposure = any(name in problems for term in exposures for name, _ in term.factors)
+        in_exposure = any(name in problems for term in exposures for name in term.columns)
         raise InputError("\n".join(problems.values()), "exposure" if in_exposure else "confounders")
     widths = {term.name: _width(term, variables) for term in terms}
     if sum(widths.values()) > MAX_COLUMNS:
@@ -243,58 +217,4 @@ def _check_variables(
 
 
 def _width(term: Term, variables: dict[str, Variable]) -> int:
-    return math.prod(max(len(variables[name].column.levels) - 1, 1) for name, _ in term.factors)
-
-
-def _centre(variable: Variable) -> float:
-    """The mean, or the lower of just two values, so that a 0/1 code acts as a reference level does."""
-    distinct = np.unique(variable.values)
-    return float(distinct[0] if len(distinct) == 2 else variable.values.mean())
-
-
-def _columns(term: Term, variables: dict[str, Variable]) -> list[tuple[_Part, ...]]:
-    choices = []
-    for name, power in term.factors:
-        variable = variables[name]
-        if levels := variable.column.levels:
-            choices.append([_Part(variable, level) for level in levels if level != variable.column.reference])
-        else:
-            choices.append([_Part(variable, None, power, _centre(variable) if term.margins() else 0.0)])
-    return list(itertools.product(*choices))
-
-
-def _product(parts: Collection[_Part], n: int) -> np.ndarray:
-    return math.prod((part.at(part.variable.values) for part in parts), start=np.ones(n))
-
-
-def _profile(
-    variable: Variable, columns: list[tuple[_Part, ...]], offsets: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """The mean design row at each of a range of values, were `variable` set to it for every subject."""
-    values = np.linspace(variable.values.min(), variable.values.max(), _PROFILE_POINTS)
-    rows = np.empty((len(values), len(columns)))
-    for j, parts in enumerate(columns):
-        rest = _product([part for part in parts if part.variable is not variable], len(variable.values)).mean()
-        rows[:, j] = rest * math.prod(part.at(values) for part in parts if part.variable is variable)
-    return values, rows - offsets
-
-
-def _meaning(parts: tuple[_Part, ...], terms: list[Term], variables: dict[str, Variable]) -> str:
-    if not parts:
-        return "the mean over subjects" + (", with the confounders at their means" if len(terms) > 1 else "")
-    phrases = [part.phrase for part in parts]
-    text = phrases[0] if len(parts) == 1 else f"the change in the effect {', '.join(phrases)}"
-    # A coefficient is the effect where every higher term that contains it vanishes.
-    own = {part.column: part.power for part in parts}
-    higher = [dict(term.factors) for term in terms]
-    higher = [powers for powers in higher if all(powers.get(name, 0) >= power for name, power in own.items())]
-    held = dict.fromkeys(name for powers in higher for name, power in powers.items() if power > own.get(name, 0))
-    places = [f"{name} is {_held_at(variables[name])}" for name in held]
-    return text + (f", where {' and '.join(places)}" if places else "")
-
-
-def _held_at(variable: Variable) -> str:
-    if variable.column.reference is not None:
-        return variable.column.reference
-    centre = _centre(variable)
-    return variable.shown(centre) if centre == variable.values.min() else f"at its mean ({variable.shown(centre, 4)})"
+    return math.prod(max(len(variables[one.column].column.levels) - 1, one.size, 1) for one, _ in term.factors)

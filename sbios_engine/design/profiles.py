@@ -2,8 +2,31 @@
 
 import numpy as np
 
+from sbios_engine.design.recipe import Recipe
 from sbios_engine.design.terms import Terms
 from sbios_engine.errors import InputError
+
+_POINTS, _CURVED_POINTS = 101, 2001
+
+
+def profiles_of(recipe: Recipe, n_exposures: int, offsets: np.ndarray) -> dict[str, tuple[np.ndarray, np.ndarray]]:
+    """`Terms.profiles`."""
+    profiles = {}
+    for name, parts in zip(recipe.names[:n_exposures], recipe.columns, strict=False):
+        if len(parts) == 1 and parts[0].level is None and parts[0].power == 1:
+            values = _grid(recipe, parts[0].column)
+            profiles[name] = values, recipe.rows_along(parts[0].column, values) - offsets
+    return profiles
+
+
+def _grid(recipe: Recipe, column: str) -> np.ndarray:
+    """Values across the column's range, so close that the design is straight between them."""
+    low, high = recipe.range_of(column)
+    functions = {part.predictor.function for part in recipe.parts_of(column)}
+    values = np.linspace(low, high, _POINTS if functions == {""} else _CURVED_POINTS)
+    if functions & {"log", "sqrt"}:  # which bend most near 0
+        return np.union1d(values, np.geomspace(low or 1e-12 * high, high, _CURVED_POINTS))
+    return values
 
 
 def design_rows(terms: Terms, exposure: int, values: tuple[float, float]) -> np.ndarray:

@@ -5,11 +5,12 @@ from dataclasses import replace
 import numpy as np
 
 from sbios_engine.design.design import Design
-from sbios_engine.design.terms import Terms
+from sbios_engine.design.terms import TermColumns, Terms
 from sbios_engine.errors import InputError
 from sbios_engine.settings import Settings
 
 _HALVES, _SHUFFLE = 40, 41  # random streams
+OTHER_HALF = "in the other half"
 
 
 def take_subjects(design: Design, rows: np.ndarray) -> Design:
@@ -24,6 +25,7 @@ def take_subjects(design: Design, rows: np.ndarray) -> Design:
         terms=replace(design.terms, profiles=profiles),
         subjects=tuple(design.subjects[row] for row in rows),
         groups=None if design.groups is None else np.unique(design.groups[rows], return_inverse=True)[1],
+        recipe=design.recipe and design.recipe.take(rows),
     )
 
 
@@ -38,7 +40,7 @@ def half(design: Design, which: int, seed: int) -> Design:
     units = design.units
     halves = np.array_split(np.random.default_rng([seed, _HALVES]).permutation(units.max() + 1), 2)
     kept = np.isin(units, halves[which - 1])
-    dropped = {design.subjects[row]: "in the other half" for row in np.flatnonzero(~kept)}
+    dropped = {design.subjects[row]: OTHER_HALF for row in np.flatnonzero(~kept)}
     part = take_subjects(replace(design, dropped=design.dropped | dropped), np.flatnonzero(kept))
     n, k = part.matrix.shape
     if n < k + 3 or np.linalg.matrix_rank(part.matrix / np.abs(design.matrix).max(axis=0)) < k:
@@ -59,11 +61,13 @@ def shuffled(design: Design, seed: int) -> Design:
         means = np.column_stack([np.bincount(units, column) / np.bincount(units) for column in own.T])
         own[:] = means[order[units]] + (own - means[units]) * rng.choice([-1, 1], (len(order), 1))[units]
         own -= own.mean(axis=0)
-        return replace(design, matrix=matrix, terms=replace(terms, profiles={}))
+        return replace(design, matrix=matrix, terms=replace(terms, profiles={}), recipe=None)
     group = order[units] % 2
+    sets = (TermColumns("random group", (0,)), *terms.sets[1:], TermColumns("intercept", (len(terms.names),)))
     return replace(
         design,
         matrix=np.column_stack([group - group.mean(), design.matrix[:, 1:], design.matrix[:, 0]]),
         offsets=np.array([group.mean(), *design.offsets[1:], 0.0]),
-        terms=Terms(("random group", *terms.names[1:], "intercept"), 1, ("between two random groups",), {}),
+        terms=Terms(("random group", *terms.names[1:], "intercept"), 1, ("between two random groups",), {}, sets),
+        recipe=None,
     )

@@ -146,11 +146,13 @@ COLUMNS = ["a", "b", "c", "a:b", "21003-2.0", "f.31.0.0", "Âge (ans)", "(x)", "
         ("c^2", [["c", "c"]]),
         ("I(c**2):a", [["c", "c", "a"]]),
         ("c*c", [["c"], ["c"], ["c", "c"]]),
+        ("spline(Âge (ans), 6):log( a )", [["spline(Âge (ans), 6)", "log(a)"]]),
+        ("spline(a, df=4) + poly(`a:b`,3) + sqrt(c)^2", [["spline(a)"], ["poly(a:b, 3)"], ["sqrt(c)", "sqrt(c)"]]),
     ],
 )
 def test_terms(text, expected):
     terms, _ = parse_terms(text, COLUMNS, "exposure")
-    assert [[name for name, power in term.factors for _ in range(power)] for term in terms] == expected
+    assert [[one.name for one, power in term.factors for _ in range(power)] for term in terms] == expected
 
 
 @pytest.mark.parametrize(
@@ -165,7 +167,15 @@ def test_terms(text, expected):
         "a)",
         "()",
         "a(c)",
-        "log(a)",
+        "exp(a)",
+        "log(a, 2)",
+        "log(a+c)",
+        "log(log(a))",
+        "poly(a)",
+        "poly(a, 7)",
+        "spline(a, 1)",
+        "spline(a, 2.5)",
+        "spline(a)^2",
         "I(a+c)",
         "(a+c)^2",
         "a^0",
@@ -182,7 +192,7 @@ def test_what_is_not_a_term_is_refused(text):
         parse_terms(text, COLUMNS, "exposure")
 
 
-@pytest.mark.parametrize("wrap", ["{}", "age*{}", "I({})", "C({})", "{{{}}}", "age*`{}`"])
+@pytest.mark.parametrize("wrap", ["{}", "age*{}", "I({})", "C({})", "log({})", "spline(age, {})", "{{{}}}", "age*`{}`"])
 def test_a_term_never_runs_code(tmp_path, wrap):
     code = f"__import__('pathlib').Path({str(tmp_path / 'ran')!r}).touch()"
     with pytest.raises(InputError):

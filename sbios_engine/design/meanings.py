@@ -1,0 +1,47 @@
+"""A coefficient in words, such as 'per unit of age, where sex is F'."""
+
+from collections.abc import Sequence
+
+from sbios_engine.design.parts import Part, centre_of
+from sbios_engine.design.recipe import Recipe
+from sbios_engine.inputs.tables.columns import Variable
+
+
+def column_meaning(parts: Sequence[Part], recipe: Recipe) -> str:
+    if not parts:
+        return "the mean over subjects" + (", with the confounders at their means" if len(recipe.terms) > 1 else "")
+    text = joined([phrase(part, recipe.variables[part.column]) for part in parts])
+    # A coefficient is the effect where every higher term that contains it vanishes.
+    own = {part.predictor.straight: part.power for part in parts}
+    higher = [dict(term.straight.factors) for term in recipe.terms]
+    higher = [powers for powers in higher if all(powers.get(one, 0) >= power for one, power in own.items())]
+    held = dict.fromkeys(one.column for powers in higher for one, power in powers.items() if power > own.get(one, 0))
+    places = [f"{name} is {_centre(recipe.variables[name])}" for name in held]
+    return text + (f", where {' and '.join(places)}" if places else "")
+
+
+def joined(phrases: Sequence[str]) -> str:
+    """The meaning of a product, from those of its parts."""
+    return phrases[0] if len(phrases) == 1 else f"the change in the effect {', '.join(phrases)}"
+
+
+def phrase(part: Part, variable: Variable, against: str | None = None) -> str:
+    """A level is compared with `against`, or else with the reference."""
+    if part.level is not None:
+        return f"for {part.column} {variable.column.levels[part.level]} against {against or variable.column.reference}"
+    if part.predictor.function == "spline":
+        knot, first = (variable.shown(part.knots[i], 4) for i in (part.number, 0))
+        return f"for {part.column} {knot} against {first}"
+    if part.predictor.function or (part.power > 1 and variable.unit == "unit"):
+        return f"per unit of {part.name(variable)}"
+    if part.power > 1:
+        return f"per day^{part.power} of {part.column}"
+    since = "" if variable.origin is None else f" since {variable.shown(0)}"
+    return f"per {variable.unit} of {part.column}{since}"
+
+
+def _centre(variable: Variable) -> str:
+    if variable.column.reference is not None:
+        return variable.column.reference
+    centre = centre_of(variable)
+    return variable.shown(centre) if centre == variable.values.min() else f"at its mean ({variable.shown(centre, 4)})"
