@@ -22,6 +22,13 @@ from sbios_engine.files import atomic_file
 T = TypeVar("T")
 
 
+@dataclasses.dataclass(frozen=True)
+class StoredAs:
+    """In `Annotated[AProtocol, StoredAs(kinds)]`, the dataclasses that a stored value may be."""
+
+    kinds: tuple[type, ...]
+
+
 def save(path: Path, value: Any, durable: bool = True) -> None:
     with atomic_file(path, durable) as file:
         _write(file, value)
@@ -73,16 +80,15 @@ def _encode(value: Any, name: str, members: dict[str, np.ndarray]) -> Any:
 
 def _decode(data: Any, kind: Any, members: Any) -> Any:
     origin, arguments = typing.get_origin(kind), typing.get_args(kind)
+    if origin is typing.Annotated:
+        stored = (mark.kinds for mark in arguments[1:] if isinstance(mark, StoredAs))
+        return _decode(data, _fitting(data, next(stored, arguments[:1])), members)
     if origin in (types.UnionType, typing.Union):
-        if data is None:
-            return None
-        # Of several dataclasses, the first that has every stored field.
-        fitting = (one for one in arguments if dataclasses.is_dataclass(one) and set(data) <= set(one.__annotations__))
-        return _decode(data, next(fitting, arguments[0]), members)
+        return None if data is None else _decode(data, _fitting(data, arguments), members)
     if kind is np.ndarray:
         return data if isinstance(data, np.ndarray) else members[data["array"]]
     if isinstance(kind, type) and dataclasses.is_dataclass(kind):
-        hints = typing.get_type_hints(kind)
+        hints = typing.get_type_hints(kind, include_extras=True)
         return kind(**{name: _decode(item, hints[name], members) for name, item in data.items()})
     if origin is dict:
         return {key: _decode(item, arguments[1], members) for key, item in data.items()}
@@ -94,3 +100,9 @@ def _decode(data: Any, kind: Any, members: Any) -> Any:
             raise ValueError(f"unknown value {data!r}")
         return data
     return kind(data)
+
+
+def _fitting(data: Any, kinds: tuple[Any, ...]) -> Any:
+    """Of several dataclasses, the first that has every stored field."""
+    fitting = (one for one in kinds if dataclasses.is_dataclass(one) and set(data) <= set(one.__annotations__))
+    return next(fitting, kinds[0])

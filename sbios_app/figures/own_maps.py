@@ -5,15 +5,15 @@ from pathlib import Path
 import numpy as np
 
 from sbios_app.figures.scene import Scene, Underlay
-from sbios_app.figures.surfaces import SurfaceScene
 from sbios_engine.errors import InputError
-from sbios_engine.inputs.images.reading import read_map, read_own_grid
+from sbios_engine.inputs.images.reading import read_own_grid
+from sbios_engine.inputs.readers.registry import reader_of
 from sbios_engine.scope import Scope
 
 
 def with_underlay(scene: Scene, path: Path | str, scope: Scope) -> Scene:
-    if isinstance(scene, SurfaceScene):
-        raise InputError("An underlay is for volumes. A surface is shaded by its own folds.", "underlay")
+    if scene.why_no_underlay:
+        raise InputError(scene.why_no_underlay, "underlay")
     values, grid = read_own_grid(path, scope, "underlay")
     middle = scene.grid.to_mm(scene.voxels[:: max(len(scene.voxels) // 1000, 1)])
     voxels = np.rint(np.c_[middle, np.ones(len(middle))] @ np.linalg.inv(grid.affine).T)[:, :3]
@@ -24,8 +24,7 @@ def with_underlay(scene: Scene, path: Path | str, scope: Scope) -> Scene:
 
 def read_overlay(scene: Scene, path: Path | str, scope: Scope) -> np.ndarray:
     """(p,) at the scene's voxels, with NaN where the file has 0 or nothing."""
-    grid = scene.mesh if isinstance(scene, SurfaceScene) else scene.grid
-    values = read_map(path, grid, scope, "overlay", nearest=True).take(scene.voxels)
+    values = reader_of(scene.geometry).read_map(path, scope, "overlay").take(scene.voxels)
     values[values == 0] = np.nan
     if np.isnan(values).all():
         raise InputError(f"{Path(path).name} is empty wherever there are maps. Is it in the same space?", "overlay")

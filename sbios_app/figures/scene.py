@@ -13,6 +13,7 @@ import pandas as pd
 from scipy import ndimage
 
 from sbios_app.figures.slicing import Box, Tile, Voxel, slice_axes
+from sbios_engine.space.geometry import Geometry
 from sbios_engine.space.grid import Grid
 
 _TEMPLATE = "datasets/data/mni_icbm152_t1_tal_nlin_sym_09a_converted.nii.gz"
@@ -54,11 +55,13 @@ class Scene:
     """
 
     outlined = False  # whether the regions' borders are drawn unless the user says otherwise
+    outlines_an_atlas = False  # whether they are, if the regions are anatomical
 
     def __init__(
         self, grid: Grid, voxels: np.ndarray, in_mni: bool, mean: np.ndarray | None, region: np.ndarray | None = None
     ) -> None:
         self.grid, self.voxels, self.in_mni, self.region = grid, voxels, in_mni, region
+        self.geometry: Geometry = grid  # the data's own, which `grid` only stands in for unless they are volumes
         positions = np.full(grid.size, -1, dtype=np.int32)
         positions[voxels] = np.arange(len(voxels))
         self.positions = positions.reshape(grid.shape)  # each voxel's place in a (p,) vector; -1 outside
@@ -68,6 +71,11 @@ class Scene:
         self.box = tuple((max(a, 0), min(b, n)) for (a, b), n in zip(self.whole, grid.shape, strict=True))
         self._greys = _grey_levels(np.zeros(len(voxels)) if mean is None else mean)
         self.underlay = _template() if in_mni else None
+
+    @property
+    def why_no_underlay(self) -> str:
+        """Empty if the user's own anatomy can be drawn under it."""
+        return ""
 
     def over(self, underlay: Underlay) -> "Scene":
         """The same voxels on the user's own anatomy."""

@@ -1,6 +1,6 @@
 """Data on a mesh. Each view is drawn once into a table from pixel to vertex, so that a new map is a look-up."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -11,8 +11,9 @@ from sbios_app.figures.scene import Scene
 from sbios_app.figures.slicing import Tile, Voxel
 from sbios_engine.inputs.atlases.atlas import PATCHES
 from sbios_engine.model import Model
+from sbios_engine.space.geometry import Geometry
 from sbios_engine.space.grid import Grid
-from sbios_engine.space.mesh import Geometry, Mesh
+from sbios_engine.space.mesh import Mesh
 
 _FILL = 0.96  # of a tile, that a surface takes
 _DEEP_HEIGHT = 0.72  # of a surface's tile, that the subcortex's slices take
@@ -22,9 +23,14 @@ _MOST_TABLES = 16
 class SurfaceScene(Scene):
     """The mesh's elements stand in a row, so that a "voxel" is (element, 0, 0)."""
 
-    def __init__(self, mesh: Mesh, voxels: np.ndarray, mean: np.ndarray | None, region: np.ndarray | None) -> None:
+    outlines_an_atlas = True
+
+    def __init__(
+        self, mesh: Mesh, voxels: np.ndarray, in_mni: bool, mean: np.ndarray | None, region: np.ndarray | None
+    ) -> None:
         super().__init__(Grid.of((mesh.size, 1, 1), np.eye(4)), voxels, False, mean, region)
-        self.mesh, self.box = mesh, ((0, mesh.size), (0, 1), (0, 1))
+        self.geometry = self.mesh = mesh
+        self.box = ((0, mesh.size), (0, 1), (0, 1))
         self._points = mesh.to_mm(np.arange(mesh.size))
         self._shown = {surface.side: cortex.centred(surface.shown) for surface in mesh.surfaces}
         reach = np.max([np.ptp(points, axis=0)[1:] for points in self._shown.values()], axis=0)
@@ -39,6 +45,10 @@ class SurfaceScene(Scene):
     @property
     def axes(self) -> tuple[int, ...]:
         return (0, 1, 2)
+
+    @property
+    def why_no_underlay(self) -> str:
+        return "An underlay is for volumes. A surface is shaded by its own folds."
 
     def nearest(self, mm: Sequence[float] | np.ndarray, among: np.ndarray | None = None) -> Voxel:
         among = np.arange(self.mesh.size) if among is None else among
@@ -125,20 +135,19 @@ class SurfaceScene(Scene):
         return (*sides, *(replace(tile, x=tile.x + right, y=tile.y + down) for tile in slices))
 
 
+SCENES: dict[type, Callable[..., Scene]] = {Grid: Scene, Mesh: SurfaceScene}
+
+
 def scene_on(
     grid: Geometry, voxels: np.ndarray, in_mni: bool, mean: np.ndarray | None, region: np.ndarray | None = None
 ) -> Scene:
-    return (
-        SurfaceScene(grid, voxels, mean, region)
-        if isinstance(grid, Mesh)
-        else Scene(grid, voxels, in_mni, mean, region)
-    )
+    return SCENES[type(grid)](grid, voxels, in_mni, mean, region)
 
 
 def model_scene(model: Model) -> Scene:
     space = model.space
     scene = scene_on(space.grid, space.voxels, space.in_mni, model.fits.plain.mean, space.region)
-    scene.outlined = isinstance(scene, SurfaceScene) and space.atlas != PATCHES
+    scene.outlined = scene.outlines_an_atlas and space.atlas != PATCHES
     return scene
 
 

@@ -15,7 +15,6 @@ from sbios_app.widgets.text import Text, figures, join, note, small
 from sbios_engine.inputs.tables.columns import Column
 from sbios_engine.run.duration import estimate_seconds
 from sbios_engine.settings import Settings
-from sbios_engine.space.mesh import Mesh
 
 TYPE, REFERENCE = "Type", "Reference"
 _MOST_LEVELS = 100
@@ -75,11 +74,8 @@ class CohortPreview:
         if images:
             seen = images.preview
             seconds = seen.read_seconds + estimate_seconds(settings, max(n, 1), seen.n_voxels)
-            headline[(grid := seen.survey.grid).nouns[1].capitalize()] = f"{seen.n_voxels:,}"
-            if isinstance(grid, Mesh):
-                headline["Mesh"] = grid.name
-            else:
-                headline["Voxel size, mm"] = " × ".join(f"{size:.3g}" for size in grid.spacing)
+            grid = seen.survey.grid
+            headline |= {grid.nouns[1].capitalize(): f"{seen.n_voxels:,}", **grid.phrases.headline}
             headline |= {"Time, about": wording.duration(seconds), "Disk": wording.size(seen.disk_bytes)}
             warnings, notes = [*warnings, *seen.warnings], [*notes, *seen.notes]
             self.slices.display(images.scene, images.paintings, at=images.partly_seen)

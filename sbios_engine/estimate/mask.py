@@ -1,7 +1,7 @@
 """Which voxels are analysed, and what the user is told about the others."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import asdict, dataclass, replace
 
 import numpy as np
 
@@ -15,15 +15,12 @@ from sbios_engine.estimate.least_squares import (
     VANISHING,
     VoxelFits,
 )
-from sbios_engine.inputs.atlases.atlas import OUTSIDE_AAL, PATCHES, TILES
-from sbios_engine.inputs.atlases.patches import reconnect_patches
-from sbios_engine.inputs.atlases.tiles import reconnect
+from sbios_engine.inputs.atlases.atlas import PATCHES
+from sbios_engine.inputs.atlases.tiles import OUTSIDE_AAL, TILES
+from sbios_engine.inputs.readers.registry import reader_of
 from sbios_engine.inputs.tables.cells import counted, some
 from sbios_engine.settings import Settings
-from sbios_engine.space.grid import Grid
-from sbios_engine.space.mesh import Mesh
 from sbios_engine.space.partition import arrange
-from sbios_engine.space.skeleton import is_skeleton, is_thin
 from sbios_engine.space.space import Space
 from sbios_engine.store.cohort import Layout
 
@@ -74,13 +71,10 @@ def _arranged(
         raise InputError(
             f"No voxel is left to analyse ({reasons}). Check the masks, --zeros and --min-coverage.", "min_coverage"
         )
-    voxels, region, names = layout.voxels[kept], layout.region[kept], layout.region_names
-    if isinstance(layout.grid, Grid):
-        region, names = reconnect(layout.grid, voxels, region, names, layout.atlas, layout.in_mni)
-    elif layout.atlas == PATCHES:
-        region, names = reconnect_patches(layout.grid, voxels, region, names)
+    voxels, reader = layout.voxels[kept], reader_of(layout.grid)
+    region, names = reader.reconnect(voxels, layout.region[kept], layout.region_names, layout.atlas, layout.in_mni)
     if settings.kernel == "hermite":
-        if isinstance(layout.grid, Mesh):
+        if not layout.grid.fills_a_box:
             raise InputError("The Hermite kernel fills a box, and can't follow a surface. Use matern.", "kernel")
         blocks = [np.argsort(region, kind="stable")]
     else:
@@ -88,24 +82,8 @@ def _arranged(
     order = np.concatenate(blocks)
     present, region = np.unique(region[order], return_inverse=True)
     space = Space(layout.grid, voxels[order], region, tuple(names[i] for i in present), layout.atlas, layout.in_mni)
-    return _connected(space, settings), kept[order], [len(block) for block in blocks]
-
-
-def _connected(space: Space, settings: Settings) -> Space:
-    """`space` with its neighbours, and with how a cluster's extent is measured."""
-    if isinstance(space.grid, Mesh):
-        if settings.connectivity == "corners":
-            raise InputError(
-                "--connectivity corners is for volumes: on a surface, the mesh says which vertices are neighbours. "
-                "Leave it out.",
-                "connectivity",
-            )
-        return replace(space, by_area=True)
-    if settings.connectivity == "corners":
-        return replace(space, corners=True, skeleton=is_thin(space.grid, space.voxels))
-    if settings.connectivity == "auto" and is_skeleton(space.grid, space.voxels):
-        return replace(space, corners=True, skeleton=True)
-    return space
+    joining = layout.grid.joining(space.voxels, settings.connectivity)
+    return replace(space, **asdict(joining)), kept[order], [len(block) for block in blocks]
 
 
 def _notes(layout: Layout, space: Space, unknown: np.ndarray, terms: Terms) -> Iterator[str]:

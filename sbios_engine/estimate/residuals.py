@@ -8,7 +8,7 @@ import numpy as np
 from sbios_engine.compiling import compiled
 from sbios_engine.estimate.least_squares import Regression, fit_slabs, standardise
 from sbios_engine.pool import Pool, Report
-from sbios_engine.space.mesh import Geometry
+from sbios_engine.space.geometry import Geometry
 from sbios_engine.store.batches import Batches
 
 _PATCH = 128  # stored voxels, which are adjacent in the brain and in a batch

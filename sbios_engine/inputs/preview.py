@@ -7,7 +7,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from sbios_engine.inputs.images.review import review_readings
-from sbios_engine.inputs.survey import Survey, spread, survey, whole_images
+from sbios_engine.inputs.readers.registry import reader_of
+from sbios_engine.inputs.readers.sampling import spread
+from sbios_engine.inputs.survey import Survey, survey
 from sbios_engine.inputs.tables.table import Table
 from sbios_engine.scope import ANYWHERE, Scope
 from sbios_engine.settings import Settings
@@ -37,7 +39,7 @@ def preview(
     count, total = np.zeros(grid.size, dtype=np.int32), np.zeros(grid.size)
     readings = []
     began = time.perf_counter()
-    for values, reading in whole_images(sample, grid, found.zeros_missing, settings.resample):
+    for values, reading in reader_of(grid).whole_images(sample, found.zeros_missing, settings.resample):
         seen = ~np.isnan(values)
         count += seen
         np.add(total, values, out=total, where=seen)

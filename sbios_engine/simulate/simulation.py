@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sbios_engine.space.mesh import Geometry
+from sbios_engine.space.geometry import Geometry
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,6 +1,5 @@
 """The voxel grid. The engine works in RAS order, so that a file's orientation can't change a result."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,8 +8,8 @@ import numpy as np
 from nibabel import orientations
 
 from sbios_engine.files import image_bytes
-
-Smoother = Callable[[np.ndarray], np.ndarray]
+from sbios_engine.space.geometry import Joining, Phrases, Smoother
+from sbios_engine.space.skeleton import is_skeleton, is_thin
 
 _RAS = orientations.axcodes2ornt("RAS")
 SCANNER, ALIGNED, TALAIRACH, MNI, OTHER_TEMPLATE = 1, 2, 3, 4, 5  # NIfTI's codes for a space
@@ -72,8 +71,16 @@ class Grid:
     def nouns(self) -> tuple[str, str]:
         return "voxel", "voxels"
 
+    @property
+    def fills_a_box(self) -> bool:
+        return True
+
+    @property
+    def phrases(self) -> Phrases:
+        sides = " × ".join(f"{size:.3g}" for size in self.spacing)
+        return Phrases({"Voxel size, mm": sides}, distance="Euclidean distance", touch="a face")
+
     def fingerprint(self) -> list[Any]:
-        """The arrays that tell one geometry from another."""
         return [self.file_affine]
 
     def matches(self, other: object) -> bool:
@@ -82,23 +89,29 @@ class Grid:
         )
 
     def unfolded(self, voxels: np.ndarray) -> np.ndarray:
-        """Points whose straight distances are the voxels'. Only a mesh has anything to unfold."""
         return self.to_mm(voxels)
 
-    flattened = unfolded
+    def flattened(self, voxels: np.ndarray) -> np.ndarray:
+        return self.to_mm(voxels)
 
     def places(self, voxels: np.ndarray) -> dict[str, Any]:
-        """Columns that say where voxels are."""
         return dict(zip("xyz", self.to_mm(voxels).T, strict=True))
 
     def extents(self, voxels: np.ndarray) -> dict[str, np.ndarray]:
         return {"volume_mm3": np.full(len(voxels), self.cell_size)}
 
-    def components(self, voxels: np.ndarray, chosen: np.ndarray, corners: bool = False) -> np.ndarray:
-        """For each of `voxels`, the number of its connected set of `chosen` ones; 0 if not chosen.
+    def areas(self, voxels: np.ndarray) -> None:
+        return None
 
-        Voxels touch by a face, and with `corners` also by an edge or a corner.
-        """
+    def joining(self, voxels: np.ndarray, connectivity: str) -> Joining:
+        if connectivity == "corners":
+            return Joining(corners=True, skeleton=is_thin(self, voxels))
+        if connectivity == "auto" and is_skeleton(self, voxels):
+            return Joining(corners=True, skeleton=True)
+        return Joining()
+
+    def components(self, voxels: np.ndarray, chosen: np.ndarray, corners: bool = False) -> np.ndarray:
+        """Voxels touch by a face, and with `corners` also by an edge or a corner."""
         from scipy import ndimage
 
         touching = ndimage.generate_binary_structure(3, 3 if corners else 1)

@@ -1,4 +1,4 @@
-"""Surfaces, and for CIFTI the voxels below them. A mesh offers what a grid does, and its "voxels" are its elements:
+"""Surfaces, and for CIFTI the voxels below them. A mesh's "voxels" are its elements:
 
 the left vertices, then the right, then the subcortical voxels. Nothing joins one part to another.
 """
@@ -12,8 +12,11 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
 
+from sbios_engine.errors import InputError
 from sbios_engine.space import graph
-from sbios_engine.space.grid import Grid, Smoother
+from sbios_engine.space.geometry import Geometry as Geometry
+from sbios_engine.space.geometry import Joining, Phrases, Smoother
+from sbios_engine.space.grid import Grid
 
 SIDES = {"L": "Left", "R": "Right"}
 CORTEX = {"L": "CIFTI_STRUCTURE_CORTEX_LEFT", "R": "CIFTI_STRUCTURE_CORTEX_RIGHT"}
@@ -64,6 +67,20 @@ class Mesh:
     @property
     def shape(self) -> tuple[int, ...]:
         return (self.size,)
+
+    @property
+    def file_shape(self) -> tuple[int, ...]:
+        return self.shape
+
+    @property
+    def fills_a_box(self) -> bool:
+        return False
+
+    @property
+    def phrases(self) -> Phrases:
+        on = self.name if self.standard else "their own mesh"
+        setting = f"The data lay on {on}, and neighbours, distances and smoothing followed the surface."
+        return Phrases({"Mesh": self.name}, distance="distance along the surface", touch="an edge", setting=setting)
 
     @property
     def deep_grid(self) -> Grid | None:
@@ -131,12 +148,26 @@ class Mesh:
             extents["volume_mm3"] = (voxels >= self.starts[-1]) * self.deep_grid.cell_size
         return extents
 
-    def components(self, voxels: np.ndarray, chosen: np.ndarray) -> np.ndarray:
+    def areas(self, voxels: np.ndarray) -> np.ndarray:
+        """In mm². A subcortical voxel of CIFTI has the area of one face."""
+        extents = self.extents(voxels)
+        return extents["area_mm2"] + extents.get("volume_mm3", 0.0) ** (2 / 3)
+
+    def joining(self, voxels: np.ndarray, connectivity: str) -> Joining:
+        if connectivity == "corners":
+            raise InputError(
+                "--connectivity corners is for volumes: on a surface, the mesh says which vertices are neighbours. "
+                "Leave it out.",
+                "connectivity",
+            )
+        return Joining(by_area=True)
+
+    def components(self, voxels: np.ndarray, chosen: np.ndarray, corners: bool = False) -> np.ndarray:
         labels = np.zeros(len(voxels), np.int64)
         labels[chosen] = csgraph.connected_components(self._among(voxels[chosen]), directed=False)[1] + 1
         return labels
 
-    def neighbours(self, voxels: np.ndarray, steps: int = 1) -> np.ndarray:
+    def neighbours(self, voxels: np.ndarray, steps: int = 1, corners: bool = False) -> np.ndarray:
         """(p, any) the positions in `voxels` of those that lie one edge away, or two, padded with −1."""
         near = self._among(voxels)
         if steps == 1:
@@ -220,9 +251,6 @@ class Mesh:
             grid and grid.file_shape,
             {CORTEX[surface.side]: len(surface.points) for surface in self.surfaces},
         )
-
-
-Geometry = Grid | Mesh
 
 
 def vertex_areas(points: np.ndarray, faces: np.ndarray) -> np.ndarray:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from sbios_engine.space.grid import Grid
+from sbios_engine.space.geometry import Geometry
 
 _FEWEST_VOXELS = 50
 # Up to each voxel size in mm, the most of a skeleton that is solid. Of a cortical ribbon, 90% is solid at 1 mm and
@@ -10,17 +10,17 @@ _FEWEST_VOXELS = 50
 _MOST_SOLID = {1.6: 0.3, 2.1: 0.1}
 
 
-def is_skeleton(grid: Grid, voxels: np.ndarray) -> bool:
+def is_skeleton(grid: Geometry, voxels: np.ndarray) -> bool:
     limits = [share for mm, share in _MOST_SOLID.items() if grid.step_mm <= mm]
     return bool(limits) and _solid_share(grid, voxels) <= limits[0]
 
 
-def is_thin(grid: Grid, voxels: np.ndarray) -> bool:
+def is_thin(grid: Geometry, voxels: np.ndarray) -> bool:
     """Whether it has a skeleton's shape, whatever the voxels' size."""
     return _solid_share(grid, voxels) <= max(_MOST_SOLID.values())
 
 
-def _solid_share(grid: Grid, voxels: np.ndarray) -> float:
+def _solid_share(grid: Geometry, voxels: np.ndarray) -> float:
     """The share that lies in full cubes of 2 × 2 × 2. Slices, a profile or a handful of voxels count as solid."""
     from scipy import ndimage
 

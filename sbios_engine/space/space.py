@@ -7,15 +7,15 @@ from typing import Any
 
 import numpy as np
 
-from sbios_engine.space.grid import Grid, Smoother
-from sbios_engine.space.mesh import Geometry, Mesh
+from sbios_engine.space.geometry import Smoother
+from sbios_engine.space.kinds import StoredGeometry
 
 
 @dataclass(frozen=True, eq=False)
 class Space:
     """The analysis mask. Every (p,) vector follows `voxels`, in which a region's voxels are adjacent."""
 
-    grid: Geometry
+    grid: StoredGeometry
     voxels: np.ndarray  # (p,) flat numbers on the RAS grid, or a mesh's elements
     region: np.ndarray  # (p,) index into region_names, ascending
     region_names: tuple[str, ...]
@@ -31,11 +31,13 @@ class Space:
         return 1.0 if self.skeleton else self.grid.tfce_extent
 
     def areas(self) -> np.ndarray | None:
-        """(p,) mm², or None where voxels are counted. A subcortical voxel of CIFTI has the area of one face."""
-        if not (self.by_area and isinstance(self.grid, Mesh)):
-            return None
-        extents = self.grid.extents(self.voxels)
-        return extents["area_mm2"] + extents.get("volume_mm3", 0.0) ** (2 / 3)
+        """(p,) mm², or None where voxels are counted."""
+        return self.grid.areas(self.voxels) if self.by_area else None
+
+    @property
+    def touch(self) -> str:
+        """What the voxels of a cluster touch by."""
+        return "a face, an edge or a corner" if self.corners else self.grid.phrases.touch
 
     @cached_property
     def region_sizes(self) -> np.ndarray:
@@ -77,9 +79,7 @@ class Space:
 
     def neighbours(self, positions: np.ndarray | slice = slice(None)) -> np.ndarray:
         """(p, any) which of the voxels at `positions` each of them touches, padded with −1."""
-        if isinstance(self.grid, Grid):
-            return self.grid.neighbours(self.voxels[positions], corners=self.corners)
-        return self.grid.neighbours(self.voxels[positions])
+        return self.grid.neighbours(self.voxels[positions], corners=self.corners)
 
     def smoother(self, sigma: float) -> Smoother:
         """Gaussian smoothing within the mask, with `sigma` in voxels."""
@@ -87,6 +87,4 @@ class Space:
 
     def components(self, chosen: np.ndarray) -> np.ndarray:
         """Number the connected sets of `chosen` (p,) from 1, with 0 elsewhere."""
-        if isinstance(self.grid, Grid):
-            return self.grid.components(self.voxels, chosen, self.corners)
-        return self.grid.components(self.voxels, chosen)
+        return self.grid.components(self.voxels, chosen, self.corners)

@@ -18,7 +18,8 @@ from sbios_engine.inputs.tables.table import Table
 from sbios_engine.ledger import Ledger
 from sbios_engine.scope import ANYWHERE, Scope
 from sbios_engine.settings import Settings
-from sbios_engine.space.mesh import Geometry, Mesh
+from sbios_engine.space.geometry import Geometry
+from sbios_engine.space.kinds import StoredGeometry
 from sbios_engine.space.partition import arrange
 from sbios_engine.store.batches import VALUE, Batches
 from sbios_engine.store.stamps import digest, stamp
@@ -34,7 +35,7 @@ _PARTS = ("batch-", "layout-", "table-", "sources-")
 class Layout:
     """Which voxels are stored, in the order of a batch's rows."""
 
-    grid: Geometry
+    grid: StoredGeometry
     voxels: np.ndarray  # flat numbers on the RAS grid
     region: np.ndarray  # index into region_names, ascending
     region_names: tuple[str, ...]
@@ -209,8 +210,7 @@ def publish(ledger: Ledger, layout: Layout, table: Table, sources: dict[str, Any
 def layout_digest(layout: Layout) -> str:
     grid = layout.grid
     arrays = (layout.voxels, layout.region, *grid.fingerprint())
-    shape = grid.shape if isinstance(grid, Mesh) else grid.file_shape
-    return digest([[digest(array.tobytes()) for array in arrays], shape, layout.region_names])
+    return digest([[digest(array.tobytes()) for array in arrays], grid.file_shape, layout.region_names])
 
 
 def _part(folder: Path, name: str, scope: Scope) -> Path:

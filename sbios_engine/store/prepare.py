@@ -12,16 +12,16 @@ import numpy as np
 from sbios_engine.errors import DiskFull, InputError, listing
 from sbios_engine.files import LOCK, lock_folder, remove_leftovers, write_atomic
 from sbios_engine.inputs.atlases.option_files import option_files
-from sbios_engine.inputs.images.reading import Reading, read_voxels
+from sbios_engine.inputs.images.reading import Reading
 from sbios_engine.inputs.images.review import review_readings
 from sbios_engine.inputs.images.sources import Source
+from sbios_engine.inputs.readers.registry import reader_of
 from sbios_engine.inputs.survey import Survey
 from sbios_engine.inputs.tables.table import Table
 from sbios_engine.ledger import Ledger
 from sbios_engine.pool import Pool, Report
 from sbios_engine.scope import Scope
 from sbios_engine.settings import Settings
-from sbios_engine.space.grid import Grid
 from sbios_engine.store import cohort as cohorts
 from sbios_engine.store.batches import VALUE, subjects_per_batch, write_batch
 from sbios_engine.store.cohort import Cohort, Layout
@@ -112,7 +112,7 @@ def _prepare(
     )
     paths = settings.paths()
     given = {name: paths[name] for name in cohorts.PREPARATION_OPTIONS if name in paths}
-    names_beside = not settings.labels and isinstance(survey.grid, Grid)
+    names_beside = not settings.labels and reader_of(survey.grid).finds_names_beside_atlas
     regional: dict[str, str] = {}
     for name, text in given.items():
         files = option_files(name, text, scope, region_names=names_beside and name == "atlas")
@@ -138,8 +138,8 @@ def _read_batch(layout: Layout, zeros_missing: bool, resample: bool, task: _Task
     """A bad file is returned and not raised, so that one pass finds them all."""
     images = np.empty((len(task.sources), len(layout.voxels)), np.float32)
     try:
-        readings = read_voxels(
-            task.sources, layout.grid, layout.voxels, zeros_missing=zeros_missing, resample=resample, out=images
+        readings = reader_of(layout.grid).read_voxels(
+            task.sources, layout.voxels, zeros_missing=zeros_missing, resample=resample, out=images
         )
     except InputError as error:
         return error

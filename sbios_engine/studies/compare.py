@@ -10,7 +10,7 @@ import pandas as pd
 
 from sbios_engine.errors import InputError
 from sbios_engine.result.result import Result
-from sbios_engine.space.mesh import Geometry
+from sbios_engine.space.geometry import Geometry
 
 # Bands of observed proportion: the paper's three, and one below them for a lower --min-coverage.
 BAND_EDGES = (0.5, 0.7, 0.9)

@@ -26,13 +26,13 @@ def atlas(table):
 @pytest.fixture
 def reads(monkeypatch):
     """The subjects whose images have been read into a batch."""
-    subjects, read = [], preparing.read_voxels
+    subjects, read = [], preparing._read_batch
 
-    def spy(sources, *arguments, **options):
-        subjects.extend(source.subject for source in sources)
-        return read(sources, *arguments, **options)
+    def spy(*arguments):
+        subjects.extend(source.subject for source in arguments[-1].sources)
+        return read(*arguments)
 
-    monkeypatch.setattr(preparing, "read_voxels", spy)
+    monkeypatch.setattr(preparing, "_read_batch", spy)
     return subjects
 
 

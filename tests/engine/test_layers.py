@@ -22,7 +22,7 @@ INTERFACE = ("panel", "panel_material_ui", "bokeh", "holoviews", "typer", "rich"
 ORDER = {
     ENGINE: "errors scope methods typed settings compiling files ledger exporting pool archive space inputs design "
     "store estimate infer basis model samplers posterior result folder run studies simulate api",
-    ENGINE / "inputs": "tables images overlap atlases survey preview",
+    ENGINE / "inputs": "tables images overlap atlases readers survey preview",
     APP: "wording access browser figures report state widgets views dashboard server main cli",
 }
 

@@ -7,8 +7,9 @@ from nibabel import orientations
 
 from sbios_engine.design.design import build_design
 from sbios_engine.inputs.images.checking import inspect_images
-from sbios_engine.inputs.images.reading import read_voxels, zeros_are_missing
+from sbios_engine.inputs.images.reading import zeros_are_missing
 from sbios_engine.inputs.images.sources import pair_images
+from sbios_engine.inputs.readers.registry import reader_of
 from sbios_engine.inputs.tables.table import read_table
 from sbios_engine.settings import Settings
 from sbios_engine.space.grid import Grid
@@ -62,7 +63,9 @@ def read_all(table, **options):
     out = np.empty((len(pairing.sources), grid.size), dtype=np.float32)
     zeros = zeros_are_missing(settings, pairing)
     voxels = np.arange(grid.size)
-    readings = read_voxels(pairing.sources, grid, voxels, zeros_missing=zeros, resample=settings.resample, out=out)
+    readings = reader_of(grid).read_voxels(
+        pairing.sources, voxels, zeros_missing=zeros, resample=settings.resample, out=out
+    )
     return out.reshape(-1, *grid.shape), readings
 
 

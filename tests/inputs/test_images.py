@@ -10,7 +10,7 @@ from inputs.makers import AFFINE, GRID, SHAPE, cohort_of, phantom, read_all, sav
 
 from sbios_engine.errors import InputError
 from sbios_engine.inputs.images.checking import inspect_images
-from sbios_engine.inputs.images.reading import Reading, read_map
+from sbios_engine.inputs.images.reading import Reading, read_on_grid
 from sbios_engine.inputs.images.review import review_readings
 from sbios_engine.inputs.images.sources import pair_images
 from sbios_engine.inputs.preview import preview
@@ -155,7 +155,7 @@ def test_resampling_never_blends_in_what_is_missing(tmp_path, background, masked
 
 def test_a_map_is_nan_outside_its_field_of_view():
     for nearest in (True, False):
-        values = read_map(turned(phantom(), "LAS", shifted(4)), GRID, ANYWHERE, "truth", nearest=nearest)
+        values = read_on_grid(turned(phantom(), "LAS", shifted(4)), GRID, ANYWHERE, "truth", nearest=nearest)
         assert np.isnan(values[:2]).all()
         np.testing.assert_array_equal(values[2:], phantom()[:4])
 

@@ -8,8 +8,8 @@ from inputs.makers import AFFINE, GRID, SHAPE, cohort_of, phantom, read_all, sav
 
 from sbios_engine.errors import InputError
 from sbios_engine.inputs.images import inflate
-from sbios_engine.inputs.images.reading import read_voxels
 from sbios_engine.inputs.images.sources import pair_images
+from sbios_engine.inputs.readers.registry import reader_of
 from sbios_engine.inputs.survey import survey
 from sbios_engine.inputs.tables.table import read_table
 from sbios_engine.scope import Scope
@@ -117,7 +117,7 @@ def test_volumes_follow_the_rows_even_when_some_are_left_out(tmp_path, name):
     save(tmp_path / f"masks_{name}", masks)
     sources = pair_images(ids(tmp_path, "dcba"), Settings(images=name, masks=f"masks_{name}"), subjects="bd").sources
     out = np.empty((2, 2), dtype=np.float32)
-    read_voxels(sources, GRID, np.array([20, 0]), zeros_missing=False, resample=False, out=out)
+    reader_of(GRID).read_voxels(sources, np.array([20, 0]), zeros_missing=False, resample=False, out=out)
     np.testing.assert_array_equal(out, [[21, 1], [np.nan, 3]])
     with pytest.raises(InputError, match="4 volumes and the table has 3 rows"):
         pair_images(ids(tmp_path, "abc"), Settings(images=name))
@@ -138,7 +138,7 @@ def test_a_gzipped_stack_is_streamed_about_once_a_thread(tmp_path, monkeypatch, 
 
     def batch(start):
         rows = slice(start, start + 5)
-        read_voxels(sources[rows], GRID, np.array([0]), zeros_missing=False, resample=False, out=out[rows])
+        reader_of(GRID).read_voxels(sources[rows], np.array([0]), zeros_missing=False, resample=False, out=out[rows])
 
     monkeypatch.setattr(inflate._Cursor, "read", counting)
     out = np.empty((n, 1), dtype=np.float32)

@@ -6,7 +6,8 @@ import pandas as pd
 from nibabel.gifti import GiftiDataArray
 
 from sbios_engine import Settings
-from sbios_engine.inputs.survey import survey, whole_images
+from sbios_engine.inputs.readers.registry import reader_of
+from sbios_engine.inputs.survey import survey
 from sbios_engine.inputs.tables.table import read_table
 
 SIDE, V = 14, 196
@@ -32,7 +33,7 @@ def read(frame, **options):
     """(each subject's values, the survey)"""
     settings = Settings(**options)
     found = survey(read_table(frame, settings), settings)
-    rows = whole_images(found.pairing.sources, found.grid, True, settings.resample)
+    rows = reader_of(found.grid).whole_images(found.pairing.sources, True, settings.resample)
     return np.array([row.copy() for row, _ in rows]), found
 
 

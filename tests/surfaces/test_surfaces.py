@@ -43,7 +43,8 @@ from sbios_engine import (
     resume,
     simulate_cohort,
 )
-from sbios_engine.inputs.survey import survey, whole_images
+from sbios_engine.inputs.readers.registry import reader_of
+from sbios_engine.inputs.survey import survey
 from sbios_engine.inputs.tables.table import read_table
 from sbios_engine.space import graph
 
@@ -65,7 +66,9 @@ def write(folder, name, stem, values):
 def read(frame, **options):
     settings = Settings(**options)
     found = survey(read_table(frame, settings), settings)
-    return np.array([row.copy() for row, _ in whole_images(found.pairing.sources, found.grid, True, False)]), found
+    return np.array(
+        [row.copy() for row, _ in reader_of(found.grid).whole_images(found.pairing.sources, True, False)]
+    ), found
 
 
 @pytest.fixture(scope="module")

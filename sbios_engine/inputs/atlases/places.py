@@ -1,6 +1,6 @@
 """What to call the place where a voxel is: its region, or in a tile or patch the AAL region nearest to that voxel."""
 
-from functools import cache, lru_cache
+from functools import cache, lru_cache, singledispatch
 
 import nibabel as nib
 import numpy as np
@@ -9,6 +9,7 @@ from sbios_engine.inputs.atlases.atlas import PATCHES
 from sbios_engine.inputs.atlases.parcellations import aal
 from sbios_engine.inputs.atlases.surface import aal_at
 from sbios_engine.inputs.atlases.tiles import OUTSIDE_AAL, is_tile
+from sbios_engine.space.geometry import Geometry
 from sbios_engine.space.mesh import Mesh, Surface
 from sbios_engine.space.space import Space
 
@@ -18,16 +19,27 @@ NEAR = "near "
 def place_names(space: Space, positions: np.ndarray) -> np.ndarray:
     """A name for each of `positions` in the (p,) vectors. It rests on coordinates, not on what a tile was called."""
     region = space.region[positions]
-    names, mesh = np.array(space.region_names, object)[region], space.grid
+    names = np.array(space.region_names, object)[region]
     if space.atlas == "AAL":
         outside = np.array([is_tile(space.atlas, name) for name in space.region_names])[region]
         names[outside] = _nearest_in_volume(space.points(positions[outside]))
-    elif space.atlas == PATCHES and isinstance(mesh, Mesh) and mesh.standard:
-        elements = space.voxels[positions]
-        for surface, at in mesh.parts:
-            if (own := (elements >= at.start) & (elements < at.stop)).any():
-                names[own] = _nearest_on_cortex(surface)[elements[own] - at.start]
+    elif space.atlas == PATCHES:
+        _name_in_patches(space.grid, space.voxels[positions], names)
     return names
+
+
+@singledispatch
+def _name_in_patches(geometry: Geometry, elements: np.ndarray, names: np.ndarray) -> None:
+    """Put better `names` in place, where the geometry's anatomy is known."""
+
+
+@_name_in_patches.register
+def _on_a_template(mesh: Mesh, elements: np.ndarray, names: np.ndarray) -> None:
+    if not mesh.standard:
+        return
+    for surface, at in mesh.parts:
+        if (own := (elements >= at.start) & (elements < at.stop)).any():
+            names[own] = _nearest_on_cortex(surface)[elements[own] - at.start]
 
 
 @lru_cache(maxsize=4)

@@ -7,12 +7,13 @@ import nibabel as nib
 import numpy as np
 
 from sbios_engine.errors import InputError
-from sbios_engine.inputs.atlases.atlas import PATCHES, TILE_VOXELS, Atlas, unique_names
+from sbios_engine.inputs.atlases.atlas import PATCHES, Atlas, unique_names
 from sbios_engine.inputs.atlases.label_files import Labels, read_labels
 from sbios_engine.inputs.atlases.parcellations import aal
 from sbios_engine.inputs.atlases.patches import connected_patches
 from sbios_engine.inputs.atlases.region_names import Names, read_names
-from sbios_engine.inputs.images.reading import MASK_THRESHOLD, read_map
+from sbios_engine.inputs.atlases.tiles import TILE_VOXELS
+from sbios_engine.inputs.images.reading import MASK_THRESHOLD, read_on_mesh
 from sbios_engine.inputs.overlap import Overlap
 from sbios_engine.inputs.tables.cells import some
 from sbios_engine.inputs.tables.table import expand_home
@@ -45,7 +46,7 @@ def load_surface_atlas(settings: Settings, mesh: Mesh, scope: Scope, observed: n
     for surface, at in mesh.parts:
         wanted[at] &= ~surface.wall
     if settings.mask:
-        inside = read_map(settings.mask, mesh, scope, "mask", nearest=True) > MASK_THRESHOLD
+        inside = read_on_mesh(settings.mask, mesh, scope, "mask") > MASK_THRESHOLD
         if observed is not None and inside.any() and observed.any():
             shared = np.count_nonzero(inside & observed)
             warnings += Overlap(shared / inside.sum(), shared / observed.sum()).warnings("the mask")

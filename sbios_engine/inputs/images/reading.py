@@ -1,13 +1,12 @@
 """Read a cohort's voxels."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from isal import isal_zlib
 
-from sbios_engine.errors import InputError, listing
+from sbios_engine.errors import InputError
 from sbios_engine.inputs.images import geometry
 from sbios_engine.inputs.images.checking import difference
 from sbios_engine.inputs.images.files import Unreadable, Volume
@@ -23,8 +22,9 @@ from sbios_engine.inputs.images.volumes import (
 )
 from sbios_engine.scope import Scope
 from sbios_engine.settings import Settings
+from sbios_engine.space.geometry import Geometry
 from sbios_engine.space.grid import Grid
-from sbios_engine.space.mesh import Geometry, Mesh
+from sbios_engine.space.mesh import Mesh
 
 MASK_THRESHOLD = 0.5  # suits 0/1, 0/255 and probabilities alike; NaN is outside
 
@@ -46,7 +46,7 @@ def zeros_are_missing(settings: Settings, pairing: Pairing) -> bool:
     return settings.zeros == "missing" or (settings.zeros == "auto" and not pairing.has_masks)
 
 
-class _Reader:
+class GridRows:
     """Reads the same voxels from one image after another."""
 
     def __init__(self, grid: Grid, voxels: np.ndarray, zeros_missing: bool, resample: bool) -> None:
@@ -101,7 +101,7 @@ class _Reader:
         return int(geometry.resample_nearest(zeros, header.grid, self.grid, False).take(self.voxels).sum())
 
 
-class _SurfaceReader:
+class MeshRows:
     """The same, from a mesh."""
 
     def __init__(self, mesh: Mesh, voxels: np.ndarray, zeros_missing: bool) -> None:
@@ -143,38 +143,6 @@ def _summarise(row: np.ndarray, zeros: int | np.integer) -> Reading:
     return Reading(int(zeros), observed, scale, constant, isal_zlib.crc32(np.ascontiguousarray(row).data))
 
 
-def read_voxels(
-    sources: Sequence[Source],
-    grid: Geometry,
-    voxels: np.ndarray,
-    *,
-    zeros_missing: bool,
-    resample: bool,
-    out: np.ndarray,
-) -> list[Reading]:
-    """Fill `out` (len(sources), len(voxels)), float32, with NaN where missing. Safe in several threads at once.
-
-    `voxels` are flat C-order numbers on the RAS grid, in any order. One InputError lists all the bad files.
-    """
-    voxels = np.asarray(voxels)
-    reader = (
-        _SurfaceReader(grid, voxels, zeros_missing)
-        if isinstance(grid, Mesh)
-        else _Reader(grid, voxels, zeros_missing, resample)
-    )
-    readings, faults = {}, []
-    with np.errstate(over="ignore", invalid="ignore"):  # what float32 can't hold becomes infinite, and so missing
-        # A gzipped 4D file can only be read forwards.
-        for i in sorted(range(len(sources)), key=lambda i: sources[i].image.parts[0].index or 0):
-            try:
-                readings[i] = reader.read(sources[i], out[i])
-            except Unreadable as cause:
-                faults.append(f"{sources[i].subject}: {reader.current} {cause}")
-    if faults:
-        raise InputError(f"These images can't be used:{listing(faults)}", "images")
-    return [readings[i] for i in range(len(sources))]
-
-
 def read_own_grid(path_or_image: Any, scope: Scope, field: str) -> tuple[np.ndarray, Grid]:
     """One 3D map as a float32 RAS array, and the grid that it is on."""
     volume = single_volume(path_or_image, scope, field)
@@ -190,16 +158,26 @@ def read_own_grid(path_or_image: Any, scope: Scope, field: str) -> tuple[np.ndar
     return values, header.grid
 
 
-def read_map(path_or_image: Any, grid: Geometry, scope: Scope, field: str, *, nearest: bool) -> np.ndarray:
+def read_on_grid(path_or_image: Any, grid: Grid, scope: Scope, field: str, *, nearest: bool) -> np.ndarray:
     """One 3D map as a float32 RAS array on `grid`, resampled if need be, with NaN outside its field of view."""
-    if isinstance(grid, Mesh):
-        volume = on_sides(path_or_image, "".join(surface.side for surface in grid.surfaces), scope, field)
-        reader = VertexReader(grid)
-        try:
-            return reader.read(volume)
-        except Unreadable as cause:
-            raise InputError(f"{reader.current} {cause}.", field) from None
     values, own = read_own_grid(path_or_image, scope, field)
     if nearest:
         return geometry.resample_nearest(values, own, grid, np.nan)
     return geometry.resample_linear(values, own, grid)
+
+
+def read_on_mesh(path_or_image: Any, mesh: Mesh, scope: Scope, field: str) -> np.ndarray:
+    """One map as float32, at each element of `mesh`."""
+    volume = on_sides(path_or_image, "".join(surface.side for surface in mesh.surfaces), scope, field)
+    reader = VertexReader(mesh)
+    try:
+        return reader.read(volume)
+    except Unreadable as cause:
+        raise InputError(f"{reader.current} {cause}.", field) from None
+
+
+def read_map(path_or_image: Any, grid: Geometry, scope: Scope, field: str, *, nearest: bool) -> np.ndarray:
+    if isinstance(grid, Mesh):
+        return read_on_mesh(path_or_image, grid, scope, field)
+    assert isinstance(grid, Grid)
+    return read_on_grid(path_or_image, grid, scope, field, nearest=nearest)

@@ -1,0 +1,110 @@
+"""What every kind of geometry offers. Its elements are called voxels here, whatever they are.
+
+`voxels` are flat numbers below `size`, in any order, and results follow that order.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+import numpy as np
+
+Smoother = Callable[[np.ndarray], np.ndarray]
+
+
+@dataclass(frozen=True)
+class Joining:
+    """How a mask's clusters are formed and measured. `Space` says what each field means."""
+
+    corners: bool = False
+    skeleton: bool = False
+    by_area: bool = False
+
+
+@dataclass(frozen=True)
+class Phrases:
+    """What the preview, the report and the methods paragraph say of a geometry."""
+
+    headline: dict[str, str]  # its chief facts, by their headings
+    distance: str  # "a kernel in ..."
+    touch: str  # "voxels that touch by ..."
+    setting: str = ""  # a sentence on what the data lay on, unless it goes without saying
+
+
+class Geometry(Protocol):
+    """Each kind is a frozen dataclass of arrays and plain values, so that it can be stored and sent to a worker."""
+
+    @property
+    def size(self) -> int: ...
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """Of what `volume` returns."""
+
+    @property
+    def file_shape(self) -> tuple[int, ...]:
+        """The same values, as the subjects' files lay them out."""
+
+    @property
+    def step_mm(self) -> float:
+        """The typical distance between neighbours."""
+
+    @property
+    def tfce_extent(self) -> float:
+        """The power of a cluster's extent in TFCE."""
+
+    @property
+    def fills_a_box(self) -> bool:
+        """Whether straight distances between `to_mm`'s points are the true ones, as the Hermite kernel needs."""
+
+    @property
+    def nouns(self) -> tuple[str, str]:
+        """The word for one voxel, and for several."""
+
+    @property
+    def phrases(self) -> Phrases: ...
+
+    def fingerprint(self) -> list[Any]:
+        """The arrays that tell it from another of its `file_shape`."""
+
+    def matches(self, other: object) -> bool:
+        """Whether the same numbers mean the same places."""
+
+    def to_mm(self, voxels: np.ndarray) -> np.ndarray:
+        """Coordinates (p, 3)."""
+
+    def unfolded(self, voxels: np.ndarray) -> np.ndarray:
+        """Points (p, 3) whose straight distances are roughly the voxels' own."""
+
+    def flattened(self, voxels: np.ndarray) -> np.ndarray:
+        """The same for one block, closely, in any number of dimensions."""
+
+    def places(self, voxels: np.ndarray) -> dict[str, Any]:
+        """A table's columns that say where voxels are."""
+
+    def extents(self, voxels: np.ndarray) -> dict[str, np.ndarray]:
+        """A table's columns that sum to the size of a set of voxels."""
+
+    def areas(self, voxels: np.ndarray) -> np.ndarray | None:
+        """What each voxel adds to a cluster's extent, or None if all add the same."""
+
+    def joining(self, voxels: np.ndarray, connectivity: str) -> Joining:
+        """What the setting means for this mask. Raises InputError if it can't apply."""
+
+    def neighbours(self, voxels: np.ndarray, steps: int = 1, corners: bool = False) -> np.ndarray:
+        """(p, any) the positions in `voxels` of those that lie one step away, or two, padded with −1."""
+
+    def components(self, voxels: np.ndarray, chosen: np.ndarray, corners: bool = False) -> np.ndarray:
+        """For each of `voxels`, the number of its connected set of `chosen` ones; 0 if not chosen."""
+
+    def smoother(self, voxels: np.ndarray, sigma_mm: float) -> Smoother:
+        """Smoothing of maps (..., p) within `voxels`. A constant map stays constant."""
+
+    def volume(self, voxels: np.ndarray, values: np.ndarray, fill: float = 0.0) -> np.ndarray:
+        """A float32 array of `shape`, with `values` at `voxels`."""
+
+    def image(self, volume: np.ndarray, /, in_mni: bool = False, description: str = "") -> Any:
+        """A `volume` as the object that a Python user is given."""
+
+    def files(self, volume: np.ndarray, /, in_mni: bool = False, description: str = "") -> dict[str, bytes]:
+        """A `volume` as files, by their endings."""

@@ -1,0 +1,12 @@
+"""The kinds of geometry that a stored cohort or run may hold."""
+
+from typing import Annotated
+
+from sbios_engine.archive import StoredAs
+from sbios_engine.space.geometry import Geometry
+from sbios_engine.space.grid import Grid
+from sbios_engine.space.mesh import Mesh
+
+KINDS: tuple[type[Geometry], ...] = (Grid, Mesh)
+
+StoredGeometry = Annotated[Geometry, StoredAs(KINDS)]
