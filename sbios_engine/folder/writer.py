@@ -6,8 +6,6 @@ import time
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import asdict
-from fnmatch import fnmatch
-from glob import escape
 from itertools import count
 from pathlib import Path
 from typing import Any
@@ -20,11 +18,11 @@ from sbios_engine.folder.names import COHORT, INPUTS, LIVE, MODEL, PARTIAL, POST
 from sbios_engine.folder.snapshot import Progress
 from sbios_engine.folder.stored import FORMAT, FORMAT_VERSION, is_run, read_summary
 from sbios_engine.folder.unlisted import adopt_run
+from sbios_engine.inputs.atlases.option_files import option_files
 from sbios_engine.ledger import Ledger, not_ours
 from sbios_engine.posterior.types import Posterior
 from sbios_engine.scope import Scope
 from sbios_engine.settings import Settings
-from sbios_engine.typed import pair_of
 
 
 class RunFolder:
@@ -163,7 +161,7 @@ class RunFolder:
         stems = [stem for stem in stems if not (stem in ("mask", "truth") and self._expects(stem, settings))]
         needed = [name for name in names.MARKS if name != names.COHORT_INDEX or names.keeps_cohort(settings)]
         needed += [*names.TABLES, *(stem + ending for stem in stems for ending in names.ENDINGS)]
-        self._inputs = _named_by(settings, self.path, self.ledger.listed())
+        self._inputs = _named_by(settings, self.path, self.ledger.listed(), self.scope)
         taken = [name for name in needed if not self.ledger.is_free(name)]
         taken += [name for name in ("confounders", "exposures") if (self.path / name).is_file()]
         if taken:
@@ -213,10 +211,12 @@ def drop_other_copies(ledger: Ledger, name: str, used: str) -> None:
     ledger.remove(place for place in names.places(name) if place != used)
 
 
-def _named_by(settings: Settings, folder: Path, files: list[str]) -> list[str]:
+def _named_by(settings: Settings, folder: Path, files: list[str], scope: Scope) -> list[str]:
     """Those of a folder's `files` that a setting names as an input."""
-    paths = [Path(one) for path in settings.paths().values() for one in pair_of(path)]
-    patterns = [escape(str(path.parent.resolve() / path.name)).replace("{hemi}", "*") for path in paths]
+    read: set[Path] = set()
+    for option, text in settings.paths().items():
+        with suppress(OSError):  # it is reported against its own option, once that is read
+            read.update(path.parent.resolve() / path.name for path in option_files(option, text, scope))
     home = folder.resolve()
-    named = [name for name in files if any(fnmatch(str(home / name), pattern) for pattern in patterns)]
+    named = [name for name in files if home / name in read]
     return [name for name in named if not name.startswith(f"{INPUTS}/")]
