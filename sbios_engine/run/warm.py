@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from sbios_engine.errors import RunError
+from sbios_engine.infer.permutation import Enhancer
 from sbios_engine.methods import METHODS
 from sbios_engine.run.launch import launch
 from sbios_engine.settings import Settings
@@ -34,5 +35,12 @@ def compile_kernels(cases: Sequence[dict[str, Any]] = ({},)) -> None:
                     raise
 
 
+def compile_area_tfce() -> None:
+    """Only a mesh needs it, and two vertices have the types of any."""
+    pair = Enhancer(np.array([0, 1, 2], np.int32), np.array([1, 0], np.int32), 1.0, 1.0, areas=np.ones(2))
+    pair.maxima(np.ones((1, 2), np.float32))
+
+
 if __name__ == "__main__":
+    compile_area_tfce()
     compile_kernels([*({"method": method} for method in METHODS), {"groups": "subject"}, {"select": "tfce"}])
