@@ -87,6 +87,23 @@ def test_a_difference_may_be_a_little_below_zero():
     assert not design_of({"mood_change": with_first(np.arange(40) % 4, -1)}, "mood_change").warnings
 
 
+@pytest.mark.parametrize(
+    ("counts", "warned"),
+    [
+        ([1, 4, 9, 12, 9, 4, 1], False),
+        ([4, 4, 9, 12, 9, 4, 1], True),  # too many for the tail
+        ([1, 12, 9, 7, 5, 3, 1], True),  # a count, which is commonest at 0
+        ([1, 6, 6, 7, 6, 7, 7], True),
+        ([1, 3, 14, 19, 3], True),  # 0 to 3
+        ([1, 3, 10, 14, 9, 3], True),  # 0 to 4
+    ],
+)
+def test_minus_one_is_unremarked_only_as_the_tail_of_a_longer_score(counts, warned):
+    values = np.repeat(np.arange(len(counts)) - 1, counts)
+    design = design_of({"x": values}, "x")
+    assert any("has -1, which" in warning for warning in design.warnings) == warned and not design.dropped
+
+
 def test_declaring_one_code_does_not_hide_another():
     design = design_of({"x": with_first(np.arange(40) % 5 + 1, 9, 8)}, "x", missing_codes="9")
     assert list(design.dropped) == ["s0"] and "has 8, which" in design.warnings[0]

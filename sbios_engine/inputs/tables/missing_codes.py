@@ -74,7 +74,8 @@ def _declared(table: Table, settings: Settings) -> dict[str | None, list[str]]:
 def _find_codes(values: np.ndarray) -> tuple[list[float], list[float]]:
     """(those that can hardly be values, those that may be codes), among the usual codes beyond the other values."""
     distinct, counts = np.unique(values[np.isfinite(values)], return_counts=True)
-    through_zero = np.isin([-2, -1, 0], distinct).all()  # a score, whose small negative values are its own
+    # A score, whose small negative values are its own.
+    through_zero = np.isin([-2, -1, 0], distinct).all() or _tails_off_at_minus_one(distinct, counts)
     rest = distinct[~np.isin(distinct, [code for code in _CODES if abs(code) > 10 or not through_zero])]
     if len(rest) < 2 or np.allclose(distinct, -distinct[::-1]):  # a contrast, such as -3, -1, 1, 3
         return [], []
@@ -96,6 +97,15 @@ def _find_codes(values: np.ndarray) -> tuple[list[float], list[float]]:
         elif far or nines or (unsigned and (len(rest) > 3 or rare)) or (count > 1 and gap > 3 * widest):
             doubtful.append(code)
     return sure, doubtful
+
+
+def _tails_off_at_minus_one(distinct: np.ndarray, counts: np.ndarray) -> bool:
+    """Whether -1 is one of the two thin ends of a bell. Beside a scale that ends by 4, or at 10, it stays in doubt."""
+    if distinct[:3].tolist() != [-1, 0, 1] or distinct[-1] <= 4 or distinct[-1] == 10:
+        return False
+    rises = counts[0] <= counts[1] <= counts[2] and counts[1] <= 0.5 * counts.max()
+    rare = counts[0] <= max(1, 0.035 * counts.sum())
+    return bool(rises and rare and counts[-1] <= 0.3 * counts.max())
 
 
 def _beside_a_scale(values: np.ndarray) -> list[float]:
