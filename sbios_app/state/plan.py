@@ -73,7 +73,8 @@ def plan_images(table: Table, settings: Settings, scope: Scope) -> ImagePlan:
     coverage = seen.coverage.ravel()[voxels]
     scene = scene_on(seen.survey.grid, voxels, atlas.in_mni, seen.mean.ravel()[voxels])
     n = len(seen.survey.pairing.sources)
-    sample = f"all {n:,} subjects" if seen.n_read == n else f"a sample of {seen.n_read:,} subjects"
+    rows = "images" if table.person_column else "subjects"
+    sample = f"all {n:,} {rows}" if seen.n_read == n else f"a sample of {seen.n_read:,} {rows}"
     analysed = f"share observed in {sample}, where over {settings.min_coverage:g}"
     common = f"the {seen.n_intersection:,} {seen.survey.grid.nouns[1]} observed in every one of them"
     paintings = (

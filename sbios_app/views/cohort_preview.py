@@ -66,7 +66,7 @@ class CohortPreview:
         if plan.table.person_column:
             headline = {"Images": headline["Subjects"], "Subjects": f"{len(set(plan.table.people.values())):,}"}
         if plan.repeated and not settings.groups and not plan.design:
-            warnings.append(f"Rows share their '{plan.repeated[0]}'. For visits or relatives, choose it under Groups.")
+            warnings.append(_advice_on_groups(plan))
         if plan.design:
             meanings = zip(plan.design.terms.exposures, plan.design.terms.meanings, strict=True)
             notes += [*(f"The effect of {name} will be {meaning}." for name, meaning in meanings), *plan.design.notes]
@@ -88,14 +88,21 @@ class CohortPreview:
         self._notes.display(small(wording.without_flags(" ".join(notes))))
 
 
+def _advice_on_groups(plan: TablePlan) -> str:
+    if plan.table.wide_columns:
+        return f"Each subject has an image for each visit. Choose '{plan.table.person_column}' under Groups."
+    return f"Rows share their '{plan.repeated[0]}'. For visits or relatives, choose it under Groups."
+
+
 def _described(one: Column, settings: Settings) -> dict[str, object]:
     declared = one.name in [name.strip("`") for name in settings.categorical]
-    kinds = ["numeric" if declared else one.kind, "categorical"]
+    kind = "dates" if one.dates else one.kind
+    kinds = ["numeric" if declared else kind, "categorical"]
     changeable = declared or one.kind in ("numeric", "mixed")
     has_menu = one.reference is not None and len(one.levels) <= _MOST_LEVELS
     return {
         "name": one.name,
-        "kind": choice(f"Type of {one.name}", one.kind, kinds) if changeable else one.kind,
+        "kind": choice(f"Type of {one.name}", kind, kinds) if changeable else kind,
         "reference": choice(f"Reference of {one.name}", str(one.reference), one.levels) if has_menu else one.reference,
         "missing": one.n_missing,
         "summary": one.summary,

@@ -126,13 +126,14 @@ class SettingsForm:
             fold.visible = self._in_use(group)
         self._changed()
 
-    def offer_columns(self, names: Sequence[str], repeated: Sequence[str] = ()) -> None:
-        """`repeated` are the columns that look like the IDs of visits or relatives."""
+    def offer_columns(self, names: Sequence[str], repeated: Sequence[str] = (), groups: str | None = None) -> None:
+        """`repeated` are the columns that look like the IDs of visits or relatives. `groups` is the one in force."""
         columns, chosen = {name: name for name in names}, self.entries["groups"]
         likely = {f"{name} (repeats)": name for name in repeated}
         others = {name: name for name in [*names, chosen] if name and name not in repeated}
+        unchosen = {f"{groups}, from the term (1|{groups})": ""} if groups and not chosen else _NO_GROUPS
         with self._edits.quietly():
-            controls.offer(self._controls["groups"], _NO_GROUPS | likely | others, chosen)
+            controls.offer(self._controls["groups"], unchosen | likely | others, chosen)
         self._controls["exposure"].offer(columns | {"intercept": "intercept (one-sample test)"})
         self._controls["confounders"].offer(columns)
 

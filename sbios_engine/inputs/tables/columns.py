@@ -31,6 +31,7 @@ class Column:
     reference: str | None
     summary: str
     problem: str | None  # why it can't be used as it is
+    dates: bool = False  # whether its numbers are days since its earliest date
 
 
 @dataclass(frozen=True, eq=False)
@@ -168,7 +169,8 @@ def _elapsed(name: str, cells: list[str], days: dict[str, float], origin: float 
             f"Column '{name}' holds dates, which are fitted as elapsed time, in days since {as_date(origin)}. "
             f"The last, {last}, is day {days[last] - origin:.6g}."
         )
-    return Variable(Column(name, "numeric", cells.count(""), (), None, summary, None), values, (note,), "day", origin)
+    column = Column(name, "numeric", cells.count(""), (), None, summary, None, dates=origin is not None)
+    return Variable(column, values, (note,), "day", origin)
 
 
 def _settle_mark(doubtful: list[str], table: Table, settings: Settings) -> list[Mark]:

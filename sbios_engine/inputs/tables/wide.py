@@ -56,12 +56,15 @@ def find_wide(columns: Mapping[str, Sequence[str]], settings: Settings) -> Wide 
 
 
 def row_for_each_visit(draft: Draft, positions: dict[str, int], wide: Wide) -> Draft:
-    """The long table, whose last column is the visit. age_v1 stays beside age, for use as a value at baseline."""
+    """The long table, whose last column is the visit. age_v1 stays, after age, for use as a value at baseline."""
     times = len(wide.visits)
     masks = [name for stem, names in wide.others.items() if "mask" in stem for name in names]
     kept = {name: [name] * times for name in positions if name not in (*wide.image_columns, *masks)}
     gathered: dict[str, Sequence[str | None]] = {**wide.images, **wide.others}
-    sources = {name: [positions.get(old or "") for old in olds] for name, olds in {**kept, **gathered}.items()}
+    of_a_visit = set(chain.from_iterable(wide.others.values()))
+    steady = {name: olds for name, olds in kept.items() if name not in of_a_visit}
+    ordered = {**steady, **gathered, **{name: olds for name, olds in kept.items() if name not in steady}}
+    sources = {name: [positions.get(old or "") for old in olds] for name, olds in ordered.items()}
     long = draft.lengthened(sources, times)
     visit = "image visit" if any(role_key(name) == "visit" for name in long.header) else "visit"
     position = long.add(visit, list(wide.visits) * len(draft.places))
