@@ -2,13 +2,14 @@
 
 import math
 from collections import Counter
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 
 import numpy as np
 
 from sbios_engine.design.checks import check_domain, check_groups, check_rank, doubts, pooled_columns, type_note
-from sbios_engine.design.formula import Predictor, Term, parse_terms
+from sbios_engine.design.formula import GLOBAL, Predictor, Term, parse_terms
+from sbios_engine.design.global_term import global_variable, unmeasured
 from sbios_engine.design.meanings import column_meaning
 from sbios_engine.design.profiles import profiles_of
 from sbios_engine.design.recipe import Recipe
@@ -39,10 +40,16 @@ class Design:
     warnings: tuple[str, ...]
     groups: np.ndarray | None = None  # (n,) each row's independent unit, numbered from 0; None if each is its own
     recipe: Recipe | None = None  # None once shuffled, and in a run of an earlier format
+    divisors: np.ndarray | None = None  # (n,) what each image is divided by as it is read
 
     @property
     def units(self) -> np.ndarray:
         return np.arange(len(self.subjects)) if self.groups is None else self.groups
+
+    @property
+    def awaits_images(self) -> bool:
+        """Whether it has `global`, and was built without the images' means. Those columns are then NaN."""
+        return bool(np.isnan(self.offsets).any())
 
     def require_recipe(self) -> Recipe:
         if self.recipe is None:
@@ -54,11 +61,17 @@ class Design:
         return self.recipe
 
 
-def build_design(table: Table, settings: Settings, subjects: Collection[str] | None = None) -> Design:
-    """The design for `subjects` (by default all), less any that are excluded or lack a cell that is used."""
+def build_design(
+    table: Table, settings: Settings, subjects: Collection[str] | None = None, means: Mapping[str, float] | None = None
+) -> Design:
+    """The design for `subjects` (by default all), less any that are excluded or lack a cell that is used.
+
+    `means` are their images', for the term `global`.
+    """
     exposures, confounders, categorical = _choose_terms(table, settings)
     terms = exposures + confounders
-    used = list(dict.fromkeys(name for term in terms for name in term.columns))
+    named = list(dict.fromkeys(name for term in terms for name in term.columns))
+    used = [name for name in named if name in table.covariates]
     excluded, unit = _excluded(table, settings), group_column(table, settings)
     if excluded:
         subjects = [
@@ -72,6 +85,8 @@ def build_design(table: Table, settings: Settings, subjects: Collection[str] | N
     )
     groups = group_codes(table, settings, kept)
     variables = {name: read_variable(table, name, settings, kept, name in categorical) for name in used}
+    if used != named:
+        variables[GLOBAL] = global_variable(kept, means, GLOBAL in categorical)
     _check_variables(variables, terms, exposures, table, settings)
     for term in terms:
         check_domain(term, variables, kept, "exposure" if term in exposures else "confounders")
@@ -87,9 +102,6 @@ def build_design(table: Table, settings: Settings, subjects: Collection[str] | N
         matrix = raw - offsets
         warnings = check_rank(matrix, offsets, names, n_exposures, len(dropped))
 
-    meanings = tuple(column_meaning(parts, recipe) for parts in recipe.columns[:n_exposures])
-    ends = np.cumsum([0, *(_width(term, variables) for term in terms)]).tolist()
-    sets = tuple(TermColumns(term.name, tuple(range(ends[i], ends[i + 1]))) for i, term in enumerate(terms))
     notes = [note for variable in variables.values() for note in (*variable.notes, *type_note(variable))]
     warnings += [doubt for variable in variables.values() for doubt in doubts(variable, kept)]
     warnings += [*coded, *dependence(table, kept, used, groups), *pooled_columns(table, used)]
@@ -99,8 +111,18 @@ def build_design(table: Table, settings: Settings, subjects: Collection[str] | N
         notes.append(
             f"Left out {counted(len(dropped), 'subject')} with a missing value: {some(dropped, rest=DROPPED_IN)}."
         )
-    named = Terms(names, n_exposures, meanings, profiles_of(recipe, n_exposures, offsets), sets)
-    return Design(matrix, named, offsets, kept, dropped | excluded, tuple(notes), tuple(warnings), groups, recipe)
+    if used != named and means is None:
+        recipe, matrix, offsets = unmeasured(recipe, matrix, offsets)
+    described = _terms(recipe, n_exposures, offsets)
+    return Design(matrix, described, offsets, kept, dropped | excluded, tuple(notes), tuple(warnings), groups, recipe)
+
+
+def _terms(recipe: Recipe, n_exposures: int, offsets: np.ndarray) -> Terms:
+    meanings = tuple(column_meaning(parts, recipe) for parts in recipe.columns[:n_exposures])
+    ends = np.cumsum([0, *(_width(term, recipe.variables) for term in recipe.terms)]).tolist()
+    sets = tuple(TermColumns(term.name, tuple(range(ends[i], ends[i + 1]))) for i, term in enumerate(recipe.terms))
+    profiles = {} if np.isnan(offsets).any() else profiles_of(recipe, n_exposures, offsets)
+    return Terms(recipe.names, n_exposures, meanings, profiles, sets)
 
 
 def _excluded(table: Table, settings: Settings) -> dict[str, str]:

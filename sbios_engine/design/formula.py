@@ -12,16 +12,18 @@ from dataclasses import dataclass
 import numpy as np
 
 from sbios_engine.errors import InputError
+from sbios_engine.inputs.tables.cells import fold
 from sbios_engine.inputs.tables.header import match_column, no_such_column
 
 MAX_POWER = 6
 MAX_NAMES = 12  # in one product, which can expand to 2 ** 12 terms
 MAX_LENGTH = 2000
 SPLINE_DF, MAX_SPLINE_DF = 4, 20
+GLOBAL = "global"  # each image's mean, unless a column has that name
 
 _SYNTAX = (
     "A term is a column's name, a:b, a*b, a+b, (a+b):c, C(site), age^2, spline(age), spline(age, 6), poly(age, 3), "
-    "log(x), sqrt(x) or a `name` in backticks."
+    "log(x), sqrt(x), global or a `name` in backticks."
 )
 POWER = re.compile(r"\s*(?:\^|\*\*)\s*([0-9]{1,3})(?![\w.])\s*")
 CALL = re.compile(r"\s*(C|factor|I|log|sqrt|spline|poly)\s*\(")
@@ -112,6 +114,7 @@ class _Scanner:
 
     def __init__(self, text: str, columns: Sequence[str], field: str) -> None:
         self.text, self.columns, self.field = text, columns, field
+        self.names = columns if GLOBAL in map(fold, columns) else (*columns, GLOBAL)
         self.at = 0
         self.factors: list[tuple[Predictor, int]] = []
         self.categorical: set[str] = set()
@@ -153,11 +156,11 @@ class _Scanner:
         """The longest column name that starts here, and where it ends."""
         quoted = re.compile(r"\s*`([^`]*)`").match(self.text, self.at)
         if quoted:
-            found = match_column(quoted[1], self.columns)
+            found = match_column(quoted[1], self.names)
             return (found, quoted.end()) if found else None
-        longest = 2 * max(map(len, self.columns), default=0) + 8
+        longest = 2 * max(map(len, self.names)) + 8
         for end in reversed([mark.start() for mark in _NAME_END.finditer(self.text, self.at)]):
-            if end - self.at <= longest and (found := match_column(self.text[self.at : end].strip(), self.columns)):
+            if end - self.at <= longest and (found := match_column(self.text[self.at : end].strip(), self.names)):
                 return found, end
         return None
 

@@ -2,6 +2,8 @@
 
 from collections.abc import Sequence
 
+import numpy as np
+
 from sbios_engine.design.parts import Part, centre_of
 from sbios_engine.design.recipe import Recipe
 from sbios_engine.inputs.tables.columns import Variable
@@ -29,7 +31,7 @@ def phrase(part: Part, variable: Variable, against: str | None = None) -> str:
     """A level is compared with `against`, or else with the reference."""
     if part.level is not None:
         return f"for {part.column} {variable.column.levels[part.level]} against {against or variable.column.reference}"
-    if part.predictor.function == "spline":
+    if part.predictor.function == "spline" and not np.isnan(variable.values).any():
         knot, first = (variable.shown(part.knots[i], 4) for i in (part.number, 0))
         return f"for {part.column} {knot} against {first}"
     if part.predictor.function or (part.power > 1 and variable.unit == "unit"):
@@ -44,4 +46,6 @@ def _centre(variable: Variable) -> str:
     if variable.column.reference is not None:
         return variable.column.reference
     centre = centre_of(variable)
+    if np.isnan(centre):  # of images that are yet to be read
+        return "at its mean"
     return variable.shown(centre) if centre == variable.values.min() else f"at its mean ({variable.shown(centre, 4)})"

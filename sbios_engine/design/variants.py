@@ -26,6 +26,7 @@ def take_subjects(design: Design, rows: np.ndarray) -> Design:
         subjects=tuple(design.subjects[row] for row in rows),
         groups=None if design.groups is None else np.unique(design.groups[rows], return_inverse=True)[1],
         recipe=design.recipe and design.recipe.take(rows),
+        divisors=None if design.divisors is None else design.divisors[rows],
     )
 
 

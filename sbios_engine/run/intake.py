@@ -13,6 +13,7 @@ from sbios_engine.design.design import Design, build_design
 from sbios_engine.design.profiles import design_rows
 from sbios_engine.design.variants import apply_checks, take_subjects
 from sbios_engine.errors import InputError, listing
+from sbios_engine.estimate.global_means import global_means
 from sbios_engine.files import in_words
 from sbios_engine.folder.names import COHORT, DESIGN, MODEL
 from sbios_engine.folder.writer import RunFolder
@@ -131,11 +132,28 @@ def take_in(
         stamp = stamp_all([source] if isinstance(source, str) else [], by_content=True)
         cohort, design = _from_table(table, settings, folder, pool, report, scope, checked)
 
-    position = {subject: i for i, subject in enumerate(cohort.subjects)}
-    design = take_subjects(design, np.argsort([position[subject] for subject in design.subjects]))
+    design = with_global_means(in_cohort_order(design, cohort), cohort, table, settings, pool, report)
     design = apply_checks(replace(design, notes=(*table.notes, *design.notes)), settings)
     where = cohort.folder.relative_to(folder) if cohort.folder.is_relative_to(folder) else cohort.folder
     return cohort, Subjects(design, str(where), cohort.identity, stamp)
+
+
+def in_cohort_order(design: Design, cohort: Cohort) -> Design:
+    position = {subject: i for i, subject in enumerate(cohort.subjects)}
+    return take_subjects(design, np.argsort([position[subject] for subject in design.subjects]))
+
+
+def with_global_means(
+    design: Design, cohort: Cohort, table: Table, settings: Settings, pool: Pool, report: Report
+) -> Design:
+    """`design`, which is in the cohort's order, with whatever it needs of its images' means."""
+    if not design.awaits_images:
+        return design
+    found = global_means(cohort, design.subjects, settings, pool, report)
+    whole = build_design(table, settings, design.subjects, found.as_covariate())
+    _check_design(whole, settings)
+    notes = tuple(dict.fromkeys((*design.notes, *whole.notes)))
+    return replace(in_cohort_order(whole, cohort), dropped=design.dropped, notes=notes)
 
 
 def _from_table(
@@ -188,7 +206,7 @@ def survey_images(
 
 
 def _check_design(design: Design, settings: Settings) -> None:
-    if settings.change:
+    if settings.change and not design.awaits_images:
         design_rows(design.terms, 0, settings.change)
 
 

@@ -59,10 +59,12 @@ class Batches:
     paths: tuple[Path, ...]
     sizes: tuple[int, ...]  # subjects in each file
     chosen: np.ndarray  # (n,) ascending positions in the cohort
+    divisors: np.ndarray | None = None  # (n,) what each image is divided by as it is read
 
     def take(self, subjects: np.ndarray) -> "Batches":
         """The view of `subjects`, which are ascending positions in this view."""
-        return Batches(self.paths, self.sizes, self.chosen[subjects])
+        divisors = None if self.divisors is None else self.divisors[subjects]
+        return Batches(self.paths, self.sizes, self.chosen[subjects], divisors)
 
     def spread(self, most: int) -> np.ndarray:
         """Positions of about `most` subjects, in whole files spread evenly, as cohorts often come sorted."""
@@ -89,6 +91,8 @@ class Batches:
                 if end - begin < size:
                     values = values[:, self.chosen[begin:end] - starts[i]]
                 slab[:, begin - first : end - first] = values
+            if self.divisors is not None:
+                slab /= self.divisors[first:last].astype(np.float32)
             yield slice(first, last), slab
 
     def read(self, rows: np.ndarray) -> np.ndarray:
