@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 from typing import Literal
 
 Rule = Literal["calibrated", "spatial", "pip", "morris", "match-mua", "fdr", "tfce"]
-NoiseModel = Literal["fitted", "plain"]
+NoiseModel = Literal["fitted", "total", "local", "plain"]
 
 
 @dataclass(frozen=True)
@@ -42,7 +42,7 @@ METHODS = {
         "collapsed",
         _POSTERIOR_RULES,
         "calibrated",
-        noise_models=("fitted", "plain"),
+        noise_models=("fitted", "total", "local", "plain"),
         learns_prior=True,
         goes_on=True,
         iteration_seconds=1e-8,
@@ -51,7 +51,11 @@ METHODS = {
     "sbios0": replace(_PAPER, title="SBIOS0 (paper, zero fill)", subsamples=True),
     "bios": replace(_PAPER, title="BIOS (paper, Gibbs)", iteration_seconds=8e-7),
     "mua": Method(
-        "MUA (voxelwise least squares)", None, ("fdr", "calibrated", "tfce"), "fdr", noise_models=("plain", "fitted")
+        "MUA (voxelwise least squares)",
+        None,
+        ("fdr", "calibrated", "tfce"),
+        "fdr",
+        noise_models=("plain", "fitted", "total", "local"),
     ),
 }
 DEFAULT_METHOD = "collapsed"

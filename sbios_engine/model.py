@@ -14,6 +14,7 @@ from sbios_engine.estimate.estimates import Fits
 from sbios_engine.estimate.voxelwise import Voxelwise
 from sbios_engine.infer.inference import Inference, reported_fit
 from sbios_engine.infer.permutation import Permuted
+from sbios_engine.infer.procedure import Procedure
 from sbios_engine.space.space import Space
 
 
@@ -36,6 +37,7 @@ class Model:
     inferences: tuple[Inference, ...]  # one for each indicator
     basis: Basis
     remarks: Remarks
+    procedure: Procedure
     truth: np.ndarray | None = None  # (p,) the first exposure's true effect, for a simulation
     permuted: tuple[Permuted, ...] = ()  # for each exposure, once the test has been run; it has a file of its own
 
@@ -44,10 +46,30 @@ class Model:
         """The estimates that are selected on, and that the default sampler is given."""
         return reported_fit(self.fits.weighted, self.inferences)
 
+    @property
+    def adjusted(self) -> Voxelwise:
+        """The estimates that are published unshrunk."""
+        return self.reported if self.procedure.local_stands_alone else self.fits.weighted
+
     @cached_property
     def reported_q(self) -> np.ndarray:
-        """(E, p) their Benjamini-Hochberg adjusted p."""
+        """(E, p) Benjamini-Hochberg adjusted p."""
         return self.reported.q() if self.fits.weight_range else self.fits.plain_q
+
+    @cached_property
+    def weighted_q(self) -> np.ndarray:
+        return self.reported_q if self.reported is self.fits.weighted else self.fits.weighted.q()
+
+    @cached_property
+    def prior_means(self) -> dict[int, tuple[np.ndarray, np.ndarray]]:
+        """For each exposure whose effect is widespread, β's prior mean and that mean's sd, (p,) in image units."""
+        found: dict[int, tuple[np.ndarray, np.ndarray]] = {}
+        for one in self.inferences:
+            if one.prior_mean:
+                unmix, scale = np.linalg.inv(one.factor), self.reported.residual_sd
+                mean, sd = unmix @ one.prior_mean.mean * scale, np.sqrt(unmix**2 @ one.prior_mean.variance) * scale
+                found |= dict(zip(one.exposures, zip(mean, sd, strict=True), strict=True))
+        return found
 
     @property
     def calibrated(self) -> bool:

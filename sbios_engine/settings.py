@@ -66,8 +66,8 @@ class Settings(BaseModel):
     noise_model: NoiseModel | None = _option(
         None,
         "Model",
-        "fitted weights the subjects and takes out the noise that the brain shares; plain does neither. "
-        "By default fitted for collapsed, and plain for the others.",
+        "fitted weights the subjects, and looks both at the total effect and beyond the noise that the brain shares; "
+        "total or local does one of those; plain is total with no weights. By default plain, but for collapsed.",
     )
 
     subject_column: str | None = _option(None, "Inputs", "The column of subject IDs, if its name is not recognised.")
@@ -315,8 +315,13 @@ class Settings(BaseModel):
         return ("converged", "maps-stable") if goes_on else None
 
     @property
+    def noise(self) -> NoiseModel:
+        return self.noise_model or self.offers.noise_models[0]
+
+    @property
     def fits_noise(self) -> bool:
-        return (self.noise_model or self.offers.noise_models[0]) == "fitted"
+        """Whether the subjects are to be weighted."""
+        return self.noise != "plain"
 
     @property
     def prior(self) -> float | str:

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 from sbios_app.figures.layers import Painting
 from sbios_app.figures.scene import Scene
 from sbios_app.figures.slicing import Tile
-from sbios_app.figures.surfaces import SurfaceScene
 from sbios_app.wording import cohort_size
+from sbios_engine.result.noise_words import analysis_shown
 from sbios_engine.result.result import Result
 
 
@@ -20,21 +20,18 @@ def caption(result: Result, scene: Scene, tiles: Sequence[Tile], paintings: Sequ
     if any(any(painting.clipped) for painting in paintings):
         sentences.append("Values beyond a colour bar's end take that end's colour.")
     adjusted = f", adjusted for {', '.join(result.settings.confounders)}" * bool(result.settings.confounders)
-    sentences += [f"{cohort_size(result.model)}{adjusted}.", result.rule_text]
+    sentences += [f"{cohort_size(result.model)}{adjusted}.", analysis_shown(result), result.rule_text]
     if result.partial:
         sentences.insert(
             0, "PROVISIONAL: from warm-up." if result.provisional else "PARTIAL: the run had not finished."
         )
-    return result.worded(" ".join(sentences))
+    return result.worded(" ".join(filter(None, sentences)))
 
 
 def _where(scene: Scene, tile: Tile) -> str:
-    if isinstance(scene, SurfaceScene) and tile.kind == "surface":
-        mesh = scene.mesh
-        on = f"the inflated {mesh.name} surface, with sulci darker" if mesh.standard else "the data's own mesh"
-        below = " Below are slices of the subcortex, at the coordinates given in mm." * bool(scene.deep)
-        return f"Drawn on {on}." + " A, anterior; P, posterior." * mesh.is_oriented + below
-    scene = scene.deep if isinstance(scene, SurfaceScene) and scene.deep else scene
+    if own := scene.own_caption(tile):
+        return own
+    scene = scene.sliced
     if tile.kind == "cortex":
         return (
             "Drawn on the inflated fsaverage5 cortex, taking the value furthest from 0 between the white and pial "

@@ -19,7 +19,7 @@ SIGNS = ("both", "positive", "negative")
 SUBJECT, OVERLAY = "subject", "overlay"  # the maps that are not the result's: a subject's image, and the user's file
 _SMALL_IS_STRONG = ("q", *CORRECTED)
 _USUAL_PALETTES = {"signed": "blue-red", "range": "cividis", "binary": "green"}
-_SAME_UNITS = ("effect", "effect_selected", "mua_effect", "adjusted_effect", "truth")
+_SAME_UNITS = ("effect", "effect_selected", "mua_effect", "adjusted_effect", "local_effect", "truth")
 
 
 @dataclass(frozen=True)
@@ -45,6 +45,8 @@ _KINDS = {
     "mua_effect": MapKind("MUA effect", "signed", "{effect}"),
     "adjusted_effect": MapKind("Unshrunk effect", "signed", "{effect}"),
     "adjusted_se": MapKind("Unshrunk standard error", "positive", "{effect}"),
+    "local_effect": MapKind("Local unshrunk effect", "signed", "{effect}, less what the whole brain shares"),
+    "local_se": MapKind("Local standard error", "positive", "{effect}"),
     "truth": MapKind("True effect", "signed", "{effect}"),
     "percent_change": MapKind("Percentage change", "signed", "%"),
     "exceedance": MapKind("Exceedance", "probability", "probability"),
@@ -126,6 +128,8 @@ def kind_of(name: str, result: Result) -> MapKind:
     kind, settings = _KINDS[name], result.settings
     if name == "effect" and result.sampled:
         kind = replace(kind, title="Effect β·δ", units="size β times inclusion δ, in {effect}")
+    if name in ("effect", "effect_selected") and result.shows_local_effect:
+        kind = replace(kind, title=f"Local {kind.title[0].lower()}{kind.title[1:]}")
     if name == "percent_change" and settings.change:
         start, end = map(number, settings.change)
         return replace(kind, units=f"% as {result.exposure_name} goes from {start} to {end}")

@@ -6,7 +6,6 @@ from dataclasses import dataclass, replace
 from sbios_app.figures import cortex, slicing
 from sbios_app.figures.scene import Scene
 from sbios_app.figures.slicing import Box, Tile, Voxel
-from sbios_app.figures.surfaces import SurfaceScene
 from sbios_app.wording import number
 from sbios_engine.errors import InputError
 
@@ -34,8 +33,8 @@ class BrainLayout:
         """Itself, unless it does not suit these data."""
         if self.name not in LAYOUTS:
             raise InputError(f"There is no layout called {self.name}. Choose from {', '.join(LAYOUTS)}.")
-        if isinstance(scene, SurfaceScene) and self.name in ("planes", "cortex"):
-            return replace(self, name="surface")
+        if scene.own_layouts and self.name in ("planes", "cortex"):
+            return replace(self, name=scene.own_layouts[0])
         if self.name not in layouts_for(scene):
             need = "images in MNI space" if "glass" in layouts_for(scene) else "3D images"
             need = {"surface": "surface data", "subcortex": "CIFTI data"}.get(self.name, need)
@@ -46,8 +45,8 @@ class BrainLayout:
 
     def tiles(self, scene: Scene, voxel: Voxel, radiological: bool, box: Box | None = None) -> tuple[Tile, ...]:
         """`box` zooms the slices."""
-        if isinstance(scene, SurfaceScene):
-            return scene.tiles(voxel, radiological, self.square, surfaces=self.name != "subcortex" or not scene.deep)
+        if scene.own_layouts:
+            return scene.tiles(self.name, voxel, radiological, self.square)
         grid, name = scene.grid, self.name if self.name in layouts_for(scene) else "planes"
         if name == "planes":
             return slicing.three_planes(grid, box or scene.box, voxel, radiological)
@@ -76,8 +75,8 @@ class BrainLayout:
 
 
 def layouts_for(scene: Scene) -> tuple[str, ...]:
-    if isinstance(scene, SurfaceScene):
-        return ("surface", "subcortex") if scene.deep else ("surface",)
+    if scene.own_layouts:
+        return scene.own_layouts
     if len(scene.axes) == 1:
         return ("planes",)
     return ("planes", *reversed(MOSAIC_AXES), "glass", *["cortex"] * scene.in_mni)

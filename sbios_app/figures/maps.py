@@ -9,7 +9,7 @@ from sbios_app.figures.layers import Layer, Painting, paint_layers
 from sbios_app.figures.layouts import BrainLayout, layouts_for
 from sbios_app.figures.scene import Scene
 from sbios_app.figures.slicing import Tile, mosaic, slice_axes, spread
-from sbios_app.figures.surfaces import SurfaceScene, model_scene
+from sbios_app.figures.surfaces import model_scene
 from sbios_engine.result.maps import CORRECTED
 from sbios_engine.result.result import Result
 
@@ -17,6 +17,7 @@ _ESTIMATES = {
     "effect": "At every voxel analysed.",
     "effect_sd": "The uncertainty of the effect.",
     "adjusted_effect": "Each voxel's own estimate, with no prior.",
+    "local_effect": "Each voxel's own estimate, less the variation that the whole brain shares.",
     "percent_change": "Clear where the baseline is too near zero for a percentage to mean anything.",
     "exceedance": "That the effect is larger than the given size, in either direction.",
     "truth": "The simulated effect, on the same scale.",
@@ -35,6 +36,7 @@ class Maps:
 
     def __init__(self, result: Result) -> None:
         self._scene = scene = model_scene(result.model)
+        self.bearings = scene.bearings
         self._mosaic, self._row = BrainLayout("axial").tiles(scene, (0, 0, 0), False), one_row(scene)
 
     def findings(self, result: Result) -> list[Picture]:
@@ -69,15 +71,14 @@ class Maps:
         return self._picture(painting, "Voxels outside the analysis mask are clear.", self._mosaic)
 
     def _picture(self, painting: Painting, caption: str, tiles: Sequence[Tile], title: str = "") -> Picture:
-        # A surface has no edge but its shading, which a dark colour would hide.
-        plate = Plate(self._scene, tiles, opacity=0.8 if isinstance(self._scene, SurfaceScene) else 1.0)
+        plate = Plate(self._scene, tiles, opacity=self._scene.opacity)
         return Picture(title or painting.title, caption, uri(plate.figure([painting])))
 
 
 def one_row(scene: Scene) -> Sequence[Tile]:
     """Six axial slices, which keep off the mask's ends, where little is to be seen. A surface is shown whole."""
-    if isinstance(scene, SurfaceScene):
-        return scene.tiles((0, 0, 0), radiological=False, square=False)
+    if scene.own_layouts:
+        return scene.tiles(scene.own_layouts[0], (0, 0, 0), radiological=False, square=False)
     axis = slice_axes(scene.grid)[-1]
     low, high = scene.extent[axis]
     end = (high - low) // 7

@@ -13,7 +13,7 @@ from sbios_app.figures.layers import OVERLAY, SUBJECT, Layer, paint_layers
 from sbios_app.figures.layouts import MOSAIC_AXES, BrainLayout
 from sbios_app.figures.own_maps import read_overlay, with_underlay
 from sbios_app.figures.slicing import contains
-from sbios_app.figures.surfaces import SurfaceScene, model_scene
+from sbios_app.figures.surfaces import model_scene
 from sbios_app.wording import caveat
 from sbios_engine import InputError, Result, open_run
 from sbios_engine.exporting import export_files
@@ -72,7 +72,7 @@ def save_figure(
     if at is not None and (len(at) != 3 or not np.isfinite(at).all() or not contains(scene.box, scene.nearest(at))):
         raise InputError("--at must be x,y,z in mm, within the images.", "at")
     voxel = scene.voxel_of(result.strongest) if at is None else scene.nearest(at)
-    square = layout == "cortex" or isinstance(scene, SurfaceScene)
+    square = layout == "cortex" or bool(scene.own_layouts)
     tiles = BrainLayout(layout, tuple(slices), square).checked(scene).tiles(scene, voxel, radiological)
     figure = Plate(scene, tiles, background == "black", dpi=dpi).figure(paintings, caveat(result))
     export_files(out.parent, {out.name: encoded(figure, kind, dpi)}, overwrite)

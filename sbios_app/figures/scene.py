@@ -56,6 +56,7 @@ class Scene:
 
     outlined = False  # whether the regions' borders are drawn unless the user says otherwise
     outlines_an_atlas = False  # whether they are, if the regions are anatomical
+    opacity = 1.0  # of the maps in a report
 
     def __init__(
         self, grid: Grid, voxels: np.ndarray, in_mni: bool, mean: np.ndarray | None, region: np.ndarray | None = None
@@ -71,6 +72,30 @@ class Scene:
         self.box = tuple((max(a, 0), min(b, n)) for (a, b), n in zip(self.whole, grid.shape, strict=True))
         self._greys = _grey_levels(np.zeros(len(voxels)) if mean is None else mean)
         self.underlay = _template() if in_mni else None
+
+    @property
+    def bearings(self) -> str:
+        """How to read the report's pictures and positions."""
+        anatomy = "the MNI template" if self.in_mni else "the mean image"
+        return f"Slices lie on {anatomy}. L is the subject's left, by the images' affine, and positions are in mm."
+
+    @property
+    def own_layouts(self) -> tuple[str, ...]:
+        """Those that `tiles` makes, for data that are not volumes. The first is the usual one."""
+        return ()
+
+    def tiles(self, layout: str, voxel: Voxel, radiological: bool, square: bool) -> tuple[Tile, ...]:
+        """Of one of `own_layouts`."""
+        return ()
+
+    def own_caption(self, tile: Tile) -> str:
+        """What `tile` is drawn on, unless it shows a volume."""
+        return ""
+
+    @property
+    def sliced(self) -> "Scene":
+        """The scene that its slices are cut from."""
+        return self
 
     @property
     def why_no_underlay(self) -> str:

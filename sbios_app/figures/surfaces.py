@@ -24,6 +24,7 @@ class SurfaceScene(Scene):
     """The mesh's elements stand in a row, so that a "voxel" is (element, 0, 0)."""
 
     outlines_an_atlas = True
+    opacity = 0.8  # a surface has no edge but its shading, which a dark colour would hide
 
     def __init__(
         self, mesh: Mesh, voxels: np.ndarray, in_mni: bool, mean: np.ndarray | None, region: np.ndarray | None
@@ -45,6 +46,31 @@ class SurfaceScene(Scene):
     @property
     def axes(self) -> tuple[int, ...]:
         return (0, 1, 2)
+
+    @property
+    def bearings(self) -> str:
+        return "Positions are in mm on the folded surface."
+
+    @property
+    def own_layouts(self) -> tuple[str, ...]:
+        return ("surface", "subcortex") if self.deep else ("surface",)
+
+    def own_caption(self, tile: Tile) -> str:
+        if tile.kind != "surface":
+            return ""
+        on = (
+            f"the inflated {self.mesh.name} surface, with sulci darker" if self.mesh.standard else "the data's own mesh"
+        )
+        sentences = [f"Drawn on {on}."]
+        if self.mesh.is_oriented:
+            sentences.append("A, anterior; P, posterior.")
+        if self.deep:
+            sentences.append("Below are slices of the subcortex, at the coordinates given in mm.")
+        return " ".join(sentences)
+
+    @property
+    def sliced(self) -> Scene:
+        return self.deep or self
 
     @property
     def why_no_underlay(self) -> str:
@@ -107,7 +133,7 @@ class SurfaceScene(Scene):
         hidden = front >= 0 and toward * (points[front - at.start, 0] * self._scale - x) > 12
         return None if hidden else (float(right), float(up))
 
-    def tiles(self, voxel: Voxel, radiological: bool, square: bool, surfaces: bool = True) -> tuple[Tile, ...]:
+    def tiles(self, layout: str, voxel: Voxel, radiological: bool, square: bool) -> tuple[Tile, ...]:
         """Each hemisphere from both sides, above slices of any subcortex."""
         slices: tuple[Tile, ...] = ()
         if self.deep:
@@ -125,7 +151,7 @@ class SurfaceScene(Scene):
             slices = slicing.arranged(
                 [replace(t, kind="deep", spacing=tuple(mm * scale for mm in t.spacing)) for t in planes], 3
             )
-        if not surfaces:
+        if layout == "subcortex" and self.deep:
             return slices
         side = Tile(0, 0, ((0, 1), (0, cortex.WIDTH), (0, cortex.HEIGHT)), (1.0, 1.0, 1.0), kind="surface")
         views = [view for view in ((0, 1, 2, 3) if square else (0, 2, 3, 1)) if _side(view) in self._shown]

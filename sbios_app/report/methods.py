@@ -4,13 +4,14 @@ import numpy as np
 
 from sbios_app.wording import count, number
 from sbios_engine.design.design import EXCLUDED
-from sbios_engine.infer.calibration import LEAST_PRIOR, MOST_PRIOR, N_MIXTURES
-from sbios_engine.inputs.atlases.atlas import OUTSIDE_AAL, PATCHES, TILES
+from sbios_engine.infer.prior import LEAST_PRIOR, MOST_PRIOR
+from sbios_engine.infer.prior_mean import WIDESPREAD
+from sbios_engine.inputs.atlases.atlas import PATCHES
+from sbios_engine.inputs.atlases.tiles import OUTSIDE_AAL, TILES
 from sbios_engine.model import Model
 from sbios_engine.result.result import Result
 from sbios_engine.result.sentences import describe_groups, describe_permutations
 from sbios_engine.settings import AUTO, Settings
-from sbios_engine.space.mesh import Mesh
 
 PAPER = (
     "Xu, Y., Johnson, T. D., Nichols, T. E. and Kang, J. Scalable Bayesian Image-on-Scalar Regression for "
@@ -66,9 +67,8 @@ def _data(model: Model, settings: Settings, version: str) -> list[str]:
         f"{number(100 * settings.min_coverage)}% of subjects, in {count(len(model.space.region_names), 'region')} "
         f"({_regions(model)})."
     )
-    if isinstance(mesh := model.space.grid, Mesh):
-        on = mesh.name if mesh.standard else "their own mesh"
-        sentences.append(f"The data lay on {on}, and neighbours, distances and smoothing followed the surface.")
+    if setting := model.space.grid.phrases.setting:
+        sentences.append(setting)
     if model.space.corners:
         reason = "The mask was a thin skeleton, and clusters" if model.space.skeleton else "Clusters"
         sentences.append(f"{reason} joined voxels that share a face, an edge or a corner (26 neighbours).")
@@ -114,6 +114,12 @@ def _prior(model: Model, settings: Settings) -> list[str]:
             "Unlike theirs, π was learnt from the same data (empirical Bayes): it is each voxel's probability of an "
             f"effect, judged against maps of noise alone, smoothed, and kept between {LEAST_PRIOR} and {MOST_PRIOR}."
         )
+    if widespread := [model.terms.names[e] for e in sorted(model.prior_means)]:
+        sentences.append(
+            f"Since {WIDESPREAD:.0%} of the voxels or more were selected for {_joined(widespread)}, β had a prior "
+            "mean: the mix of smoothed and denoised versions of the t map with the least risk, by Stein's unbiased "
+            "estimate. That mean's own uncertainty is included in the intervals."
+        )
     if model.terms.n_exposures > 1:
         shared = len(model.inferences) == 1
         sentences.append("The exposures shared one indicator." if shared else "Each exposure had its own indicator.")
@@ -145,7 +151,7 @@ def _kernel(model: Model, settings: Settings) -> str:
         parameters.append(("ν", settings.nu, _span([kernel.nu for kernel in kernels])))
     values = ", ".join(f"{name} {'fixed at' if fixed else '='} {span}" for name, fixed, span in parameters)
     family = "Matérn" if settings.kernel == "matern" else "squared exponential"
-    distance = "distance along the surface" if isinstance(model.space.grid, Mesh) else "Euclidean distance"
+    distance = model.space.grid.phrases.distance
     text = f"each with a {family} kernel in {distance} ({values})"
     if not all(fixed for _, fixed, _ in parameters):
         weighted = settings.kernel_fit == "weighted"
@@ -244,11 +250,15 @@ def _test(model: Model) -> str:
         for indicator in model.inferences
     ]
     whose = "groups' " if model.fits.groups else ""
-    how = (
-        f"the largest voxel score, ranked among those of {N_MIXTURES} random mixtures of the {whose}residual maps"
-        if model.calibrated
-        else "999 sign flips, maximum over blocks"
-    )
+    looked_at = "the largest voxel score"
+    if any(len(one.counts) > 1 for one in model.inferences):
+        looked_at += " of each analysis"
+    if not np.isnan(model.inferences[0].mean_p):
+        looked_at = f"the best rank of {looked_at} and of the mean score"
+    mixtures = " or ".join(map(str, sorted({one.mixtures for one in model.inferences})))
+    how = f"{looked_at}, among {mixtures} random mixtures of the {whose}residual maps"
+    if not model.calibrated:
+        how = "999 sign flips, maximum over blocks"
     return f"A test for any effect, which SBIOS adds to the published method ({how}), gave p = {_joined(values)}."
 
 

@@ -19,7 +19,6 @@ from sbios_engine.folder.stored import settings_of
 from sbios_engine.result.result import Result
 from sbios_engine.result.sentences import describe_groups, describe_permutations
 from sbios_engine.scope import ANYWHERE, Scope
-from sbios_engine.space.mesh import Mesh
 from sbios_engine.studies import checks
 
 _MOST_CLUSTERS = 200
@@ -73,7 +72,7 @@ def render_report(result: Result, folder: Path | str, scope: Scope = ANYWHERE) -
     alpha = settings_of(read_summary(folder, scope)).alpha
     page = _template().render(
         result=result,
-        surface=isinstance(model.space.grid, Mesh),
+        bearings=maps.bearings,
         no_evidence=no_evidence,
         model=model,
         settings=result.settings,

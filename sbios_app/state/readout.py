@@ -7,6 +7,7 @@ from scipy import special
 
 from sbios_app.wording import measure, number
 from sbios_engine.inputs.atlases.places import place_names
+from sbios_engine.result.reasons import why_unselected
 from sbios_engine.result.result import Result
 
 OUTSIDE = "Outside the analysis mask"
@@ -17,11 +18,12 @@ class Readout:
     region: str
     facts: dict[str, str]
     draws: tuple[np.ndarray, np.ndarray] | None = None  # iterations (K,) and β·δ (K, C)
+    why_not: str = ""  # why the voxel is not selected
 
 
 def warm(result: Result) -> None:
     """Work out the maps and names that `read_voxel` uses, so that the event loop need not."""
-    for name in ("pip", "effect", "effect_sd", "selected", "coverage", "t", "q", "truth"):
+    for name in ("pip", "effect", "effect_sd", "selected", "coverage", "t", "q", "truth", "local_effect", "local_se"):
         if name in result.map_names:
             result.values(name)
     place_names(result.model.space, result.model.space.region_starts)
@@ -40,7 +42,7 @@ def read_voxel(result: Result, position: int | None) -> Readout:
     facts["Effect"] = measure(value("effect"))
     facts["Selected"] = "yes" if value("selected") else "no"
     # The posterior's interval holds only where a voxel is selected; this one holds everywhere.
-    fit = result.model.reported.take(np.array([position]))
+    fit = result.model.adjusted.take(np.array([position]))
     own = float(fit.coefficients[result.exposure, 0])
     half = float(special.stdtrit(fit.df_of(result.exposure)[0], 0.975) * fit.standard_error(result.exposure)[0])
     interval = f"{measure(own - half)} to {measure(own + half)}"
@@ -48,13 +50,24 @@ def read_voxel(result: Result, position: int | None) -> Readout:
         facts |= {"Unshrunk": measure(own), "Its 95% interval": interval, "Effect sd": measure(value("effect_sd"))}
     else:
         facts["95% interval"] = interval
+    if "local_effect" in result.map_names:
+        facts["Local, unshrunk"] = f"{measure(value('local_effect'))} (se {measure(value('local_se'))})"
     facts["MUA t, q"] = f"{measure(value('t'))}, {number(value('q'), 2)}"
     if result.model.permuted:
         facts["Corrected p: voxel, TFCE"] = f"{number(value('p_voxel'), 2)}, {number(value('p_tfce'), 2)}"
     facts["Coverage"] = f"{value('coverage'):.0%}"
     if "truth" in result.map_names:
         facts["True effect"] = measure(value("truth"))
-    return Readout(place_names(space, np.array([position]))[0], facts, draws)
+    return Readout(place_names(space, np.array([position]))[0], facts, draws, _why_not(result, position))
+
+
+def _why_not(result: Result, position: int) -> str:
+    if not (reason := why_unselected(result, position)):
+        return ""
+    text = f"Not selected: {reason}."
+    if result.settings.rule == "calibrated" and result.pip is not None and result.pip[position] > 0.5:
+        text += " This rule does not use PIP, which leans on the neighbours."
+    return result.worded(text)
 
 
 def coordinates(mm: np.ndarray) -> list[str]:

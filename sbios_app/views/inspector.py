@@ -53,7 +53,7 @@ class Inspector:
         )
         vertex = {"Vertex": name} if (name := self._cursor.scene.vertex(self._cursor.voxel)) else {}
         meaning = f"{no_evidence(result, 'A PIP')} " if result.sampled else ""
-        notes = small(f"{meaning}Effect: {result.units}.") if seen.facts else ""
+        notes = small(f"{seen.why_not} {meaning}Effect: {result.units}.".strip()) if seen.facts else ""
         text = Markup('<h2 class="line" style="margin:4px 0">{}</h2>{}{}')
         self._values.display(text.format(seen.region, facts(vertex | seen.facts | others), notes))
         # Only when the crosshair has moved, or a live update would wipe out what is being typed.

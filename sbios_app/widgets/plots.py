@@ -10,7 +10,7 @@ from bokeh.models.annotations.geometry import BoxAnnotation, Span
 from bokeh.plotting import figure
 
 from sbios_app.widgets.layout import fill
-from sbios_engine.inputs.atlases.atlas import OUTSIDE_AAL
+from sbios_engine.inputs.atlases.tiles import OUTSIDE_AAL
 
 GREY = "#76818f"
 # Okabe and Ito's colours, which stay distinct with colour-blindness.

@@ -6,7 +6,7 @@ from functools import cached_property, partial
 import numpy as np
 
 from sbios_engine.basis.block import Block
-from sbios_engine.basis.fitting import BlockTask, fit_block, score_variances
+from sbios_engine.basis.fitting import BlockEvidence, BlockTask, fit_block, score_variances
 from sbios_engine.estimate.estimates import Estimates
 from sbios_engine.estimate.scores import t_to_z
 from sbios_engine.infer.inference import Inference, reported_fit
@@ -52,15 +52,26 @@ def fit_blocks(
     pool: Pool,
     report: Report,
 ) -> tuple[Block, ...]:
-    """`sizes` are the blocks', in the mask's order."""
-    fit = reported_fit(estimates.fits.weighted, inferences[:1])
-    nulls, prior = reported_nulls(estimates, inferences[0]), inferences[0].prior
-    starts = np.cumsum([0, *sizes]).tolist()
-    z = np.array([t_to_z(fit.t(e), fit.df_of(e)) for e in range(len(fit.covariance))])
-    tasks = [
-        BlockTask(at.start, space.grid.flattened(space.voxels[at]), nulls[:, at], fit.count[at], z[:, at], prior[at])
-        for at in map(slice, starts, starts[1:])
-    ]
+    """`sizes` are the blocks', in the mask's order. Every exposure has the same say in the kernels."""
+    fit, starts = reported_fit(estimates.fits.weighted, inferences), np.cumsum([0, *sizes]).tolist()
+    scores = []
+    for one in inferences:
+        z, information = fit.along(one)
+        scores.append(t_to_z(z * np.sqrt(information), fit.df_of(*one.exposures)))
+
+    def task(at: slice) -> BlockTask:
+        shown = [
+            BlockEvidence(
+                estimates.null_maps(one.exposures)[:, at],
+                one.local.treatment if one.local else None,
+                z[:, at],
+                one.prior[at],
+            )
+            for one, z in zip(inferences, scores, strict=True)
+        ]
+        return BlockTask(at.start, space.grid.flattened(space.voxels[at]), fit.count[at], shown)
+
+    tasks = [task(at) for at in map(slice, starts, starts[1:])]
     fit_one = partial(fit_block, settings, space.grid.step_mm, {})
     return tuple(pool.stage("Fitting the smooth basis", report, fit_one, tasks))
 
@@ -72,4 +83,5 @@ def measure_basis(blocks: tuple[Block, ...], estimates: Estimates, inferences: t
     noise = [
         score_variances(blocks, reported_nulls(estimates, one), fit.along(one)[1].mean(axis=0)) for one in inferences
     ]
-    return Basis(blocks, score_variances(blocks, estimates.null_maps((0,)), estimates.fits.coverage), tuple(noise))
+    nulls = estimates.null_maps(tuple(range(len(fit.covariance))))
+    return Basis(blocks, score_variances(blocks, nulls, estimates.fits.coverage), tuple(noise))

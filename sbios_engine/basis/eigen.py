@@ -52,13 +52,12 @@ def _solved_once(matrix: np.ndarray, settings: Settings, solved: Solved) -> tupl
 
 def stationary_basis(
     kernel_for: Callable[[Settings], tuple[Kernel, np.ndarray]],
-    scores: np.ndarray,
-    prior: np.ndarray,
+    scores: list[tuple[np.ndarray, np.ndarray]],
     voxel_mm: float,
     settings: Settings,
     solved: Solved,
 ) -> tuple[Kernel, np.ndarray, np.ndarray]:
-    """A block's kernel, Q and λ. `scores` (E, m) are the exposures' voxelwise z, and `prior` (m,) is π.
+    """A block's kernel, Q and λ. `scores` has, for each indicator, the voxelwise z (Eg, m) and π (m,).
 
     White noise gives no range to fit. A long one would smear a focal effect over its neighbours, unless π marks its
     edges, so the range is then halved for as long as the scores clearly favour that.
@@ -68,7 +67,7 @@ def stationary_basis(
     while settings.rho is None and kernel.share == 0 and kernel.rho > 2 * voxel_mm:
         shorter, matrix = kernel_for(settings.replace(rho=kernel.rho / 2))
         finer = _solved_once(matrix, settings, solved)
-        if _log_evidence(scores, prior, *finer) < _log_evidence(scores, prior, *basis) + _CLEAR_EVIDENCE:
+        if sum(_log_evidence(*one, *finer) - _log_evidence(*one, *basis) for one in scores) < _CLEAR_EVIDENCE:
             break
         kernel, basis = shorter, finer
     return kernel, *basis

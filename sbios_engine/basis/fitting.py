@@ -14,26 +14,40 @@ _LEAST_SCORE_VARIANCE = 0.1
 
 
 @dataclass(frozen=True, eq=False)
+class BlockEvidence:
+    """One inference, within a block."""
+
+    raw_nulls: np.ndarray  # (m, size)
+    treatment: np.ndarray | None  # (m, m), if the local analysis is reported
+    z: np.ndarray  # (Eg, size)
+    prior: np.ndarray  # (size,) π
+
+    def nulls(self, voxels: slice) -> np.ndarray:
+        return self.raw_nulls[:, voxels] if self.treatment is None else self.treatment @ self.raw_nulls[:, voxels]
+
+
+@dataclass(frozen=True, eq=False)
 class BlockTask:
     start: int
     points: np.ndarray  # (size, any) mm
-    nulls: np.ndarray  # (m, size)
     coverage: np.ndarray  # (size,) observed subjects
-    z: np.ndarray  # (E, size) the exposures' scores
-    prior: np.ndarray  # (size,) π
+    evidence: list[BlockEvidence]
 
 
 def fit_block(settings: Settings, voxel_mm: float, solved: Solved, task: BlockTask) -> Block:
     hermite = settings.kernel == "hermite"
     # The Hermite kernel is not fitted: a sample of voxels is enough to show how well it suits the data.
     voxels = slice(None, None, -(-len(task.points) // 1000)) if hermite else slice(None)
-    noise = Correlogram.of(task.points[voxels], task.nulls[:, voxels], task.coverage[voxels], voxel_mm)
+    each = [one.nulls(voxels) for one in task.evidence]
+    nulls = np.vstack([maps / np.maximum(np.linalg.norm(maps, axis=0), 1e-6) for maps in each])
+    noise = Correlogram.of(task.points[voxels], nulls, task.coverage[voxels], voxel_mm)
     kernel_for = partial(fit_kernel, noise, voxel_mm)
     if hermite:
         kernel = hermite_kernel(task.points, kernel_for(settings)[0], settings)
         vectors, eigenvalues = hermite_basis(task.points, settings)
     else:
-        kernel, vectors, eigenvalues = stationary_basis(kernel_for, task.z, task.prior, voxel_mm, settings, solved)
+        scores = [(one.z, one.prior) for one in task.evidence]
+        kernel, vectors, eigenvalues = stationary_basis(kernel_for, scores, voxel_mm, settings, solved)
     return Block(task.start, task.start + len(task.points), vectors, eigenvalues, kernel)
 
 

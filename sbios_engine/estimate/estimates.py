@@ -3,7 +3,7 @@
 Sizes: n subjects, p voxels, k design columns of which E are exposures, and m null maps.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
@@ -19,6 +19,16 @@ class Groups:
     count: int
     largest: int  # rows
     correlation: float  # the working one, within a group
+    # For exposures that may be tested together, by `set_key`: the test's df over the least of their own, in the
+    # plain fit and in the weighted one.
+    joint_df: dict[str, tuple[float, float]] = field(default_factory=dict)
+
+    def df_ratio(self, exposures: tuple[int, ...], weighted: bool) -> float:
+        return self.joint_df.get(set_key(exposures), (1.0, 1.0))[weighted]
+
+
+def set_key(exposures: tuple[int, ...]) -> str:
+    return ",".join(map(str, exposures))
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,6 +48,11 @@ class Fits:
     def plain_q(self) -> np.ndarray:
         """(E, p) Benjamini-Hochberg adjusted p of each voxel's own t. It is kept here to outlive each snapshot."""
         return self.plain.q()
+
+    def df_of(self, exposures: tuple[int, ...], weighted: bool) -> np.ndarray:
+        """(p,) of the test of these exposures together."""
+        df = (self.weighted if weighted else self.plain).df_of(*exposures)
+        return df * self.groups.df_ratio(exposures, weighted) if self.groups else df
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,11 +79,15 @@ class Estimates:
 
     def df(self, exposures: tuple[int, ...]) -> float:
         """A complete voxel's."""
-        return float(self.noise.df[list(exposures)].min())
+        ratio = self.fits.groups.df_ratio(exposures, weighted=True) if self.fits.groups else 1.0
+        return float(self.noise.df[list(exposures)].min()) * ratio
 
     def null_maps(self, exposures: tuple[int, ...]) -> np.ndarray:
+        """In groups, those of the exposure with the fewest df. A tie is broken by the maps, and not by the order."""
         maps = self.noise.null_maps
-        return maps[exposures[0]] if len(maps) > 1 else maps[0]
+        if len(maps) == 1:
+            return maps[0]
+        return maps[min(exposures, key=lambda e: (round(self.noise.df[e], 6), np.abs(maps[e][0]).sum()))]
 
     def shares(self, contrast: Contrast) -> np.ndarray:
         """(Eg, n) what each subject's value adds to the score along each of a contrast's directions."""

@@ -6,7 +6,7 @@ import numpy as np
 
 from sbios_engine.design.design import Design
 from sbios_engine.estimate.cohort_pass import CohortPass
-from sbios_engine.estimate.estimates import Estimates, Fits, Groups, Noise
+from sbios_engine.estimate.estimates import Estimates, Fits, Groups, Noise, set_key
 from sbios_engine.estimate.least_squares import VoxelFits
 from sbios_engine.estimate.mask import Mask, analysis_mask, lent_mask
 from sbios_engine.settings import Settings
@@ -17,23 +17,32 @@ _FEW_SUBJECTS = 20
 
 
 def estimate(
-    subjects: CohortPass, layout: Layout, settings: Settings, within: tuple[Space, list[int]] | None = None
+    subjects: CohortPass,
+    layout: Layout,
+    settings: Settings,
+    together: list[tuple[int, ...]],
+    within: tuple[Space, list[int]] | None = None,
 ) -> tuple[Estimates, Mask]:
-    """At the voxels that can be fitted, or `within` another model's mask and blocks."""
+    """At the voxels that can be fitted, or `within` another model's mask and blocks.
+
+    `together` are the sets of exposures that will be tested as one.
+    """
     fitted = subjects.fit(settings.seed)
     if within:
         mask = lent_mask(layout, *within, fitted)
     else:
         mask = analysis_mask(layout, fitted, subjects.design.terms, settings)
         fitted = fitted.take(mask.rows)
-    return Estimates(_fits(subjects, fitted), _noise(subjects, fitted)), mask
+    return Estimates(_fits(subjects, fitted, together), _noise(subjects, fitted)), mask
 
 
-def _fits(subjects: CohortPass, fitted: VoxelFits) -> Fits:
+def _fits(subjects: CohortPass, fitted: VoxelFits, together: list[tuple[int, ...]]) -> Fits:
     design, weights = subjects.design, subjects.influence.weights
     groups, sizes = None, np.bincount(design.units)
     if subjects.grouped:
-        groups = Groups(len(sizes), int(sizes.max()), subjects.grouped[-1].layout.correlation)
+        plain, weighted = subjects.grouped[0], subjects.grouped[-1]
+        ratios = {set_key(one): (plain.df_ratio(one), weighted.df_ratio(one)) for one in together if len(one) > 1}
+        groups = Groups(len(sizes), int(sizes.max()), weighted.layout.correlation, ratios)
     return Fits(
         plain=fitted.plain,
         weighted=fitted.weighted,
@@ -49,9 +58,8 @@ def _fits(subjects: CohortPass, fitted: VoxelFits) -> Fits:
 def _noise(subjects: CohortPass, fitted: VoxelFits) -> Noise:
     rows = subjects.design.matrix * subjects.regression.roots[-1, :, None]
     whitened = subjects.grouped[-1].whitened_design if subjects.grouped else rows
-    # A mean's skewness is of another kind than a slope's.
-    skewness = np.zeros_like(fitted.skewness) if subjects.design.terms.one_sample else fitted.skewness
-    return Noise((fitted.nulls, *fitted.later_nulls), skewness, rows, whitened, subjects.df, fitted.covariances)
+    nulls = (fitted.nulls, *fitted.later_nulls)
+    return Noise(nulls, fitted.skewness, rows, whitened, subjects.df, fitted.covariances)
 
 
 def unsuited(settings: Settings, design: Design, fits: Fits) -> Iterator[str]:

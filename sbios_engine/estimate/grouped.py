@@ -52,6 +52,25 @@ class Grouped:
         """(n, k) whose noise has the variance of one weighted row."""
         return self.complete.whitened.T @ np.linalg.inv(self.unwhiten) / np.sqrt(1 - self.layout.correlation)
 
+    def df_ratio(self, exposures: tuple[int, ...]) -> float:
+        """For complete data, the df of these exposures' joint test over the least of their own.
+
+        It is that of the Wishart matrix whose entries vary as much, in all, as the robust covariance's do (Tipton and
+        Pustejovsky's approximate Hotelling test).
+        """
+        members, group = list(exposures), self.layout.group
+        corner = self.layout.corner[members]
+        a = np.linalg.solve(np.linalg.cholesky(corner @ corner.T), self.complete.adjusted[members])
+        # Between groups g and h, the scores' covariance is own[g] if they are one, less tied[g] tied[h]ᵀ.
+        own = np.stack([_by_group(group, (a * row).T) for row in a], axis=1)
+        tied = np.stack([_by_group(group, (row * self.complete.whitened).T) for row in a], axis=1)
+        explained, flat = tied @ tied.swapaxes(1, 2), tied.reshape(len(tied), -1)
+        products = (flat.T @ flat).reshape(*tied.shape[1:], *tied.shape[1:])
+        own_trace, explained_trace = np.einsum("gss->g", own), np.einsum("gss->g", explained)
+        variance = np.einsum("satb,tasb->", products, products) + (own * (own - 2 * explained)).sum()
+        variance += (products**2).sum() + own_trace @ (own_trace - 2 * explained_trace)
+        return float(len(a) * (len(a) + 1) / variance / self.complete.df[members].min())
+
     def mixing(self, exposure: int, seed: int) -> np.ndarray:
         """(G, m) mixtures of the groups' scores that are uncorrelated, and each as noisy as the estimate."""
         a, group = self.complete.adjusted[exposure], self.layout.group

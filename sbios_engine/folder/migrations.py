@@ -1,17 +1,24 @@
 """Runs of an earlier format, as today's code reads them. Their files change only when the run goes on."""
 
 import math
+from dataclasses import asdict
 from typing import Any
 
 import numpy as np
 
 from sbios_engine.folder.names import FORMAT_VERSION
+from sbios_engine.infer.procedure import Procedure
 from sbios_engine.methods import METHODS
+from sbios_engine.settings import Settings
 
 # What a setting that was left out meant in format 1, by method, where it means something else now.
 _FORMAT_1_DEFAULTS: dict[str, dict[str, Any]] = {
     "collapsed": {"noise_model": "plain", "select": "spatial", "draws": 500}
 }
+# One analysis: with the shared noise removed if the subjects were weighted, and otherwise as it was.
+_FORMAT_2_PROCEDURE = Procedure(
+    total=False, tests_mean=False, tests_clusters=False, pools=False, local_stands_alone=True
+)
 _SIGN_FLIPS = (
     "This run's whole-brain and regional p come from a sign-flip test that finds effects too readily with few "
     "subjects, or where one group lacks part of the brain. Fit it again to get the calibrated test."
@@ -28,7 +35,13 @@ def upgrade_summary(summary: dict[str, Any]) -> dict[str, Any]:
         if method and not method.learns_prior and settings.get("prior_inclusion") == 0.5:
             settings["prior_inclusion"] = None
         summary = summary | {"settings": settings}
-    return summary | {"format_version": FORMAT_VERSION}
+    begun_in = {"begun_in_format": summary["format_version"]} if summary["format_version"] < FORMAT_VERSION else {}
+    return begun_in | summary | {"format_version": FORMAT_VERSION}
+
+
+def procedure_of(summary: dict[str, Any], settings: Settings) -> Procedure:
+    """The one that a run was begun under, which may have been stopped before it had a model."""
+    return _FORMAT_2_PROCEDURE if summary.get("begun_in_format", FORMAT_VERSION) <= 2 else Procedure.of(settings)
 
 
 def upgrade_model(index: dict[str, Any]) -> dict[str, Any]:
@@ -71,6 +84,7 @@ def _model_of_format_2(index: dict[str, Any]) -> dict[str, Any]:
     return some("space", "terms", "subjects", "truth") | {
         "fits": fits | some("gram", "coverage", "weight_range", "why_plain", "unknown", "groups"),
         "inferences": inferences,
+        "procedure": asdict(_FORMAT_2_PROCEDURE),
         "basis": {
             "blocks": index["blocks"],
             "residual_variance": index["score_variance"],

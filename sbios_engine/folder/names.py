@@ -31,6 +31,8 @@ def map_stems(settings: Settings) -> list[str]:
     """The maps that a fit with these settings may write."""
     stems = ["effect", "effect_selected", "effect_sd", "selected", "coverage", "mask", "mean", "t", "q", "mua_effect"]
     stems += ["adjusted_effect", "adjusted_se"]
+    if settings.noise in ("fitted", "local"):
+        stems += ["local_effect", "local_se"]
     optional = {
         "pip": settings.offers.sampled,
         "truth": settings.truth is not None,

@@ -78,15 +78,17 @@ def _describe(result: Result) -> dict[str, Any]:
         "ended": _now(),
         "settings": settings.model_dump(mode="json"),
         "whole_brain_p": result.whole_brain_p,
+        **_describe_analysis(result),
         "selection": {"rule": settings.rule, "text": result.rule_text, "voxels": int(result.selected.sum())},
         "noise_model": {
-            "used": "fitted" if model.fits.weight_range else "plain",
+            "used": settings.noise if model.fits.weight_range else "plain",
             "text": result.noise_text,
             "weight_range": model.fits.weight_range,
             "why_plain": model.fits.why_plain,
         },
         "design": model.terms.names,
-        "groups": model.fits.groups and vars(model.fits.groups),
+        "groups": model.fits.groups
+        and {name: getattr(model.fits.groups, name) for name in ("count", "largest", "correlation")},
         "voxels": {"analysed": len(model.space.voxels), "dropped": model.remarks.dropped_voxels},
         "atlas": {"name": model.space.atlas, "regions": len(model.space.region_names), "mni": model.space.in_mni},
         "diagnostics": {"verdict": vars(result.verdict)},
@@ -131,7 +133,20 @@ def _describe_exposure(result: Result) -> dict[str, Any]:
             "correction_applied": correction.applied if correction else None,
             "null_share": calibration.null_share,
         }
+    summary |= _describe_analysis(result)
     return summary
+
+
+def _describe_analysis(result: Result) -> dict[str, Any]:
+    if result.model.procedure.local_stands_alone:
+        return {}
+    inference = result.inference
+    return {
+        "analysis": "local" if result.selects_locally or result.shows_local_effect else "total",
+        "selected_by_analysis": inference.counts,
+        "mean_p": inference.mean_p,
+        "prior_mean": inference.prior_mean is not None,
+    }
 
 
 def _partial_notice(result: Result) -> str:

@@ -67,6 +67,8 @@ def _results(folder: Path, summary: dict[str, Any], settings: Settings, model: M
         stems, tables = names.map_stems(settings), list(names.TABLES)
         if number and "truth" in stems:
             stems.remove("truth")
+        if exposure.get("analysis") != "local":
+            stems = [stem for stem in stems if not stem.startswith("local_")]
         if "permutation_test" in exposure:
             stems += ["p_voxel", "p_tfce"]
             tables.append("cluster_mass.tsv")

@@ -1,9 +1,9 @@
 """Any number of z maps with no effect, as random mixtures of the m null maps."""
 
 import numpy as np
+from scipy import special
 
 from sbios_engine.compiling import compiled
-from sbios_engine.estimate.scores import t_to_z
 
 _MIXTURES = 51  # a random stream
 _KNOTS = 4096
@@ -12,27 +12,38 @@ _KNOTS = 4096
 class NullMixtures:
     """A mixture's value at a voxel is the cosine between a random direction and the voxel's m null values.
 
-    That cosine has the same known distribution at every voxel, so it turns into an exactly normal z.
+    That cosine has the same known distribution at every voxel, so it turns into an exactly normal z. So does
+    the length of several cosines, which turns into that of a normal vector.
     """
 
     def __init__(self, nulls: np.ndarray, count: int, directions: int, seed: int) -> None:
         m = len(nulls)
-        self._nulls = nulls
+        self._nulls, self.directions = nulls, directions
         self._scale = 1 / np.sqrt(np.einsum("mp,mp->p", nulls, nulls) + np.float32(1e-12))
         drawn = np.random.default_rng([seed, _MIXTURES]).standard_normal((count, m, directions))
         # The estimates along orthonormal exposures are independent, as orthogonal mixtures are.
-        unit = np.linalg.qr(drawn)[0] if directions <= m else drawn / np.linalg.norm(drawn, axis=1, keepdims=True)
+        unit = np.linalg.qr(drawn)[0] if directions < m else drawn / np.linalg.norm(drawn, axis=1, keepdims=True)
         self._mixtures = np.ascontiguousarray(unit.swapaxes(1, 2), np.float32)
         # Knots are even in √(1 − |cosine|), which crowds them in the tail.
-        cosine, df = 1 - (np.maximum(np.arange(_KNOTS + 2), 1e-3) / _KNOTS) ** 2, max(m - 1, 1)
-        self._table = t_to_z(cosine * np.sqrt(df / (1 - cosine**2)), df)
+        cosine = np.maximum(1 - (np.maximum(np.arange(_KNOTS + 2), 1e-3) / _KNOTS) ** 2, 0)
+        self._together = 1 < directions < m
+        count = directions if self._together else 1
+        chance = special.betainc(max(m - count, 1) / 2, count / 2, 1 - cosine**2)
+        self._table = np.sqrt(special.chdtri(count, np.maximum(chance, 1e-300))).astype(np.float32)
 
     def z(self, which: slice) -> np.ndarray:
         """(mixtures, directions, p)"""
         mixtures = self._mixtures[which]
-        values = mixtures.reshape(-1, mixtures.shape[-1]) @ self._nulls
-        _look_up(values, self._scale, self._table)
-        return values.reshape(*mixtures.shape[:2], -1)
+        rows = mixtures.reshape(-1, mixtures.shape[-1]) @ self._nulls
+        values = rows.reshape(*mixtures.shape[:2], -1)
+        if not self._together:
+            _look_up(rows, self._scale, self._table)
+            return values
+        before = np.sqrt(np.einsum("bdp,bdp->bp", values, values)) + np.float32(1e-20)
+        after = before.copy()
+        _look_up(after, self._scale, self._table)
+        values *= (after / before)[:, None]
+        return values
 
 
 @compiled(fastmath={"reassoc", "contract"})

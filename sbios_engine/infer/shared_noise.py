@@ -7,8 +7,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from sbios_engine.estimate.scores import t_to_z
+from sbios_engine.estimate.joint import Whitened, length_as_rare_as, normal_scores
 from sbios_engine.estimate.voxelwise import Contrast, Voxelwise
+from sbios_engine.infer.votes import length
 from sbios_engine.space.partition import split
 from sbios_engine.space.space import Space
 
@@ -38,7 +39,9 @@ class LocalEstimate:
     def applied_to(self, fit: Voxelwise, exposures: tuple[int, ...]) -> Voxelwise:
         members, coefficients, covariance = list(exposures), fit.coefficients.copy(), fit.covariance.copy()
         coefficients[members] = self.coefficients
-        covariance[np.ix_(members, members)] *= self.variance
+        # Whole rows and columns shrink, which keeps every correlation with another exposure as it was.
+        covariance[members] *= np.sqrt(self.variance)
+        covariance[:, members] *= np.sqrt(self.variance)
         return replace(fit, coefficients=coefficients, covariance=covariance, df=self.df)
 
     def null_maps(self, nulls: np.ndarray) -> np.ndarray:
@@ -62,11 +65,11 @@ def is_shared(nulls: np.ndarray, space: Space) -> bool:
 
 
 def remove_shared_noise(
-    fit: Voxelwise, nulls: np.ndarray, contrast: Contrast, df: float, space: Space
+    fit: Voxelwise, nulls: np.ndarray, contrast: Contrast, df: float, robust: bool, space: Space
 ) -> tuple[Correction, LocalEstimate]:
     """`df` is a complete voxel's."""
-    z, information = fit.along(contrast)
-    t, (m, p), smooth = (z * np.sqrt(information)).astype(np.float32), nulls.shape, space.smoother(_LOUD_REACH)
+    whitened, (m, p), smooth = Whitened.of(fit, contrast), nulls.shape, space.smoother(_LOUD_REACH)
+    t, too_loud = whitened.t.astype(np.float32), length_as_rare_as(_LOUD, len(whitened.t))
     before, quiet = _energy(nulls), np.ones(p, np.float32)
     left_out = np.empty_like(nulls)
     for step in range(_ROUNDS):
@@ -80,16 +83,18 @@ def remove_shared_noise(
         variance = _energy(left_out) / before
         rest = (t - shared) / np.sqrt(variance)
         if step < _ROUNDS - 1:
-            loud = (np.abs(rest) > _LOUD).any(axis=0)
+            loud = length(rest) > too_loud
             quiet = (smooth(loud) < _LOUD_SHARE) + np.float32(1e-3)
 
     # With fewer null maps than degrees of freedom, the new variance is itself an estimate.
     doubt = 2 * max(1 - float(variance.mean()), 0) / m if m < df else 0.0
-    applied = _trust(t_to_z(rest[:, quiet > 0.5], 1 / (1 / df + doubt)), p) * _plausible(mixture, gram)
+    applied = _trust(normal_scores(rest[:, quiet > 0.5], 1 / (1 / df + doubt), robust), p) * _plausible(mixture, gram)
     treatment = (applied * _others(inverse) + (1 - applied) * np.eye(m)).astype(np.float32)
     variance = applied * variance + 1 - applied
 
-    taken = np.linalg.solve(contrast.factor, applied * shared / np.sqrt(information) * fit.residual_sd)
+    taken = np.linalg.solve(
+        contrast.factor, applied * np.einsum("pab,bp->ap", whitened.roots, shared) * fit.residual_sd
+    )
     freedom = np.maximum(1 / (1 / fit.df + doubt) - 2 * applied, 1)
     local = LocalEstimate(fit.coefficients[list(contrast.exposures)] - taken, variance, freedom, treatment)
     return Correction(applied, 1 - float(variance.mean())), local
@@ -99,7 +104,8 @@ def _trust(quiet_z: np.ndarray, n_voxels: int) -> float:
     """An effect that covers the brain looks like shared noise. It shows in quiet voxels that are louder than noise."""
     if quiet_z.shape[1] <= 0.05 * n_voxels:
         return 0.0
-    excess = (np.median(np.abs(quiet_z), axis=1).max() / _NORMAL_MEDIAN) ** 2 - 0.92  # quiet noise has less than 1
+    usual = length_as_rare_as(_NORMAL_MEDIAN, len(quiet_z))
+    excess = (np.median(length(quiet_z)) / usual) ** 2 - 0.92  # quiet noise has less than 1
     return float(1 / (1 + 20 * max(excess, 0) ** 2))
 
 
@@ -109,8 +115,8 @@ def _plausible(mixture: np.ndarray, gram: np.ndarray) -> float:
     It shows in being more of that shape than noise ever is.
     """
     m = len(gram)
-    loudest = t_to_z(np.abs(mixture @ np.linalg.eigh(gram)[1]).max() * np.sqrt(m), m)
-    return float(np.interp(loudest, _PLAUSIBLE_Z, (1, 0)))
+    loudest = length(normal_scores(mixture @ np.linalg.eigh(gram)[1] * np.sqrt(m), m)).max()
+    return float(np.interp(loudest, [length_as_rare_as(z, len(mixture)) for z in _PLAUSIBLE_Z], (1, 0)))
 
 
 def _gram(maps: np.ndarray) -> np.ndarray:

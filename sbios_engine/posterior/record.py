@@ -122,6 +122,12 @@ class Record:
         units = sampler.scale * sampler.exposure_scale[:, None]
         sd = np.sqrt(np.maximum(means[:, P_BETA2] - means[:, P_BETA] ** 2, 0))
         beta_sd = np.sqrt(np.maximum(means[:, BETA2] - means[:, BETA] ** 2, 0))
+        pip = np.minimum(self.sums.inclusion.sum(axis=1) / draws, 1)
+        for exposure, (_, doubt) in model.prior_means.items():
+            # The chains take the prior mean as known, though it is made of the same noisy data.
+            own = doubt / units[exposure]
+            sd[exposure] = np.sqrt(sd[exposure] ** 2 + pip[model.indicator_of(exposure)] * own**2)
+            beta_sd[exposure] = np.hypot(beta_sd[exposure], own)
         confounders = None
         if len(self.sums.confounders):
             theta = self.sums.confounders * sampler.confounder_scale[:, None] / self.sums.weight
@@ -132,7 +138,7 @@ class Record:
         return Posterior(
             provisional=self.n_draws == 0,
             n_draws=self.n_draws,
-            pip=np.minimum(self.sums.inclusion.sum(axis=1) / draws, 1).astype(np.float32),
+            pip=pip.astype(np.float32),
             effect=(means[:, P_BETA] * units).astype(np.float32),
             effect_sd=(sd * units).astype(np.float32),
             pooled_z=np.divide(means[:, BETA], beta_sd, np.zeros_like(sd), where=beta_sd > 0).astype(np.float32),

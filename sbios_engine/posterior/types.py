@@ -38,7 +38,7 @@ class Traces:
 
 @dataclass(frozen=True, eq=False)
 class Draws:
-    """An evenly thinned subset of the draws. β·δ at a voxel is scale · (Q θ) · δ."""
+    """An evenly thinned subset of the draws. β·δ at a voxel is (scale · Qθ + any prior mean) · δ."""
 
     iterations: np.ndarray  # (K,)
     theta: tuple[np.ndarray, ...]  # K of (C, E, L)

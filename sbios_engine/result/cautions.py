@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from sbios_engine.infer.calibration import LEAST_PRIOR
+from sbios_engine.infer.prior import LEAST_PRIOR
 from sbios_engine.result.sentences import lost_with_the_noise, out_of_reach
 from sbios_engine.result.view import FitView
 
@@ -37,7 +37,7 @@ def cautions(result: FitView) -> Iterator[str]:
         yield (
             f"{about}Voxelwise regression selects {lost:,} voxels, most of which this fit does not. An effect that "
             "covers much of the brain, as age's on thickness can, is removed with the noise that the brain shares. "
-            "If you expect one, fit again with --noise-model plain."
+            "If you expect one, fit again with the default noise model, which looks for both kinds."
         )
     if not result.sampled:
         return
@@ -50,6 +50,8 @@ def cautions(result: FitView) -> Iterator[str]:
     share = float((gap > _MISFIT_ERRORS * model.reported.standard_error(result.exposure)).mean())
     if share > _MISFIT_SHARE:
         own = "adjusted_effect" if model.calibrated else "mua_effect"
+        if result.shows_local_effect:
+            own = "local_effect"
         yield (
             f"{about}At {share:.0%} of voxels the effect map is over {_MISFIT_ERRORS:g} standard errors from the "
             "voxel's own estimate. The effect has finer detail than the smooth basis holds, so the intervals there are "

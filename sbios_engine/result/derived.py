@@ -1,6 +1,7 @@
 """Maps that follow from the effect: the confounders', a percentage change, and the chance of exceeding a size."""
 
 import numpy as np
+from scipy import special
 
 from sbios_engine.design.profiles import design_rows
 from sbios_engine.model import Model
@@ -8,12 +9,13 @@ from sbios_engine.posterior.types import Draws, Posterior
 
 # A baseline within this many standard errors of 0 could be a quarter smaller or more, and so could the ratio.
 BASELINE_STANDARD_ERRORS = 4.0
+_MEAN_ERRORS = 13  # a random stream
 
 
 def coefficients(model: Model, posterior: Posterior | None) -> np.ndarray:
     """Every column's map (k, p): the posterior mean where it is drawn, and otherwise least squares."""
     maps, exposures = model.fits.plain.coefficients.copy(), slice(model.terms.n_exposures)
-    maps[exposures] = model.reported.coefficients[exposures]
+    maps[exposures] = model.adjusted.coefficients[exposures]
     if posterior is not None:
         maps[: len(posterior.effect)] = posterior.effect
         if posterior.confounders is not None:
@@ -49,8 +51,9 @@ def exceedance(model: Model, draws: Draws, exposure: int, size: float) -> np.nda
         for start in range(block.start, block.stop, 4096):
             stop = min(start + 4096, block.stop)
             beta = theta[:, functions] @ block.vectors[start - block.start : stop - block.start].T
+            beta = _about_mean(model, exposure, beta * draws.scale[start:stop], slice(start, stop))
             delta = np.unpackbits(packed[:, start // 8 : -(-stop // 8)], axis=1)[:, start % 8 :][:, : stop - start]
-            shares.append((np.abs(beta) * delta > size / draws.scale[start:stop]).mean(axis=0))
+            shares.append((np.abs(beta) * delta > size).mean(axis=0))
     return np.concatenate(shares)
 
 
@@ -60,4 +63,17 @@ def voxel_draws(model: Model, draws: Draws, exposure: int, voxel: int) -> np.nda
     weights = model.basis.blocks[b].vectors[voxel - model.basis.blocks[b].start] * draws.scale[voxel]
     functions, g = model.basis.slices[b], model.indicator_of(exposure)
     bits = np.array([draw[:, g, voxel // 8] for draw in draws.delta]) >> (7 - voxel % 8) & 1
-    return np.array([draw[:, exposure, functions] for draw in draws.theta]) @ weights * bits
+    beta = np.array([draw[:, exposure, functions] for draw in draws.theta]) @ weights
+    return _about_mean(model, exposure, beta.reshape(-1, 1), slice(voxel, voxel + 1)).reshape(beta.shape) * bits
+
+
+def _about_mean(model: Model, exposure: int, beta: np.ndarray, voxels: slice) -> np.ndarray:
+    """Draws (any, voxels) of Qθ in image units, plus the prior mean and a draw of that mean's own error.
+
+    Only each voxel's own distribution is used, so one normal score a draw serves them all.
+    """
+    if exposure not in model.prior_means:
+        return beta
+    mean, sd = model.prior_means[exposure]
+    scores = special.ndtri((np.random.default_rng(_MEAN_ERRORS).permutation(len(beta)) + 0.5) / len(beta))
+    return beta + mean[voxels] + np.outer(scores, sd[voxels])

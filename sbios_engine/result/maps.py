@@ -24,6 +24,7 @@ def names(result: FitView) -> tuple[str, ...]:
         *(["pip"] if result.sampled else []),
         *("effect", "effect_selected", "effect_sd", "selected", "coverage", "mask", "mean", "t", "q", "mua_effect"),
         *(["adjusted_effect", "adjusted_se"] if result.model.calibrated else []),
+        *(["local_effect", "local_se"] if result.selects_locally or result.shows_local_effect else []),
         *(CORRECTED if result.model.permuted else []),
         *(name for name, present in optional.items() if present),
         *(CONFOUNDER + name for name in terms.names[terms.n_exposures :] if name != "intercept"),
@@ -40,8 +41,12 @@ def compute(result: FitView, name: str) -> np.ndarray:
         case "effect_sd" if posterior:
             return posterior.effect_sd[e]
         case "effect" | "adjusted_effect":
-            return model.reported.coefficients[e]
+            return model.adjusted.coefficients[e]
         case "effect_sd" | "adjusted_se":
+            return model.adjusted.standard_error(e)
+        case "local_effect":
+            return model.reported.coefficients[e]
+        case "local_se":
             return model.reported.standard_error(e)
         case "effect_selected":
             return np.where(result.selected, result.effect, 0)

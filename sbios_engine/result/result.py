@@ -11,7 +11,7 @@ from sbios_engine.errors import InputError
 from sbios_engine.exporting import export_files
 from sbios_engine.files import table_text
 from sbios_engine.posterior.types import Verdict
-from sbios_engine.result import cautions, clusters, derived, maps, scoring, sentences, tables
+from sbios_engine.result import cautions, clusters, derived, maps, noise_words, scoring, sentences, tables
 from sbios_engine.result.view import FitView
 
 
@@ -63,7 +63,7 @@ class Result(FitView):
     @property
     def noise_text(self) -> str:
         """What was done about the noise, in a sentence or two."""
-        return self.worded(sentences.describe_noise(self))
+        return self.worded(noise_words.describe_noise(self))
 
     @cached_property
     def warnings(self) -> tuple[str, ...]:

@@ -42,9 +42,9 @@ def score(result: FitView) -> Scores:
     result = result.using(exposure=0)
     active = truth != 0
     if result.pip is None:
-        q = result.model.reported_q[0]
+        q = result.tested_q
         curve = roc(active, -q, -np.quantile(q, _CUTS))
-        width = stdtrit(result.model.reported.df_of(0), 0.975)
+        width = stdtrit(result.model.adjusted.df_of(0), 0.975)
     else:
         curve = roc(active, result.pip, _CUTS)
         width = ndtri(0.975)

@@ -7,9 +7,8 @@ from sbios_engine.inputs.atlases.places import NEAR
 from sbios_engine.result.tables import leading_places
 from sbios_engine.result.view import FitView
 from sbios_engine.settings import AUTO, EVEN_PRIOR
-from sbios_engine.space.mesh import Mesh
 
-_WHOLE_CORRECTION = 0.95
+BEYOND = "beyond the variation that the whole brain shares"
 _MOST_NAMED = 3
 _WIDESPREAD = 0.01  # of the voxels
 
@@ -29,14 +28,16 @@ def finding(result: FitView) -> str:
         return f"No evidence that {claim}{test}: the {voxels} that this rule selects may be false."
     if not count:
         if p <= result.settings.alpha:
-            return f"There is evidence that {claim} somewhere{test}, but this rule selects no voxel."
+            where = "on average over the mask" if result.inference.mean_p <= result.settings.alpha else "somewhere"
+            return f"There is evidence that {claim} {where}{test}, but this rule selects no voxel."
         if lost := lost_with_the_noise(result):
             return f"No evidence of a local effect of {name}{test}, but {lost:,} voxels may share a widespread one."
         return f"No evidence that {claim}{test}."
     negative = int((result.effect[result.selected] < 0).sum())
     signs = {0: "all positive", count: "all negative"}.get(negative)
     signs = signs or f"{count - negative:,} positive, {negative:,} negative"
-    return f"{claim[0].upper()}{claim[1:]} at {voxels} ({signs}), {_where(result)}{test}."
+    beyond = f", {BEYOND}," if result.selects_locally else ""
+    return f"{claim[0].upper()}{claim[1:]}{beyond} at {voxels} ({signs}), {_where(result)}{test}."
 
 
 def _where(result: FitView) -> str:
@@ -53,9 +54,11 @@ def _where(result: FitView) -> str:
 def lost_with_the_noise(result: FitView) -> int:
     """What voxelwise regression selects, if that is far more than is left once shared noise is removed; else 0.
 
-    An effect with the shape of that noise, as thinning all over has, can't be told from it, and goes with it.
+    An effect with the shape of that noise, as thinning all over has, can't be told from it, and goes with it. The
+    total analysis keeps it.
     """
-    if result.settings.rule == "tfce" or not (result.inference.correction and result.inference.correction.applied):
+    correction = result.inference.correction
+    if result.model.procedure.total or result.settings.rule == "tfce" or not (correction and correction.applied):
         return 0
     passing = result.model.fits.plain_q[result.exposure] <= result.settings.alpha
     lost = int((passing & ~result.selected).sum())
@@ -97,7 +100,7 @@ def describe_permutations(result: FitView) -> str:
         f"(E = {model.space.tfce_extent:g}, H = {HEIGHT:g}) and {least['cluster_mass']:.3g} by cluster mass "
         f"(clusters formed at |t| > {test.threshold:.2f}, p < {FORMING_P:g})."
     ]
-    if isinstance(model.space.grid, Mesh):
+    if model.space.grid.areas(model.space.voxels) is not None:
         sentences.append(f"A cluster's extent was its {'area' if model.space.by_area else 'number of voxels'}.")
     if unreachable := out_of_reach(result):
         sentences.append(unreachable)
@@ -117,37 +120,22 @@ def out_of_reach(result: FitView) -> str:
     )
 
 
-def describe_noise(result: FitView) -> str:
-    model = result.model
-    if model.fits.weight_range is None:
-        reason = f", because {model.fits.why_plain}" if model.fits.why_plain else ""
-        return f"Subjects were not weighted and no shared noise was removed{reason}."
-    weights = "Each subject was weighted by 1 over their noise variance (weights from {:.2g} to {:.2g}).".format(
-        *model.fits.weight_range
-    )
-    if (correction := result.inference.correction) is None:
-        return f"{weights} No noise was found to be shared across the brain, so none was removed."
-    applied, removed = correction.applied, correction.removed
-    loud = "the map held more than noise would even in its quietest parts, as it does when an effect is widespread"
-    if applied < 0.005:
-        return f"{weights} The noise shared across the brain was left in, because {loud}."
-    text = f"{weights} Removing the noise shared across the brain cut the estimate's variance by {removed:.0%}"
-    if applied < _WHOLE_CORRECTION:
-        text += f"; only {applied:.0%} of the full correction was applied, because {loud}"
-    return f"{text}."
-
-
 def describe_rule(result: FitView) -> str:
     """The rule in a sentence."""
     settings = result.settings
     level = f"{100 * settings.alpha:g}%"
     own = "adjusted t" if result.model.fits.weight_range else "t"
+    if result.selects_locally:
+        own = "local t"
+    kept = "its cluster holds a peak that does too"
+    if result.model.procedure.tests_clusters:
+        kept = "its cluster's highest score does too among the clusters"
     least = "0.5" if settings.prior == AUTO or settings.prior == EVEN_PRIOR else "both 0.5 and its prior"
     size = settings.min_cluster_size
     text = {
         "calibrated": (
             "Selected where the voxel's score (its own z plus its neighbours' votes) stands out from that score in "
-            f"noise alone at a false discovery rate of {level}, its cluster holds a peak that does too, and the "
+            f"noise alone at a false discovery rate of {level}, {kept}, and the "
             f"whole-brain p is at most {settings.alpha:g}."
         ),
         "spatial": (

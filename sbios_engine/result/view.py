@@ -8,6 +8,7 @@ import numpy as np
 
 from sbios_engine.design.profiles import design_rows
 from sbios_engine.errors import InputError
+from sbios_engine.estimate.voxelwise import Voxelwise
 from sbios_engine.infer import rules
 from sbios_engine.infer.inference import Inference
 from sbios_engine.methods import Rule
@@ -93,10 +94,32 @@ class FitView:
         return tuple(rule for rule in self.settings.offers.rules if ready.get(rule, True))
 
     @property
+    def selects_locally(self) -> bool:
+        """Whether the rule looks beyond the shared noise. Least squares' own rule does only if told to."""
+        if self.inference.local is None or self.model.procedure.local_stands_alone or self.settings.rule == "tfce":
+            return False
+        return self.settings.rule != "fdr" or not self.model.procedure.total
+
+    @property
+    def shows_local_effect(self) -> bool:
+        """Whether the effect map leaves out what the whole brain shares."""
+        return self.sampled and self.inference.local is not None and not self.model.procedure.local_stands_alone
+
+    @property
+    def tested(self) -> Voxelwise:
+        """The estimate whose t the selection and the peaks go by."""
+        return self.model.reported if self.sampled or self.selects_locally else self.model.adjusted
+
+    @property
+    def tested_q(self) -> np.ndarray:
+        q = self.model.reported_q if self.tested is self.model.reported else self.model.weighted_q
+        return q[self.exposure]
+
+    @property
     def effect(self) -> np.ndarray:
         """The posterior mean of β·δ or, with no posterior, the voxel's own estimate."""
         if self.posterior is None:
-            return self.model.reported.coefficients[self.exposure]
+            return self.model.adjusted.coefficients[self.exposure]
         return self.posterior.effect[self.exposure]
 
     @property
@@ -106,7 +129,9 @@ class FitView:
     @cached_property
     def strength(self) -> np.ndarray:
         """|effect| in standard errors, by which peaks are found."""
-        return np.abs(self.effect) / self.model.reported.standard_error(self.exposure)
+        if self.posterior is None:
+            return np.abs(self.tested.t(self.exposure))
+        return np.abs(self.effect) / self.tested.standard_error(self.exposure)
 
     @cached_property
     def selected(self) -> np.ndarray:
@@ -124,7 +149,7 @@ class FitView:
             return rules.calibrated(self.inference, model.space, alpha)
         if settings.rule == "tfce":
             return model.permuted[self.exposure].p_tfce <= alpha
-        q = model.reported_q[self.exposure]
+        q = self.tested_q
         if self.posterior is None or pip is None:
             return q <= alpha
         if settings.rule == "pip":
@@ -148,12 +173,12 @@ class FitView:
     @cached_property
     def strongest(self) -> int:
         """The position of the voxel with the largest |t|. Unlike a peak of the posterior, it never moves."""
-        return int(np.argmax(np.abs(self.model.reported.t(self.exposure))))
+        return int(np.argmax(np.abs(self.tested.t(self.exposure))))
 
     @cached_property
     def evidence(self) -> np.ndarray:
         """Σ t² over each region's selected voxels. Unlike RLAR, it grows with an effect's extent and strength."""
-        squares = self.model.reported.t(self.exposure) ** 2
+        squares = self.tested.t(self.exposure) ** 2
         return np.add.reduceat(squares * self.selected, self.model.space.region_starts)
 
     @cached_property

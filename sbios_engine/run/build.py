@@ -13,6 +13,7 @@ from sbios_engine.estimate.estimates import Estimates
 from sbios_engine.estimate.estimating import estimate, unsuited
 from sbios_engine.infer.calibration import USUAL_ALPHA
 from sbios_engine.infer.inferring import infer
+from sbios_engine.infer.procedure import Hypothesis, Procedure
 from sbios_engine.infer.rules import calibrated
 from sbios_engine.model import Model, Remarks
 from sbios_engine.pool import Pool, Report
@@ -33,6 +34,7 @@ def build_model(
     cohort: Cohort,
     design: Design,
     settings: Settings,
+    procedure: Procedure,
     pool: Pool,
     report: Report,
     scope: Scope,
@@ -47,10 +49,12 @@ def build_model(
     else:
         given, rows, within = GivenMaps.read(layout.grid, settings, scope), np.arange(len(layout.voxels)), None
     subjects = CohortPass.of(cohort, design, rows, settings, pool, report)
-    estimates, mask = estimate(subjects, layout, settings, within)
+    estimates, mask = estimate(subjects, layout, settings, questions, within)
     space, prior = mask.space, given.prior(mask.space, settings)
 
-    inferences = tuple(infer(estimates, exposures, space, settings.seed, pool, report) for exposures in questions)
+    inferences = tuple(
+        infer(estimates, Hypothesis(one), space, procedure, settings.seed, pool, report) for one in questions
+    )
     if prior is not None:
         inferences = tuple(replace(one, prior=prior) for one in inferences)
 
@@ -65,7 +69,9 @@ def build_model(
     notes = [*design.notes, *mask.notes, *cohort.index["notes"]]
     remarks = Remarks(design.dropped, mask.dropped, tuple(dict.fromkeys(notes)), tuple(dict.fromkeys(warnings)))
     basis = measure_basis(blocks, estimates, inferences)
-    model = Model(space, design.terms, design.subjects, estimates.fits, inferences, basis, remarks, given.truth(space))
+    model = Model(
+        space, design.terms, design.subjects, estimates.fits, inferences, basis, remarks, procedure, given.truth(space)
+    )
     return Built(model, estimates, subjects.influence.table(cohort.index.get("remarks", {})))
 
 

@@ -5,12 +5,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from sbios_engine.errors import InputError
-from sbios_engine.inputs.images.reading import read_map
 from sbios_engine.inputs.overlap import PARTIAL
+from sbios_engine.inputs.readers.registry import reader_of
 from sbios_engine.model import Model
 from sbios_engine.scope import Scope
 from sbios_engine.settings import AUTO, Settings
-from sbios_engine.space.mesh import Geometry
+from sbios_engine.space.geometry import Geometry
 from sbios_engine.space.space import Space
 
 
@@ -22,7 +22,7 @@ class GivenMaps:
     def read(cls, grid: Geometry, settings: Settings, scope: Scope) -> "GivenMaps":
         """They are read first, so that a bad one fails before long work."""
         paths = {name: path for name, path in settings.paths().items() if name in ("prior_inclusion", "truth")}
-        return cls({name: read_map(path, grid, scope, name, nearest=True).ravel() for name, path in paths.items()})
+        return cls({name: reader_of(grid).read_map(path, scope, name).ravel() for name, path in paths.items()})
 
     @classmethod
     def of_model(cls, model: Model, settings: Settings) -> "GivenMaps":

@@ -8,6 +8,7 @@ import pandas as pd
 
 from sbios_engine import archive
 from sbios_engine.files import table_text
+from sbios_engine.folder.migrations import procedure_of
 from sbios_engine.folder.names import (
     CHECKPOINT,
     COHORT_INDEX,
@@ -106,7 +107,8 @@ class Job:
                 folder.place(COHORT_INDEX)
 
         cohort, subjects = take_in(settings, self.frame, folder.path, pool, monitor.report, folder.scope, checked)
-        built = build_model(cohort, subjects.design, settings, pool, monitor.report, folder.scope)
+        procedure = procedure_of(folder.summary, settings)
+        built = build_model(cohort, subjects.design, settings, procedure, pool, monitor.report, folder.scope)
         subjects.save(folder)
         write_result(folder.ledger, SUBJECT_TABLES[0], table_text(built.influence).encode())
         archive.save(folder.place(ESTIMATES), built.estimates.noise)

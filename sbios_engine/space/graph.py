@@ -31,12 +31,18 @@ def table(graph: sparse.csr_array, most: int | None = None) -> np.ndarray:
 
 def diffuse(graph: sparse.csr_array, maps: np.ndarray, steps: int) -> np.ndarray:
     """Maps (m, size), with each value replaced by the mean of itself and its neighbours, `steps` times."""
-    smooth = np.empty(maps.shape, np.float32)
+    smooth, series = np.empty(maps.shape, np.float32), _power_series(steps)
     for start in range(0, len(maps), _LANES):
         own, lanes = maps[start : start + _LANES], np.zeros((maps.shape[1], _LANES), np.float32)
         lanes[:, : len(own)] = own.T
-        smooth[start : start + _LANES] = _diffuse(graph.indptr, graph.indices, lanes, steps)[:, : len(own)].T
+        smooth[start : start + _LANES] = _diffuse(graph.indptr, graph.indices, lanes, series)[:, : len(own)].T
     return smooth
+
+
+def _power_series(steps: int) -> np.ndarray:
+    """The Chebyshev coefficients of x ** steps. All but 0.3% of their sum is in the first 3 √steps."""
+    series = np.polynomial.chebyshev.chebpow([0, 1], steps, maxpower=None)[: int(3 * steps**0.5) + 2]
+    return (series / series.sum()).astype(np.float32)
 
 
 def unfolded(graph: sparse.csr_array, fallback: np.ndarray, landmarks: int, dimensions: int) -> np.ndarray:
@@ -62,9 +68,11 @@ def unfolded(graph: sparse.csr_array, fallback: np.ndarray, landmarks: int, dime
 
 
 @compiled(fastmath=True)
-def _diffuse(starts: np.ndarray, touching: np.ndarray, values: np.ndarray, steps: int) -> np.ndarray:
-    spare = np.empty_like(values)
-    for _ in range(steps):
+def _diffuse(starts: np.ndarray, touching: np.ndarray, values: np.ndarray, series: np.ndarray) -> np.ndarray:
+    """Σ series[k] T_k(A) values, by T_k = 2 A T_(k−1) − T_(k−2), where A takes the mean."""
+    older, total = np.zeros_like(values), values * series[0]
+    for k in range(1, len(series)):
+        twice = np.float32(1 if k == 1 else 2)
         for v in range(len(values)):
             a, b, c, d = values[v, 0], values[v, 1], values[v, 2], values[v, 3]
             e, f, g, h = values[v, 4], values[v, 5], values[v, 6], values[v, 7]
@@ -72,8 +80,12 @@ def _diffuse(starts: np.ndarray, touching: np.ndarray, values: np.ndarray, steps
                 u = np.uint32(touching[at])
                 a, b, c, d = a + values[u, 0], b + values[u, 1], c + values[u, 2], d + values[u, 3]
                 e, f, g, h = e + values[u, 4], f + values[u, 5], g + values[u, 6], h + values[u, 7]
-            share = np.float32(1) / np.float32(starts[v + 1] - starts[v] + 1)
-            spare[v, 0], spare[v, 1], spare[v, 2], spare[v, 3] = a * share, b * share, c * share, d * share
-            spare[v, 4], spare[v, 5], spare[v, 6], spare[v, 7] = e * share, f * share, g * share, h * share
-        values, spare = spare, values
-    return values
+            share = twice / np.float32(starts[v + 1] - starts[v] + 1)
+            for lane, value in enumerate((a, b, c, d, e, f, g, h)):
+                older[v, lane] = value * share - older[v, lane]
+        values, older = older, values
+        if series[k]:
+            flat, term = total.ravel(), values.ravel()
+            for i in range(len(flat)):
+                flat[i] += series[k] * term[i]
+    return total

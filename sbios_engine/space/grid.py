@@ -8,6 +8,7 @@ import numpy as np
 from nibabel import orientations
 
 from sbios_engine.files import image_bytes
+from sbios_engine.space.blur import LEAST_SIGMA, coarse_blur, exact_blur
 from sbios_engine.space.geometry import Joining, Phrases, Smoother
 from sbios_engine.space.skeleton import is_skeleton, is_thin
 
@@ -134,19 +135,18 @@ class Grid:
         """Gaussian smoothing of maps (..., p) within `voxels`. A constant map stays constant, at the edges too."""
         indices = np.array(np.unravel_index(voxels, self.shape))
         indices -= indices.min(axis=1, keepdims=True)
-        box = tuple((indices.max(axis=1) + 1).tolist())
-        inside = np.ravel_multi_index(tuple(indices), box)
-        x, y, z = (_gaussian(size, sigma_mm / mm) for size, mm in zip(box, self.spacing, strict=True))
-
-        # A matrix product along each axis is several times as fast as a filter, and releases the GIL.
-        def blur(values: np.ndarray) -> np.ndarray:
-            volume = np.zeros(np.prod(box), np.float32)
-            volume[inside] = values
-            volume = y @ (volume.reshape(-1, box[2]) @ z).reshape(box)
-            return (x @ volume.reshape(box[0], -1)).take(inside)
-
+        sigmas = sigma_mm / self.spacing
+        wide = (sigmas[indices.any(axis=1)] >= LEAST_SIGMA).all()
+        blur = coarse_blur(indices, sigmas) if wide else exact_blur(indices, sigmas)
         total = blur(np.ones(len(voxels)))
-        return lambda maps: np.reshape([blur(row) / total for row in maps.reshape(-1, len(voxels))], maps.shape)
+
+        def smooth(maps: np.ndarray) -> np.ndarray:
+            smoothed = np.empty(maps.shape, np.float32)
+            for row, out in zip(maps.reshape(-1, len(voxels)), smoothed.reshape(-1, len(voxels)), strict=True):
+                np.divide(blur(row), total, out=out)
+            return smoothed
+
+        return smooth
 
     def to_mm(self, voxels: np.ndarray) -> np.ndarray:
         """World coordinates (..., 3) of flat, C-ordered voxel numbers."""
@@ -179,9 +179,3 @@ class Grid:
     def files(self, volume: np.ndarray, in_mni: bool = False, description: str = "") -> dict[str, bytes]:
         """By their endings."""
         return {".nii.gz": image_bytes(self.image(volume, in_mni, description))}
-
-
-def _gaussian(size: int, sigma: float) -> np.ndarray:
-    """The matrix that filters along one axis, cut off at three σ."""
-    distance = np.abs(np.subtract.outer(np.arange(size), np.arange(size)))
-    return (np.exp(-0.5 * (distance / sigma) ** 2) * (distance <= 3 * sigma + 0.5)).astype(np.float32)

@@ -14,7 +14,6 @@ from scipy.sparse import csgraph
 
 from sbios_engine.errors import InputError
 from sbios_engine.space import graph
-from sbios_engine.space.geometry import Geometry as Geometry
 from sbios_engine.space.geometry import Joining, Phrases, Smoother
 from sbios_engine.space.grid import Grid
 

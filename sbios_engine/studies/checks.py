@@ -168,7 +168,8 @@ class _Run:
             self.report(f"{name}: {stage.lower()}", done, total)
 
         settings = self.result.settings.replace(truth=None, change=None, **options)
-        model = build_model(self.cohort, design, settings, self.pool, report, self.scope, like).model
+        procedure = self.result.model.procedure
+        model = build_model(self.cohort, design, settings, procedure, self.pool, report, self.scope, like).model
         if settings.rule == "tfce":
             model = with_permutations(model, self.cohort, design, settings, _REFIT_PERMUTATIONS, self.pool, report)
         if not settings.offers.sampled:

@@ -9,6 +9,7 @@ from scipy import ndimage
 
 from sbios_engine import Settings, prepare
 from sbios_engine.design.design import build_design
+from sbios_engine.infer.procedure import Procedure
 from sbios_engine.pool import Pool, silent
 from sbios_engine.run.build import build_model
 from sbios_engine.scope import ANYWHERE
@@ -93,10 +94,17 @@ def of_images(images, **covariates):
 def model_of(cohort, folder, **options):
     """The model, settings, stored cohort and design, with no sampling."""
     settings = Settings(**({"exposure": "x", "confounders": "z"} | options))
-    stored = Cohort.open(prepare(cohort.frame(), out=folder / "cohort", atlas=cohort.atlas))
+    stored = Cohort.open(
+        prepare(cohort.frame(), out=folder / "cohort", atlas=cohort.atlas, zeros=settings.zeros, workers=1)
+    )
     design = build_design(stored.table, settings)
     with Pool(1) as pool:
-        return build_model(stored, design, settings, pool, silent, ANYWHERE).model, settings, stored, design
+        return (
+            build_model(stored, design, settings, Procedure.of(settings), pool, silent, ANYWHERE).model,
+            settings,
+            stored,
+            design,
+        )
 
 
 def finite_gradient(function, point, step=1e-4):

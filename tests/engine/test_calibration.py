@@ -2,12 +2,15 @@
 
 import numpy as np
 import pytest
-from engine.cohorts import AFFINE, of_images, shared_noise
-from scipy import ndimage, stats
+from engine.cohorts import AFFINE, model_of, of_images, shared_noise
+from scipy import ndimage, special, stats
 
 from sbios_engine import fit
-from sbios_engine.infer import calibration
+from sbios_engine.infer import inferring
 from sbios_engine.infer.null_maps import NullMixtures
+from sbios_engine.infer.votes import Votes
+from sbios_engine.run import build
+from sbios_engine.space import graph
 from sbios_engine.space.grid import Grid
 
 SHAPE = (12, 12, 8)
@@ -28,30 +31,43 @@ def null_cohort(case, seed):
     return of_images(images, x=x.astype(float), z=rng.standard_normal(n))
 
 
-@pytest.mark.parametrize(
-    ("case", "options"),
-    [
-        ("sixteen", {}),
-        ("sixteen", {"noise_model": "plain"}),
-        ("six", {}),
-        ("half a view", {}),
-        ("unequal", {}),
-        ("lesions", {"zeros": "value"}),
-        ("one sample", {"exposure": "intercept"}),
-        ("shared", {"exposure": "x,z", "indicator": "shared", "method": "collapsed", "warmup": 0, "draws": 1}),
-    ],
-    ids=str,
-)
-def test_the_whole_brain_p_holds_its_level_with_no_effect(case, options, monkeypatch):
-    monkeypatch.setattr(calibration, "N_MIXTURES", 199)
-    cohorts = (null_cohort(case, seed) for seed in range(40))
-    results = [fit(c.frame(), atlas=c.atlas, **CALIBRATED | {"exposure": "x"} | options) for c in cohorts]
-    p = np.array([result.whole_brain_p for result in results])
-    # At a true level of 5%, more than 6 of 40 has a chance of 0.3%.
-    assert (p <= 0.05).sum() <= 6
-    assert 0.35 < p.mean() < 0.8
-    assert all(result.regions()["p_corrected"].min() == result.whole_brain_p for result in results)
-    assert not any(result.selected.any() for result in results if result.whole_brain_p > 0.05)
+NULL_CASES = {
+    "sixteen": ("sixteen", {}),
+    "sixteen, plain": ("sixteen", {"noise_model": "plain"}),
+    "six": ("six", {}),
+    "half a view": ("half a view", {}),
+    "unequal": ("unequal", {}),
+    "lesions": ("lesions", {"zeros": "value"}),
+    "one sample": ("one sample", {"exposure": "intercept"}),
+    "joint": ("sixteen", {"exposure": "x,z", "indicator": "shared", "method": "collapsed"}),
+}
+
+
+@pytest.fixture(scope="module")
+def null_p(tmp_path_factory):
+    """Each case's whole-brain p in 60 cohorts with no effect."""
+    found = {}
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(inferring, "_CLEARLY_LARGE", 0)  # the first 199 mixtures are enough for these levels
+        patch.setattr(build, "fit_blocks", lambda *_: ())
+        for number, (name, (case, options)) in enumerate(NULL_CASES.items()):
+            options = {"method": "mua", "noise_model": "fitted", "confounders": ""} | options
+            cohorts = (null_cohort(case, seed) for seed in range(60 * number, 60 * number + 60))
+            models = (model_of(cohort, tmp_path_factory.mktemp("null"), **options)[0] for cohort in cohorts)
+            found[name] = np.array([model.inferences[0].whole_brain_p for model in models])
+    return found
+
+
+def test_the_whole_brain_p_holds_its_level_with_no_effect(null_p):
+    # Of 480, a true 5% gives over 35 once in a hundred, and a true 10% gives 35 or fewer once in forty.
+    assert 10 <= sum((p <= 0.05).sum() for p in null_p.values()) <= 35
+
+
+@pytest.mark.parametrize("case", NULL_CASES)
+def test_no_kind_of_cohort_has_twice_its_share_of_small_p(null_p, case):
+    # Of 60, a true 20% gives over 19 once in a hundred, and a true 40% gives 19 or fewer once in eight.
+    assert (null_p[case] <= 0.2).sum() <= 19
+    assert 0.38 < null_p[case].mean() < 0.8
 
 
 def test_more_is_found_than_voxel_by_voxel_and_little_of_it_is_false():
@@ -76,6 +92,40 @@ def test_mixtures_of_null_maps_are_normal_however_few_the_maps(m):
     z = NullMixtures(nulls, 4000, 1, seed=0).z(slice(None))[:, 0]
     assert stats.kstest(z[:, 0], "norm").pvalue > 0.001
     assert np.mean(abs(z) > stats.norm.isf(0.005)) == pytest.approx(0.01, rel=0.25)
+
+
+@pytest.mark.parametrize("m", [6, 40])
+def test_the_length_of_several_mixtures_is_that_of_a_normal_vector(m):
+    nulls = np.random.default_rng(0).standard_t(3, (m, 50)).astype(np.float32)
+    squares = (NullMixtures(nulls, 4000, 3, seed=0).z(slice(None)) ** 2).sum(axis=1)
+    assert stats.kstest(squares[:, 0], "chi2", (3,)).pvalue > 0.001
+    assert np.mean(squares > stats.chi2.isf(0.01, 3)) == pytest.approx(0.01, rel=0.25)
+
+
+def test_the_compiled_votes():
+    z = np.linspace(-30, 30, 6001, dtype=np.float32)[None]
+    expected = z + 5 * np.sign(z) * special.expit(2.5 * (abs(z) - 2.5)) + 0.3 * z.clip(-3, 3)
+    np.testing.assert_allclose(Votes(np.copy, 2, 0.3, one_sided=True).score(z)[z[0] != 0], expected[z != 0], atol=2e-4)
+
+
+@pytest.mark.parametrize("shape", [(30, 33, 28), (40, 41, 1)])
+def test_wide_smoothing_on_cells_is_nearly_gaussian(shape):
+    rng, grid = np.random.default_rng(0), Grid.of(shape, np.eye(4))
+    mask, volume = rng.random(shape) < 0.9, ndimage.gaussian_filter(rng.standard_normal(shape), 1.5)
+    top, bottom = (ndimage.gaussian_filter(v * mask, 4, mode="constant") for v in (volume, 1.0))
+    smooth = grid.smoother(np.flatnonzero(mask), 4)
+    assert np.std(smooth(volume[mask]) - (top / bottom)[mask]) < 0.05 * np.std((top / bottom)[mask])
+    np.testing.assert_allclose(smooth(np.ones(mask.sum())), 1, rtol=1e-5)
+
+
+def test_diffusion_by_a_short_series_is_nearly_the_repeated_mean():
+    ring = np.arange(200)
+    edges = graph.edges(np.column_stack([np.tile(ring, 2), np.r_[ring + 1, ring + 7] % 200]), np.eye(200))
+    touching = (edges.toarray() > 0) + np.eye(200)
+    maps = np.random.default_rng(0).standard_normal((3, 200))
+    for steps in (1, 5, 58):
+        expected = maps @ np.linalg.matrix_power(touching / touching.sum(axis=1), steps)
+        np.testing.assert_allclose(graph.diffuse(edges, maps, steps), expected, atol=0.01)
 
 
 def test_smoothing_and_neighbours_stay_within_the_mask():

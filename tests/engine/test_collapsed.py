@@ -18,7 +18,9 @@ from sbios_engine.samplers.noise import fill_uniform, normals, stream
 def tiny_target(p=6, size=3, seed=0, share_aside=0.0):
     rng = np.random.default_rng(seed)
     q, h, z = np.linalg.qr(rng.standard_normal((p, size)))[0], rng.uniform(0.5, 1, p), rng.normal(1, 1.5, p)
-    return maths.Target(q, h, z, q.T @ (h * z), rng.uniform(0.5, 3, size), rng.uniform(0.1, 1, size), share_aside * z)
+    return maths.Target(
+        q, h, z, q.T @ (h * z), rng.uniform(0.5, 3, size), rng.uniform(0.1, 1, size), share_aside * z, share_aside * h
+    )
 
 
 def conditional(target, delta):
@@ -32,7 +34,9 @@ def test_gradient_against_finite_differences():
     target, delta, theta = tiny_target(share_aside=0.4), np.array([1, 0, 1, 1, 0, 1]), np.array([0.3, -1.0, 2.0])
 
     def log_density(theta):
-        mean = target.vectors.T @ (target.information * np.where(delta, target.vectors @ theta, target.excess))
+        mean = target.vectors.T @ (
+            target.information * np.where(delta, target.mean + target.vectors @ theta, target.excess)
+        )
         likelihood = stats.norm.logpdf(target.score, mean, np.sqrt(target.score_variance)).sum()
         return likelihood + stats.norm.logpdf(theta, 0, target.prior_precision**-0.5).sum()
 
@@ -93,10 +97,13 @@ def test_prior_variances_separate_null_blocks_from_an_active_one():
 
 
 @pytest.mark.parametrize(
-    "options", [{"prior_inclusion": 0.3}, {"exposure": "x,z", "confounders": "", "indicator": "shared", "chains": 3}]
+    "options",
+    [{"prior_inclusion": 0.3}, {}, {"exposure": "x,z", "confounders": "", "indicator": "shared", "chains": 3}],
 )
 def test_the_compiled_kernel_follows_the_equations(tmp_path, options):
     model, settings, *_ = model_of(toy(), tmp_path, warmup=10, **options)
+    assert (model.inferences[0].prior_mean is None) == ("prior_inclusion" in options)
+    least = collapsed.LEAST_EFFECT if model.inferences[0].prior_mean else 0
     chains, p = settings.n_chains, len(model.fits.coverage)
     with Pool(1) as pool:
         sampler = collapsed.Collapsed(model, settings, pool)
@@ -116,13 +123,13 @@ def test_the_compiled_kernel_follows_the_equations(tmp_path, options):
         for s in range(3):
             now = theta[..., functions]
             probability = maths.indicator_probability(
-                targets, list(now), special.logit(model.inferences[0].prior[block.voxels])
+                targets, list(now), special.logit(model.inferences[0].prior[block.voxels]), least
             )
             delta = uniform[s, :, block.voxels] < probability
             np.testing.assert_array_equal(steps.delta[0, s, :, block.voxels], delta)
             np.testing.assert_allclose(steps.theta[s, ..., functions], np.einsum("ef,fcl->cel", unmix, now), atol=1e-4)
             if s:
-                beta = np.einsum("ef,fcl,pl->ecp", unmix, now, block.vectors)
+                beta = np.einsum("ef,fcp->ecp", unmix, now @ block.vectors.T + [[target.mean] for target in targets])
                 expected.inclusion[0, :, block.voxels] += probability
                 moments = {P_BETA: probability * beta, P_BETA2: probability * beta**2, BETA: beta, BETA2: beta**2}
                 for row, value in moments.items():

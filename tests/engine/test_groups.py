@@ -60,6 +60,19 @@ def test_unbalanced_visits_agree_with_whole_matrices(people, tolerance):
         np.testing.assert_allclose(own.df[:, voxel], dfs[:2], rtol=5 * tolerance)
 
 
+def test_the_df_of_a_joint_test_match_how_the_robust_covariance_varies():
+    """By simulation: a Wishart matrix over its df has entries whose variances sum to q (q + 1) / df."""
+    cohort = visits(14, (12, 12, 12), missing=0)
+    cohort.covariates["dose"] = np.random.default_rng(0).lognormal(size=14)[cohort.covariates["subject"].factorize()[0]]
+    cohort.images -= 0.2 * cohort.covariates["time"].to_numpy()[:, None, None, None]
+    fits = run(cohort, exposure="ill,dose,age", method="collapsed", indicator="shared", warmup=0, draws=1).model.fits
+    robust = (fits.plain.covariance * fits.plain.residual_sd**2).transpose(2, 0, 1)
+    whiten = linalg.inv(linalg.cholesky(robust.mean(axis=0), lower=True))
+    assert fits.df_of((0, 1, 2), weighted=False)[0] == pytest.approx(
+        12 / (whiten @ robust @ whiten.T).var(0).sum(), rel=0.07
+    )
+
+
 def test_estimates_are_statsmodels_and_errors_lie_between_its_two_sandwiches():
     sm = pytest.importorskip("statsmodels.api")
     cohort = visits(missing=0)
@@ -92,13 +105,13 @@ def test_pairs_give_the_paired_t_from_a_prepared_cohort_in_any_order(tmp_path, c
         fit(stored, exposure="condition")
 
 
-def test_twins_with_no_effect_are_found_only_if_they_pass_for_strangers(tmp_path):
+def test_triplets_with_no_effect_are_found_only_if_they_pass_for_strangers(tmp_path):
     found = np.zeros(2)
     for seed in range(8):
         noise = ndimage.gaussian_filter(np.random.default_rng(seed).normal(size=(90, 14, 14, 10)), (0, 1, 1, 1))
-        images = np.repeat(noise[:30], 2, 0) + 0.3 * noise[30:]
+        images = np.repeat(noise[:20], 3, 0) + 0.3 * noise[30:]
         cohort = of_images(
-            images, x=np.repeat(np.random.default_rng(99 + seed).normal(size=30), 2), pair=np.arange(60) // 2
+            images, x=np.repeat(np.random.default_rng(99 + seed).normal(size=20), 3), pair=np.arange(60) // 3
         )
         for i, groups in enumerate([None, "pair"]):
             options = {"confounders": "", "groups": groups, "method": "mua", "noise_model": groups and "fitted"}

@@ -11,7 +11,9 @@ from pathlib import Path
 import pytest
 
 import sbios_engine
+from sbios_app.figures.surfaces import SCENES
 from sbios_engine.methods import METHODS
+from sbios_engine.space.kinds import KINDS
 
 ENGINE = Path(sbios_engine.__file__).parent
 APP = ENGINE.parent / "sbios_app"
@@ -77,6 +79,25 @@ def test_only_the_registry_tests_a_methods_name():
     tests = [(path, node) for place in (ENGINE, APP) for path, node in nodes(place) if isinstance(node, ast.Compare)]
     pattern = rf"method\b.*'({'|'.join(METHODS)})'"
     assert [(path.name, node.lineno) for path, node in tests if re.search(pattern, ast.unparse(node))] == []
+
+
+def type_tests(classes):
+    """The files in which something is asked whether it is of one of `classes`."""
+    named, found = re.compile(rf"\b({'|'.join(one.__name__ for one in classes)})\b"), set()
+    for path, node in (pair for place in (ENGINE, APP) for pair in nodes(place)):
+        calls = isinstance(node, ast.Call) and ast.unparse(node.func) in ("isinstance", "issubclass")
+        if (calls or isinstance(node, ast.Compare | ast.MatchClass)) and named.search(ast.unparse(node)):
+            found.add(path.name)
+    return found
+
+
+def test_nothing_asks_which_kind_a_geometry_is():
+    """A kind may only ask whether another is of its own. Only its reader, simulation and picture know it at all."""
+    assert type_tests(KINDS) == {f"{kind.__module__.rpartition('.')[2]}.py" for kind in KINDS}
+    assert type_tests(SCENES.values()) == {"projections.py"}  # which draws each scene's own tiles
+    classes = [f"{kind.__module__}.{kind.__name__}" for kind in KINDS]
+    rooms = [folder / layer for folder in (ENGINE, APP) for layer in ORDER[folder].split()]
+    assert {room.name for room in rooms if imports(room, classes)} == {"space", "inputs", "simulate", "figures"}
 
 
 def test_help_loads_no_numerical_library():

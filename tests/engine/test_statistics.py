@@ -82,14 +82,14 @@ def test_what_the_sampler_is_given(tmp_path):
         np.testing.assert_allclose(target.score_variance, np.maximum(variance, 0.1), rtol=1e-4)
 
 
-def test_the_adjusted_estimate_is_closer_and_its_interval_holds():
+def test_the_local_estimate_is_closer_and_its_interval_holds():
     errors, held = [], []
     for seed in range(6):
         x, truth = np.random.default_rng(100 + seed).standard_normal(60), np.zeros((14, 14, 10))
         truth[2:6, 2:6, 2:6] = 0.8
         cohort = of_images(shared_noise(60, seed=seed) + np.multiply.outer(x, truth), x=x)
-        result = fit(cohort.frame(), exposure="x", method="mua", noise_model="fitted", atlas=cohort.atlas)
-        plain, adjusted, se = (result.image(m).get_fdata() for m in ("mua_effect", "adjusted_effect", "adjusted_se"))
+        result = fit(cohort.frame(), exposure="x", method="mua", noise_model="local", atlas=cohort.atlas)
+        plain, adjusted, se = (result.image(m).get_fdata() for m in ("mua_effect", "local_effect", "local_se"))
         errors.append([np.mean((estimate - truth) ** 2) for estimate in (plain, adjusted)])
         held.append(np.mean(abs(adjusted - truth) < 2 * se))
         assert f"cut the estimate's variance by {result.inference.correction.removed:.0%}" in result.noise_text

@@ -11,7 +11,7 @@ from sbios_engine.errors import InputError
 from sbios_engine.inputs.atlases.mni import template_brain, why_not_mni
 from sbios_engine.inputs.atlases.parcellations import Parcellation, aal, harvard_oxford, read_parcellation
 from sbios_engine.inputs.atlases.region_names import find_names, read_names
-from sbios_engine.inputs.atlases.tiles import OUTSIDE_AAL, TILES, tile_outside_aal, tile_the_grid
+from sbios_engine.inputs.atlases.tiles import TILES, tile_outside_aal, tile_the_grid
 from sbios_engine.inputs.images.files import image_stem
 from sbios_engine.inputs.images.geometry import describe, resample_nearest, same_grid
 from sbios_engine.inputs.images.reading import MASK_THRESHOLD, read_own_grid
@@ -22,8 +22,6 @@ from sbios_engine.inputs.tables.table import expand_home
 from sbios_engine.scope import ANYWHERE, Scope
 from sbios_engine.settings import BUILT_IN_ATLASES, Settings
 from sbios_engine.space.grid import MNI, Grid
-
-__all__ = ["OUTSIDE_AAL", "PATCHES", "TILES", "Atlas", "load_atlas", "unique_names"]
 
 PATCHES = "patches"  # the name of the atlas that --atlas none gives on a surface
 

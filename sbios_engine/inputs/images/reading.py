@@ -22,7 +22,6 @@ from sbios_engine.inputs.images.volumes import (
 )
 from sbios_engine.scope import Scope
 from sbios_engine.settings import Settings
-from sbios_engine.space.geometry import Geometry
 from sbios_engine.space.grid import Grid
 from sbios_engine.space.mesh import Mesh
 
@@ -174,10 +173,3 @@ def read_on_mesh(path_or_image: Any, mesh: Mesh, scope: Scope, field: str) -> np
         return reader.read(volume)
     except Unreadable as cause:
         raise InputError(f"{reader.current} {cause}.", field) from None
-
-
-def read_map(path_or_image: Any, grid: Geometry, scope: Scope, field: str, *, nearest: bool) -> np.ndarray:
-    if isinstance(grid, Mesh):
-        return read_on_mesh(path_or_image, grid, scope, field)
-    assert isinstance(grid, Grid)
-    return read_on_grid(path_or_image, grid, scope, field, nearest=nearest)

@@ -26,6 +26,7 @@ class Target:
     # The part of z (p,) that is set aside where δ = 0. Under a low prior, β would otherwise swell at the other
     # voxels to account for it, overshoot them, and lose them one by one.
     excess: np.ndarray
+    mean: np.ndarray | float = 0.0  # m (p,), with β = m + Qθ
 
 
 def implied_signal(q: np.ndarray, eigenvalues: np.ndarray, h: np.ndarray, prior: np.ndarray) -> np.ndarray:
@@ -57,11 +58,15 @@ def prior_variances(
     return np.exp(posterior @ np.log(_VARIANCES))
 
 
-def all_active_posterior(target: Target) -> tuple[np.ndarray, np.ndarray]:
-    """Mean and sd of θ when δ = 1, with h replaced by its mean so that the posterior is diagonal."""
+def all_active_posterior(target: Target, prior: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Mean and sd of θ when δ = 1, with h replaced by its mean so that the posterior is diagonal.
+
+    θ is left only what the prior mean, where π (p,) expects an effect, does not explain.
+    """
+    score = target.score - target.vectors.T @ (target.information * prior * target.mean)
     h = target.information.mean()
     precision = h * h / target.score_variance + target.prior_precision
-    return h * target.score / target.score_variance / precision, precision**-0.5
+    return h * score / target.score_variance / precision, precision**-0.5
 
 
 def whitener(target: Target, mean_probability: np.ndarray) -> np.ndarray:
@@ -78,9 +83,12 @@ def whitener(target: Target, mean_probability: np.ndarray) -> np.ndarray:
     return linalg.lapack.dtrtri(np.linalg.cholesky(precision), lower=True)[0]
 
 
-def indicator_probability(targets: list[Target], thetas: list[np.ndarray], prior_odds: np.ndarray) -> np.ndarray:
-    """P(δ = 1 | θ), (C, p), for the exposures that share δ. Each θ is (C, L)."""
-    betas = [theta @ target.vectors.T for target, theta in zip(targets, thetas, strict=True)]
+def indicator_probability(
+    targets: list[Target], thetas: list[np.ndarray], prior_odds: np.ndarray, least_effect: float = 0.0
+) -> np.ndarray:
+    """P(δ = 1 | θ), (C, p), for the exposures that share δ. Each θ is (C, L). β counts as at least `least_effect`."""
+    betas = np.array([target.mean + theta @ target.vectors.T for target, theta in zip(targets, thetas, strict=True)])
+    betas *= np.maximum(least_effect / np.linalg.norm(betas, axis=0).clip(1e-15), 1)
     evidence = sum(t.information * beta * (t.z - beta / 2) for t, beta in zip(targets, betas, strict=True))
     return special.expit(evidence + prior_odds)
 
@@ -91,7 +99,7 @@ def gradient(target: Target, theta: np.ndarray, delta: np.ndarray) -> np.ndarray
     def times_g(x: np.ndarray) -> np.ndarray:
         return (x @ target.vectors.T * target.information * delta) @ target.vectors
 
-    aside = (target.information * target.excess * (1 - delta)) @ target.vectors
+    aside = (target.information * np.where(delta, target.mean, target.excess)) @ target.vectors
     return times_g((target.score - aside - times_g(theta)) / target.score_variance) - theta * target.prior_precision
 
 

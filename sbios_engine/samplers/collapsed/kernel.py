@@ -29,6 +29,8 @@ class CollapsedConstants(NamedTuple):
     information: np.ndarray  # (E, p)
     z: np.ndarray  # (E, p)
     excess: np.ndarray  # (E, p)
+    mean: np.ndarray  # (E, p) m
+    least_effect: float  # the size that β counts as, at least, in δ's log-odds
     prior_odds: np.ndarray  # (p,)
     score: np.ndarray  # (E, L)
     inverse_variance: np.ndarray  # (L,)
@@ -66,6 +68,20 @@ def _project_weighted(qt: np.ndarray, field: np.ndarray, weight: np.ndarray, out
         for j in range(field.shape[1]):
             field[c, j] *= weight[c, j]
     project(qt, field, out)
+
+
+@compiled(fastmath=FAST, error_model="numpy")
+def _stretch_to(least: np.float32, beta: np.ndarray, chain: int, out: np.ndarray) -> None:
+    """out (p,) = the factor, 1 or more, that gives a chain's β (E, C, p) a length of at least `least`."""
+    for j in range(len(out)):
+        out[j] = 1e-30 if least else 1
+    if least:
+        for e in range(len(beta)):
+            field = beta[e, chain]
+            for j in range(len(out)):
+                out[j] += field[j] * field[j]
+        for j in range(len(out)):
+            out[j] = max(least / np.sqrt(out[j]), np.float32(1))
 
 
 @compiled(fastmath=FAST, error_model="numpy")
@@ -130,15 +146,19 @@ def advance_blocks(
         for s in range(len(run.counted)):
             for e in range(n_exposures):
                 expand(qt, theta[e], beta[e])
+                for c in range(chains):
+                    add_scaled(beta[e, c], one, fixed.mean[e, v0:v1])
             if run.adapting:
                 for j in range(width):
                     mean_probability[j] *= np.float32(1 - MEAN_RATE)
             for c in range(chains):
                 copy_into(odds, fixed.prior_odds[v0:v1])
+                _stretch_to(np.float32(fixed.least_effect), beta, c, spare)
                 for e in range(n_exposures):
                     h, z, field = fixed.information[e, v0:v1], fixed.z[e, v0:v1], beta[e, c]
                     for j in range(width):
-                        odds[j] += h[j] * field[j] * (z[j] - np.float32(0.5) * field[j])
+                        value = field[j] * spare[j]
+                        odds[j] += h[j] * value * (z[j] - np.float32(0.5) * value)
                 fill_uniform(run.key, ((run.iteration + s) * chains + c) * n_voxels + v0, spare)
                 draw_indicator(odds, spare, run.delta[s, c, v0:v1])
                 if run.adapting:

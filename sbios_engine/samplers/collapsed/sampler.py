@@ -7,6 +7,7 @@ from functools import partial
 
 import numpy as np
 
+from sbios_engine.infer.inference import Inference
 from sbios_engine.model import Model
 from sbios_engine.pool import Pool, Report
 from sbios_engine.samplers.collapsed import equations as maths
@@ -25,6 +26,8 @@ from sbios_engine.settings import AUTO, Settings
 REFRESH_AT = (0, 10, 25, 50, 100, 200)  # warm-up iterations at which the preconditioner is rebuilt
 _TUNE_EVERY = 10
 _LEAST_VARIANCE = 4.0  # σ² under a learnt prior: an effect of less than two standard errors would look like none
+_FLOOR_FADES = 8  # about a prior mean, that floor is multiplied by (1 − the block's mean π) to this power
+LEAST_EFFECT = 2.0  # standard errors, in δ's log-odds: or PIP would be only the prior wherever the mean is near 0
 _START, _UNIFORMS, _NORMALS = 10, 11, 12  # random streams
 
 
@@ -61,7 +64,8 @@ class Collapsed(Sampler):
         """Each chain starts at a draw from the δ = 1 posterior: from far out, it would find δ = 0 and stay there."""
         rng, states = np.random.default_rng([self._settings.seed, _START]), []
         for indicator, targets in zip(self._model.inferences, self.targets, strict=True):
-            moments = [np.concatenate([maths.all_active_posterior(t) for t in row], axis=1) for row in targets]
+            priors = [indicator.prior[block.voxels] for block in self._model.basis.blocks]
+            moments = [np.concatenate(list(map(maths.all_active_posterior, row, priors)), axis=1) for row in targets]
             mean, sd = np.stack(moments, axis=1)[:, :, None]
             shape = (len(targets), self._settings.n_chains, mean.shape[-1])
             theta = mean + sd * rng.standard_normal(shape)
@@ -124,6 +128,8 @@ class Collapsed(Sampler):
             information=joined("information"),
             z=joined("z"),
             excess=joined("excess"),
+            mean=joined("mean"),
+            least_effect=LEAST_EFFECT if indicator.prior_mean else 0.0,
             prior_odds=log_odds(indicator.prior),
             score=joined("score"),
             inverse_variance=(1 / self._model.basis.noise_variances[g]).astype(np.float32),
@@ -143,29 +149,44 @@ def open_sampler(
 
 def block_targets(model: Model, g: int, settings: Settings) -> list[list[maths.Target]]:
     """The target of each of indicator g's orthonormalised exposures, in each block."""
-    indicator = model.inferences[g]
+    inference, blocks = model.inferences[g], model.basis.blocks
     variances = [model.basis.noise_variances[g][functions] for functions in model.basis.slices]
+    all_z, all_h = model.reported.along(inference)
+    means = inference.prior_mean.mean if inference.prior_mean else np.zeros_like(all_z)
     targets = []
-    for z, h in zip(*model.reported.along(indicator), strict=True):
-        scores = [block.vectors.T @ (h[block.voxels] * z[block.voxels]) for block in model.basis.blocks]
-        if settings.beta_variance is not None:
-            prior = np.full(len(scores), settings.beta_variance * len(model.subjects))
-        elif settings.prior == AUTO:
-            signal = [
-                maths.implied_signal(b.vectors, b.eigenvalues, h[b.voxels], indicator.prior[b.voxels])
-                for b in model.basis.blocks
-            ]
-            prior = np.maximum(maths.prior_variances(scores, variances, signal), _LEAST_VARIANCE)
-        else:
-            # Half of the voxels are active under an even prior, so u carries half of β.
-            signal = [block.eigenvalues * h[block.voxels].mean() ** 2 / 4 for block in model.basis.blocks]
-            prior = maths.prior_variances(scores, variances, signal)
+    for z, h, mean in zip(all_z, all_h, means, strict=True):
+        unexplained = h * (z - inference.prior * mean)
+        sigma2 = _prior_variances(model, inference, unexplained, h, variances, settings)
         row = []
-        for block, u, v, sigma2 in zip(model.basis.blocks, scores, variances, prior, strict=True):
-            own_z, own_h = z[block.voxels], h[block.voxels]
+        for block, v, variance in zip(blocks, variances, sigma2, strict=True):
+            own_z, own_h, q = z[block.voxels], h[block.voxels], block.vectors
             # A voxel with no effect tells of its neighbours' noise only so far as noise is smooth.
             limit = np.nan_to_num(block.kernel.share, nan=1) / np.sqrt(own_h) if settings.prior == AUTO else np.inf
-            excess = own_z - np.clip(own_z, -limit, limit)
-            row.append(maths.Target(block.vectors, own_h, own_z, u, v, 1 / (sigma2 * block.eigenvalues), excess))
+            excess, precision = own_z - np.clip(own_z, -limit, limit), 1 / (variance * block.eigenvalues)
+            row.append(maths.Target(q, own_h, own_z, q.T @ (own_h * own_z), v, precision, excess, mean[block.voxels]))
         targets.append(row)
     return targets
+
+
+def _prior_variances(
+    model: Model,
+    inference: Inference,
+    unexplained: np.ndarray,
+    h: np.ndarray,
+    variances: list[np.ndarray],
+    settings: Settings,
+) -> np.ndarray:
+    """σ² of each block, from h∘(z − πm)."""
+    blocks, prior = model.basis.blocks, inference.prior
+    if settings.beta_variance is not None:
+        return np.full(len(blocks), settings.beta_variance * len(model.subjects))
+    scores = [block.vectors.T @ unexplained[block.voxels] for block in blocks]
+    if settings.prior != AUTO:
+        # Half of the voxels are active under an even prior, so u carries half of β.
+        signal = [block.eigenvalues * h[block.voxels].mean() ** 2 / 4 for block in blocks]
+        return maths.prior_variances(scores, variances, signal)
+    signal = [maths.implied_signal(b.vectors, b.eigenvalues, h[b.voxels], prior[b.voxels]) for b in blocks]
+    least = np.full(len(blocks), _LEAST_VARIANCE)
+    if inference.prior_mean:
+        least *= np.array([1 - prior[block.voxels].mean() for block in blocks]) ** _FLOOR_FADES
+    return np.maximum(maths.prior_variances(scores, variances, signal), least)

@@ -1,0 +1,73 @@
+"""Several exposures as one: scores that do not depend on their order, their units or a factor's reference level."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from sbios_engine.estimate.scores import t_to_z, unskewed
+from sbios_engine.estimate.voxelwise import Contrast, Voxelwise
+
+
+@dataclass(frozen=True, eq=False)
+class Whitened:
+    """A contrast's estimates along Eg directions whose noise is independent at every voxel."""
+
+    t: np.ndarray  # (Eg, p); for one exposure, its t
+    roots: np.ndarray  # (p, Eg, Eg) the symmetric root of their covariance, which is 1 at a complete voxel
+
+    @classmethod
+    def of(cls, fit: Voxelwise, contrast: Contrast) -> "Whitened":
+        members, factor = list(contrast.exposures), contrast.factor
+        scores = factor @ fit.coefficients[members] / fit.residual_sd
+        roots = factor @ fit.covariance[np.ix_(members, members)].transpose(2, 0, 1) @ factor.T
+        if len(members) == 1:
+            return cls(scores / np.sqrt(roots[:, 0, 0]), np.sqrt(roots))
+        uneven = np.flatnonzero(np.abs(roots - np.eye(len(members))).max(axis=(1, 2)) > 1e-9)
+        values, axes = np.linalg.eigh(roots[uneven])
+        sds = np.sqrt(np.maximum(values, 1e-10 * values[:, -1:]))
+        roots[uneven] = (axes * sds[:, None]) @ axes.swapaxes(1, 2)
+        scores[:, uneven] = np.linalg.solve(roots[uneven], scores.T[uneven, :, None])[..., 0].T
+        return cls(scores, roots)
+
+    @property
+    def spread(self) -> np.ndarray:
+        """(p,) the standard error, relative to a complete voxel's."""
+        return np.sqrt((self.roots**2).sum(axis=(1, 2)) / len(self.t))
+
+
+def f_test(t: np.ndarray, df: np.ndarray | float, robust: bool) -> tuple[np.ndarray, np.ndarray]:
+    """F and its p, for `t` (Eg, p). A robust covariance is itself estimated, so F is referred to Hotelling's T²."""
+    count, f = len(t), (t.astype(float) ** 2).mean(axis=0)
+    if not robust:
+        return f, special.fdtrc(count, df, f)
+    left = np.maximum(df - count + 1, 1e-3)
+    return f, special.fdtrc(count, left, f * left / df)
+
+
+def normal_scores(t: np.ndarray, df: np.ndarray | float, robust: bool = False) -> np.ndarray:
+    """z (Eg, p) in float32, in the direction of `t`, and as long as a standard normal vector with the same p."""
+    if len(t) == 1:
+        return t_to_z(t, df)
+    size = np.sqrt(special.chdtri(len(t), np.maximum(f_test(t, df, robust)[1], 1e-300)))
+    return (_direction(t) * size).astype(np.float32)
+
+
+def without_skew(z: np.ndarray, shares: np.ndarray, skewness: np.ndarray) -> np.ndarray:
+    """`unskewed`, along each voxel's own direction. A score is `shares` (Eg, n) times values with this skewness."""
+    count, direction = len(z), _direction(z)
+    moments = np.array([(shares * row) @ shares.T for row in shares]).reshape(count**2, count)
+    along, step = np.empty(z.shape[1]), max(2**22 // count**2, 1)
+    for start in range(0, len(along), step):
+        own = direction[:, start : start + step]
+        along[start : start + step] = np.einsum("abv,av,bv->v", (moments @ own).reshape(count, count, -1), own, own)
+    return (direction * unskewed(np.linalg.norm(z, axis=0), along * skewness)).astype(np.float32)
+
+
+def length_as_rare_as(z: float, directions: int) -> float:
+    """The length that a standard normal vector exceeds as seldom as one normal score exceeds ±z."""
+    return z if directions == 1 else float(np.sqrt(special.chdtri(directions, 2 * special.ndtr(-z))))
+
+
+def _direction(vectors: np.ndarray) -> np.ndarray:
+    return vectors / np.maximum(np.linalg.norm(vectors, axis=0), 1e-30)

@@ -1,0 +1,39 @@
+"""One p for several statistics, each of which was computed on the data and on the same mixtures."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from sbios_engine.infer.analysis import at_least
+
+_TAIL = 0.05  # of the mixtures, to which an exponential tail is fitted
+
+
+@dataclass(frozen=True, eq=False)
+class WholeBrainTest:
+    statistics: list[np.ndarray]  # each (1 + mixtures,), with the data's first
+    family: int = 1  # the number of such tests that p is corrected across
+
+    @property
+    def p(self) -> float:
+        return min(map(self.p_of, self.statistics))
+
+    def p_of(self, statistic: np.ndarray) -> float:
+        return float(self.corrected(statistic, statistic[:1])[0])
+
+    def corrected(self, statistic: np.ndarray, levels: np.ndarray) -> np.ndarray:
+        """The chance that noise alone gives, in any of the statistics, a rank as good as `levels` have in this one."""
+        best = np.min([at_least(values, values) for values in self.statistics], axis=0)
+        ranks = 1 + at_least(statistic[1:], levels)
+        p = (1 + np.searchsorted(np.sort(best[1:]), ranks, side="right")) / len(best)
+        if self.family == 1:
+            return p
+        # Among many tests, even the best rank is not rare enough, so what lies beyond every mixture is extrapolated.
+        p = np.where(ranks == 1, np.minimum(p, len(self.statistics) * _tail(statistic[1:], levels)), p)
+        return np.maximum(1 - (1 - p) ** self.family, 1 / len(best))
+
+
+def _tail(values: np.ndarray, levels: np.ndarray) -> np.ndarray:
+    start = np.quantile(values, 1 - _TAIL)
+    scale = max(float((values[values >= start] - start).mean()), 1e-12)
+    return _TAIL * np.exp(-np.maximum(levels - start, 0) / scale)
