@@ -37,7 +37,7 @@ class CohortPass:
     ) -> "CohortPass":
         """It reads a sample of the stored voxels `rows`."""
         layout, (n, k) = cohort.layout, design.matrix.shape
-        batches = cohort.batches(design.subjects)
+        batches = cohort.batches_of(design)
         sampling = Sampling(batches, design.matrix, design.groups, layout.grid, layout.voxels, pool, report)
         regress = partial(
             Regression.of,

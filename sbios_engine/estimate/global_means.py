@@ -25,6 +25,7 @@ _MOST_ROUNDS = 20
 _SETTLED = 3e-4  # the greatest change in a round, as a share of the means' sd
 _REMEMBERED = 5  # rounds
 _FEWEST_FOR_A_GAIN = 10  # observed voxels
+_NEAR_ZERO = 0.2  # a mean, as a share of the size of its image's values
 _ROUNDING = 1e-6  # as a share of the values' size
 
 
@@ -41,6 +42,16 @@ class GlobalMeans:
                 "confounders",
             )
         return dict(zip(self.subjects, self.means.tolist(), strict=True))
+
+    def as_divisors(self) -> np.ndarray:
+        if low := np.flatnonzero(self.means <= _NEAR_ZERO * self.sizes).tolist():
+            cited = (f"{self.subjects[i]}: mean {self.means[i]:.3g}, values about ±{self.sizes[i]:.3g}" for i in low)
+            raise InputError(
+                "--scale global divides each image by its mean, and these means are near 0 or below it, as a contrast "
+                f"map's are. Put global in --confounders instead, or --exclude a faulty image:{listing(cited)}",
+                "scale",
+            )
+        return self.means
 
 
 def global_means(

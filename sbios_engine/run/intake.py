@@ -147,13 +147,18 @@ def with_global_means(
     design: Design, cohort: Cohort, table: Table, settings: Settings, pool: Pool, report: Report
 ) -> Design:
     """`design`, which is in the cohort's order, with whatever it needs of its images' means."""
-    if not design.awaits_images:
+    if not design.awaits_images and settings.scale == "none":
         return design
     found = global_means(cohort, design.subjects, settings, pool, report)
-    whole = build_design(table, settings, design.subjects, found.as_covariate())
-    _check_design(whole, settings)
-    notes = tuple(dict.fromkeys((*design.notes, *whole.notes)))
-    return replace(in_cohort_order(whole, cohort), dropped=design.dropped, notes=notes)
+    if design.awaits_images:
+        whole = build_design(table, settings, design.subjects, found.as_covariate())
+        _check_design(whole, settings)
+        notes = tuple(dict.fromkeys((*design.notes, *whole.notes)))
+        design = replace(in_cohort_order(whole, cohort), dropped=design.dropped, notes=notes)
+    if settings.scale == "global":
+        note = "Each image was divided by its mean over the analysis mask, so an effect is a share of that mean."
+        design = replace(design, divisors=found.as_divisors(), notes=(*design.notes, note))
+    return design
 
 
 def _from_table(

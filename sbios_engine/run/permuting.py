@@ -34,7 +34,7 @@ def with_permutations(
     if not 20 <= count <= 10**6:
         raise InputError("--permutations must be between 20 and 1,000,000.", "permutations")
     rows = cohort.layout.rows_of(model.space.voxels)
-    images = StoredImages(cohort.batches(design.subjects), rows, settings.zero_fill)
+    images = StoredImages(cohort.batches_of(design), rows, settings.zero_fill)
     correlation, tests = model.fits.groups.correlation if model.fits.groups else 0.0, list[Permuted]()
     for exposure, name in enumerate(design.terms.exposures):
         progress = PermutationProgress(ledger, exposure)

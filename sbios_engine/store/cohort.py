@@ -2,13 +2,14 @@
 
 import json
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from sbios_engine import archive
+from sbios_engine.design.design import Design
 from sbios_engine.errors import InputError, listing
 from sbios_engine.files import json_bytes, read_versioned, write_atomic
 from sbios_engine.inputs.atlases.atlas import Atlas
@@ -110,6 +111,10 @@ class Cohort:
         """The subjects of its table whose images it lacks, and why."""
         held, reasons = set(self.subjects), self.index["dropped"]
         return {one: reasons.get(one, "not in the prepared cohort") for one in self.table.subjects if one not in held}
+
+    def batches_of(self, design: Design) -> Batches:
+        """The images as `design` is fitted to them: its subjects', each divided by its mean if it was scaled."""
+        return replace(self.batches(design.subjects), divisors=design.divisors)
 
     def batches(self, subjects: Sequence[str]) -> Batches:
         """The stored images of `subjects`, who must be in the cohort's order."""

@@ -23,7 +23,7 @@ def cluster_means(folder: Path | str, result: Result, cluster: int, scope: Scope
         raise InputError(f"There is no cluster {cluster} under this selection rule.")
     subjects = Subjects.load(Path(folder), scope)
     cohort, design = subjects.open_cohort(Path(folder), scope), subjects.design
-    rows, batches = np.sort(cohort.layout.rows_of(members)), cohort.batches(design.subjects)
+    rows, batches = np.sort(cohort.layout.rows_of(members)), cohort.batches_of(design)
     total, count = np.zeros((2, len(design.subjects)))
     for start in range(0, len(rows), 4096):
         for at, values in batches.slabs(rows[start : start + 4096]):
@@ -51,9 +51,11 @@ def completed_image(
     if subject not in subjects.design.subjects:
         raise InputError(f"Subject {subject} is not in this analysis.")
     cohort = subjects.open_cohort(Path(folder), scope)
-    values = cohort.batches([subject]).read(cohort.layout.rows_of(model.space.voxels))[:, 0].astype(float)
+    row = subjects.design.subjects.index(subject)
+    own = cohort.batches_of(subjects.design).take(np.array([row]))
+    values = own.read(cohort.layout.rows_of(model.space.voxels))[:, 0].astype(float)
     missing, sd = np.isnan(values), model.fits.plain.residual_sd
-    fitted = subjects.design.matrix[subjects.design.subjects.index(subject)] @ coefficients(model, result.posterior)
+    fitted = subjects.design.matrix[row] @ coefficients(model, result.posterior)
     residuals = (values - fitted) / sd
     for block, functions in zip(model.basis.blocks, model.basis.slices, strict=True):
         gaps, variance = missing[block.voxels], model.basis.residual_variance[functions]

@@ -5,12 +5,13 @@ import pytest
 from engine.cohorts import of_images
 from inputs.makers import design_of
 
-from sbios_engine import fit, prepare
+from sbios_engine import fit, permutation_test, prepare, resume, sensitivity
 from sbios_engine.errors import InputError
 from sbios_engine.estimate.global_means import global_means
 from sbios_engine.pool import Pool, silent
 from sbios_engine.settings import Settings
 from sbios_engine.store.cohort import Cohort
+from sbios_engine.studies.subjects import cluster_means, completed_image
 
 N, SHAPE = 40, (8, 8, 6)
 RNG = np.random.default_rng(5)
@@ -85,3 +86,34 @@ def test_means_that_say_nothing_are_refused(tmp_path):
     images[3] = np.nan
     with pytest.raises(InputError, match=r"(?s)no mean.*sub-4"):
         fitted(images, tmp_path / "b", confounders="global")
+
+
+@pytest.mark.parametrize(
+    "options", [{}, {"groups": "family"}, {"method": "bios", "warmup": 2, "draws": 2, "chains": 1}]
+)
+def test_scaling_is_the_fit_of_divided_images_for_every_reader(tmp_path, options):
+    images = IMAGES + np.multiply.outer(3 * X * GAIN, np.indices(SHAPE)[0] < 2).astype(np.float32)
+    divided = images / images.mean(axis=(1, 2, 3), dtype=float, keepdims=True).astype(np.float32)
+    folders, family = (tmp_path / "scaled", tmp_path / "divided"), {"family": np.arange(N) // 2}
+    scaled = fitted(images, folders[0], family, scale="global", **options)
+    by_hand = fitted(divided, folders[1], family, **options)
+    np.testing.assert_allclose(scaled.values("effect"), by_hand.values("effect"), atol=1e-4)
+    if "method" in options:
+        more = [resume(folder, draws=2, workers=1).values("effect") for folder in folders]
+        np.testing.assert_allclose(*more, atol=1e-4)
+    if options:
+        return
+    np.testing.assert_allclose(scaled.values("t"), t_values(scaled, divided, X), atol=2e-3)
+    np.testing.assert_allclose(*(cluster_means(folder, scaled, 1)["mean"] for folder in folders), rtol=1e-5)
+    np.testing.assert_allclose(*(completed_image(folder, scaled, "sub-7")[0] for folder in folders), rtol=1e-5)
+    np.testing.assert_allclose(*(sensitivity(folder, workers=1)["Half 2"] for folder in folders))
+    tests = [permutation_test(folder, permutations=20, workers=1).model.permuted[0] for folder in folders]
+    np.testing.assert_allclose(*(test.t for test in tests), atol=2e-3)
+
+
+def test_means_near_zero_are_not_divided_by(tmp_path):
+    images = IMAGES.copy()
+    images[[2, 8]] = NOISE[2] + 0.1, -IMAGES[8]
+    with pytest.raises(InputError, match=r"near 0.*:\n  sub-3: .*\n  sub-9: .*$") as caught:
+        fitted(images, tmp_path, scale="global")
+    assert caught.value.field == "scale"

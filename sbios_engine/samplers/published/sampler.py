@@ -287,7 +287,7 @@ def open_sampler(
     if design.matrix.shape != (len(model.subjects), len(model.terms.names)):
         raise InputError(f"The design in {data.folder} does not belong to this run's model.")
     rows = cohort.layout.rows_of(model.space.voxels)
-    workspace = Workspace(data.folder, data.ledger, cohort.batches(design.subjects), rows, design)
+    workspace = Workspace(data.folder, data.ledger, cohort.batches_of(design), rows, design)
     try:
         require_space(data.ledger.folder, _working_bytes(model, settings), f"{settings.method}'s working files")
         yield Published(model, settings, pool, workspace, report)
