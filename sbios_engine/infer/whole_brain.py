@@ -26,11 +26,9 @@ class WholeBrainTest:
         best = np.min([at_least(values, values) for values in self.statistics], axis=0)
         ranks = 1 + at_least(statistic[1:], levels)
         p = (1 + np.searchsorted(np.sort(best[1:]), ranks, side="right")) / len(best)
-        if self.family == 1:
-            return p
-        # Among many tests, even the best rank is not rare enough, so what lies beyond every mixture is extrapolated.
+        # Even the best rank is shared with a mixture for each statistic, so what lies beyond them all is extrapolated.
         p = np.where(ranks == 1, np.minimum(p, len(self.statistics) * _tail(statistic[1:], levels)), p)
-        return np.maximum(1 - (1 - p) ** self.family, 1 / len(best))
+        return np.maximum(p if self.family == 1 else 1 - (1 - p) ** self.family, 1 / len(best))
 
 
 def _tail(values: np.ndarray, levels: np.ndarray) -> np.ndarray:

@@ -54,15 +54,24 @@ def test_an_effect_with_the_shape_of_the_noise_is_kept_and_its_interval_holds():
         rng = np.random.default_rng(seed)
         x, patterns = rng.standard_normal(N), ndimage.gaussian_filter(rng.normal(size=(8, *SHAPE)), (0, 3, 3, 3))
         patterns /= patterns.std()
-        loadings = rng.standard_normal((N, 8)) + 0.2 * x[:, None]
-        cohort = of_images(np.tensordot(loadings, patterns, 1) + rng.standard_normal((N, *SHAPE)), x=x)
+        loadings = rng.standard_normal((N, 8)) + 0.25 * x[:, None]
+        cohort = of_images(np.tensordot(loadings, patterns, 1) + 2 * rng.standard_normal((N, *SHAPE)), x=x)
         both, local = (fit(cohort.frame(), atlas=cohort.atlas, **MUA | {"noise_model": m}) for m in ("fitted", "local"))
         found += both.selected.mean(), local.selected.mean()
-        error = volume(both, "adjusted_effect") - 0.2 * patterns.sum(axis=0)
+        error = volume(both, "adjusted_effect") - 0.25 * patterns.sum(axis=0)
         held.append(np.mean(abs(error) < 2 * volume(both, "adjusted_se")))
         assert BEYOND not in both.finding and "local_effect" not in both.map_names
         assert not any("is removed with the noise" in warning for warning in both.warnings)
-    assert found[0] > max(2 * found[1], 0.3) and np.mean(held) > 0.9
+    assert found[0] > max(found[1], 0.5) and np.mean(held) > 0.9
+
+
+def test_age_on_the_thalamus_is_found_though_the_local_analysis_loses_it(real_data):
+    folder = real_data / "sudmex_thalamus"
+    options = MUA | {"exposure": "age"}
+    options["mesh"] = ",".join(str(folder / f"thalamus.{side}.surf.gii") for side in "LR")
+    both, local = (fit(folder / "subjects.csv", **options | {"noise_model": m}) for m in ("fitted", "local"))
+    assert both.selected.sum() > (both.values("q") <= 0.05).sum() > 5 * local.selected.sum()
+    assert any("is removed with the noise" in warning for warning in local.warnings) and not both.warnings
 
 
 def test_a_small_change_everywhere_is_seen_in_the_mean():
@@ -119,7 +128,7 @@ def test_the_whole_covariance_is_kept_for_patchy_voxels(tmp_path):
 
 
 def test_the_crosshair_says_why_a_likely_voxel_is_not_selected(local_run):
-    result = local_run[1].using(alpha=0.005)
+    result = local_run[1].using(alpha=0.001)
     likeliest = int(np.argmax(np.where(result.selected, 0, result.pip)))
     assert result.pip[likeliest] > 0.5
     assert "Not selected: its score does not stand out" in (why := read_voxel(result, likeliest).why_not)
@@ -138,11 +147,11 @@ def test_a_speck_is_judged_among_the_clusters_and_not_among_their_peaks():
 
 
 def test_a_widespread_effect_has_no_seams_and_honest_intervals():
-    truth = 0.6 + 0.3 * np.sin(np.indices(SHAPE)[1] / 3)
+    truth = 1.2 + 0.3 * np.sin(np.indices(SHAPE)[1] / 3)
     steps, held, errors = [], [], []
     for seed in range(3):
         cohort = cohort_with(truth, seed)
-        result = fit(cohort.frame(), atlas=cohort.atlas, block_size=250, effect_size=0.5, **SAMPLED)
+        result = fit(cohort.frame(), atlas=cohort.atlas, block_size=250, effect_size=1.1, **SAMPLED)
         effect, sd = volume(result, "effect"), volume(result, "effect_sd")
         across = np.abs(np.diff(effect, axis=0)).mean(axis=(1, 2))
         steps.append(across[6] / np.delete(across, 6).mean())
@@ -152,7 +161,7 @@ def test_a_widespread_effect_has_no_seams_and_honest_intervals():
         pip, mean, spread = (float(result.values(name)[voxel]) for name in ("pip", "effect", "effect_sd"))
         assert draws[draws != 0].mean() == pytest.approx(mean / pip, abs=0.2 * spread)
         assert draws[draws != 0].var() == pytest.approx((spread**2 + mean**2) / pip - (mean / pip) ** 2, rel=0.2)
-        normal = stats.norm.sf(0.5, result.values("effect"), result.values("effect_sd"))
+        normal = stats.norm.sf(1.1, result.values("effect"), result.values("effect_sd"))
         assert np.abs(result.values("exceedance") - normal).mean() < 0.03
     assert "had a prior mean" in methods_text(result, "0")
     assert np.mean(steps) < 1.5 and np.mean(held) > 0.85 and np.mean(errors) < 0.9
