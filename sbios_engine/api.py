@@ -1,10 +1,12 @@
 """The Python interface. `sbios_engine` exports these names; see docs/reference.md."""
 
+import re
 import shutil
 import tempfile
 import weakref
 from collections.abc import Mapping
 from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -19,6 +21,7 @@ from sbios_engine.folder.reader import RunReader
 from sbios_engine.inputs.images.headers import unit_of
 from sbios_engine.ledger import Ledger
 from sbios_engine.result.result import Result
+from sbios_engine.run.asking import plan_answers
 from sbios_engine.run.handle import RunHandle
 from sbios_engine.run.launch import launch, relaunch
 from sbios_engine.run.permuting import PERMUTATIONS
@@ -30,6 +33,10 @@ from sbios_engine.studies import compare as comparing
 from sbios_engine.studies import subjects as imputing
 
 Location = str | Path
+
+
+class _Keeper:
+    """A temporary folder is removed when nothing holds its keeper any more."""
 
 
 def start(
@@ -45,9 +52,10 @@ def start(
 
     `table` is a file, a prepared cohort, or a DataFrame whose image and mask columns hold paths or nibabel
     images. `options` are the fields of `Settings`; a map among them may be a nibabel image. Without `out`,
-    the run works in a temporary folder that lasts as long as the handle.
+    the run works in a temporary folder that lasts as long as the handle or a result of it.
     """
     folder = Path(out or tempfile.mkdtemp(prefix="sbios-")).expanduser().absolute()
+    keeper = None if out else _Keeper()
     try:
         settings, frame, maps = _settings(table, folder, options)
         handle = launch(
@@ -58,13 +66,14 @@ def start(
             workers=workers,
             scheduler=scheduler,
             inputs=maps,
+            keeper=keeper,
         )
     except BaseException:
         if not out:
             shutil.rmtree(folder, ignore_errors=True)
         raise
-    if not out:
-        weakref.finalize(handle, shutil.rmtree, folder, ignore_errors=True)
+    if keeper:
+        weakref.finalize(keeper, shutil.rmtree, folder, ignore_errors=True)
     return handle
 
 
@@ -90,6 +99,32 @@ def open_run(folder: Location) -> Result:
     if (result := RunReader(folder).snapshot().result) is None:
         raise InputError(f"{folder} has no results yet. If its run has died, finish it with `sbios resume`.")
     return result
+
+
+def ask(
+    run: Result | Location,
+    question: str,
+    *,
+    sample: bool = True,
+    out: Location | None = None,
+    overwrite: bool = False,
+    workers: int | None = None,
+    **options: Any,
+) -> Result | dict[str, Result]:
+    """A run's answer, with no refit; for pairs(...), one for each pair, by its name. See docs/questions.md.
+
+    `options` are those of `Result.using`. Without `sample`, the answer has no posterior.
+    """
+    folder, keeper = (run.folder, run.keeper) if isinstance(run, Result) else (run, None)
+    if folder is None:
+        raise InputError("This result has no folder, where a run keeps what questions need.", "ask")
+    answers = {}
+    plans = plan_answers(folder, question, sample=sample, out=out, overwrite=overwrite, **options)
+    for plan in plans:
+        answer = open_run(plan.folder) if plan.ready else _wait(plan.launch(workers=workers))
+        answers[plan.origin.text] = replace(answer, keeper=keeper)
+    # Even two levels have pairs, so that a program need not know how many there are.
+    return answers if re.match(r"\s*pairs\s*\(", question, re.IGNORECASE) else answers[plans[0].origin.text]
 
 
 def prepare(

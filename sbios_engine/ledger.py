@@ -215,12 +215,12 @@ def _read(path: Path) -> dict[str, set[str]]:
     for line in lines:
         with suppress(ValueError, TypeError):
             name, evidence = json.loads(line)
-            if isinstance(evidence, str) and _is_inside(name):
+            if isinstance(evidence, str) and is_inside(name):
                 entries.setdefault(name, set()).add(evidence)
     return entries
 
 
-def _is_inside(name: str) -> bool:
+def is_inside(name: str) -> bool:
     """The list may be someone else's, and must not lead out of its folder."""
     path = PureWindowsPath(name)
     return bool(path.parts) and not path.anchor and ".." not in path.parts

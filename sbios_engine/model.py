@@ -3,18 +3,20 @@
 Sizes: p voxels in the analysis mask, k design columns, E exposures, G indicators, L basis functions.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from sbios_engine.basis.basis import Basis
+from sbios_engine.design.questions import Question
 from sbios_engine.design.terms import Terms
 from sbios_engine.estimate.estimates import Fits
 from sbios_engine.estimate.voxelwise import Voxelwise
 from sbios_engine.infer.inference import Inference, reported_fit
 from sbios_engine.infer.permutation import Permuted
 from sbios_engine.infer.procedure import Procedure
+from sbios_engine.infer.sizes import Sizes
 from sbios_engine.space.space import Space
 
 
@@ -26,6 +28,21 @@ class Remarks:
     dropped_voxels: dict[str, int]  # reason: count
     notes: tuple[str, ...]  # what was assumed or changed in reading them
     warnings: tuple[str, ...]  # what may be wrong with them
+    own: tuple[str, ...] = ()  # those of the warnings that are about this model's exposures, and not its inputs
+
+    def with_own(self, warnings: list[str]) -> "Remarks":
+        return replace(self, warnings=tuple(dict.fromkeys([*self.warnings, *warnings])), own=(*self.own, *warnings))
+
+    def without_own(self) -> "Remarks":
+        return replace(self, warnings=tuple(one for one in self.warnings if one not in self.own), own=())
+
+
+@dataclass(frozen=True, eq=False)
+class JointTest:
+    """Of an exposure that has several columns."""
+
+    question: Question
+    inference: Inference
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,6 +57,9 @@ class Model:
     procedure: Procedure
     truth: np.ndarray | None = None  # (p,) the first exposure's true effect, for a simulation
     permuted: tuple[Permuted, ...] = ()  # for each exposure, once the test has been run; it has a file of its own
+    question: Question | None = None  # if this is an answer
+    joint_tests: tuple[JointTest, ...] = ()
+    sizes: tuple[Sizes, ...] = ()  # for each exposure, unless the question is joint or the null maps are gone
 
     @cached_property
     def reported(self) -> Voxelwise:
@@ -52,15 +72,6 @@ class Model:
         return self.reported if self.procedure.local_stands_alone else self.fits.weighted
 
     @cached_property
-    def reported_q(self) -> np.ndarray:
-        """(E, p) Benjamini-Hochberg adjusted p."""
-        return self.reported.q() if self.fits.weight_range else self.fits.plain_q
-
-    @cached_property
-    def weighted_q(self) -> np.ndarray:
-        return self.reported_q if self.reported is self.fits.weighted else self.fits.weighted.q()
-
-    @cached_property
     def prior_means(self) -> dict[int, tuple[np.ndarray, np.ndarray]]:
         """For each exposure whose effect is widespread, β's prior mean and that mean's sd, (p,) in image units."""
         found: dict[int, tuple[np.ndarray, np.ndarray]] = {}
@@ -70,6 +81,15 @@ class Model:
                 mean, sd = unmix @ one.prior_mean.mean * scale, np.sqrt(unmix**2 @ one.prior_mean.variance) * scale
                 found |= dict(zip(one.exposures, zip(mean, sd, strict=True), strict=True))
         return found
+
+    @cached_property
+    def joint_models(self) -> dict[str, "Model"]:
+        """Each joint test as an answer with no posterior, by its term's name."""
+        bare = replace(self, basis=Basis.empty(), truth=None, permuted=(), joint_tests=(), sizes=())
+        return {
+            one.question.text: replace(bare, inferences=(one.inference,), question=one.question)
+            for one in self.joint_tests
+        }
 
     @property
     def calibrated(self) -> bool:
@@ -89,10 +109,10 @@ class Model:
         vectors = [self.space.region, self.fits.coverage]
         vectors += [vector for one in self.permuted for vector in (one.t, one.p_voxel, one.p_tfce, one.clusters)]
         shapes = [
-            len(self.permuted) in (0, n_exposures),
+            len(self.permuted) in (0, 1 if self.question else n_exposures),
             0 < n_exposures <= k - (not self.terms.one_sample),
             sorted(e for one in self.inferences for e in one.exposures) == list(range(n_exposures)),
-            all(one.is_consistent(p) for one in self.inferences),
+            all(one.is_consistent(p) for one in (*self.inferences, *(test.inference for test in self.joint_tests))),
         ]
         for fit in (self.fits.plain, self.fits.weighted):
             vectors += [fit.residual_sd, fit.image_sd, *np.atleast_2d(fit.df)]

@@ -26,7 +26,7 @@ _AUTHORS_DEFAULTS: dict[str, Any] = {"step_a": 0.0001, "step_gamma": 0.35, "star
 )
 BUILT_IN_ATLASES = ("auto", "aal", "harvard-oxford", "none")
 # Those that change how a fit is summarised, and need no refit.
-SUMMARY_OPTIONS = ("select", "alpha", "pip_threshold", "min_cluster_size", "change", "effect_size")
+SUMMARY_OPTIONS = ("select", "alpha", "pip_threshold", "min_cluster_size", "change", "effect_size", "units")
 PATH_FIELDS = ("table", "images", "masks", "atlas", "labels", "mask", "cohort", "truth", "prior_inclusion", "mesh")
 
 
@@ -43,6 +43,7 @@ class Settings(BaseModel):
     table: Location | None = _option(None, "Model", "A table with a row per subject, or a prepared cohort.")
     exposure: Names = _option((), "Model", "The variable of interest, or several. 'intercept' is a one-sample test.")
     confounders: Names = _option((), "Model", "Variables to adjust for, such as sex,headsize,age:sex.")
+    ask: Names = _option((), "Model", "Questions to answer after the fit, such as pairs(site). See `sbios ask`.")
     groups: str | None = _option(
         None, "Model", "The column that names the independent unit, a subject or a family, if rows share one."
     )
@@ -206,12 +207,9 @@ class Settings(BaseModel):
         None, "Summaries", "Map the percentage change between two values of the exposure, such as 50,60."
     )
     effect_size: float | None = _option(
-        None,
-        "Summaries",
-        "Map the probability that the effect is larger than this, in either direction.",
-        _SAMPLED,
-        ge=0,
+        None, "Summaries", "Map where the effect is larger than this, in either direction, and where smaller.", ge=0
     )
+    units: str | None = _option(None, "Summaries", "What the images are measured in, such as mm.", max_length=40)
     zero_fill: bool = _option(False, "Summaries", "Read missing values as 0, as the paper's MUA does.", _UNSAMPLED)
 
     permute: int | None = _option(

@@ -6,6 +6,7 @@ from typing import Annotated, Any
 
 import typer
 
+from sbios_app.cli.ask import ask
 from sbios_app.cli.figure import figure
 from sbios_app.cli.options import Moved, Out, Overwrite, RunFolder, Scheduler, Workers, given, with_settings
 from sbios_app.cli.terminal import bars, say, say_table, watch
@@ -167,6 +168,7 @@ def report(
 
 
 app.command()(figure)
+app.command()(ask)
 
 
 @app.command()

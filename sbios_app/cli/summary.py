@@ -1,19 +1,25 @@
 """What the terminal shows when a run ends."""
 
 import shlex
+from pathlib import Path
 
+from sbios_app.cli.ask import tell
 from sbios_app.cli.terminal import say, say_table
 from sbios_app.wording import cohort_size, no_evidence
+from sbios_engine.folder.answers import list_answers
+from sbios_engine.folder.reader import RunReader
 from sbios_engine.result.result import Result
 from sbios_engine.result.sentences import describe_groups, describe_permutations
+from sbios_engine.result.sizes import describe_mean
+from sbios_engine.scope import ANYWHERE
 
 _TOP_REGIONS, _MOST_DROPPED = 8, 10
 
 
 def summarise(result: Result, folder: str) -> None:
     model, settings, posterior = result.model, result.settings, result.posterior
-    for one in result.each_exposure:
-        say("Provisional: " * one.provisional + one.finding)
+    for finding in result.findings:
+        say(f"Provisional: {finding}" if result.provisional else finding)
     if any(one.doubtful for one in result.each_exposure) and "calibrated" in result.rules:
         say(f"For maps that hold their error rate: sbios export {shlex.quote(folder)} --select calibrated --out MAPS")
     say(
@@ -28,7 +34,7 @@ def summarise(result: Result, folder: str) -> None:
         say(result.worded(f"  Dropped {count:,} voxels: {reason}"))
     for note in model.remarks.notes:
         say(f"  {note}")
-    for one in result.each_exposure:
+    for one in (*result.joint_tests, *result.each_exposure):
         _exposure(one)
     say(f"\n{result.rule_text}")
     if posterior is not None:
@@ -42,17 +48,24 @@ def summarise(result: Result, folder: str) -> None:
     if result.partial:
         say(f"PARTIAL: the run was stopped early. Finish it with: sbios resume {quoted}")
     say(f"Results are in {folder}. Look at them with: sbios app {quoted}")
+    if settings.ask and model.question is None:
+        say()
+        for answer in list_answers(Path(folder), ANYWHERE):
+            if (found := RunReader(answer).snapshot().result) is not None:
+                tell(found, str(answer))
 
 
 def _exposure(result: Result) -> None:
     noun = result.model.space.grid.nouns[1]
     test = f"; whole-brain p = {result.whole_brain_p:.3f}" if result.model.tested else ""
     say(f"\n{result.exposure_name} ({result.units}): {int(result.selected.sum()):,} {noun} selected{test}")
-    for text in filter(None, [describe_groups(result), result.noise_text, describe_permutations(result)]):
+    for text in filter(
+        None, [describe_groups(result), result.noise_text, describe_permutations(result), describe_mean(result)]
+    ):
         say(result.worded(text))
     table = result.regions().iloc[result.region_order]
     top = table[table["evidence"] > 0].head(_TOP_REGIONS)
-    columns = ["name", "size", "evidence", "rlar", "n_positive", "n_negative", "percent_change", "p_corrected"]
-    columns.append("peak_region")
+    columns = ["name", "size", "evidence", "rlar", "n_selected", "n_positive", "n_negative"]
+    columns += ["percent_change", "p_corrected", "peak_region"]
     if len(top):
         say_table(top.filter(columns).astype({"evidence": int}).dropna(axis=1, how="all"))

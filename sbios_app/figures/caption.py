@@ -19,13 +19,25 @@ def caption(result: Result, scene: Scene, tiles: Sequence[Tile], paintings: Sequ
     sentences.append(_where(scene, tiles[0]))
     if any(any(painting.clipped) for painting in paintings):
         sentences.append("Values beyond a colour bar's end take that end's colour.")
-    adjusted = f", adjusted for {', '.join(result.settings.confounders)}" * bool(result.settings.confounders)
-    sentences += [f"{cohort_size(result.model)}{adjusted}.", analysis_shown(result), result.rule_text]
+    sentences += [f"{cohort_size(result.model)}{_model(result)}.", analysis_shown(result), result.rule_text]
     if result.partial:
         sentences.insert(
             0, "PROVISIONAL: from warm-up." if result.provisional else "PARTIAL: the run had not finished."
         )
     return result.worded(" ".join(filter(None, sentences)))
+
+
+def _model(result: Result) -> str:
+    """What else is in the model: the other exposures too."""
+    settings, terms = result.settings, result.model.terms
+    if result.model.question:
+        return f", in a model with {', '.join((*settings.exposure, *settings.confounders))}"
+    sets = {one.name: one.columns for one in terms.sets} or {name: (e,) for e, name in enumerate(terms.exposures)}
+    others = [
+        name for name, columns in sets.items() if columns[0] < terms.n_exposures and result.exposure not in columns
+    ]
+    adjusted = [*others, *settings.confounders]
+    return f", adjusted for {', '.join(adjusted)}" if adjusted else ""
 
 
 def _where(scene: Scene, tile: Tile) -> str:

@@ -12,14 +12,24 @@ from sbios_app.wording import number
 from sbios_engine.errors import InputError
 from sbios_engine.result.maps import CONFOUNDER, CORRECTED
 from sbios_engine.result.result import Result
+from sbios_engine.result.sizes import CONFIDENCE_SETS
 
 Scale = Literal["probability", "signed", "positive", "range", "binary"]
 
 SIGNS = ("both", "positive", "negative")
 SUBJECT, OVERLAY = "subject", "overlay"  # the maps that are not the result's: a subject's image, and the user's file
-_SMALL_IS_STRONG = ("q", *CORRECTED)
+_SMALL_IS_STRONG = ("q", "p", *CORRECTED)
 _USUAL_PALETTES = {"signed": "blue-red", "range": "cividis", "binary": "green"}
-_SAME_UNITS = ("effect", "effect_selected", "mua_effect", "adjusted_effect", "local_effect", "truth")
+_SAME_UNITS = (
+    "effect",
+    "effect_selected",
+    "mua_effect",
+    "adjusted_effect",
+    "local_effect",
+    "effect_low",
+    "effect_high",
+    "truth",
+)
 
 
 @dataclass(frozen=True)
@@ -37,9 +47,19 @@ _KINDS = {
     "selected": MapKind("Selected voxels", "binary"),
     "coverage": MapKind("Coverage", "probability", "share of subjects observed"),
     "mask": MapKind("Analysis mask", "binary"),
-    "mean": MapKind("Mean image", "range", "image units"),
+    "mean": MapKind("Mean image", "range", "{image}"),
     "t": MapKind("MUA t", "signed", "voxelwise t statistic"),
     "q": MapKind("MUA q", "probability", "Benjamini-Hochberg q value"),
+    "z": MapKind("MUA z", "signed", "normal score of the uncorrected p"),
+    "p": MapKind("MUA p", "probability", "uncorrected"),
+    "F": MapKind("MUA F", "positive", "voxelwise F statistic"),
+    "cohens_d": MapKind("Cohen's d", "signed", "the difference over the residual sd of one image"),
+    "partial_r": MapKind("Partial r", "signed", "partial correlation"),
+    "partial_r2": MapKind("Partial R²", "positive", "share of the remaining variance"),
+    "effect_low": MapKind("Least effect", "signed", "{effect}; lower edge of a band that holds everywhere at once"),
+    "effect_high": MapKind("Greatest effect", "signed", "{effect}; upper edge of a band that holds everywhere at once"),
+    "surely_above": MapKind("Surely above", "binary"),
+    "surely_below": MapKind("Surely below", "binary"),
     "p_voxel": MapKind("Corrected p, by voxel", "probability", "family-wise, by permutation"),
     "p_tfce": MapKind("Corrected p, by TFCE", "probability", "family-wise, by permutation"),
     "mua_effect": MapKind("MUA effect", "signed", "{effect}"),
@@ -50,7 +70,7 @@ _KINDS = {
     "truth": MapKind("True effect", "signed", "{effect}"),
     "percent_change": MapKind("Percentage change", "signed", "%"),
     "exceedance": MapKind("Exceedance", "probability", "probability"),
-    SUBJECT: MapKind("A subject's image", "range", "image units"),
+    SUBJECT: MapKind("A subject's image", "range", "{image}"),
     OVERLAY: MapKind("Your overlay", "range"),
 }
 
@@ -69,7 +89,7 @@ class Layer:
     @classmethod
     def usual(cls, colour: str) -> "Layer":
         """The map, where people expect to see it."""
-        if colour in ("pip", "t", "truth", *_SMALL_IS_STRONG):
+        if colour in ("pip", "t", "z", "F", "truth", *_SMALL_IS_STRONG):
             return cls(colour, colour)
         return cls(colour, "selected" if colour in ("effect", "effect_selected", "percent_change") else None)
 
@@ -124,22 +144,38 @@ class Painting:
 
 def kind_of(name: str, result: Result) -> MapKind:
     if name.startswith(CONFOUNDER):
-        return MapKind(f"Confounder {name.removeprefix(CONFOUNDER)}", "signed", "image units per unit of it")
+        return MapKind(f"Confounder {name.removeprefix(CONFOUNDER)}", "signed", f"{result.image_units} per unit of it")
     kind, settings = _KINDS[name], result.settings
-    if name == "effect" and result.sampled:
+    if name in ("effect", "effect_selected") and result.joint:
+        kind = replace(kind, scale="positive")
+    elif name == "effect" and result.sampled:
         kind = replace(kind, title="Effect β·δ", units="size β times inclusion δ, in {effect}")
     if name in ("effect", "effect_selected") and result.shows_local_effect:
         kind = replace(kind, title=f"Local {kind.title[0].lower()}{kind.title[1:]}")
+    if name in ("F", "partial_r2"):
+        return replace(kind, units=f"{kind.units}, for {(result.joint_test or result).exposure_name}")
     if name == "percent_change" and settings.change:
         start, end = map(number, settings.change)
         return replace(kind, units=f"% as {result.exposure_name} goes from {start} to {end}")
+    if name in CONFIDENCE_SETS and settings.effect_size is not None:
+        sign = ">" if name == "surely_above" else "<"
+        sure = f"{100 * (1 - settings.alpha):g}% confidence"
+        return replace(
+            kind, units=f"|effect| {sign} {number(settings.effect_size)} at all of these voxels, with {sure}"
+        )
     if name == "exceedance" and settings.effect_size is not None:
         return replace(kind, units=f"probability that |effect| > {number(settings.effect_size)}")
-    return replace(kind, units=kind.units.format(effect=result.units))
+    return replace(kind, units=kind.units.format(effect=result.units, image=result.image_units))
+
+
+def evidence_map(result: Result) -> str:
+    if result.sampled:
+        return "pip"
+    return "F" if result.joint else "t"
 
 
 def default_layers(result: Result) -> tuple[Layer, Layer]:
-    evidence = "t" if not result.sampled else "pip"
+    evidence = evidence_map(result)
     return Layer(evidence, evidence), Layer("effect", "selected")
 
 
@@ -149,7 +185,7 @@ def default_level(gate: str, result: Result) -> float:
         return 0.5 if result.learnt_prior else round(result.no_evidence + 0.3 * (1 - result.no_evidence), 2)
     if gate in _SMALL_IS_STRONG:
         return 0.05
-    return {"t": 2.0, "coverage": 0.9, "exceedance": 0.9}.get(gate, 0.0)
+    return {"t": 2.0, "z": 2.0, "F": 3.0, "coverage": 0.9, "exceedance": 0.9}.get(gate, 0.0)
 
 
 def paint(

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from sbios_app.figures.brains import Plate
 from sbios_app.figures.drawing import uri
-from sbios_app.figures.layers import Layer, Painting, paint_layers
+from sbios_app.figures.layers import Layer, Painting, evidence_map, paint_layers
 from sbios_app.figures.layouts import BrainLayout, layouts_for
 from sbios_app.figures.scene import Scene
 from sbios_app.figures.slicing import Tile, mosaic, slice_axes, spread
@@ -42,7 +42,7 @@ class Maps:
     def findings(self, result: Result) -> list[Picture]:
         """The selected effect, and the evidence behind it."""
         scene, found = self._scene, result.selected.any()
-        effect, evidence = paint_layers(result, [Layer.usual("effect"), Layer("pip" if result.sampled else "t")])
+        effect, evidence = paint_layers(result, [Layer.usual("effect"), Layer(evidence_map(result))])
         caption = f"Coloured where selected, in {result.units}." if found else "No voxel is selected."
         pictures = [self._picture(effect, caption, self._mosaic, "Selected effect")]
         if found and "glass" in layouts_for(scene):

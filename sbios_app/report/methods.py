@@ -1,9 +1,12 @@
 """A methods paragraph, written from what the run did and not from what was planned."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from sbios_app.wording import count, number
 from sbios_engine.design.design import EXCLUDED
+from sbios_engine.design.questions import Question
 from sbios_engine.infer.prior import LEAST_PRIOR, MOST_PRIOR
 from sbios_engine.infer.prior_mean import WIDESPREAD
 from sbios_engine.inputs.atlases.atlas import PATCHES
@@ -36,8 +39,16 @@ def methods_text(result: Result, version: str) -> str:
         sentences += _least_squares(model, settings)
     sentences += [_test(model)] if model.tested else []
     sentences += [describe_permutations(one) for one in result.each_exposure if model.permuted]
-    sentences.append(result.rule_text)
-    if model.terms.n_exposures > 1:
+    sentences += [
+        f"The {len(one.members)} columns of {one.exposure_name} were also tested jointly "
+        f"(p = {number(one.whole_brain_p)})."
+        for one in result.joint_tests
+        if not result.selects_jointly
+    ]
+    sentences += [result.rule_text, *_sizes(result)]
+    if result.selects_jointly:
+        sentences.append("That selection is of the exposures jointly, and not of any one of them.")
+    elif len(result.exposures) > 1:
         sentences.append("No correction was made across exposures.")
     return result.worded(" ".join(sentences))
 
@@ -53,6 +64,11 @@ def _data(model: Model, settings: Settings, version: str) -> list[str]:
         else f"Images of {count(len(model.subjects), 'subject')}"
     )
     sentences = [f"{images} were regressed on {_joined(exposures)}, {adjusted}, with SBIOS {version}."]
+    if model.question:
+        model_terms = _joined([*settings.exposure, *settings.confounders])
+        sentences = [f"{images} were regressed on {model_terms}, with SBIOS {version}.", _asked(model.question)]
+    if settings.scale == "global":
+        sentences.append("Each image was first divided by its mean over the analysis mask.")
     if model.remarks.dropped_subjects:
         sentences.append(f"This leaves out {count(len(model.remarks.dropped_subjects), 'subject')} of the table.")
     if excluded := [subject for subject, reason in model.remarks.dropped_subjects.items() if reason == EXCLUDED]:
@@ -73,6 +89,25 @@ def _data(model: Model, settings: Settings, version: str) -> list[str]:
         reason = "The mask was a thin skeleton, and clusters" if model.space.skeleton else "Clusters"
         sentences.append(f"{reason} joined voxels that share a face, an edge or a corner (26 neighbours).")
     return sentences
+
+
+def _asked(question: Question) -> str:
+    text = f"The fitted model was asked whether {question.claim} ({question.text})"
+    if question.joint:
+        return f"{text}, by a joint test of {len(question.names)} contrasts."
+    text += f", by a {'one' if question.side else 'two'}-sided test of one contrast."
+    if question.family > 1:
+        text += f" The whole-brain and regional p were corrected across all {question.family} pairs by Šidák's method."
+    return text
+
+
+def _sizes(result: Result) -> list[str]:
+    if result.sizes is None:
+        return []
+    return [
+        f"A {100 * (1 - result.settings.alpha):g}% band on the unshrunk effect, which holds at all voxels at once, and "
+        "the standard errors of its means over regions came from the residual maps too."
+    ]
 
 
 def _regions(model: Model) -> str:
@@ -114,13 +149,14 @@ def _prior(model: Model, settings: Settings) -> list[str]:
             "Unlike theirs, π was learnt from the same data (empirical Bayes): it is each voxel's probability of an "
             f"effect, judged against maps of noise alone, smoothed, and kept between {LEAST_PRIOR} and {MOST_PRIOR}."
         )
-    if widespread := [model.terms.names[e] for e in sorted(model.prior_means)]:
+    if model.prior_means:
+        widespread = _named(model, sorted(model.prior_means))
         sentences.append(
-            f"Since {WIDESPREAD:.0%} of the voxels or more were selected for {_joined(widespread)}, β had a prior "
+            f"Since {WIDESPREAD:.0%} of the voxels or more were selected for {widespread}, β had a prior "
             "mean: the mix of smoothed and denoised versions of the t map with the least risk, by Stein's unbiased "
             "estimate. That mean's own uncertainty is included in the intervals."
         )
-    if model.terms.n_exposures > 1:
+    if model.terms.n_exposures > 1 and not model.question:
         shared = len(model.inferences) == 1
         sentences.append("The exposures shared one indicator." if shared else "Each exposure had its own indicator.")
     functions = count(model.basis.size, "basis function")
@@ -246,8 +282,7 @@ def _chains(result: Result) -> list[str]:
 
 def _test(model: Model) -> str:
     values = [
-        f"{number(indicator.whole_brain_p)} for {_joined([model.terms.names[e] for e in indicator.exposures])}"
-        for indicator in model.inferences
+        f"{number(indicator.whole_brain_p)} for {_named(model, indicator.exposures)}" for indicator in model.inferences
     ]
     whose = "groups' " if model.fits.groups else ""
     looked_at = "the largest voxel score"
@@ -260,6 +295,10 @@ def _test(model: Model) -> str:
     if not model.calibrated:
         how = "999 sign flips, maximum over blocks"
     return f"A test for any effect, which SBIOS adds to the published method ({how}), gave p = {_joined(values)}."
+
+
+def _named(model: Model, exposures: Sequence[int]) -> str:
+    return model.question.text if model.question else _joined([model.terms.names[e] for e in exposures])
 
 
 def _confounders(model: Model) -> list[str]:

@@ -42,7 +42,7 @@ def side_by_side(results: Mapping[str, Result]) -> SideBySide:
             top = limits(np.concatenate(alike), "signed")[1]
             caption = f"{result.units} · {np.count_nonzero(shared.selected[name]):,} selected by {result.settings.rule}"
             painted.append(paint(shared.effects[name], shown[name], "signed", name, caption, top))
-    strength = space.volume(np.abs(first.model.reported.t(first.exposure))).take(shared.voxels)
+    strength = space.volume(first.test.size).take(shared.voxels)
     sample = np.random.default_rng(0).permutation(len(shared.voxels))[:_MOST_POINTS]
     sample = sample[np.argsort(-shared.coverage[sample], kind="stable")]
     return SideBySide(

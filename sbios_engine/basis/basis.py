@@ -24,6 +24,14 @@ class Basis:
     residual_variance: np.ndarray  # (L,) of the standardised residuals along each function
     noise_variances: tuple[np.ndarray, ...]  # for each inference, v (L,): the same of its estimate's noise
 
+    @classmethod
+    def empty(cls) -> "Basis":
+        return cls((), np.empty(0), ())
+
+    @property
+    def block_sizes(self) -> list[int]:
+        return [block.stop - block.start for block in self.blocks]
+
     @property
     def size(self) -> int:
         return len(self.residual_variance)
@@ -77,8 +85,6 @@ def fit_blocks(
 
 
 def measure_basis(blocks: tuple[Block, ...], estimates: Estimates, inferences: tuple[Inference, ...]) -> Basis:
-    if not blocks:
-        return Basis((), np.empty(0), ())
     fit = reported_fit(estimates.fits.weighted, inferences)
     noise = [
         score_variances(blocks, reported_nulls(estimates, one), fit.along(one)[1].mean(axis=0)) for one in inferences

@@ -4,11 +4,11 @@ Sizes: n subjects, p voxels, k design columns of which E are exposures, and m nu
 """
 
 from dataclasses import dataclass, field
-from functools import cached_property
 
 import numpy as np
 
 from sbios_engine.estimate.covariance import Covariance
+from sbios_engine.estimate.residuals import ResidualSums
 from sbios_engine.estimate.voxelwise import Contrast, Voxelwise
 
 
@@ -44,11 +44,6 @@ class Fits:
     unknown: np.ndarray | None = None  # (k, p) where the observed subjects can't estimate a confounder, if anywhere
     groups: Groups | None = None
 
-    @cached_property
-    def plain_q(self) -> np.ndarray:
-        """(E, p) Benjamini-Hochberg adjusted p of each voxel's own t. It is kept here to outlive each snapshot."""
-        return self.plain.q()
-
     def df_of(self, exposures: tuple[int, ...], weighted: bool) -> np.ndarray:
         """(p,) of the test of these exposures together."""
         df = (self.weighted if weighted else self.plain).df_of(*exposures)
@@ -61,7 +56,9 @@ class Noise:
 
     null_maps: tuple[np.ndarray, ...]  # of (m, p) t maps with no effect: one set for all, or in groups one an exposure
     skewness: np.ndarray  # (p,) of the values over subjects; 0 where there are weights, as those need even values
-    rows: np.ndarray  # (n, k) the design times √weight
+    residuals: ResidualSums  # each subject's, over a sample of voxels
+    roots: np.ndarray  # (n,) √weight
+    rows: np.ndarray  # (n, k) the design times those
     whitened_rows: np.ndarray  # (n, k) the same, but in groups with noise that is independent between rows
     df: np.ndarray  # (E,) at a complete voxel
     # Of all k coefficients, for the plain fit and the weighted one. In groups it is robust, and only the exposures'

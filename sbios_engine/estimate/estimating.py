@@ -56,10 +56,11 @@ def _fits(subjects: CohortPass, fitted: VoxelFits, together: list[tuple[int, ...
 
 
 def _noise(subjects: CohortPass, fitted: VoxelFits) -> Noise:
-    rows = subjects.design.matrix * subjects.regression.roots[-1, :, None]
+    roots, sums = subjects.regression.roots[-1], subjects.influence.sums
+    rows = subjects.design.matrix * roots[:, None]
     whitened = subjects.grouped[-1].whitened_design if subjects.grouped else rows
     nulls = (fitted.nulls, *fitted.later_nulls)
-    return Noise(nulls, fitted.skewness, rows, whitened, subjects.df, fitted.covariances)
+    return Noise(nulls, fitted.skewness, sums, roots, rows, whitened, subjects.df, fitted.covariances)
 
 
 def unsuited(settings: Settings, design: Design, fits: Fits) -> Iterator[str]:

@@ -4,8 +4,6 @@ from dataclasses import dataclass, fields
 
 import numpy as np
 
-from sbios_engine.estimate.scores import benjamini_hochberg, t_to_p
-
 
 @dataclass(frozen=True, eq=False)
 class Voxelwise:
@@ -28,10 +26,6 @@ class Voxelwise:
 
     def t(self, exposure: int) -> np.ndarray:
         return self.coefficients[exposure] / self.standard_error(exposure)
-
-    def q(self) -> np.ndarray:
-        """(E, p) Benjamini-Hochberg adjusted p of each exposure's t."""
-        return np.array([benjamini_hochberg(t_to_p(self.t(e), self.df_of(e))) for e in range(len(self.covariance))])
 
     def take(self, voxels: np.ndarray | slice) -> "Voxelwise":
         return Voxelwise(**{field.name: getattr(self, field.name)[..., voxels] for field in fields(self)})

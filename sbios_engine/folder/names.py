@@ -8,7 +8,7 @@ FORMAT, FORMAT_VERSION = "SBIOS run", 3
 SUMMARY, PROGRESS, PARTIAL, REPORT = "summary.json", "progress.json", "PARTIAL.txt", "report.html"
 MODEL, POSTERIOR, LIVE, CHECKPOINT = "model.npz", "posterior.npz", "live.npz", "checkpoint.npz"
 PERMUTED = "permutation.npz"
-COHORT, INPUTS, WORK, PREVIOUS = "cohort", "inputs", "work", "previous"
+COHORT, INPUTS, WORK, PREVIOUS, ANSWERS = "cohort", "inputs", "work", "previous", "answers"
 COHORT_INDEX, DESIGN, ESTIMATES = f"{COHORT}/cohort.json", f"{WORK}/subjects.npz", f"{WORK}/estimates.npz"
 # Each subject's weight and influence. The second name serves where the user's own table has the first.
 SUBJECT_TABLES = ("subjects.tsv", "subject_weights.tsv")
@@ -28,16 +28,14 @@ MARKS = dict.fromkeys((MODEL, POSTERIOR, LIVE, CHECKPOINT, PERMUTED, DESIGN, EST
 
 
 def map_stems(settings: Settings) -> list[str]:
-    """The maps that a fit with these settings may write."""
+    """The main maps of a fit with these settings, which are all that formats 1 and 2 had."""
     stems = ["effect", "effect_selected", "effect_sd", "selected", "coverage", "mask", "mean", "t", "q", "mua_effect"]
     stems += ["adjusted_effect", "adjusted_se"]
-    if settings.noise in ("fitted", "local"):
-        stems += ["local_effect", "local_se"]
     optional = {
         "pip": settings.offers.sampled,
         "truth": settings.truth is not None,
         "percent_change": settings.change is not None,
-        "exceedance": settings.effect_size is not None,
+        "exceedance": settings.effect_size is not None and settings.offers.sampled,
     }
     return stems + [stem for stem, wanted in optional.items() if wanted]
 

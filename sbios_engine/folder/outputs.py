@@ -1,6 +1,7 @@
 """Writing a run's results: maps, tables and summary.json, all together or not at all."""
 
 import platform
+import secrets
 from datetime import datetime
 from importlib import metadata
 from typing import Any
@@ -12,6 +13,7 @@ from sbios_engine.folder.names import PARTIAL, PERMUTATION_FILES, PERMUTED, POST
 from sbios_engine.folder.writer import RunFolder
 from sbios_engine.result.maps import file_stem
 from sbios_engine.result.result import Result
+from sbios_engine.result.sizes import whole_mask
 from sbios_engine.settings import Settings
 
 _PACKAGES = ("sbios", "numpy", "scipy", "numba", "nibabel", "pandas", "arviz-stats")
@@ -22,6 +24,7 @@ def opening_summary(settings: Settings) -> dict[str, Any]:
     return {
         "status": "running",
         "partial": True,
+        "id": secrets.token_hex(8),
         "started": _now(),
         "seed": settings.seed,
         "settings": settings.model_dump(mode="json"),
@@ -39,6 +42,10 @@ def write_results(folder: RunFolder, result: Result, timings: dict[str, float]) 
         "timings": earlier | {stage: round(earlier.get(stage, 0) + spent, 3) for stage, spent in timings.items()},
     }
     files = {PARTIAL: _partial_notice(result).encode()} if result.partial else {}
+    if result.joint_tests:
+        summary["joint_tests"] = [_describe_exposure(one) | {"folder": _joint_home(one)} for one in result.joint_tests]
+    for one in result.joint_tests:
+        files |= {f"{_joint_home(one)}/{name}": data for name, data in one.files().items()}
     for one in each:
         files |= _at_home(one, one.files())
     folder.write(files, summary, {} if result.posterior is None else {POSTERIOR: archive.to_bytes(result.posterior)})
@@ -65,6 +72,10 @@ def _at_home(result: Result, files: dict[str, bytes]) -> dict[str, bytes]:
     return {f"{_home(result)}/{name}".removeprefix("./"): data for name, data in files.items()}
 
 
+def _joint_home(result: Result) -> str:
+    return f"joint/{file_stem(result.exposure, result.exposure_name)}"
+
+
 def _home(result: Result) -> str:
     return f"exposures/{file_stem(result.exposure, result.exposure_name)}" if result.exposure else "."
 
@@ -77,7 +88,9 @@ def _describe(result: Result) -> dict[str, Any]:
         "provisional": result.provisional,
         "ended": _now(),
         "settings": settings.model_dump(mode="json"),
+        "finding": " ".join(result.findings),
         "whole_brain_p": result.whole_brain_p,
+        **whole_mask(result),
         **_describe_analysis(result),
         "selection": {"rule": settings.rule, "text": result.rule_text, "voxels": int(result.selected.sum())},
         "noise_model": {
@@ -123,6 +136,7 @@ def _describe_exposure(result: Result) -> dict[str, Any]:
         "units": result.units,
         "whole_brain_p": result.whole_brain_p,
         "selected": int(result.selected.sum()),
+        **whole_mask(result),
     }
     if result.model.permuted:
         summary["permutation_test"] = result.model.permuted[result.exposure].to_json()

@@ -8,6 +8,7 @@ from typing import Literal
 from sbios_engine.model import Model
 from sbios_engine.posterior.types import Posterior
 from sbios_engine.result.result import Result
+from sbios_engine.result.unsampled import without_sampling
 from sbios_engine.settings import Settings
 
 # `stopped` was asked for and is partial; `interrupted` is a folder whose writer vanished.
@@ -42,12 +43,17 @@ class Snapshot:
     folder: Path
     model: Model | None = None
     posterior: Posterior | None = None  # always None for mua
+    preview: Model | None = None  # an answer's, while its basis and its first draws are awaited
+    keeper: object = None  # a temporary folder lasts as long as this does
 
     @cached_property
     def result(self) -> Result | None:
         """The maps and tables so far, or None before there are any."""
+        if self.preview and self.posterior is None and self.progress.active:
+            return Result(self.preview, None, without_sampling(self.settings), True, 0, self.folder, self.keeper)
         if self.model is None or (self.posterior is None and self.settings.offers.sampled):
             return None
         if self.settings.rule == "tfce" and not self.model.permuted:
             return None
-        return Result(self.model, self.posterior, self.settings, partial=self.progress.status != "finished")
+        partial = self.progress.status != "finished"
+        return Result(self.model, self.posterior, self.settings, partial, 0, self.folder, self.keeper)

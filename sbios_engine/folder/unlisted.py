@@ -12,7 +12,7 @@ from sbios_engine.files import read_versioned
 from sbios_engine.folder import names
 from sbios_engine.folder.permutation_progress import PROGRESS_MARK
 from sbios_engine.folder.stored import FORMAT, FORMAT_VERSION, SUBJECT_HEADER, read_model, read_summary, settings_of
-from sbios_engine.ledger import Ledger, bears
+from sbios_engine.ledger import Ledger, bears, is_inside
 from sbios_engine.model import Model
 from sbios_engine.result.maps import file_stem
 from sbios_engine.scope import ANYWHERE
@@ -53,6 +53,9 @@ def adopt_run(ledger: Ledger) -> None:
 
 
 def _results(folder: Path, summary: dict[str, Any], settings: Settings, model: Model | None) -> Iterator[str]:
+    if "files" in summary:
+        yield from filter(is_inside, summary["files"])
+        return
     exposures, design = summary.get("exposures", []), summary.get("design", [])
     if not exposures:
         return
@@ -67,8 +70,6 @@ def _results(folder: Path, summary: dict[str, Any], settings: Settings, model: M
         stems, tables = names.map_stems(settings), list(names.TABLES)
         if number and "truth" in stems:
             stems.remove("truth")
-        if exposure.get("analysis") != "local":
-            stems = [stem for stem in stems if not stem.startswith("local_")]
         if "permutation_test" in exposure:
             stems += ["p_voxel", "p_tfce"]
             tables.append("cluster_mass.tsv")

@@ -14,6 +14,7 @@ from sbios_engine import archive
 from sbios_engine.errors import InputError
 from sbios_engine.files import LOCK, in_words, json_bytes, lock_folder, write_atomic, write_together
 from sbios_engine.folder import names
+from sbios_engine.folder.answers import answers_in, run_id
 from sbios_engine.folder.names import COHORT, INPUTS, LIVE, MODEL, PARTIAL, POSTERIOR, PREVIOUS, PROGRESS, SUMMARY
 from sbios_engine.folder.snapshot import Progress
 from sbios_engine.folder.stored import FORMAT, FORMAT_VERSION, is_run, read_summary
@@ -94,6 +95,7 @@ class RunFolder:
         summary = {key: value for key, value in summary.items() if key != "written_as"}
         if diverted:
             summary["written_as"] = diverted
+        summary["files"] = sorted({*summary.get("files", ()), *chosen.values()} - {PARTIAL})
         self.ledger.expect({chosen[name]: data for name, data in results.items()})
         files = {self.path / chosen[name]: data for name, data in results.items()}
         files |= {self.place(name): data for name, data in state.items()}
@@ -103,8 +105,20 @@ class RunFolder:
             drop_other_copies(self.ledger, name, used)
 
     def finish(self) -> None:
-        """Delete what only an unfinished run needs."""
+        """Delete what only an unfinished run needs, and the answers of the run that this one replaced."""
         self.ledger.remove([*names.places(PARTIAL), *self.ledger.listed(PREVIOUS)])
+        for answer, (origin, _) in answers_in(self.path, self.scope).items():
+            if origin.run_id != run_id(self.summary):
+                with suppress(InputError):  # another process is at it
+                    RunFolder(answer, self.scope).discard()
+
+    def discard(self) -> None:
+        """Delete all that is ours, and let go of the folder."""
+        self._made = True
+        try:
+            self.ledger.remove(sorted(self.ledger.listed(), key=lambda name: name == SUMMARY))
+        finally:
+            self.release()
 
     def abandon(self) -> None:
         """Leave no trace of a new run whose inputs were refused, so that the same command can be tried again."""

@@ -46,6 +46,8 @@ def cautions(result: FitView) -> Iterator[str]:
             f"{about}Voxels are selected, but the prior comes from the calibrated rule at 0.05, which finds none. "
             "So PIP and the effect are near 0 there: read the adjusted_effect map."
         )
+    if result.joint:
+        return
     gap = np.abs(result.effect - model.reported.coefficients[result.exposure])
     share = float((gap > _MISFIT_ERRORS * model.reported.standard_error(result.exposure)).mean())
     if share > _MISFIT_SHARE:

@@ -6,29 +6,43 @@ import numpy as np
 
 from sbios_engine.design.profiles import design_rows
 from sbios_engine.errors import InputError
-from sbios_engine.result import derived
+from sbios_engine.result import derived, sizes
 from sbios_engine.result.view import FitView
+from sbios_engine.space.geometry import Intent
 
 CONFOUNDER = "confounder:"
 CORRECTED = ("p_voxel", "p_tfce")
+_LOCAL = ("local_effect", "local_se")
 
 
 def names(result: FitView) -> tuple[str, ...]:
     terms, settings = result.model.terms, result.settings
-    optional = {
+    present = {
+        "pip": result.sampled,
+        **dict.fromkeys(("effect", "effect_selected"), True),
+        "effect_sd": not result.joint,
+        **dict.fromkeys(("selected", "coverage", "mask", "mean"), True),
+        "t": not result.joint,
+        "q": True,
+        "mua_effect": not result.joint,
+        **dict.fromkeys(("adjusted_effect", "adjusted_se"), result.model.calibrated and not result.joint),
+        **dict.fromkeys(_LOCAL, (result.selects_locally or result.shows_local_effect) and not result.joint),
+        **dict.fromkeys(sizes.names(result), True),
+        **dict.fromkeys(CORRECTED, bool(result.model.permuted)),
         "truth": result.model.truth is not None and result.exposure == 0,
         "percent_change": _has_change(result),
-        "exceedance": settings.effect_size is not None and bool(result.posterior and result.posterior.draws),
+        "exceedance": settings.effect_size is not None and _has_draws(result),
     }
+    # An answer's other columns are of the model written another way, and mean little.
+    others = () if result.model.question else terms.names[terms.n_exposures :]
     return (
-        *(["pip"] if result.sampled else []),
-        *("effect", "effect_selected", "effect_sd", "selected", "coverage", "mask", "mean", "t", "q", "mua_effect"),
-        *(["adjusted_effect", "adjusted_se"] if result.model.calibrated else []),
-        *(["local_effect", "local_se"] if result.selects_locally or result.shows_local_effect else []),
-        *(CORRECTED if result.model.permuted else []),
-        *(name for name, present in optional.items() if present),
-        *(CONFOUNDER + name for name in terms.names[terms.n_exposures :] if name != "intercept"),
+        *(name for name, has in present.items() if has),
+        *(CONFOUNDER + name for name in others if name != "intercept"),
     )
+
+
+def _has_draws(result: FitView) -> bool:
+    return result.posterior is not None and result.posterior.draws is not None and not result.joint
 
 
 def compute(result: FitView, name: str) -> np.ndarray:
@@ -36,11 +50,11 @@ def compute(result: FitView, name: str) -> np.ndarray:
     match name:
         case "pip" if posterior:
             return posterior.pip[model.indicator_of(e)]
-        case "effect" if posterior:
-            return posterior.effect[e]
+        case "effect":
+            return result.effect
         case "effect_sd" if posterior:
             return posterior.effect_sd[e]
-        case "effect" | "adjusted_effect":
+        case "adjusted_effect":
             return model.adjusted.coefficients[e]
         case "effect_sd" | "adjusted_se":
             return model.adjusted.standard_error(e)
@@ -63,7 +77,13 @@ def compute(result: FitView, name: str) -> np.ndarray:
         case "t":
             return fit.t(e)
         case "q":
-            return model.fits.plain_q[e]
+            return result.plain_test.q
+        case _ if name in sizes.STANDARDISED:
+            return sizes.standardised(result, name)
+        case _ if name in sizes.BAND:
+            return sizes.band(result)[sizes.BAND.index(name)]
+        case _ if name in sizes.CONFIDENCE_SETS:
+            return sizes.confidence_set(result, name)
         case "p_voxel" | "p_tfce":
             return getattr(model.permuted[e], name)
         case "truth" if model.truth is not None:
@@ -75,12 +95,26 @@ def compute(result: FitView, name: str) -> np.ndarray:
     return derived.confounder(model, posterior, model.terms.names.index(name.removeprefix(CONFOUNDER)))
 
 
-def labelling(result: FitView, name: str) -> tuple[float, str]:
-    """The value outside the mask, and the header's description."""
+def labelling(result: FitView, name: str) -> tuple[float, str, Intent | None]:
+    """The value outside the mask, and the header's description and intent."""
     mark = "PARTIAL " if result.partial else ""
     if result.provisional:
         mark = "PROVISIONAL "
-    return float(name in CORRECTED), f"{mark}SBIOS {result.settings.method} {name.partition(':')[0]}"
+    description = f"{mark}SBIOS {result.settings.method} {name.partition(':')[0]}"
+    return float(name in ("p", *CORRECTED)), description, _intent(result, name)
+
+
+def _intent(result: FitView, name: str) -> Intent | None:
+    if name in ("z", "p"):
+        return {"z": "z score", "p": "p value"}[name], ()
+    if name == "F" and result.joint_test:
+        result = result.joint_test
+    if name not in ("t", "F") or np.ptp((test := result.plain_test).df) > 1e-6:
+        return None
+    if name == "t":
+        return "t test", (float(test.df[0]),)
+    # A robust F is not referred to the F distribution as it stands.
+    return None if test.robust else ("f test", (len(test.t), float(test.df[0])))
 
 
 def stem(result: FitView, name: str) -> str:
@@ -98,6 +132,8 @@ def file_stem(column: int, name: str) -> str:
 
 def _has_change(result: FitView) -> bool:
     """`change` is in one exposure's units, so it may not suit the others."""
+    if result.joint:
+        return False
     try:
         return bool(
             result.settings.change and len(design_rows(result.model.terms, result.exposure, result.settings.change))

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+import sbios_engine
 from sbios_engine.errors import InputError
 from sbios_engine.exporting import export_files
 from sbios_engine.files import table_text
@@ -14,14 +15,11 @@ from sbios_engine.posterior.types import Verdict
 from sbios_engine.result import cautions, clusters, derived, maps, noise_words, scoring, sentences, tables
 from sbios_engine.result.view import FitView
 
+_INHERITED = ("alpha", "min_cluster_size", "units")
+
 
 class Result(FitView):
     """A fit, for one exposure under one selection rule. See docs/reference.md."""
-
-    @property
-    def units(self) -> str:
-        """What a value of the effect map means."""
-        return f"image units, {self.model.terms.meanings[self.exposure]}"
 
     @property
     def n_draws(self) -> int:
@@ -55,6 +53,18 @@ class Result(FitView):
     def finding(self) -> str:
         """How much was found and where, or that there is no evidence, in a sentence."""
         return self.worded(sentences.finding(self))
+
+    @property
+    def findings(self) -> list[str]:
+        """Each joint test's, and then each exposure's own."""
+        each = [one for one in self.each_exposure if not (one.selects_jointly and one.exposure)]
+        joint = [one for one in self.joint_tests if one.members != self.inference.exposures]
+        return [self.worded(sentences.own_finding(one)) for one in (*joint, *each)]
+
+    def ask(self, question: str, **options: Any) -> "Result | dict[str, Result]":
+        """`sbios_engine.ask` of this run, under this result's α, least cluster size and units."""
+        inherited = {name: getattr(self.settings, name) for name in _INHERITED}
+        return sbios_engine.ask(self, question, **inherited | options)
 
     @property
     def rule_text(self) -> str:
@@ -142,7 +152,7 @@ class Result(FitView):
 
     def voxel_draws(self, voxel: int) -> tuple[np.ndarray, np.ndarray] | None:
         """Iterations (K,) and β·δ (K, chains) at a position in the vectors of `values`."""
-        if self.posterior is None or (draws := self.posterior.draws) is None:
+        if self.posterior is None or self.joint or (draws := self.posterior.draws) is None:
             return None
         return draws.iterations, derived.voxel_draws(self.model, draws, self.exposure, int(voxel))
 

@@ -42,7 +42,7 @@ def score(result: FitView) -> Scores:
     result = result.using(exposure=0)
     active = truth != 0
     if result.pip is None:
-        q = result.tested_q
+        q = result.test.q
         curve = roc(active, -q, -np.quantile(q, _CUTS))
         width = stdtrit(result.model.adjusted.df_of(0), 0.975)
     else:

@@ -4,6 +4,8 @@ import numpy as np
 
 from sbios_engine.infer.permutation import FORMING_P, HEIGHT
 from sbios_engine.inputs.atlases.places import NEAR
+from sbios_engine.inputs.tables.cells import some
+from sbios_engine.result.sizes import describe_bounds
 from sbios_engine.result.tables import leading_places
 from sbios_engine.result.view import FitView
 from sbios_engine.settings import AUTO, EVEN_PRIOR
@@ -14,15 +16,17 @@ _WIDESPREAD = 0.01  # of the voxels
 
 
 def finding(result: FitView) -> str:
-    """The answer in one sentence. The whole-brain test comes before what any rule selects."""
-    p, count, name = result.whole_brain_p, int(result.selected.sum()), result.exposure_name
-    claim = "the mean differs from 0" if name == "intercept" else f"the images are associated with {name}"
-    test = "" if np.isnan(p) else f" (whole-brain p = {p:.3f})"
-    if result.settings.rule == "tfce":
-        p = result.model.permuted[result.exposure].least_p["tfce"]
-        test = f" (least corrected p by TFCE = {p:.{3 if p >= 0.001 else 4}f})"
-        if out_of_reach(result):
-            return f"This permutation test is too small to tell whether {claim}{test}."
+    """The answer, led by its term's joint test if the exposure is one column of several."""
+    if result.joint_test and not result.selects_jointly:
+        return f"{own_finding(result.joint_test)} {own_finding(result)}"
+    return own_finding(result)
+
+
+def own_finding(result: FitView) -> str:
+    """The whole-brain test comes before what any rule selects."""
+    (p, test), count, claim = _test(result), int(result.selected.sum()), _claim(result)
+    if result.settings.rule == "tfce" and out_of_reach(result):
+        return f"This permutation test is too small to tell whether {claim}{test}."
     voxels = f"{count:,} voxel{'s' * (count != 1)}"
     if result.doubtful:
         return f"No evidence that {claim}{test}: the {voxels} that this rule selects may be false."
@@ -31,13 +35,53 @@ def finding(result: FitView) -> str:
             where = "on average over the mask" if result.inference.mean_p <= result.settings.alpha else "somewhere"
             return f"There is evidence that {claim} {where}{test}, but this rule selects no voxel."
         if lost := lost_with_the_noise(result):
+            name = result.exposure_name
             return f"No evidence of a local effect of {name}{test}, but {lost:,} voxels may share a widespread one."
-        return f"No evidence that {claim}{test}."
-    negative = int((result.effect[result.selected] < 0).sum())
+        bounds = "" if result.selects_jointly else describe_bounds(result)
+        return f"No evidence that {claim}{test}. {bounds}".strip()
+    beyond = f", {BEYOND}," if result.selects_locally else ""
+    text = f"{claim[0].upper()}{claim[1:]}{beyond} at {voxels}{_signs(result)}, {_where(result)}{test}."
+    if result.selects_jointly:
+        text += f" This selection is the joint one, and does not show that {result.exposure_name} has an effect there."
+    return text
+
+
+def _claim(result: FitView) -> str:
+    if result.model.question:
+        return result.model.question.claim
+    if result.selects_jointly:
+        if (term := result.joint_test) and term.members == result.inference.exposures:
+            return _claim(term)
+        return f"the images are associated with at least one of {some(result.exposures, 6)}"
+    name = result.exposure_name
+    return "the mean differs from 0" if name == "intercept" else f"the images are associated with {name}"
+
+
+def _test(result: FitView) -> tuple[float, str]:
+    """The p that leads, and the same in brackets."""
+    p, inference = result.whole_brain_p, result.inference
+    if np.isnan(p) and result.settings.rule != "tfce":
+        return p, ""
+    parts = [f"whole-brain p = {p:.3f}"]
+    if result.settings.rule == "tfce":
+        p = min(result.model.permuted[result.exposure].least_p["tfce"] * inference.family, 1)
+        parts = [f"least corrected p by TFCE = {p:.{3 if p >= 0.001 else 4}f}"]
+    elif inference.side:
+        parts.append("one-sided")
+    if inference.family > 1:
+        parts.append(f"corrected across {inference.family} pairs")
+    return p, f" ({', '.join(parts)})"
+
+
+def _signs(result: FitView) -> str:
+    if result.joint or result.selects_jointly:
+        return ""
+    count, negative = int(result.selected.sum()), int((result.effect[result.selected] < 0).sum())
     signs = {0: "all positive", count: "all negative"}.get(negative)
     signs = signs or f"{count - negative:,} positive, {negative:,} negative"
-    beyond = f", {BEYOND}," if result.selects_locally else ""
-    return f"{claim[0].upper()}{claim[1:]}{beyond} at {voxels} ({signs}), {_where(result)}{test}."
+    if result.model.question:
+        signs += f", {result.model.question.meanings[0]}"
+    return f" ({signs})"
 
 
 def _where(result: FitView) -> str:
@@ -60,14 +104,14 @@ def lost_with_the_noise(result: FitView) -> int:
     correction = result.inference.correction
     if result.model.procedure.total or result.settings.rule == "tfce" or not (correction and correction.applied):
         return 0
-    passing = result.model.fits.plain_q[result.exposure] <= result.settings.alpha
+    passing = result.plain_test.q <= result.settings.alpha
     lost = int((passing & ~result.selected).sum())
     return int(passing.sum()) if lost > max(passing.sum() / 2, _WIDESPREAD * len(passing)) else 0
 
 
 def describe_groups(result: FitView) -> str:
     """Empty if the rows are independent."""
-    model, df = result.model, float(np.median(result.model.fits.plain.df_of(result.exposure)))
+    model, df = result.model, float(np.median(result.plain_test.df))
     if (groups := model.fits.groups) is None:
         return ""
     return (
@@ -127,6 +171,8 @@ def describe_rule(result: FitView) -> str:
     own = "adjusted t" if result.model.fits.weight_range else "t"
     if result.selects_locally:
         own = "local t"
+    if result.joint:
+        own = own.removesuffix("t") + "F"
     kept = "its cluster holds a peak that does too"
     if result.model.procedure.tests_clusters:
         kept = "its cluster's highest score does too among the clusters"
@@ -151,4 +197,8 @@ def describe_rule(result: FitView) -> str:
         ),
         "fdr": f"Selected where the voxel's {own} passes Benjamini-Hochberg at {level}.",
     }[settings.rule]
+    if settings.rule in ("fdr", "tfce") and result.inference.family > 1:
+        text += f" That level is divided among the {result.inference.family} pairs."
+    if result.inference.side:
+        text += f" Only {'positive' if result.inference.side > 0 else 'negative'} effects were looked for."
     return f"{text} Clusters of fewer than {size:,} voxels were then removed." if size > 1 else text

@@ -5,6 +5,7 @@ import pandas as pd
 
 from sbios_engine.inputs.atlases.places import place_names
 from sbios_engine.model import Model
+from sbios_engine.result.sizes import region_columns
 from sbios_engine.result.view import FitView
 from sbios_engine.space.space import Space
 
@@ -25,9 +26,12 @@ def region_table(result: FitView, change: np.ndarray | None) -> pd.DataFrame:
             mixing = posterior.diagnostics[-1].regions
             tests[1:] = mixing.rhat[g], mixing.ess_bulk[g]
     columns |= dict(zip(("rlar", "rlar_low", "rlar_high"), rlar, strict=True))
-    for sign, chosen in (("positive", selected & (effect > 0)), ("negative", selected & (effect < 0))):
-        columns[f"n_{sign}"] = np.bincount(space.region[chosen], minlength=count)
-        columns[f"sum_{sign}"] = np.bincount(space.region[chosen], effect[chosen], count).astype(float)
+    if result.joint:
+        columns["n_selected"] = np.bincount(space.region[selected], minlength=count)
+    else:
+        for sign, chosen in (("positive", selected & (effect > 0)), ("negative", selected & (effect < 0))):
+            columns[f"n_{sign}"] = np.bincount(space.region[chosen], minlength=count)
+            columns[f"sum_{sign}"] = np.bincount(space.region[chosen], effect[chosen], count).astype(float)
     if change is not None:
         medians = pd.Series(change[selected]).groupby(space.region[selected]).median()
         columns["percent_change"] = medians.reindex(range(count)).to_numpy()
@@ -37,7 +41,8 @@ def region_table(result: FitView, change: np.ndarray | None) -> pd.DataFrame:
     places = place_names(space, peaks)
     if (differs := places != np.array(space.region_names, object)).any():
         columns["peak_region"] = pd.Series(places, dtype=object).where(differs)
-    return pd.DataFrame(columns | {"evidence": result.evidence, "rank": np.argsort(result.region_order) + 1})
+    columns |= {"evidence": result.evidence, "rank": np.argsort(result.region_order) + 1}
+    return pd.DataFrame(columns | region_columns(result))
 
 
 def leading_places(space: Space, order: np.ndarray, strength: np.ndarray, selected: np.ndarray) -> list[str]:

@@ -2,19 +2,22 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from pathlib import Path
 from typing import Any, Self
 
 import numpy as np
 
 from sbios_engine.design.profiles import design_rows
 from sbios_engine.errors import InputError
-from sbios_engine.estimate.voxelwise import Voxelwise
 from sbios_engine.infer import rules
 from sbios_engine.infer.inference import Inference
+from sbios_engine.infer.sizes import Sizes
 from sbios_engine.methods import Rule
 from sbios_engine.model import Model
 from sbios_engine.posterior.types import Posterior
 from sbios_engine.result.clusters import label_clusters
+from sbios_engine.result.unsampled import without_sampling
+from sbios_engine.result.voxel_tests import VoxelTest, between_subjects, voxel_test
 from sbios_engine.settings import AUTO, SUMMARY_OPTIONS, Settings
 
 
@@ -27,17 +30,18 @@ class FitView:
     settings: Settings
     partial: bool = False
     exposure: int = 0
+    folder: Path | None = None  # the run's, if it has one
+    keeper: object = None  # a temporary folder lasts as long as this does
 
     def using(self, exposure: int | str | None = None, **options: Any) -> Self:
-        """The same fit for another exposure, or with other values of SUMMARY_OPTIONS."""
+        """The same fit for another exposure or a term's joint test, or with other values of SUMMARY_OPTIONS."""
         if unknown := [name for name in options if name not in SUMMARY_OPTIONS]:
             raise InputError(f"Changing {', '.join(unknown)} needs a new fit.", unknown[0])
-        names, index = self.exposures, self.exposure if exposure is None else exposure
-        if isinstance(index, str) and index in names:
-            index = names.index(index)
-        if not isinstance(index, int) or index not in range(len(names)):
-            raise InputError(f"This fit has no exposure {exposure}. It has: {', '.join(names)}.", "exposure")
-        result = replace(self, settings=self.settings.replace(**options), exposure=index)
+        result = replace(self, settings=self.settings.replace(**options))
+        if isinstance(exposure, str) and exposure in self.model.joint_models:
+            return result._joint_test(self.model.joint_models[exposure])
+        if exposure is not None:
+            result = replace(result, exposure=self._index_of(exposure))
         if result.settings.rule == "tfce" and not self.model.permuted:
             raise InputError("The tfce rule needs a permutation test. Run `sbios permutation-test` first.", "select")
         if result.settings.rule not in self.rules:
@@ -45,20 +49,80 @@ class FitView:
                 "This run was stored without the p-values that the calibrated rule needs. Fit it again.", "select"
             )
         if options.get("change") is not None and result.settings.change:
-            design_rows(self.model.terms, index, result.settings.change)
+            design_rows(self.model.terms, result.exposure, result.settings.change)
         return result
+
+    def _index_of(self, exposure: int | str) -> int:
+        names = self.exposures
+        index = names.index(exposure) if isinstance(exposure, str) and exposure in names else exposure
+        if not isinstance(index, int) or index not in range(len(names)):
+            known = ", ".join((*self.model.joint_models, *names))
+            raise InputError(f"This fit has no exposure {exposure}. It has: {known}.", "exposure")
+        return self.exposure if self.model.question else index
+
+    def _joint_test(self, model: Model) -> Self:
+        """It has no posterior, and no permutation test."""
+        settings = without_sampling(self.settings).replace(change=None)
+        if settings.rule == "tfce":
+            settings = settings.replace(select="calibrated")
+        first = model.inferences[0].exposures[0]
+        return replace(self, model=model, posterior=None, settings=settings, partial=False, exposure=first)
 
     @property
     def each_exposure(self) -> list[Self]:
+        if self.model.question:
+            return [self]
         return [self if e == self.exposure else self.using(exposure=e) for e in range(len(self.exposures))]
+
+    @cached_property
+    def joint_tests(self) -> list[Self]:
+        """Of each exposure that has several columns."""
+        return [self._joint_test(model) for model in self.model.joint_models.values()]
+
+    @property
+    def joint_test(self) -> Self | None:
+        """Of the term that this exposure is one column of."""
+        return next((one for one in self.joint_tests if self.exposure in one.members), None)
 
     @property
     def exposures(self) -> tuple[str, ...]:
-        return self.model.terms.exposures
+        return (self.model.question.text,) if self.model.question else self.model.terms.exposures
 
     @property
     def exposure_name(self) -> str:
-        return self.exposures[self.exposure]
+        return self.model.question.text if self.model.question else self.exposures[self.exposure]
+
+    @property
+    def joint(self) -> bool:
+        """Whether this is a test of several columns as one, which has no sign."""
+        return self.model.question is not None and self.model.question.joint
+
+    @property
+    def members(self) -> tuple[int, ...]:
+        """The design's columns that the maps are of."""
+        return self.inference.exposures if self.joint else (self.exposure,)
+
+    @property
+    def selects_jointly(self) -> bool:
+        """Whether one column is shown under a selection that it shares with others."""
+        return not self.joint and len(self.inference.exposures) > 1 and self.settings.rule != "tfce"
+
+    @property
+    def image_units(self) -> str:
+        return self.settings.units or (
+            "shares of each image's mean" if self.settings.scale == "global" else "image units"
+        )
+
+    @property
+    def units(self) -> str:
+        """What a value of the effect map means."""
+        if self.joint:
+            return f"{self.image_units}, as the sd between subjects that {self.exposure_name} accounts for"
+        return f"{self.image_units}, {self.model.terms.meanings[self.exposure]}"
+
+    @property
+    def sizes(self) -> Sizes | None:
+        return self.model.sizes[self.exposure] if self.model.sizes else None
 
     @property
     def indicator(self) -> int:
@@ -106,21 +170,22 @@ class FitView:
         return self.sampled and self.inference.local is not None and not self.model.procedure.local_stands_alone
 
     @property
-    def tested(self) -> Voxelwise:
-        """The estimate whose t the selection and the peaks go by."""
-        return self.model.reported if self.sampled or self.selects_locally else self.model.adjusted
+    def plain_test(self) -> VoxelTest:
+        return voxel_test(self.model, "plain", self.members)
 
     @property
-    def tested_q(self) -> np.ndarray:
-        q = self.model.reported_q if self.tested is self.model.reported else self.model.weighted_q
-        return q[self.exposure]
+    def test(self) -> VoxelTest:
+        """The one that the selection and the peaks go by."""
+        return voxel_test(self.model, "reported" if self.sampled or self.selects_locally else "adjusted", self.members)
 
-    @property
+    @cached_property
     def effect(self) -> np.ndarray:
-        """The posterior mean of β·δ or, with no posterior, the voxel's own estimate."""
-        if self.posterior is None:
-            return self.model.adjusted.coefficients[self.exposure]
-        return self.posterior.effect[self.exposure]
+        """The posterior mean of β·δ or, with no posterior, the voxel's own estimate. For a joint test, see `units`."""
+        maps = self.model.adjusted.coefficients if self.posterior is None else self.posterior.effect
+        if not self.joint:
+            return maps[self.exposure]
+        spread = between_subjects(self.model, self.members) @ maps[list(self.members)]
+        return np.linalg.norm(spread, axis=0) / np.sqrt(len(self.model.subjects))
 
     @property
     def pip(self) -> np.ndarray | None:
@@ -129,9 +194,9 @@ class FitView:
     @cached_property
     def strength(self) -> np.ndarray:
         """|effect| in standard errors, by which peaks are found."""
-        if self.posterior is None:
-            return np.abs(self.tested.t(self.exposure))
-        return np.abs(self.effect) / self.tested.standard_error(self.exposure)
+        if self.posterior is None or self.joint:
+            return self.test.size
+        return np.abs(self.effect) / self.model.reported.standard_error(self.exposure)
 
     @cached_property
     def selected(self) -> np.ndarray:
@@ -144,22 +209,28 @@ class FitView:
     @cached_property
     def passing(self) -> np.ndarray:
         """What the rule selects, before small clusters are removed."""
+        if side := self.inference.side:
+            return self._by_rule() & (side * self.model.fits.weighted.coefficients[self.exposure] > 0)
+        return self._by_rule()
+
+    def _by_rule(self) -> np.ndarray:
         model, settings, alpha, pip = self.model, self.settings, self.settings.alpha, self.pip
         if settings.rule == "calibrated":
             return rules.calibrated(self.inference, model.space, alpha)
         if settings.rule == "tfce":
-            return model.permuted[self.exposure].p_tfce <= alpha
-        q = self.tested_q
+            return model.permuted[self.exposure].p_tfce <= alpha / self.inference.family
+        q = self.test.q
         if self.posterior is None or pip is None:
-            return q <= alpha
+            return q <= alpha / self.inference.family
         if settings.rule == "pip":
             return pip > settings.pip_threshold
         if settings.rule == "morris":
             return rules.morris(pip, self.strength, alpha)
         if settings.rule == "match-mua":
-            return rules.strongest(pip, self.strength, int((model.fits.plain_q[self.exposure] <= alpha).sum()))
+            return rules.strongest(pip, self.strength, int((self.plain_test.q <= alpha).sum()))
         least = 0.5 if self.learnt_prior else np.maximum(self.inference.prior, 0.5)
-        return rules.spatial(pip > least, q, self.posterior.pooled_z[self.exposure], self.whole_brain_p, alpha)
+        pooled = np.zeros(len(q)) if self.joint else self.posterior.pooled_z[self.exposure]
+        return rules.spatial(pip > least, q, pooled, self.whole_brain_p, alpha)
 
     @property
     def doubtful(self) -> bool:
@@ -173,12 +244,12 @@ class FitView:
     @cached_property
     def strongest(self) -> int:
         """The position of the voxel with the largest |t|. Unlike a peak of the posterior, it never moves."""
-        return int(np.argmax(np.abs(self.tested.t(self.exposure))))
+        return int(np.argmax(self.test.size))
 
     @cached_property
     def evidence(self) -> np.ndarray:
         """Σ t² over each region's selected voxels. Unlike RLAR, it grows with an effect's extent and strength."""
-        squares = self.tested.t(self.exposure) ** 2
+        squares = self.test.size**2
         return np.add.reduceat(squares * self.selected, self.model.space.region_starts)
 
     @cached_property

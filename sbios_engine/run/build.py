@@ -5,88 +5,138 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from sbios_engine.basis.basis import fit_blocks, measure_basis
+from sbios_engine.basis.basis import Basis, fit_blocks, measure_basis
 from sbios_engine.design.design import Design
+from sbios_engine.design.joint_terms import is_difference, joint_terms
+from sbios_engine.design.questions import Question
 from sbios_engine.errors import InputError
 from sbios_engine.estimate.cohort_pass import CohortPass
 from sbios_engine.estimate.estimates import Estimates
 from sbios_engine.estimate.estimating import estimate, unsuited
+from sbios_engine.estimate.rewritten import influence_of
 from sbios_engine.infer.calibration import USUAL_ALPHA
 from sbios_engine.infer.inferring import infer
 from sbios_engine.infer.procedure import Hypothesis, Procedure
 from sbios_engine.infer.rules import calibrated
-from sbios_engine.model import Model, Remarks
+from sbios_engine.infer.sizes import effect_sizes
+from sbios_engine.model import JointTest, Model, Remarks
 from sbios_engine.pool import Pool, Report
 from sbios_engine.run.given import GivenMaps
-from sbios_engine.scope import Scope
 from sbios_engine.settings import Settings
+from sbios_engine.space.space import Space
 from sbios_engine.store.cohort import Cohort
 
 
 @dataclass(frozen=True, eq=False)
 class Built:
-    model: Model
+    model: Model  # with no basis yet
     estimates: Estimates
     influence: pd.DataFrame  # each subject's weight and influence
+    block_sizes: list[int]
 
 
-def build_model(
-    cohort: Cohort,
-    design: Design,
-    settings: Settings,
-    procedure: Procedure,
-    pool: Pool,
-    report: Report,
-    scope: Scope,
-    like: Model | None = None,
-) -> Built:
-    """`design` has its subjects in the cohort's order. `like` lends its mask, its basis, and a prior that was given."""
-    layout, questions = cohort.layout, _questions(design, settings)
-    if like:
-        given = GivenMaps.of_model(like, settings)
-        rows, within = layout.rows_of(like.space.voxels), (like.space, [b.stop - b.start for b in like.basis.blocks])
-        settings = settings.replace(min_coverage=0)
-    else:
-        given, rows, within = GivenMaps.read(layout.grid, settings, scope), np.arange(len(layout.voxels)), None
-    subjects = CohortPass.of(cohort, design, rows, settings, pool, report)
-    estimates, mask = estimate(subjects, layout, settings, questions, within)
-    space, prior = mask.space, given.prior(mask.space, settings)
+@dataclass(frozen=True, eq=False)
+class Builder:
+    design: Design  # with its subjects in the cohort's order
+    settings: Settings
+    procedure: Procedure
+    given: GivenMaps
+    pool: Pool
+    report: Report
+    question: Question | None = None  # for an answer, whose design has the question's rows as its exposures
 
-    inferences = tuple(
-        infer(estimates, Hypothesis(one), space, procedure, settings.seed, pool, report) for one in questions
-    )
-    if prior is not None:
-        inferences = tuple(replace(one, prior=prior) for one in inferences)
+    def from_cohort(self, cohort: Cohort, like: Model | None = None) -> Built:
+        """`like` lends its mask, for a check, which needs no more than the selection."""
+        layout, design, settings = cohort.layout, self.design, self.settings
+        rows, within = np.arange(len(layout.voxels)), None
+        if like:
+            rows, within = layout.rows_of(like.space.voxels), (like.space, like.basis.block_sizes)
+            settings = settings.replace(min_coverage=0)
+        together = [*self._indicators(), *joint_terms(design)]
+        subjects = CohortPass.of(cohort, design, rows, settings, self.pool, self.report)
+        estimates, mask = estimate(subjects, layout, settings, together, within)
 
-    blocks = like.basis.blocks if like else ()
-    if settings.offers.sampled and not blocks:
-        blocks = fit_blocks(estimates, inferences, space, mask.block_sizes, settings, pool, report)
+        notes = [*design.notes, *mask.notes, *cohort.index["notes"]]
+        warnings = [*design.warnings, *mask.warnings, *cohort.index["warnings"]]
+        remarks = Remarks(design.dropped, mask.dropped, tuple(dict.fromkeys(notes)), tuple(dict.fromkeys(warnings)))
+        model, about_subjects = self._inferred(estimates, mask.space, remarks, in_full=like is None), []
+        for one in model.inferences:
+            about_subjects += subjects.warnings(one.exposures, mask.rows[calibrated(one, mask.space, USUAL_ALPHA)])
+        model = replace(model, remarks=model.remarks.with_own(about_subjects))
+        return Built(model, estimates, subjects.influence.table(cohort.index.get("remarks", {})), mask.block_sizes)
 
-    warnings = [*design.warnings, *mask.warnings, *given.warnings(space)]
-    for one in inferences:
-        warnings += subjects.warnings(one.exposures, mask.rows[calibrated(one, space, USUAL_ALPHA)])
-    warnings += [*unsuited(settings, design, estimates.fits), *cohort.index["warnings"]]
-    notes = [*design.notes, *mask.notes, *cohort.index["notes"]]
-    remarks = Remarks(design.dropped, mask.dropped, tuple(dict.fromkeys(notes)), tuple(dict.fromkeys(warnings)))
-    basis = measure_basis(blocks, estimates, inferences)
-    model = Model(
-        space, design.terms, design.subjects, estimates.fits, inferences, basis, remarks, procedure, given.truth(space)
-    )
-    return Built(model, estimates, subjects.influence.table(cohort.index.get("remarks", {})))
+    def from_estimates(self, estimates: Estimates, run: Model, remarks_on_images: dict[str, str]) -> Built:
+        """With no pass over the subjects. `estimates` are `run`'s, rewritten for this design."""
+        influence, about_subjects = influence_of(estimates, self.design), []
+        for exposure in range(self.design.terms.n_exposures):
+            about_subjects += influence.drivers(exposure, None)
+            if estimates.fits.weight_range is None:
+                about_subjects += influence.unequal_variance(exposure)
+        model = self._inferred(estimates, run.space, run.remarks.without_own(), in_full=True)
+        model = replace(model, remarks=model.remarks.with_own(about_subjects))
+        return Built(model, estimates, influence.table(remarks_on_images), run.basis.block_sizes)
 
+    def with_basis(self, built: Built, like: Model | None = None) -> Model:
+        """`like` lends its blocks."""
+        model, estimates = built.model, built.estimates
+        if not self.settings.offers.sampled:
+            return model
+        blocks = like.basis.blocks if like else ()
+        if not blocks:
+            inputs = estimates, model.inferences, model.space, built.block_sizes, self.settings
+            blocks = fit_blocks(*inputs, self.pool, self.report)
+        return replace(model, basis=measure_basis(blocks, estimates, model.inferences))
 
-def _questions(design: Design, settings: Settings) -> list[tuple[int, ...]]:
-    """The exposures that are tested together, for each indicator."""
-    each = tuple(range(design.terms.n_exposures))
-    if settings.indicator != "shared":
-        return [(exposure,) for exposure in each]
-    # They are tested against one set of null maps.
-    if len({_varies_within_groups(design, exposure) for exposure in each}) > 1:
-        raise InputError(
-            "Exposures that vary within groups can't share an indicator with those that don't, as their noise differs.",
-            "indicator",
+    def _inferred(self, estimates: Estimates, space: Space, remarks: Remarks, in_full: bool) -> Model:
+        design, settings, question = self.design, self.settings, self.question
+        prior, side, family = self.given.prior(space, settings), 0, 1
+        if question:
+            side, family = question.side, question.family
+        shared = space, self.procedure, settings.seed, self.pool, self.report
+        found = {one: infer(estimates, Hypothesis(one, side, family), *shared) for one in self._indicators()}
+        inferences = tuple(one if prior is None else replace(one, prior=prior) for one in found.values())
+
+        joint_tests, sizes = [], []
+        for columns, asked in joint_terms(design).items() if in_full and not question else ():
+            unpooled = space, replace(self.procedure, pools=False), settings.seed, self.pool, self.report
+            joint_tests.append(JointTest(asked, found.get(columns) or infer(estimates, Hypothesis(columns), *unpooled)))
+        if in_full and not (question and question.joint) and not self.procedure.local_stands_alone:
+            self.report("Measuring effect sizes", 0, 0)
+            for exposure in range(design.terms.n_exposures):
+                difference = question.is_difference if question else is_difference(design, exposure)
+                sizes.append(effect_sizes(estimates, exposure, difference, family, space, settings.seed, self.pool))
+
+        own = [*self.given.warnings(space), *unsuited(settings, design, estimates.fits)]
+        return Model(
+            space,
+            design.terms,
+            design.subjects,
+            estimates.fits,
+            inferences,
+            Basis.empty(),
+            remarks.with_own(own),
+            self.procedure,
+            truth=self.given.truth(space),
+            question=question,
+            joint_tests=tuple(joint_tests),
+            sizes=tuple(sizes),
         )
-    return [each]
+
+    def _indicators(self) -> list[tuple[int, ...]]:
+        """The exposures that are tested together, for each."""
+        each = tuple(range(self.design.terms.n_exposures))
+        if self.question:
+            return [each]
+        if self.settings.indicator != "shared":
+            return [(exposure,) for exposure in each]
+        # They are tested against one set of null maps.
+        if len({_varies_within_groups(self.design, exposure) for exposure in each}) > 1:
+            raise InputError(
+                "Exposures that vary within groups can't share an indicator with those that don't, as their noise "
+                "differs.",
+                "indicator",
+            )
+        return [each]
 
 
 def _varies_within_groups(design: Design, exposure: int) -> bool:

@@ -27,8 +27,8 @@ _running: set["RunHandle"] = set()
 class RunHandle:
     """Made by `start` and `resume`. Every method may be called from any thread."""
 
-    def __init__(self, job: Job) -> None:
-        self._monitor = Monitor(Snapshot(Progress(), job.settings, job.folder.path))
+    def __init__(self, job: Job, keeper: object = None) -> None:
+        self._monitor = Monitor(Snapshot(Progress(), job.settings, job.folder.path, keeper=keeper))
         self._error: SbiosError | None = None
         self._ended = threading.Event()
         self._left: dict[str, str] | None = None  # the stamp of the progress file, as this run left it
@@ -84,6 +84,10 @@ class RunHandle:
         if (result := self.snapshot().result) is None:
             raise RunError("The run was stopped before it had drawn anything. It can be resumed.")
         return result
+
+    def join(self, timeout: float | None = None) -> None:
+        """Block until the run ends or the time is up, whatever its outcome."""
+        self._ended.wait(timeout)
 
     def _run(self, job: Job) -> None:
         monitor, over = self._monitor, threading.Event()

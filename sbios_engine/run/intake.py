@@ -11,6 +11,7 @@ import pandas as pd
 from sbios_engine import archive
 from sbios_engine.design.design import Design, build_design
 from sbios_engine.design.profiles import design_rows
+from sbios_engine.design.questions import parse_question
 from sbios_engine.design.variants import apply_checks, take_subjects
 from sbios_engine.errors import InputError, listing
 from sbios_engine.estimate.global_means import global_means
@@ -211,8 +212,12 @@ def survey_images(
 
 
 def _check_design(design: Design, settings: Settings) -> None:
-    if settings.change and not design.awaits_images:
+    if design.awaits_images:
+        return
+    if settings.change:
         design_rows(design.terms, 0, settings.change)
+    for question in settings.ask:
+        parse_question(question, design)
 
 
 def _require_fresh(cohort: Cohort, settings: Settings, scope: Scope, more_stamps: dict[str, str]) -> None:

@@ -8,6 +8,7 @@ import pandas as pd
 
 from sbios_engine import archive
 from sbios_engine.files import table_text
+from sbios_engine.folder.answers import origin_of
 from sbios_engine.folder.migrations import procedure_of
 from sbios_engine.folder.names import (
     CHECKPOINT,
@@ -25,8 +26,10 @@ from sbios_engine.folder.writer import RunFolder, write_result
 from sbios_engine.model import Model
 from sbios_engine.pool import Pool, Report
 from sbios_engine.result.result import Result
-from sbios_engine.run.build import build_model
+from sbios_engine.run.answering import build_answer
+from sbios_engine.run.build import Builder, Built
 from sbios_engine.run.chains import Chains, open_chains
+from sbios_engine.run.given import GivenMaps
 from sbios_engine.run.intake import Subjects, take_in
 from sbios_engine.run.monitor import Monitor
 from sbios_engine.run.permuting import PERMUTATIONS, with_permutations
@@ -49,9 +52,16 @@ class Job:
     more_draws: int | None = None
     before: Callable[[Report], object] | None = None
     inputs: Mapping[str, bytes] = field(default_factory=dict)  # maps that were given in memory, by their files' names
+    after: Callable[[Monitor], object] | None = None  # once the run has finished
 
     def run(self, monitor: Monitor) -> bool:
         """Return whether the run finished; if not, it was stopped and what it drew is written."""
+        finished = self._fit(monitor)
+        if finished and self.after is not None:
+            self.after(monitor)
+        return finished
+
+    def _fit(self, monitor: Monitor) -> bool:
         settings, folder = self.settings, self.folder
         if self.more_draws and not settings.until_converged:
             # A number of draws was asked for, so the fit no longer goes on by itself.
@@ -100,6 +110,22 @@ class Job:
                 Subjects.load(folder.path, folder.scope).require_unchanged(folder.path, folder.scope)
             return read_model(folder.path, folder.scope)
 
+        if origin := origin_of(folder.summary):
+            builder, built, subjects = build_answer(origin, folder.path, settings, pool, monitor.report, folder.scope)
+            if settings.offers.sampled and settings.rule != "tfce":
+                monitor.publish(preview=built.model)
+        else:
+            builder, built, subjects = self._build_run(pool, monitor)
+            archive.save(folder.place(ESTIMATES), built.estimates.noise)
+        model = builder.with_basis(built)
+        subjects.save(folder)
+        write_result(folder.ledger, SUBJECT_TABLES[0], table_text(built.influence).encode())
+        archive.save(folder.place(MODEL), model)
+        return model
+
+    def _build_run(self, pool: Pool, monitor: Monitor) -> tuple[Builder, Built, Subjects]:
+        settings, folder = self.settings, self.folder
+
         def checked() -> None:
             if not folder.summary:
                 folder.begin(opening_summary(settings))
@@ -107,13 +133,12 @@ class Job:
                 folder.place(COHORT_INDEX)
 
         cohort, subjects = take_in(settings, self.frame, folder.path, pool, monitor.report, folder.scope, checked)
-        procedure = procedure_of(folder.summary, settings)
-        built = build_model(cohort, subjects.design, settings, procedure, pool, monitor.report, folder.scope)
-        subjects.save(folder)
-        write_result(folder.ledger, SUBJECT_TABLES[0], table_text(built.influence).encode())
-        archive.save(folder.place(ESTIMATES), built.estimates.noise)
-        archive.save(folder.place(MODEL), built.model)
-        return built.model
+        given, procedure = (
+            GivenMaps.read(cohort.layout.grid, settings, folder.scope),
+            procedure_of(folder.summary, settings),
+        )
+        builder = Builder(subjects.design, settings, procedure, given, pool, monitor.report)
+        return builder, builder.from_cohort(cohort), subjects
 
     def _permuted(self, model: Model, pool: Pool, monitor: Monitor) -> Model:
         path, scope = self.folder.path, self.folder.scope

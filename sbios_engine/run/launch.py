@@ -1,6 +1,7 @@
 """Starting a run in a new folder, or going on with one."""
 
 from collections.abc import Callable, Mapping
+from functools import partial
 from pathlib import Path
 
 import pandas as pd
@@ -12,6 +13,7 @@ from sbios_engine.folder.outputs import opening_summary
 from sbios_engine.folder.stored import read_summary, settings_of
 from sbios_engine.folder.writer import RunFolder
 from sbios_engine.pool import Report
+from sbios_engine.run.asking import answer_in_turn
 from sbios_engine.run.handle import RunHandle
 from sbios_engine.run.intake import reopen
 from sbios_engine.run.job import Job
@@ -31,11 +33,12 @@ def launch(
     pace: float | None = None,
     before: Callable[[Report], object] | None = None,
     inputs: Mapping[str, bytes] | None = None,
+    keeper: object = None,
 ) -> RunHandle:
     """Raises InputError if `out` is taken; any later failure is the handle's.
 
     `frame` stands in for `settings.table`. `before` runs first, in the run's thread. `inputs` are files to
-    put in the folder.
+    put in the folder. Every result holds on to `keeper`.
     """
     if not settings.exposure:
         raise InputError(
@@ -51,7 +54,8 @@ def launch(
     except BaseException:
         folder.release()
         raise
-    return RunHandle(Job(settings, folder, frame, workers, scheduler, pace, before=before, inputs=inputs or {}))
+    after = partial(answer_in_turn, folder.path, settings, scope, workers)
+    return RunHandle(Job(settings, folder, frame, workers, scheduler, pace, None, before, inputs or {}, after), keeper)
 
 
 def relaunch(
@@ -72,4 +76,5 @@ def relaunch(
     run = reopen(path, scope, cohort)
     if cohort is not None and not run.has(MODEL):
         settings = settings.replace(table=cohort, cohort=None).absolute()
-    return RunHandle(Job(settings, run, None, workers, scheduler, pace, draws))
+    after = partial(answer_in_turn, run.path, settings, scope, workers)
+    return RunHandle(Job(settings, run, None, workers, scheduler, pace, draws, after=after))

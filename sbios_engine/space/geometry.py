@@ -10,6 +10,7 @@ from typing import Any, Protocol
 import numpy as np
 
 Smoother = Callable[[np.ndarray], np.ndarray]
+Intent = tuple[str, tuple[float, ...]]  # NIfTI's name for a statistic, and its degrees of freedom
 
 
 @dataclass(frozen=True)
@@ -103,8 +104,12 @@ class Geometry(Protocol):
     def volume(self, voxels: np.ndarray, values: np.ndarray, fill: float = 0.0) -> np.ndarray:
         """A float32 array of `shape`, with `values` at `voxels`."""
 
-    def image(self, volume: np.ndarray, /, in_mni: bool = False, description: str = "") -> Any:
+    def image(
+        self, volume: np.ndarray, /, in_mni: bool = False, description: str = "", intent: Intent | None = None
+    ) -> Any:
         """A `volume` as the object that a Python user is given."""
 
-    def files(self, volume: np.ndarray, /, in_mni: bool = False, description: str = "") -> dict[str, bytes]:
+    def files(
+        self, volume: np.ndarray, /, in_mni: bool = False, description: str = "", intent: Intent | None = None
+    ) -> dict[str, bytes]:
         """A `volume` as files, by their endings."""

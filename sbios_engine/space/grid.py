@@ -9,7 +9,7 @@ from nibabel import orientations
 
 from sbios_engine.files import image_bytes
 from sbios_engine.space.blur import LEAST_SIGMA, coarse_blur, exact_blur
-from sbios_engine.space.geometry import Joining, Phrases, Smoother
+from sbios_engine.space.geometry import Intent, Joining, Phrases, Smoother
 from sbios_engine.space.skeleton import is_skeleton, is_thin
 
 _RAS = orientations.axcodes2ornt("RAS")
@@ -163,7 +163,9 @@ class Grid:
         padded = data.reshape((*self.file_shape, 1, 1)[:3])
         return orientations.apply_orientation(padded, orientations.io_orientation(self.file_affine))
 
-    def image(self, volume: np.ndarray, in_mni: bool = False, description: str = "") -> nib.Nifti1Image:
+    def image(
+        self, volume: np.ndarray, in_mni: bool = False, description: str = "", intent: Intent | None = None
+    ) -> nib.Nifti1Image:
         """A RAS array as float32 NIfTI in the file's own layout, space and unit. `in_mni` serves for format 1."""
         back = orientations.ornt_transform(_RAS, orientations.io_orientation(self.file_affine))
         data = orientations.apply_orientation(volume, back).reshape(self.file_shape)
@@ -174,8 +176,12 @@ class Grid:
         image.set_qform(affine, code)
         image.header.set_xyzt_units(self.unit)
         image.header["descrip"] = description.encode()
+        if intent:
+            image.header.set_intent(*intent)
         return image
 
-    def files(self, volume: np.ndarray, in_mni: bool = False, description: str = "") -> dict[str, bytes]:
+    def files(
+        self, volume: np.ndarray, in_mni: bool = False, description: str = "", intent: Intent | None = None
+    ) -> dict[str, bytes]:
         """By their endings."""
-        return {".nii.gz": image_bytes(self.image(volume, in_mni, description))}
+        return {".nii.gz": image_bytes(self.image(volume, in_mni, description, intent))}

@@ -14,7 +14,7 @@ from scipy.sparse import csgraph
 
 from sbios_engine.errors import InputError
 from sbios_engine.space import graph
-from sbios_engine.space.geometry import Joining, Phrases, Smoother
+from sbios_engine.space.geometry import Intent, Joining, Phrases, Smoother
 from sbios_engine.space.grid import Grid
 
 SIDES = {"L": "Left", "R": "Right"}
@@ -184,7 +184,9 @@ class Mesh:
         flat[voxels] = values
         return flat
 
-    def image(self, values: np.ndarray, in_mni: bool = False, description: str = "") -> Any:
+    def image(
+        self, values: np.ndarray, in_mni: bool = False, description: str = "", intent: Intent | None = None
+    ) -> Any:
         """(size,) values as a Cifti2Image, or as nilearn's SurfaceImage."""
         if self.cifti:
             image = nib.Cifti2Image(
@@ -198,7 +200,9 @@ class Mesh:
         meshes = {name: InMemoryMesh(one.points, one.faces) for name, one in zip(names, self.surfaces, strict=True)}
         return SurfaceImage(meshes, {name: values[at] for name, (_, at) in zip(names, self.parts, strict=True)})
 
-    def files(self, values: np.ndarray, in_mni: bool = False, description: str = "") -> dict[str, bytes]:
+    def files(
+        self, values: np.ndarray, in_mni: bool = False, description: str = "", intent: Intent | None = None
+    ) -> dict[str, bytes]:
         """By their endings."""
         if self.cifti:
             return {".dscalar.nii": self.image(values, description=description).to_bytes()}

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from sbios_engine.space.geometry import Smoother
+from sbios_engine.space.geometry import Intent, Smoother
 from sbios_engine.space.kinds import StoredGeometry
 
 
@@ -50,13 +50,15 @@ class Space:
     def volume(self, values: np.ndarray, fill: float = 0.0) -> np.ndarray:
         return self.grid.volume(self.voxels, values, fill)
 
-    def image(self, values: np.ndarray, fill: float = 0.0, description: str = "") -> Any:
+    def image(self, values: np.ndarray, fill: float = 0.0, description: str = "", intent: Intent | None = None) -> Any:
         """A (p,) map as nibabel or nilearn holds it, with `fill` outside the mask."""
-        return self.grid.image(self.volume(values, fill), self.in_mni, description)
+        return self.grid.image(self.volume(values, fill), self.in_mni, description, intent)
 
-    def files(self, stem: str, values: np.ndarray, fill: float = 0.0, description: str = "") -> dict[str, bytes]:
+    def files(
+        self, stem: str, values: np.ndarray, fill: float = 0.0, description: str = "", intent: Intent | None = None
+    ) -> dict[str, bytes]:
         """The same as files, by their names."""
-        contents = self.grid.files(self.volume(values, fill), self.in_mni, description)
+        contents = self.grid.files(self.volume(values, fill), self.in_mni, description, intent)
         return {stem + ending: content for ending, content in contents.items()}
 
     def worded(self, text: str) -> str:

@@ -22,8 +22,9 @@ from sbios_engine.folder.writer import RunFolder, write_result
 from sbios_engine.model import Model
 from sbios_engine.pool import Pool, Report, silent
 from sbios_engine.result.result import Result
-from sbios_engine.run.build import build_model
+from sbios_engine.run.build import Builder
 from sbios_engine.run.chains import open_chains
+from sbios_engine.run.given import GivenMaps
 from sbios_engine.run.intake import Subjects, reopen
 from sbios_engine.run.permuting import PERMUTATIONS, with_permutations
 from sbios_engine.samplers.interface import SubjectData
@@ -150,7 +151,9 @@ def _cases(base: Result) -> dict[str, dict[str, Any]]:
 
 def _rlar(result: Result) -> pd.Series:
     table = result.regions().set_index("name")
-    return table["rlar"] if result.sampled else (table["n_positive"] + table["n_negative"]) / table["size"]
+    if result.sampled:
+        return table["rlar"]
+    return np.add.reduceat(result.selected.astype(int), result.model.space.region_starts) / table["size"]
 
 
 @dataclass(frozen=True)
@@ -168,8 +171,11 @@ class _Run:
             self.report(f"{name}: {stage.lower()}", done, total)
 
         settings = self.result.settings.replace(truth=None, change=None, **options)
-        procedure = self.result.model.procedure
-        model = build_model(self.cohort, design, settings, procedure, self.pool, report, self.scope, like).model
+        run = self.result.model
+        builder = Builder(
+            design, settings, run.procedure, GivenMaps.of_model(run, settings), self.pool, report, run.question
+        )
+        model = builder.with_basis(builder.from_cohort(self.cohort, like), like)
         if settings.rule == "tfce":
             model = with_permutations(model, self.cohort, design, settings, _REFIT_PERMUTATIONS, self.pool, report)
         if not settings.offers.sampled:

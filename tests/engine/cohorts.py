@@ -11,8 +11,8 @@ from sbios_engine import Settings, prepare
 from sbios_engine.design.design import build_design
 from sbios_engine.infer.procedure import Procedure
 from sbios_engine.pool import Pool, silent
-from sbios_engine.run.build import build_model
-from sbios_engine.scope import ANYWHERE
+from sbios_engine.run.build import Builder
+from sbios_engine.run.given import GivenMaps
 from sbios_engine.store.cohort import Cohort
 
 AFFINE = np.array([[2.0, 0, 0, -11], [0, 2.5, 0, -11], [0, 0, 3, -4], [0, 0, 0, 1]])
@@ -99,12 +99,8 @@ def model_of(cohort, folder, **options):
     )
     design = build_design(stored.table, settings)
     with Pool(1) as pool:
-        return (
-            build_model(stored, design, settings, Procedure.of(settings), pool, silent, ANYWHERE).model,
-            settings,
-            stored,
-            design,
-        )
+        builder = Builder(design, settings, Procedure.of(settings), GivenMaps({}), pool, silent)
+        return builder.with_basis(builder.from_cohort(stored)), settings, stored, design
 
 
 def finite_gradient(function, point, step=1e-4):

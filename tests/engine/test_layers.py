@@ -70,6 +70,11 @@ def test_the_engine_and_the_figures_know_no_interface():
     assert imports(ENGINE / "samplers", ("threading", "concurrent")) == []
 
 
+def test_only_result_reaches_up_to_the_public_calls():
+    whole = [path for path, node in nodes(ENGINE) if isinstance(node, ast.Import) and node.names[0].name == ENGINE.name]
+    assert [path.name for path in whole] == ["result.py"]
+
+
 def test_a_class_name_stands_for_one_thing():
     classes = [node.name for place in (ENGINE, APP) for _, node in nodes(place) if isinstance(node, ast.ClassDef)]
     assert [name for name, count in Counter(classes).items() if count > 1] == []

@@ -71,7 +71,8 @@ def test_age_on_the_thalamus_is_found_though_the_local_analysis_loses_it(real_da
     options["mesh"] = ",".join(str(folder / f"thalamus.{side}.surf.gii") for side in "LR")
     both, local = (fit(folder / "subjects.csv", **options | {"noise_model": m}) for m in ("fitted", "local"))
     assert both.selected.sum() > (both.values("q") <= 0.05).sum() > 5 * local.selected.sum()
-    assert any("is removed with the noise" in warning for warning in local.warnings) and not both.warnings
+    assert any("is removed with the noise" in warning for warning in local.warnings)
+    assert not any("is removed with the noise" in warning for warning in both.warnings)
 
 
 def test_a_small_change_everywhere_is_seen_in_the_mean():

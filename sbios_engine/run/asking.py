@@ -1,0 +1,151 @@
+"""Asking a run a question: where each answer goes, with which settings, and starting it."""
+
+import os
+import re
+from collections.abc import Collection, Iterator
+from dataclasses import asdict, dataclass
+from itertools import count
+from pathlib import Path
+from typing import Any
+
+from sbios_engine.design.questions import parse_question
+from sbios_engine.errors import InputError
+from sbios_engine.files import in_words
+from sbios_engine.folder.answers import Origin, answers_in, origin_of, run_id
+from sbios_engine.folder.names import ANSWERS, MODEL
+from sbios_engine.folder.outputs import opening_summary
+from sbios_engine.folder.stored import is_run, read_summary, settings_of
+from sbios_engine.folder.writer import RunFolder
+from sbios_engine.result.unsampled import without_sampling
+from sbios_engine.run.answering import design_of
+from sbios_engine.run.handle import RunHandle
+from sbios_engine.run.job import Job
+from sbios_engine.run.monitor import Monitor, Stopped
+from sbios_engine.scope import ANYWHERE, Scope
+from sbios_engine.settings import SUMMARY_OPTIONS, Settings
+
+# These are of the run's own exposure.
+_NOT_INHERITED: dict[str, Any] = {"truth": None, "change": None, "effect_size": None, "indicator": "separate"}
+_WAIT_SECONDS = 0.1
+
+
+@dataclass(frozen=True)
+class PlannedAnswer:
+    origin: Origin
+    folder: Path
+    settings: Settings
+    overwrite: bool
+    stored: str = ""  # the status of this very answer, if it is in its folder already
+
+    @property
+    def ready(self) -> bool:
+        return self.stored == "finished"
+
+    def launch(self, scope: Scope = ANYWHERE, workers: int | None = None) -> RunHandle:
+        """Start it, or go on with it. Its selection is in the handle's snapshot before its posterior is."""
+        if self.stored:
+            return RunHandle(Job(self.settings, RunFolder.reopen(self.folder, scope), workers=workers))
+        folder = RunFolder.create(self.folder, scope, self.overwrite, self.settings)
+        try:
+            with in_words(folder.path):
+                folder.begin(opening_summary(self.settings) | {"answer": asdict(self.origin)})
+        except BaseException:
+            folder.release()
+            raise
+        return RunHandle(Job(self.settings, folder, workers=workers))
+
+
+def asked_run(folder: Path, scope: Scope = ANYWHERE) -> Path:
+    """The run that questions put to this folder go to: itself or, for an answer, the one that it was asked of."""
+    origin = origin_of(read_summary(folder, scope))
+    return scope.check(origin.run_folder(folder)) if origin else folder
+
+
+def plan_answers(
+    folder: Path | str,
+    asked: str,
+    *,
+    sample: bool = True,
+    out: Path | str | None = None,
+    overwrite: bool = False,
+    scope: Scope = ANYWHERE,
+    taken: Collection[Path] = (),
+    **options: Any,
+) -> list[PlannedAnswer]:
+    """One answer, or one for each pair. Nothing is written. `options` are among SUMMARY_OPTIONS.
+
+    `taken` are folders that other plans are about to use.
+    """
+    if unknown := [name for name in options if name not in SUMMARY_OPTIONS]:
+        raise InputError(f"Changing {', '.join(unknown)} needs a new fit.", unknown[0])
+    run = asked_run(scope.check(Path(folder).expanduser()), scope)
+    summary = read_summary(run, scope)
+    questions, fitted = parse_question(asked, design_of(run, scope)), settings_of(summary)
+    asked = asked.strip() if questions[0].family > 1 else questions[0].text
+    full = fitted.replace(**_NOT_INHERITED | options | {"ask": (asked,)})
+    if full.offers.published:
+        full = without_sampling(full)
+    settings = full if sample else without_sampling(full)
+
+    plans: list[PlannedAnswer] = []
+    for question in questions:
+        used = [*taken, *(plan.folder for plan in plans)]
+        if out is None:
+            home, stored = _place(run, run_id(summary), question.text, question.family > 1, used, scope)
+            origin = Origin(asked, question.text, os.path.relpath(run, home), run_id(summary))
+            # A posterior that has been drawn is not thrown away for want of asking for it.
+            if stored and settings_of(stored) in (settings, full) and (home / MODEL).exists():
+                kept = settings_of(stored)
+                if kept == settings or stored["status"] == "finished":
+                    plans.append(PlannedAnswer(origin, home, kept, True, stored["status"]))
+                    continue
+            plans.append(PlannedAnswer(origin, home, settings, overwrite=True))
+        else:
+            home = scope.check(Path(out).expanduser(), "out")
+            if len(questions) > 1:
+                home = next(path for path in _named(home, question.text) if path not in used)
+            if home.resolve() == run.resolve():
+                raise InputError("An answer can't replace the run that it is asked of. Choose another folder.", "out")
+            plans.append(
+                PlannedAnswer(Origin(asked, question.text, str(run), run_id(summary)), home, settings, overwrite)
+            )
+    return plans
+
+
+def answer_in_turn(folder: Path, settings: Settings, scope: Scope, workers: int | None, monitor: Monitor) -> None:
+    """The questions that a run was given, once it has finished. A stop leaves the run itself finished."""
+    if origin_of(read_summary(folder, scope)):
+        return
+    for plan in (plan for asked in settings.ask for plan in plan_answers(folder, asked, scope=scope)):
+        if plan.ready:
+            continue
+        handle = plan.launch(scope, workers)
+        try:
+            while (progress := handle.snapshot().progress).active:
+                monitor.report(f"{plan.origin.text}: {progress.stage.lower()}", progress.done, progress.total)
+                handle.join(_WAIT_SECONDS)
+        except Stopped:
+            handle.stop()
+            handle.join()
+            return
+        if handle.status == "failed":
+            handle.wait()
+
+
+def _place(
+    run: Path, identity: str, text: str, among_several: bool, used: list[Path], scope: Scope
+) -> tuple[Path, dict[str, Any] | None]:
+    """The folder of this question's answer under answers/, and that answer's summary if it is there."""
+    known = answers_in(run, scope)
+    for home, (origin, summary) in known.items():
+        if (origin.run_id, origin.text, origin.asked != origin.text) == (identity, text, among_several):
+            return home, summary
+    stale = [home for home, (origin, _) in known.items() if origin.run_id != identity]
+    free = (home for home in _named(run / ANSWERS, text) if home in stale or not is_run(home))
+    return next(home for home in free if str(home).lower() not in [str(other).lower() for other in used]), None
+
+
+def _named(parent: Path, text: str) -> Iterator[Path]:
+    words = text.replace(" > ", " above ").replace(" < ", " below ").replace(" - ", " minus ")
+    stem = re.sub(r"\W+", "-", words).strip("-")[:60] or "answer"
+    return (parent / (stem if n == 1 else f"{stem}-{n}") for n in count(1))
