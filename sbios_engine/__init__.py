@@ -13,6 +13,7 @@ if TYPE_CHECKING:
         ask,
         compare,
         completed_image,
+        curve,
         fit,
         null_check,
         open_run,
@@ -22,6 +23,7 @@ if TYPE_CHECKING:
         sensitivity,
         simulate_cohort,
         start,
+        subject_values,
     )
 
 __all__ = [
@@ -34,6 +36,7 @@ __all__ = [
     "ask",
     "compare",
     "completed_image",
+    "curve",
     "fit",
     "null_check",
     "open_run",
@@ -43,6 +46,7 @@ __all__ = [
     "sensitivity",
     "simulate_cohort",
     "start",
+    "subject_values",
 ]
 
 

@@ -20,6 +20,7 @@ from sbios_engine.folder.names import INPUTS
 from sbios_engine.folder.reader import RunReader
 from sbios_engine.inputs.images.headers import unit_of
 from sbios_engine.ledger import Ledger
+from sbios_engine.result.place import Where
 from sbios_engine.result.result import Result
 from sbios_engine.run.asking import plan_answers
 from sbios_engine.run.handle import RunHandle
@@ -28,7 +29,7 @@ from sbios_engine.run.permuting import PERMUTATIONS
 from sbios_engine.run.preparation import prepare_only
 from sbios_engine.settings import PATH_FIELDS, Settings
 from sbios_engine.store.stamps import digest
-from sbios_engine.studies import checks
+from sbios_engine.studies import checks, values
 from sbios_engine.studies import compare as comparing
 from sbios_engine.studies import subjects as imputing
 
@@ -127,6 +128,18 @@ def ask(
     return answers if re.match(r"\s*pairs\s*\(", question, re.IGNORECASE) else answers[plans[0].origin.text]
 
 
+def subject_values(run: Result | Location, where: Where, *, cohort: Location | None = None) -> pd.DataFrame:
+    """Each image's mean at a point (x, y, z) in mm, in a region, in 'cluster 1' or in 'mask', beside its covariates."""
+    return values.subject_values(_opened(run), where, moved=cohort)
+
+
+def curve(
+    run: Result | Location, variable: str, where: Where, by: str | None = None, *, cohort: Location | None = None
+) -> pd.DataFrame:
+    """The model's fit to those means along a variable, with a 95% interval at each point, for each level of `by`."""
+    return values.curve(_opened(run), variable, where, by, moved=cohort).lines
+
+
 def prepare(
     table: Location | pd.DataFrame,
     *,
@@ -145,7 +158,7 @@ def prepare(
 
 def compare(runs: Mapping[str, Result | Location]) -> comparing.Comparison:
     """Results or run folders, by the names to show."""
-    return comparing.compare({name: run if isinstance(run, Result) else open_run(run) for name, run in runs.items()})
+    return comparing.compare({name: _opened(run) for name, run in runs.items()})
 
 
 def null_check(
@@ -178,8 +191,8 @@ def completed_image(folder: Location, subject: str, *, cohort: Location | None =
     """A subject's image with its missing voxels imputed, and a map that is 1 at those voxels."""
     result = open_run(folder)
     space = result.model.space
-    values, imputed = imputing.completed_image(folder, result, subject, moved=cohort)
-    return space.image(values), space.image(imputed)
+    completed, imputed = imputing.completed_image(folder, result, subject, moved=cohort)
+    return space.image(completed), space.image(imputed)
 
 
 def simulate_cohort(
@@ -199,6 +212,10 @@ def simulate_cohort(
     return simulate(
         design, Path(out), subjects=subjects, seed=seed, noise=noise, observed=observed, size=size, overwrite=overwrite
     ).changed()
+
+
+def _opened(run: Result | Location) -> Result:
+    return run if isinstance(run, Result) else open_run(run)
 
 
 def _wait(handle: RunHandle) -> Result:

@@ -178,20 +178,36 @@ def export(
     out: Out,
     exposure: Annotated[str | None, typer.Option(help="Which exposure, if there are several.")] = None,
     subject: Annotated[str | None, typer.Option(help="Write this subject's completed image instead.")] = None,
+    values: Annotated[
+        str | None,
+        typer.Option(
+            help="Write each image's mean instead: at X,Y,Z in mm, or in a region, 'cluster 1' or mask.",
+            metavar="WHERE",
+        ),
+    ] = None,
     cohort: Moved = None,
     overwrite: Overwrite = False,
     **options: Any,
 ) -> None:
-    """Write maps and tables under another selection rule, with no refit, or a subject's completed image."""
-    from sbios_engine import open_run
+    """Write maps and tables under another selection rule, the subjects' values in a place, or a completed image."""
+    from sbios_engine import open_run, subject_values
+    from sbios_engine.files import table_text
+    from sbios_engine.result.place import find_place
     from sbios_engine.studies.subjects import completed_image
 
-    if subject is None:
-        files = open_run(folder).using(exposure, **given(options)).files()
-    else:
+    if subject is not None and values is not None:
+        raise InputError("Give --subject for one subject's image, or --values for every subject's mean, and not both.")
+    if subject is not None:
         result = open_run(folder)
-        values, imputed = completed_image(folder, result, subject, moved=cohort)
-        files = result.model.space.files("completed", values) | result.model.space.files("imputed", imputed)
+        completed, imputed = completed_image(folder, result, subject, moved=cohort)
+        files = result.model.space.files("completed", completed) | result.model.space.files("imputed", imputed)
+    elif values is not None:
+        result = open_run(folder).using(exposure, **given(options))
+        place = find_place(result, values)
+        files = {"values.tsv": table_text(subject_values(result, place, cohort=cohort)).encode()}
+        say(f"values.tsv is of {place.label}. It holds subjects' own data.")
+    else:
+        files = open_run(folder).using(exposure, **given(options)).files()
     if out.resolve() == folder.resolve():
         raise InputError("Export to another folder: a run's own maps have to match its summary.json.")
     _write(files, out, overwrite)
@@ -280,6 +296,7 @@ def permutation_test(
 
 def _write(files: dict[str, bytes], out: Path, overwrite: bool) -> None:
     from sbios_engine.exporting import export_files
+    from sbios_engine.inputs.tables.cells import counted
 
     export_files(out, files, overwrite)
-    say(f"Wrote {len(files)} files to {out}")
+    say(f"Wrote {counted(len(files), 'file')} to {out}")

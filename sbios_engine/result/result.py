@@ -13,6 +13,7 @@ from sbios_engine.exporting import export_files
 from sbios_engine.files import table_text
 from sbios_engine.posterior.types import Verdict
 from sbios_engine.result import cautions, clusters, derived, maps, noise_words, scoring, sentences, tables
+from sbios_engine.result.place import Where
 from sbios_engine.result.view import FitView
 
 _INHERITED = ("alpha", "min_cluster_size", "units")
@@ -65,6 +66,14 @@ class Result(FitView):
         """`sbios_engine.ask` of this run, under this result's α, least cluster size and units."""
         inherited = {name: getattr(self.settings, name) for name in _INHERITED}
         return sbios_engine.ask(self, question, **inherited | options)
+
+    def subject_values(self, where: Where) -> pd.DataFrame:
+        """`sbios_engine.subject_values` of this result, whose rule numbers the clusters."""
+        return sbios_engine.subject_values(self, where)
+
+    def curve(self, variable: str, where: Where, by: str | None = None) -> pd.DataFrame:
+        """`sbios_engine.curve` of this result."""
+        return sbios_engine.curve(self, variable, where, by)
 
     @property
     def rule_text(self) -> str:
