@@ -17,7 +17,7 @@ _FORMAT_1_DEFAULTS: dict[str, dict[str, Any]] = {
 }
 # One analysis: with the shared noise removed if the subjects were weighted, and otherwise as it was.
 _FORMAT_2_PROCEDURE = Procedure(
-    total=False, tests_mean=False, tests_clusters=False, pools=False, local_stands_alone=True
+    total=False, tests_mean=False, tests_clusters=False, doubts_spread=False, pools=False, local_stands_alone=True
 )
 _SIGN_FLIPS = (
     "This run's whole-brain and regional p come from a sign-flip test that finds effects too readily with few "

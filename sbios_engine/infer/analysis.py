@@ -28,6 +28,7 @@ class Analysis:
     score: np.ndarray  # (p,)
     maxima: np.ndarray  # (1 + mixtures,) the greatest score: of the data, and then of each mixture
     means: np.ndarray  # the same, of the size of the mean z
+    loudness: float = 1.0  # the sd of z over the brain that one map of noise in ten exceeds
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,8 +64,9 @@ class Analyst:
             null_peaks += peaks
             self.report(stage, len(calm), FIRST_MIXTURES)
 
-        null_share = 1.0
-        if least_calm := np.quantile(calm, 0.1):
+        null_share, least_calm = 1.0, float(np.quantile(calm, 0.1))
+        loudness = max(float(special.ndtri(0.75) / special.ndtri(0.5 + max(least_calm, 0.05) / 2)), 1)
+        if least_calm:
             null_share = float(np.clip((length(z) < middle).mean() / least_calm, _LEAST_NULL_SHARE, 1))
         p = self._voxel_p(z, score, allowed, null_share, mixtures, votes)
         sigma_mm = votes.sigma * self.space.grid.step_mm
@@ -75,7 +77,7 @@ class Analyst:
             is_peak, peak_q = _is_peak(score, neighbours), np.ones(len(score), np.float32)
             peak_q[is_peak] = np.minimum(benjamini_hochberg(false_peaks[is_peak] / is_peak.sum()), 1)
             calibration = Calibration(p, null_share, sigma_mm, peak_q=peak_q)
-        return Analysis(calibration, mixtures, votes, score, np.array(maxima), np.array(means))
+        return Analysis(calibration, mixtures, votes, score, np.array(maxima), np.array(means), loudness)
 
     def refined(self, stage: str, analysis: Analysis) -> Analysis:
         """With the rest of the mixtures."""

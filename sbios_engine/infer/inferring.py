@@ -122,7 +122,8 @@ def _with_prior(
     """With what the sampler starts from: its directions, π, and a mean if the effect is widespread."""
     fit = inference.local.applied_to(weighted, inference.exposures) if inference.local else weighted
     selected = calibrated(inference, space, USUAL_ALPHA)
-    inference = replace(inference, factor=_principal(fit, inference), prior=learnt_prior(analysis, selected))
+    prior = learnt_prior(analysis, selected, procedure.doubts_spread)
+    inference = replace(inference, factor=_principal(fit, inference), prior=prior)
     if procedure.pools and selected.mean() >= WIDESPREAD:
         mean = prior_mean(*fit.along(inference), reported_nulls(estimates, inference), space)
         return replace(inference, prior_mean=mean)

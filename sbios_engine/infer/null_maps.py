@@ -1,5 +1,7 @@
 """Any number of z maps with no effect, as random mixtures of the m null maps."""
 
+from functools import cache
+
 import numpy as np
 from scipy import special
 
@@ -22,14 +24,10 @@ class NullMixtures:
         self._scale = 1 / np.sqrt(np.einsum("mp,mp->p", nulls, nulls) + np.float32(1e-12))
         drawn = np.random.default_rng([seed, _MIXTURES]).standard_normal((count, m, directions))
         # The estimates along orthonormal exposures are independent, as orthogonal mixtures are.
-        unit = np.linalg.qr(drawn)[0] if directions < m else drawn / np.linalg.norm(drawn, axis=1, keepdims=True)
+        unit = np.linalg.qr(drawn)[0] if 1 < directions < m else drawn / np.linalg.norm(drawn, axis=1, keepdims=True)
         self._mixtures = np.ascontiguousarray(unit.swapaxes(1, 2), np.float32)
-        # Knots are even in √(1 − |cosine|), which crowds them in the tail.
-        cosine = np.maximum(1 - (np.maximum(np.arange(_KNOTS + 2), 1e-3) / _KNOTS) ** 2, 0)
         self._together = 1 < directions < m
-        count = directions if self._together else 1
-        chance = special.betainc(max(m - count, 1) / 2, count / 2, 1 - cosine**2)
-        self._table = np.sqrt(special.chdtri(count, np.maximum(chance, 1e-300))).astype(np.float32)
+        self._table = _table(m, directions if self._together else 1)
 
     def z(self, which: slice) -> np.ndarray:
         """(mixtures, directions, p)"""
@@ -44,6 +42,14 @@ class NullMixtures:
         _look_up(after, self._scale, self._table)
         values *= (after / before)[:, None]
         return values
+
+
+@cache
+def _table(m: int, count: int) -> np.ndarray:
+    """From the length of `count` cosines to that of as many normal scores. Knots are even in √(1 − length)."""
+    cosine = np.maximum(1 - (np.maximum(np.arange(_KNOTS + 2), 1e-3) / _KNOTS) ** 2, 0)
+    chance = special.betainc(max(m - count, 1) / 2, count / 2, 1 - cosine**2)
+    return np.sqrt(special.chdtri(count, np.maximum(chance, 1e-300))).astype(np.float32)
 
 
 @compiled(fastmath={"reassoc", "contract"})

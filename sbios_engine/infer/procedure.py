@@ -22,6 +22,7 @@ class Procedure:
     local: bool = True  # and with the shared noise removed
     tests_mean: bool = True  # the whole-brain p also looks at the mean z
     tests_clusters: bool = True  # specks are judged among the clusters, not among all peaks
+    doubts_spread: bool = True  # π stays low away from a focal selection
     pools: bool = True  # a widespread effect gets a prior mean
     local_stands_alone: bool = False  # the local estimate takes the weighted one's place, whatever that one says
 
