@@ -1,0 +1,158 @@
+"""As much of `infer` as a screen's row needs, with mixtures that may be ranked once for many exposures."""
+
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from sbios_engine.estimate.joint import Whitened, normal_scores, without_skew
+from sbios_engine.estimate.voxelwise import Contrast, Voxelwise
+from sbios_engine.infer.analysis import N_MIXTURES, Analysis, Analyst
+from sbios_engine.infer.calibration import USUAL_ALPHA
+from sbios_engine.infer.inferring import LEAST_CORRECTION
+from sbios_engine.infer.procedure import Procedure
+from sbios_engine.infer.shared_noise import LocalEstimate, remove_shared_noise
+from sbios_engine.infer.votes import Votes, length
+from sbios_engine.infer.whole_brain import WholeBrainTest, _tail
+from sbios_engine.space.space import Space
+
+LEAST_P = 1 / (1 + N_MIXTURES)
+_STAGE = "Calibrating against noise"
+_CLEARLY_LARGE = 0.2  # a p that stands without the rest of the mixtures, as in a run
+_STEPS = 5  # shared mixtures are ranked for this many shares of the full correction
+
+
+@dataclass(frozen=True, eq=False)
+class Estimated:
+    """One exposure's weighted estimate, and its noise."""
+
+    fit: Voxelwise
+    contrast: Contrast
+    nulls: np.ndarray  # (m, p)
+    df: float  # at a complete voxel
+    robust: bool  # its covariance is, as in groups
+    skewness: np.ndarray  # (p,)
+    shares: np.ndarray  # (Eg, n) as `Estimates.shares`
+
+
+@dataclass(frozen=True, eq=False)
+class Look:
+    """What one analysis, total or local, sees."""
+
+    t: np.ndarray  # (Eg, p)
+    z: np.ndarray
+    allowed: np.ndarray  # (p,)
+    local: LocalEstimate | None = None
+    applied: float = 0.0  # the share of the full correction
+
+    @classmethod
+    def at(cls, own: Estimated, fit: Voxelwise) -> "Look":
+        whitened = Whitened.of(fit, own.contrast)
+        z = normal_scores(whitened.t, fit.df, own.robust)
+        if own.skewness.any() and np.abs(own.shares.sum(axis=1)).max() <= 1e-6:  # a mean's skewness is of another kind
+            z = without_skew(z, own.shares, own.skewness / whitened.spread)
+        return cls(whitened.t, z, np.ones(z.shape[1], bool))
+
+    def analysed(self, analyst: Analyst, nulls: np.ndarray) -> Analysis:
+        return analyst.analyse(_STAGE, self.z, self.local.null_maps(nulls) if self.local else nulls, self.allowed)
+
+
+@dataclass(frozen=True)
+class Screened:
+    p: float  # for the whole brain. Below LEAST_P it is extrapolated
+    selected: int
+    region: str
+
+
+def looks_at(own: Estimated, space: Space, procedure: Procedure, shares_noise: bool) -> list[Look]:
+    """The total analysis, the local one, or both. `shares_noise` is whether there is any to take out."""
+    total = Look.at(own, own.fit)
+    if not (procedure.local and shares_noise):
+        return [total]
+    correction, local = remove_shared_noise(own.fit, own.nulls, own.contrast, own.df, own.robust, space)
+    if correction.applied <= LEAST_CORRECTION:
+        return [total]
+    look = Look.at(own, local.applied_to(own.fit, own.contrast.exposures))
+    look = replace(look, allowed=(look.z * total.z).sum(axis=0) > 0, local=local, applied=correction.applied)
+    return [total, look] if procedure.total else [look]
+
+
+def screen_alone(looks: list[Look], nulls: np.ndarray, analyst: Analyst, alpha: float) -> Screened:
+    """Against mixtures of its own null maps, as a run is."""
+
+    def p_of(analyses: list[Analysis]) -> float:
+        means = [one.means for look, one in zip(looks, analyses, strict=True) if not look.local]
+        return _whole_brain_p([one.maxima for one in analyses] + means)
+
+    analyses = [look.analysed(analyst, nulls) for look in looks]
+    if p_of(analyses) < _CLEARLY_LARGE:
+        analyses = [analyst.refined(_STAGE, one) for one in analyses]
+    return _selection(p_of(analyses), looks, analyses, analyst.space, alpha)
+
+
+@dataclass(frozen=True, eq=False)
+class _Ranked:
+    votes: Votes
+    maxima: np.ndarray  # (mixtures,)
+    means: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class SharedMixtures:
+    """Of null maps with only the confounders taken out. To any exposure with no effect, all the rest is noise.
+
+    Taking every screened exposure out would hide their effects from the noise of the others, and select falsely.
+    """
+
+    fit: Voxelwise  # that the null maps are of
+    nulls: np.ndarray
+    analyst: Analyst
+    _ranked: dict[tuple[int, int], _Ranked] = field(default_factory=dict)
+
+    def screen(self, looks: list[Look], own_nulls: np.ndarray, alpha: float) -> Screened:
+        """Only the whole-brain p is from the shared maps. Voxels are selected against maps that lack the effect."""
+        space, statistics, scores = self.analyst.space, [], []
+        for look in looks:
+            ranked = self._rank(len(look.z), round(look.applied * _STEPS))
+            scores.append(ranked.votes.score(look.z))
+            statistics.append(np.append(scores[-1].max(), ranked.maxima))
+            if not look.local:
+                statistics.append(np.append(length(look.z.mean(axis=-1, keepdims=True)), ranked.means))
+        p = _whole_brain_p(statistics)
+        if p > alpha:
+            return Screened(p, 0, space.region_names[space.region[scores[0].argmax()]])
+        return _selection(p, looks, [look.analysed(self.analyst, own_nulls) for look in looks], space, alpha)
+
+    def _rank(self, directions: int, step: int) -> _Ranked:
+        if (directions, step) not in self._ranked:
+            nulls = self._corrected(step / _STEPS) if step else self.nulls
+            z, everywhere = np.zeros((directions, nulls.shape[1]), np.float32), np.ones(nulls.shape[1], bool)
+            found = self.analyst.refined(_STAGE, self.analyst.analyse(_STAGE, z, nulls, everywhere))
+            self._ranked[directions, step] = _Ranked(found.votes, found.maxima[1:], found.means[1:])
+        return self._ranked[directions, step]
+
+    def _corrected(self, applied: float) -> np.ndarray:
+        """A map of zeros is quiet everywhere, so it gets the full correction, and shows what that does to the maps."""
+        fit = replace(self.fit, coefficients=np.zeros_like(self.fit.coefficients))
+        contrast, df = Contrast((0,), np.ones((1, 1))), float(fit.df.max())
+        local = remove_shared_noise(fit, self.nulls, contrast, df, False, self.analyst.space)[1]
+        treatment = applied * local.treatment + (1 - applied) * np.eye(len(self.nulls), dtype=np.float32)
+        return replace(local, treatment=treatment).null_maps(self.nulls)
+
+
+def _whole_brain_p(statistics: list[np.ndarray]) -> float:
+    """A run's stops at LEAST_P, which among many exposures could never give a small q."""
+    p = WholeBrainTest(statistics).p
+    if p > LEAST_P:
+        return p
+    beyond = [float(_tail(one[1:], one[:1])[0]) for one in statistics if one[0] > one[1:].max()]
+    return min([p, *(len(statistics) * chance for chance in beyond)])
+
+
+def _selection(p: float, looks: list[Look], analyses: list[Analysis], space: Space, alpha: float) -> Screened:
+    """By the analysis that a run would report. The strongest region is the first in its table of regions."""
+    counts = [one.calibration.selected(space, USUAL_ALPHA).sum() if p <= USUAL_ALPHA else 0 for one in analyses]
+    chosen = int(np.argmax(counts))
+    selected = analyses[chosen].calibration.selected(space, alpha) & (max(p, LEAST_P) <= alpha)
+    evidence = np.add.reduceat((looks[chosen].t ** 2).sum(axis=0) * selected, space.region_starts)
+    region = evidence.argmax() if selected.any() else space.region[analyses[chosen].score.argmax()]
+    return Screened(p, int(selected.sum()), space.region_names[region])
