@@ -279,7 +279,7 @@ def permutation_test(
     scheduler: Scheduler = None,
 ) -> None:
     """Add family-wise corrected p by voxel, TFCE and cluster mass. If it is stopped, run it again to go on."""
-    from sbios_engine.result.sentences import describe_permutations
+    from sbios_engine.result.sentences import describe_permutations, own_finding
     from sbios_engine.studies import checks
 
     signal.signal(signal.SIGTERM, signal.default_int_handler)
@@ -287,9 +287,11 @@ def permutation_test(
         options: dict[str, Any] = {"permutations": permutations, "workers": workers, "scheduler": scheduler}
         result = checks.permutation_test(folder, cohort=cohort, report=report, **options)
     for one in result.using(select="tfce").each_exposure:
-        say(f"{one.finding}\n{describe_permutations(one)}")
+        say(one.worded(f"{own_finding(one)}\n{describe_permutations(one)}"))
         if len(table := one.cluster_mass()):
             say_table(table.head(10))
+    for term in result.model.joint_models:
+        say(f"These tests are of single columns. To test {term} as a whole, `sbios ask` it and test that answer.")
     say(f"Wrote the maps p_voxel and p_tfce, and cluster_mass.tsv, to {folder}.")
     say("`sbios export`, `figure` and `report` now take --select tfce.")
 

@@ -1,7 +1,8 @@
 """t maps of data that are rearranged so that an exposure has no effect, after Freedman and Lane.
 
 The other columns are fitted at each voxel, on its observed rows, and the residuals are rearranged. A row's mask goes
-with its residual. Sizes: n rows in G groups, k columns with the exposure last, v voxels, and B rearrangements.
+with its residual. Sizes: n rows in G groups, k columns with the q tested ones last, v voxels, and B
+rearrangements. Several columns are tested by F, and their maps hold its z in place of t.
 """
 
 from dataclasses import dataclass, replace
@@ -12,6 +13,7 @@ import numpy as np
 from sbios_engine.compiling import compiled
 from sbios_engine.design.design import Design
 from sbios_engine.estimate import enumeration
+from sbios_engine.estimate.resampled_joint import f_to_z, flipped_wald
 from sbios_engine.estimate.sandwich import whitening
 
 Scheme = Literal["permute", "flip"]
@@ -33,15 +35,19 @@ class Resampling:
     seed: int
     kinds: np.ndarray  # (n,) in that order, the same for rows of the design that are alike
     distinct: int | None = None  # the rearrangements that exist, if all are gone through; else they are random
+    tested: int = 1  # q
 
     @classmethod
-    def of(cls, design: Design, exposure: int, scheme: Scheme, correlation: float, seed: int) -> "Resampling":
-        names = np.array(design.subjects)
+    def of(
+        cls, design: Design, exposure: int | tuple[int, ...], scheme: Scheme, correlation: float, seed: int
+    ) -> "Resampling":
+        names, tested = np.array(design.subjects), np.atleast_1d(exposure).tolist()
         order = np.lexsort([names] if design.groups is None else [names, design.groups])
-        others = [column for column in range(design.matrix.shape[1]) if column != exposure]
-        q, r = np.linalg.qr(design.matrix[order][:, [*others, exposure]])
+        others = [column for column in range(design.matrix.shape[1]) if column not in tested]
+        q, r = np.linalg.qr(design.matrix[order][:, [*others, *tested]])
         kinds = np.unique(design.matrix[order], axis=0, return_inverse=True)[1].ravel()
-        return cls(scheme, order, q * np.sign(np.diag(r)), np.bincount(design.units), correlation, seed, kinds)
+        sizes = np.bincount(design.units)
+        return cls(scheme, order, q * np.sign(np.diag(r)), sizes, correlation, seed, kinds, tested=len(tested))
 
     def exact_within(self, count: int) -> "Resampling":
         """Go through every rearrangement if there are at most `count`, taking t and its mirror image −t as one."""
@@ -49,14 +55,14 @@ class Resampling:
             distinct, limit = 2 ** len(self.sizes), 2 * count
         else:
             exposure = np.sort(self.basis[:, -1])
-            limit = 2 * count if np.allclose(exposure, -exposure[::-1]) else count
+            limit = 2 * count if self.tested == 1 and np.allclose(exposure, -exposure[::-1]) else count
             distinct = enumeration.count_orders(self.kinds, limit)
         return replace(self, distinct=distinct if distinct <= limit else None)
 
     @property
     def width(self) -> int:
         """The voxels to take at once."""
-        return int(np.clip(_VALUES // self.basis.size, 64, 2048))
+        return int(np.clip(_VALUES // (self.basis.size * self.tested), -(-64 // self.tested), 2048))
 
     @property
     def df(self) -> int:
@@ -65,15 +71,15 @@ class Resampling:
     def unbeatable(self) -> int:
         """How many of all the rearrangements give a |t| at least as great as the data's own, whatever the data.
 
-        They leave the exposure's own part of the design as it is, or mirror it.
+        They leave the exposure's own part of the design as it is, mirror it, or relabel its levels.
         """
         if self.distinct is None:
             return 1
         if self.scheme == "flip":
             return 2
-        exposure = self.basis[:, -1]
+        own = self.basis[:, -self.tested :]
         orders = (enumeration.order_of(number, self.kinds, self.distinct) for number in range(self.distinct))
-        return sum(bool(abs(exposure[order] @ exposure) > 1 - 1e-12) for order in orders)
+        return sum(bool(((own[order].T @ own) ** 2).sum() > self.tested * (1 - 2e-12)) for order in orders)
 
     def draws(self, numbers: range) -> np.ndarray:
         """(B, G) orders or signs. Number 0 leaves the data as they are."""
@@ -98,6 +104,8 @@ class Resampling:
                 columns, residuals = self._reduced(values[voxels], observed)
                 statistic = self._flipped if self.scheme == "flip" else self._permuted
                 maps[:, voxels] = statistic(columns, residuals, observed, draws).T
+        if self.tested > 1:
+            maps[:] = f_to_z(maps, self.tested, self.df, robust=self.scheme == "flip")
         return maps
 
     def variances(self, values: np.ndarray) -> np.ndarray:
@@ -105,7 +113,8 @@ class Resampling:
         values = values.take(self.order, axis=1)
         seen = ~np.isnan(values)
         columns, residuals = self._reduced(values, seen)
-        residuals -= columns[-1] * (columns[-1] * residuals).sum(axis=1, keepdims=True)
+        for column in columns[-self.tested :]:
+            residuals -= column * (column * residuals).sum(axis=1, keepdims=True)
         free = (1 - (columns**2).sum(axis=0)) * seen
         shares = (
             residuals**2 / np.maximum((residuals**2).sum(axis=1, keepdims=True), 1e-300) * free.sum(axis=1)[:, None]
@@ -119,7 +128,7 @@ class Resampling:
         """
         centred = variances - variances.mean(axis=1, keepdims=True)
         centred /= np.maximum(np.linalg.norm(centred, axis=1, keepdims=True), 1e-12)
-        weights, rng = self.basis[:, -1] ** 2, np.random.default_rng([self.seed, _VARIANCES])
+        weights, rng = (self.basis[:, -self.tested :] ** 2).sum(axis=1), np.random.default_rng([self.seed, _VARIANCES])
         shuffled = np.array([(centred @ rng.permutation(weights)).max() for _ in range(199)])
         return bool((shuffled >= (centred @ weights).max() - 1e-9 * weights.std() - 1e-14).sum() < 10)
 
@@ -141,19 +150,24 @@ class Resampling:
         for j, column in enumerate(columns):
             length = np.einsum("vn,vn->v", column, column)
             column *= np.where(length > _SPANNED, np.maximum(length, _SPANNED) ** -0.5, 0)[:, None]
-            for later in [*columns[j + 1 :], residuals] if j + 1 < len(columns) else []:
+            untested = j < len(columns) - self.tested
+            for later in [*columns[j + 1 :], residuals] if untested else columns[j + 1 :]:
                 later -= column * np.einsum("vn,vn->v", np.broadcast_to(column, later.shape), later)[:, None]
         return columns, residuals
 
     def _flipped(self, columns: np.ndarray, residuals: np.ndarray, seen: np.ndarray, signs: np.ndarray) -> np.ndarray:
         """A refit is linear in the signs: with c the refitted columns, a group's score becomes ±u − tᵀc."""
-        parts, ties = self._by_group(columns * residuals), self._by_group(columns * columns[-1])
-        scores = parts[-1]
+        parts = self._by_group(columns * residuals)
         fitted = parts @ signs.T
+        count = np.maximum((self._by_group(seen.astype(float)) > 0).sum(axis=1, keepdims=True), 2)
+        if self.tested > 1:
+            ties = np.array([self._by_group(columns * column) for column in columns[-self.tested :]])
+            by_voxel = parts[-self.tested :].swapaxes(0, 1), ties.transpose(2, 0, 1, 3), fitted.transpose(1, 2, 0)
+            return flipped_wald(*map(np.ascontiguousarray, (*by_voxel, signs))) * (count - 1) / count
+        scores, ties = parts[-1], self._by_group(columns * columns[-1])
         spread = np.einsum("avg,bvg->vab", ties, ties) @ fitted.swapaxes(0, 1)
         whole = np.einsum("vg,vg->v", scores, scores)[:, None]
         variance = whole + (fitted * (spread.swapaxes(0, 1) - 2 * (ties * scores) @ signs.T)).sum(axis=0)
-        count = np.maximum((self._by_group(seen.astype(float)) > 0).sum(axis=1, keepdims=True), 2)
         return fitted[-1] / np.sqrt(np.maximum(variance, 1e-12 * whole + 1e-300) * count / (count - 1))
 
     def _permuted(self, _: np.ndarray, residuals: np.ndarray, seen: np.ndarray, orders: np.ndarray) -> np.ndarray:
@@ -167,13 +181,16 @@ class Resampling:
             cross = (residuals @ basis.reshape(n, -1)).reshape(len(residuals), -1, k)
             products = basis[lacking][..., lower[0]] * basis[lacking][..., lower[1]]
             absent = np.tensordot((~seen[:, lacking]).astype(float), products, 1)
-            maps.append(_last_t(cross, absent, squares, counts))
+            maps.append(_last_t(cross, absent, squares, counts, self.tested))
         return np.concatenate(maps, axis=1)
 
 
 @compiled(fastmath={"reassoc", "contract"})
-def _last_t(cross: np.ndarray, absent: np.ndarray, squares: np.ndarray, counts: np.ndarray) -> np.ndarray:
-    """The last column's t (v, B), by Cholesky. The Gram matrix is I less the triangle `absent` (v or 1, B, ·)."""
+def _last_t(cross: np.ndarray, absent: np.ndarray, squares: np.ndarray, counts: np.ndarray, q: int) -> np.ndarray:
+    """The last column's t (v, B), or the last q columns' F, by Cholesky.
+
+    The Gram matrix is I less the triangle `absent` (v or 1, B, ·).
+    """
     size, draws, k = cross.shape
     t, factor, solved = np.zeros((size, draws)), np.zeros((k, k)), np.empty(k)
     for b in range(draws):
@@ -198,6 +215,12 @@ def _last_t(cross: np.ndarray, absent: np.ndarray, squares: np.ndarray, counts: 
                 solved[i] = value * factor[i, i]
                 left -= solved[i] ** 2
                 df -= factor[i, i] > 0
-            if df > 0 and squares[v] > 0:
-                t[v, b] = solved[k - 1] / np.sqrt(max(left, 1e-12 * squares[v]) / df)
+            if df <= 0 or squares[v] <= 0:
+                continue
+            variance = max(left, 1e-12 * squares[v]) / df
+            if q == 1:
+                t[v, b] = solved[k - 1] / np.sqrt(variance)
+            else:
+                for i in range(k - q, k):
+                    t[v, b] += solved[i] ** 2 / (q * variance)
     return t

@@ -11,14 +11,17 @@ from sbios_engine.estimate.resampled import Scheme
 from sbios_engine.infer.weighted_tfce import weighted_tfce
 from sbios_engine.space.space import Space
 
-FORMING_P = 0.001  # two-sided, at which clusters form
+FORMING_P = 0.001  # of t, two-sided, or of F, at which clusters form
 HEIGHT = 2.0  # TFCE's H
 TIED = 1e-5  # statistics that differ by less than this share are equal but for rounding
 
 
 @dataclass(frozen=True, eq=False)
 class Permuted:
-    """One exposure's permutation test. It is two-sided, and corrected over the analysis mask."""
+    """One exposure's permutation test. It is two-sided, and corrected over the analysis mask.
+
+    For a joint question, t stands for F's z, which is 0 where it would be negative.
+    """
 
     scheme: Scheme
     permutations: int  # the data as they are among them
@@ -63,10 +66,10 @@ class Enhancer:
     areas: np.ndarray | None  # (p,) or None to count voxels
 
     @classmethod
-    def of(cls, space: Space, df: float) -> "Enhancer":
+    def of(cls, space: Space, df: float, joint: bool = False) -> "Enhancer":
         around = space.neighbours()
         starts = np.cumsum([0, *(around >= 0).sum(axis=1)], dtype=np.int32)
-        threshold = float(-special.stdtrit(df, FORMING_P / 2))
+        threshold = float(-special.ndtri(FORMING_P) if joint else -special.stdtrit(df, FORMING_P / 2))
         return cls(starts, around[around >= 0], space.tfce_extent, threshold, space.areas())
 
     def maxima(self, maps: np.ndarray) -> np.ndarray:

@@ -45,9 +45,11 @@ def cluster_table(
     )
 
 
-def mass_table(space: Space, test: Permuted) -> pd.DataFrame:
+def mass_table(space: Space, test: Permuted, joint: bool = False) -> pd.DataFrame:
     table = cluster_table(space, test.clusters, test.t, np.abs(test.t), None).drop(columns=["mean_effect", "peak_pip"])
-    return table.rename(columns={"peak_effect": "peak_t"}).assign(mass=test.mass, p_corrected=test.p_mass)
+    return table.rename(columns={"peak_effect": "peak_z" if joint else "peak_t"}).assign(
+        mass=test.mass, p_corrected=test.p_mass
+    )
 
 
 def peak_table(

@@ -138,7 +138,7 @@ class Result(FitView):
         """The permutation test's own clusters, with their corrected p."""
         if not self.model.permuted:
             raise InputError("This run has had no permutation test. Run `sbios permutation-test` first.")
-        return clusters.mass_table(self.model.space, self.model.permuted[self.exposure])
+        return clusters.mass_table(self.model.space, self.model.permuted[self.exposure], self.joint)
 
     def kernel_correlation(self) -> pd.DataFrame:
         return tables.kernel_table(self.model)

@@ -64,7 +64,9 @@ def _test(result: FitView) -> tuple[float, str]:
         return p, ""
     parts = [f"whole-brain p = {p:.3f}"]
     if result.settings.rule == "tfce":
-        p = min(result.model.permuted[result.exposure].least_p["tfce"] * inference.family, 1)
+        permuted = result.model.permuted[result.exposure]
+        on_its_side = permuted.p_tfce[inference.side * permuted.t >= 0]
+        p = min(float(on_its_side.min(initial=1)) * inference.family, 1)
         parts = [f"least corrected p by TFCE = {p:.{3 if p >= 0.001 else 4}f}"]
     elif inference.side:
         parts.append("one-sided")
@@ -128,22 +130,30 @@ def describe_permutations(result: FitView) -> str:
     if not result.model.permuted:
         return ""
     model, test = result.model, result.model.permuted[result.exposure]
-    how = "Freedman-Lane permutations of the ordinary t"
+    statistic, robust = ("F", "a Wald F") if result.joint else ("t", "a t")
+    how = f"Freedman-Lane permutations of the ordinary {statistic}"
     if test.scheme == "flip":
         whose = "whole groups'" if model.fits.groups else "subjects'"
-        how = f"sign flips of {whose} residuals under the null model, with a t that is robust to unequal variance"
+        how = f"sign flips of {whose} residuals under the null model, with {robust} that is robust to unequal variance"
         if not model.fits.groups and not model.terms.one_sample:
             how += " (the variance was found to change with the exposure)"
     least = test.least_p
-    kind, count = "A two-sided test", f"{test.permutations:,}"
+    kind, height = ("joint", "z") if result.joint else ("two-sided", "|t|")
+    article, count = "A", f"{test.permutations:,}"
     if test.exact:
-        kind, count = "An exact two-sided test", f"all {count} distinct"
+        article, count = "An exact", f"all {count} distinct"
     sentences = [
-        f"{kind} of {result.exposure_name} by {count} {how}, with no weights, gave a least "
+        f"{article} {kind} test of {result.exposure_name} by {count} {how}, with no weights, gave a least "
         f"family-wise corrected p of {least['voxel']:.3g} by voxel, {least['tfce']:.3g} by TFCE "
         f"(E = {model.space.tfce_extent:g}, H = {HEIGHT:g}) and {least['cluster_mass']:.3g} by cluster mass "
-        f"(clusters formed at |t| > {test.threshold:.2f}, p < {FORMING_P:g})."
+        f"(clusters formed at {height} > {test.threshold:.2f}, p < {FORMING_P:g})."
     ]
+    if result.joint:
+        sentences.append("F was converted to z for TFCE and cluster mass.")
+    if result.inference.side:
+        sentences.append("The question is one-sided, but these p are not: they are of effects in either direction.")
+    if (pairs := result.inference.family) > 1:
+        sentences.append(f"These p are for this pair alone, so α is divided among the {pairs} pairs.")
     if model.space.grid.areas(model.space.voxels) is not None:
         sentences.append(f"A cluster's extent was its {'area' if model.space.by_area else 'number of voxels'}.")
     if unreachable := out_of_reach(result):
@@ -155,11 +165,12 @@ def out_of_reach(result: FitView) -> str:
     """Empty unless there has been a permutation test in which no p could be as small as α."""
     if not result.model.permuted:
         return ""
-    test, alpha = result.model.permuted[result.exposure], result.settings.alpha
-    if test.least_possible_p <= alpha:
+    test, alpha, pairs = result.model.permuted[result.exposure], result.settings.alpha, result.inference.family
+    if test.least_possible_p <= alpha / pairs:
         return ""
+    level = f"α = {alpha:g}" if pairs == 1 else f"α = {alpha:g} divided among {pairs} pairs"
     return (
-        f"No corrected p could reach α = {alpha:g}, however strong the effect: with these {test.permutations:,} "
+        f"No corrected p could reach {level}, however strong the effect: with these {test.permutations:,} "
         f"rearrangements the least possible is {test.least_possible_p:.3g}."
     )
 
@@ -178,6 +189,7 @@ def describe_rule(result: FitView) -> str:
         kept = "its cluster's highest score does too among the clusters"
     least = "0.5" if settings.prior == AUTO or settings.prior == EVEN_PRIOR else "both 0.5 and its prior"
     size = settings.min_cluster_size
+    enhanced, sides = ("F, as z,", "") if result.joint else ("t", "two-sided, ")
     text = {
         "calibrated": (
             "Selected where the voxel's score (its own z plus its neighbours' votes) stands out from that score in "
@@ -192,8 +204,8 @@ def describe_rule(result: FitView) -> str:
         "morris": f"Selected: the largest set of voxels whose mean of 1 − PIP is at most {settings.alpha:g}.",
         "match-mua": f"Selected: as many voxels as voxelwise regression selects at {level} FDR, by descending PIP.",
         "tfce": (
-            "Selected where threshold-free cluster enhancement (TFCE) of the voxelwise t is significant by "
-            f"permutation, two-sided, at a family-wise error rate of {level}."
+            f"Selected where threshold-free cluster enhancement (TFCE) of the voxelwise {enhanced} is significant by "
+            f"permutation, {sides}at a family-wise error rate of {level}."
         ),
         "fdr": f"Selected where the voxel's {own} passes Benjamini-Hochberg at {level}.",
     }[settings.rule]

@@ -30,19 +30,25 @@ def with_permutations(
     report: Report,
     ledger: Ledger | None = None,
 ) -> Model:
-    """`model` with each exposure's test. Progress is kept in the run that `ledger` lists, and taken up from there."""
+    """`model` with each exposure's test, or its question's one.
+
+    Progress is kept in the run that `ledger` lists, and taken up from there.
+    """
     if not 20 <= count <= 10**6:
         raise InputError("--permutations must be between 20 and 1,000,000.", "permutations")
     rows = cohort.layout.rows_of(model.space.voxels)
     images = StoredImages(cohort.batches_of(design), rows, settings.zero_fill)
     correlation, tests = model.fits.groups.correlation if model.fits.groups else 0.0, list[Permuted]()
-    for exposure, name in enumerate(design.terms.exposures):
-        progress = PermutationProgress(ledger, exposure)
+    for name, columns in _tested(model).items():
+        progress = PermutationProgress(ledger, columns[0])
         stored = progress.read()
-        resampling = Resampling.of(design, exposure, "flip", correlation, settings.seed)
+        resampling = Resampling.of(design, columns, "flip", correlation, settings.seed)
         scheme = stored.scheme if stored else choose_scheme(images, design, resampling, pool, report)
         resampling = replace(resampling, scheme=scheme).exact_within(count)
-        enhancer, total = Enhancer.of(model.space, resampling.df), resampling.distinct or count
+        if scheme == "flip" and resampling.df < len(columns):
+            raise InputError(f"A robust test of {name}'s {len(columns)} columns needs more groups than that.", "groups")
+        enhancer = Enhancer.of(model.space, resampling.df, joint=len(columns) > 1)
+        total = resampling.distinct or count
         observed = images.t_maps(resampling, range(1))
         done = _to_go_on_from(stored, Done(scheme, enhancer.maxima(observed), resampling.distinct is not None))
         progress.begin(done)
@@ -56,6 +62,13 @@ def with_permutations(
         test = enhancer.test(scheme, observed[0], np.vstack(found)[:total])
         tests.append(replace(test, exact=done.exact, unbeatable=resampling.unbeatable()))
     return replace(model, permuted=tuple(tests))
+
+
+def _tested(model: Model) -> dict[str, tuple[int, ...]]:
+    """Each test's columns, by its name."""
+    if model.question:
+        return {model.question.text: tuple(range(model.terms.n_exposures))}
+    return {name: (exposure,) for exposure, name in enumerate(model.terms.exposures)}
 
 
 def _maxima(images: StoredImages, resampling: Resampling, enhancer: Enhancer, numbers: range) -> np.ndarray:
