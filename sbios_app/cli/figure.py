@@ -5,7 +5,7 @@ from typing import Annotated, Any
 
 import typer
 
-from sbios_app.cli.options import Overwrite, RunFolder, given, with_settings
+from sbios_app.cli.options import Moved, Overwrite, RunFolder, given, with_settings
 from sbios_app.cli.terminal import say
 from sbios_app.wording import parse_numbers
 from sbios_engine.settings import SUMMARY_OPTIONS
@@ -21,7 +21,12 @@ def figure(
     out: Annotated[Path, _option("The file to write: .png, .pdf or .svg.", "FILE")],
     map: Annotated[str, _option("The map that gives the colours, such as effect, pip or t.", "NAME")] = "effect",
     where: Annotated[
-        str | None, _option("The map that decides what is drawn, selected, or everywhere.", "NAME")
+        str | None,
+        _option(
+            "The map that decides what is drawn, selected, or everywhere. For a curve, its place: X,Y,Z in mm, a "
+            "region, 'cluster 1' or mask.",
+            "NAME",
+        ),
     ] = None,
     threshold: Annotated[float | None, _option("Draw where that map passes this.", "X")] = None,
     maximum: Annotated[float | None, _option("The top of the colour scale.", "X")] = None,
@@ -30,7 +35,7 @@ def figure(
     ] = None,
     sign: Annotated[str, _option("both, positive or negative.")] = "both",
     layout: Annotated[
-        str, _option("planes, axial, coronal, sagittal, glass or cortex; surface or subcortex.")
+        str, _option("planes, axial, coronal, sagittal, glass or cortex; surface or subcortex; curve or forest.")
     ] = "planes",
     at: Annotated[str | None, _option("Where the planes cross, in mm. Default: the largest |t|.", "X,Y,Z")] = None,
     slices: Annotated[str | None, _option("For axial, coronal or sagittal: positions in mm.", "A,B,...")] = None,
@@ -39,11 +44,14 @@ def figure(
     radiological: Annotated[bool, typer.Option("--radiological", help="Put the subject's left on the right.")] = False,
     underlay: Annotated[Path | None, _option("Your own anatomical image.", "FILE")] = None,
     overlay: Annotated[Path | None, _option("Another map, to outline where it is not 0.", "FILE")] = None,
+    variable: Annotated[str | None, _option("For a curve: what it runs along. Default: the exposure.", "NAME")] = None,
+    by: Annotated[str | None, _option("For a curve: draw one for each level of this variable.", "NAME")] = None,
+    cohort: Moved = None,
     exposure: Annotated[str | None, _option("Which exposure, if there are several.")] = None,
     overwrite: Overwrite = False,
     **options: Any,
 ) -> None:
-    """Draw a map for a paper, and print its caption."""
+    """Draw a map, a fitted curve or the regions' means for a paper, and print its caption."""
     from sbios_app.figures.saving import save_figure
     from sbios_engine import open_run
 
@@ -64,6 +72,9 @@ def figure(
         radiological=radiological,
         underlay=underlay,
         overlay=overlay,
+        variable=variable,
+        by=by,
+        cohort=cohort,
         overwrite=overwrite,
     )
     say(f"Wrote {out}. Its caption:\n\n{caption}")

@@ -19,7 +19,7 @@ def caption(result: Result, scene: Scene, tiles: Sequence[Tile], paintings: Sequ
     sentences.append(_where(scene, tiles[0]))
     if any(any(painting.clipped) for painting in paintings):
         sentences.append("Values beyond a colour bar's end take that end's colour.")
-    sentences += [f"{cohort_size(result.model)}{_model(result)}.", analysis_shown(result), result.rule_text]
+    sentences += [f"{cohort_size(result.model)}{model_words(result)}.", analysis_shown(result), result.rule_text]
     if result.partial:
         sentences.insert(
             0, "PROVISIONAL: from warm-up." if result.provisional else "PARTIAL: the run had not finished."
@@ -27,7 +27,7 @@ def caption(result: Result, scene: Scene, tiles: Sequence[Tile], paintings: Sequ
     return result.worded(" ".join(filter(None, sentences)))
 
 
-def _model(result: Result) -> str:
+def model_words(result: Result) -> str:
     """What else is in the model: the other exposures too."""
     settings, terms = result.settings, result.model.terms
     if result.model.question:

@@ -18,6 +18,7 @@ _ESTIMATES = {
     "effect_sd": "The uncertainty of the effect.",
     "adjusted_effect": "Each voxel's own estimate, with no prior.",
     "local_effect": "Each voxel's own estimate, less the variation that the whole brain shares.",
+    "partial_r2": "By plain least squares.",
     "percent_change": "Clear where the baseline is too near zero for a percentage to mean anything.",
     "exceedance": "That the effect is larger than the given size, in either direction.",
     "truth": "The simulated effect, on the same scale.",
@@ -57,13 +58,16 @@ class Maps:
     def estimates(self, result: Result) -> list[Picture]:
         """The unthresholded maps that this result has."""
         names = [name for name in _ESTIMATES if name in result.map_names and (result.sampled or "adjusted" not in name)]
+        if not result.joint:  # one column of a term has the term's, which is shown there
+            names = [name for name in names if name != "partial_r2"]
         layers = [Layer(name) if name == "effect" else Layer.usual(name) for name in names]
         paintings = zip(names, paint_layers(result, layers), strict=True)
         return [self._picture(painting, _ESTIMATES[name], self._row) for name, painting in paintings]
 
     def corrected(self, result: Result) -> list[Picture]:
-        """The t map where the permutation test finds it significant, if there has been one."""
-        layers = [Layer("t", name, result.settings.alpha) for name in CORRECTED if name in result.map_names]
+        """The t or F map where the permutation test finds it significant, if there has been one."""
+        colour = "F" if result.joint else "t"
+        layers = [Layer(colour, name, result.settings.alpha) for name in CORRECTED if name in result.map_names]
         return [self._picture(one, f"{one.caption}.", self._row) for one in paint_layers(result, layers)]
 
     def coverage(self, result: Result) -> Picture:

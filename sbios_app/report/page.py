@@ -13,11 +13,14 @@ from sbios_app.figures.maps import Maps, Picture
 from sbios_app.report import tables
 from sbios_app.report.methods import PAPER, methods_text
 from sbios_app.report.tables import TextTable
-from sbios_app.wording import count, no_evidence, number
-from sbios_engine.folder.reader import read_summary
+from sbios_app.wording import caveat, count, no_evidence, number
+from sbios_engine.errors import InputError
+from sbios_engine.folder.answers import list_answers, origin_of
+from sbios_engine.folder.reader import RunReader, read_summary
 from sbios_engine.folder.stored import settings_of
 from sbios_engine.result.result import Result
 from sbios_engine.result.sentences import describe_groups, describe_permutations
+from sbios_engine.result.sizes import describe_mean
 from sbios_engine.scope import ANYWHERE, Scope
 from sbios_engine.studies import checks
 
@@ -26,7 +29,7 @@ _MOST_CLUSTERS = 200
 
 @dataclass(frozen=True)
 class _Section:
-    """One exposure's part."""
+    """One exposure's part, or a joint test's."""
 
     result: Result
     n_selected: int
@@ -35,6 +38,8 @@ class _Section:
     clusters: TextTable
     peaks: TextTable
     regions: TextTable
+    mean: str
+    means: TextTable | None
     estimates: list[Picture]
     groups: str
     permutations: str
@@ -50,8 +55,10 @@ class _Section:
             len(clusters),
             maps.findings(result),
             TextTable.of(clusters.head(_MOST_CLUSTERS)),
-            TextTable.of(result.peaks().head(_MOST_CLUSTERS)),
+            TextTable.of(tables.peaks(result).head(_MOST_CLUSTERS)),
             tables.regions(result),
+            describe_mean(result),
+            tables.regional_means(result),
             maps.estimates(result),
             describe_groups(result),
             describe_permutations(result),
@@ -61,15 +68,16 @@ class _Section:
 
 
 def render_report(result: Result, folder: Path | str, scope: Scope = ANYWHERE) -> str:
-    """HTML for every exposure of `result`, under its current selection rule. It loads nothing and has no script.
+    """HTML for every test of `result`, under its current selection rule. It loads nothing and has no script.
 
-    `folder` is the run's, and supplies the package versions and any saved checks.
+    `folder` is the run's, and supplies the package versions, its answers and any saved checks.
     """
     folder, model, maps = Path(folder).absolute(), result.model, Maps(result)
     versions = _versions(folder, scope)
     version = versions.get("sbios", "(unknown version)")
     saved = {name: checks.saved(folder, name, scope) for name in ("null_check", "sensitivity")}
-    alpha = settings_of(read_summary(folder, scope)).alpha
+    summary = read_summary(folder, scope)
+    alpha, origin = settings_of(summary).alpha, origin_of(summary)
     page = _template().render(
         result=result,
         bearings=maps.bearings,
@@ -82,7 +90,11 @@ def render_report(result: Result, folder: Path | str, scope: Scope = ANYWHERE) -
         version=version,
         versions=versions,
         status="provisional" if result.provisional else "partial" if result.partial else None,
-        sections=[_Section.of(one, maps) for one in result.each_exposure],
+        sections=[_Section.of(one, maps) for one in (*result.joint_tests, *result.each_exposure)],
+        findings=zip(result.each_finding, result.findings, strict=True),
+        title=_title(result),
+        origin=origin and origin.run_folder(folder).name,
+        answers=_answers(folder, scope),
         coverage=maps.coverage(result),
         n_complete=int((model.fits.coverage == 1).sum()),
         dropped_subjects=TextTable.of(
@@ -99,6 +111,35 @@ def render_report(result: Result, folder: Path | str, scope: Scope = ANYWHERE) -
         **_scores(result),
     )
     return result.worded(page)
+
+
+def _title(result: Result) -> str:
+    """A term of several columns is named once."""
+    if result.model.question:
+        return f"Question: {result.exposure_name}"
+    if result.exposures == ("intercept",):
+        return "One-sample test"
+    return "Effect of " + ", ".join(
+        dict.fromkeys((one.joint_test or one).exposure_name for one in result.each_exposure)
+    )
+
+
+def _answers(folder: Path, scope: Scope) -> TextTable:
+    rows = [
+        [origin.text, _finding(home, scope), home.relative_to(folder).as_posix()]
+        for home, origin in list_answers(folder, scope).items()
+    ]
+    return TextTable(["Question", "Finding", "Folder"], [False] * 3, rows)
+
+
+def _finding(answer: Path, scope: Scope) -> str:
+    try:
+        result = RunReader(answer, scope).snapshot().result
+    except InputError as error:
+        return f"It could not be read: {error}"
+    if result is None:
+        return "It has no results yet."
+    return f"{caveat(result)}. {result.finding}" if caveat(result) else result.finding
 
 
 def _versions(folder: Path, scope: Scope) -> dict[str, str]:

@@ -1,6 +1,6 @@
 """DataFrames as rows of text, ready for the template to escape."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -39,6 +39,10 @@ _HEADINGS = {
     "volume_mm3": "mm³",
     "peak_effect": "Effect at peak",
     "mean_effect": "Mean effect",
+    "mean_effect_se": "Standard error",
+    "mean_effect_interval": "95% interval",
+    "mean_effect_p": "Corrected p",
+    "peak_z": "z at peak",
     "peak_pip": "PIP at peak",
     "peak_t": "t at peak",
     "mass": "Mass",
@@ -93,12 +97,33 @@ class TextTable:
 def regions(result: Result) -> TextTable:
     """Regions with the most evidence come first."""
     frame = result.regions().drop(columns=["x", "y", "z", "hemisphere", "vertex", "rank"], errors="ignore")
+    frame = frame.loc[:, ~frame.columns.str.startswith("mean_effect")]
     frame.insert(2, "evidence", frame.pop("evidence"))
     low, high = frame.pop("rlar_low"), frame.pop("rlar_high")
     if low.notna().any():
         intervals = [f"{a:.2f} to {b:.2f}" for a, b in zip(low, high, strict=True)]
         frame.insert(list(frame.columns).index("rlar") + 1, "rlar_interval", intervals)
     return TextTable.of(frame.iloc[result.region_order])
+
+
+def regional_means(result: Result) -> TextTable | None:
+    """Those most standard errors from 0 come first."""
+    if result.sizes is None:
+        return None
+    frame = result.regions()
+    ends = zip(frame["mean_effect_low"], frame["mean_effect_high"], strict=True)
+    frame["mean_effect_interval"] = [f"{number(low)} to {number(high)}" for low, high in ends]
+    order = np.argsort(-(frame["mean_effect"] / frame["mean_effect_se"]).abs().to_numpy(), kind="stable")
+    columns = ["name", "size", "mean_effect", "mean_effect_se", "mean_effect_interval", "mean_effect_p"]
+    table = TextTable.of(frame.iloc[order][columns])
+    return replace(table, numeric=[name != "name" for name in columns])
+
+
+def peaks(result: Result) -> pd.DataFrame:
+    table = result.peaks()
+    if not result.joint:
+        return table
+    return table.assign(strength=table["strength"] ** 2 / len(result.members)).rename(columns={"strength": "F"})
 
 
 def clusters(result: Result) -> pd.DataFrame:

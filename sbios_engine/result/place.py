@@ -54,7 +54,8 @@ def find_place(result: FitView, where: Where) -> Place:
 def _cluster(result: FitView, number: int) -> Place:
     if not 1 <= number <= result.cluster_labels.max():
         raise InputError(f"There is no cluster {number} under this selection rule. {_choices(result)}", "where")
-    return Place(np.flatnonzero(result.cluster_labels == number), f"cluster {number}", chosen_by_data=True)
+    whose = f" of {result.exposure_name}" if len(result.exposures) > 1 else ""
+    return Place(np.flatnonzero(result.cluster_labels == number), f"cluster {number}{whose}", chosen_by_data=True)
 
 
 def _point(result: FitView, where: object) -> Place:

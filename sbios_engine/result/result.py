@@ -2,7 +2,7 @@
 
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -57,10 +57,14 @@ class Result(FitView):
 
     @property
     def findings(self) -> list[str]:
-        """Each joint test's, and then each exposure's own."""
+        return [self.worded(sentences.own_finding(one)) for one in self.each_finding]
+
+    @property
+    def each_finding(self) -> list[Self]:
+        """The results that have a finding of their own: each joint test, and then each exposure."""
         each = [one for one in self.each_exposure if not (one.selects_jointly and one.exposure)]
         joint = [one for one in self.joint_tests if one.members != self.inference.exposures]
-        return [self.worded(sentences.own_finding(one)) for one in (*joint, *each)]
+        return [*joint, *each]
 
     def ask(self, question: str, **options: Any) -> "Result | dict[str, Result]":
         """`sbios_engine.ask` of this run, under this result's α, least cluster size and units."""

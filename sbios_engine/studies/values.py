@@ -37,6 +37,7 @@ class Curve:
     others: tuple[str, ...]  # the model's variables that have been adjusted for
     lines: pd.DataFrame  # group, x, fit, low, high
     points: pd.DataFrame  # subject, group, x, value, adjusted; and `unit`, which rows share, if they come in groups
+    parallel: bool = False  # whether the model gives every level of `by` one shape
 
 
 def subject_values(
@@ -91,7 +92,9 @@ def curve(
     if local.units is not None:
         points["unit"] = local.units
     others = tuple(name for name in recipe.variables if name not in held)
-    return Curve(along.variable, along.by, local.place, along.levels, others, lines, points[local.coverage > 0])
+    parallel = not any(set(held) <= {part.column for part in parts} for parts in recipe.columns)
+    points = points[local.coverage > 0]
+    return Curve(along.variable, along.by, local.place, along.levels, others, lines, points, parallel)
 
 
 def variables_of(result: FitView, design: Design) -> list[str]:
