@@ -14,6 +14,7 @@ from sbios_app.state.form import entries_of
 from sbios_app.state.jobs import explained
 from sbios_app.state.registry import REGISTRY, Registry
 from sbios_app.state.session import Session
+from sbios_app.views.ask_bar import AskBar
 from sbios_app.views.base import View
 from sbios_app.views.brain import BrainView
 from sbios_app.views.checks import ChecksView
@@ -83,9 +84,9 @@ class Dashboard:
         brand = Text(Markup('<span class="brand">SBIOS</span>'))
         header = row(brand, fill(self._tabs), SelectionBar(session).layout, kind="bar", align="center")
         body = fill(column(*self._slots.values(), self._placeholder, css="padding: 8px;"))
-        page = fill(
-            column(header, RunBar(session).layout, FindingBar(session).layout, body, self._footer, gap=0, css=_SMALLEST)
-        )
+        self.asking = AskBar(session)
+        bars = RunBar(session, self.asking.answers).layout, FindingBar(session, self.asking).layout
+        page = fill(column(header, *bars, body, self._footer, gap=0, css=_SMALLEST))
         self.layout = column(page, css=_WINDOW)
         self._footer.on_key(self._press)
         session.param.watch(lambda _: self._switch(), "view")
@@ -115,6 +116,7 @@ class Dashboard:
     def tick(self) -> None:
         with pn.io.hold():
             self.session.tick()
+            self.asking.tick()
             self._footer.query = link.query_of(self.session)
 
     def view(self, name: str) -> View:
@@ -124,7 +126,8 @@ class Dashboard:
 
     def _switch(self) -> None:
         """The last view stays in sight until this one is drawn, so that it never shows another moment's maps."""
-        self.session.prepare = self.view(self.session.view).prepare
+        current = self.view(self.session.view)
+        self.session.prepare, self.session.by_column = current.prepare, current.by_column
         for name, view in self._views.items():
             if view.slices is not None:
                 view.slices.active = name == self.session.view

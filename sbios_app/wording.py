@@ -2,9 +2,11 @@
 
 import math
 import re
+from pathlib import Path
 from typing import TYPE_CHECKING
 
 from sbios_engine.errors import InputError
+from sbios_engine.folder.names import ANSWERS
 from sbios_engine.settings import Settings
 
 if TYPE_CHECKING:
@@ -57,6 +59,11 @@ def cohort_size(model: "Model") -> str:
     return f"{count(n, 'image')} in {count(groups.count, 'group')}" if groups else count(n, "subject")
 
 
+def run_name(folder: Path) -> str:
+    """An answer's starts with its run's."""
+    return f"{folder.parents[1].name} › {folder.name}" if folder.parent.name == ANSWERS else folder.name
+
+
 def duration(seconds: float) -> str:
     if seconds < 90:
         return f"{max(seconds, 1):.0f} s"
@@ -98,6 +105,8 @@ def caveat(result: "Result") -> str:
     """Why a result's maps are not final, in a word or two; empty if they are."""
     if result.provisional:
         return "Provisional: warm-up"
+    if result.partial and result.model.question and not result.sampled:
+        return "Not yet sampled"
     return "Partial" if result.partial else ""
 
 

@@ -1,28 +1,38 @@
 """The runs that a user can choose from."""
 
 from collections.abc import Iterable
+from contextlib import suppress
 from pathlib import Path
 
 import pandas as pd
 
 from sbios_app.access import Launch
-from sbios_engine.folder.reader import list_runs
+from sbios_app.state.answers import origin_at
+from sbios_app.wording import run_name
+from sbios_engine.errors import SbiosError
+from sbios_engine.folder.names import ANSWERS
+from sbios_engine.folder.reader import RunEntry, list_runs
+from sbios_engine.scope import Scope
 
 _COLUMNS = ["name", "status", "exposure", "method", "subjects", "verdict", "started"]
 
 
 def catalogue(launch: Launch, opened: Iterable[Path]) -> pd.DataFrame:
-    """Runs in the workspace and beside any that were `opened`, newest first and indexed by folder. Names are unique."""
+    """Runs in the workspace and beside any that were `opened`, with their answers, newest first and indexed by folder.
+
+    Names are unique.
+    """
     roots = dict.fromkeys(
         [launch.workspace.resolve(), *(f.parent if launch.scope.allows(f.parent) else f for f in opened)]
     )
-    found = (entry for root in roots if root.is_dir() for entry in list_runs(root, launch.scope))
+    found = [entry for root in roots if root.is_dir() for entry in list_runs(root, launch.scope)]
+    found += [answer for entry in found for answer in list_runs(entry.folder / ANSWERS, launch.scope)]
     entries = {str(entry.folder.resolve()): entry for entry in found}
     rows = [
         (
-            entry.folder.name,
+            run_name(entry.folder),
             entry.status,
-            ", ".join(entry.settings.exposure),
+            _subject_of(entry, launch.scope),
             entry.settings.method,
             entry.n_subjects or None,
             entry.verdict,
@@ -34,3 +44,11 @@ def catalogue(launch: Launch, opened: Iterable[Path]) -> pd.DataFrame:
     table["name"] = table["name"].where(~table["name"].duplicated(keep=False), table.index.to_series())
     times = pd.to_datetime(table["started"], errors="coerce", utc=True)
     return table.assign(started=times.dt.strftime("%Y-%m-%d %H:%M"))
+
+
+def _subject_of(entry: RunEntry, scope: Scope) -> str:
+    """An answer's question, or a run's exposures."""
+    with suppress(SbiosError):
+        if entry.settings.ask and (origin := origin_at(entry.folder, scope)):
+            return origin.text
+    return ", ".join(entry.settings.exposure)

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from sbios_app.figures.layers import Painting, limits, paint
+from sbios_app.figures.layers import Painting, kind_of, limits, paint
 from sbios_app.figures.scene import Scene
 from sbios_app.figures.surfaces import scene_on
 from sbios_engine.result.result import Result
@@ -41,7 +41,9 @@ def side_by_side(results: Mapping[str, Result]) -> SideBySide:
             alike = [shared.effects[other][shown[other]] for other in names if results[other].units == result.units]
             top = limits(np.concatenate(alike), "signed")[1]
             caption = f"{result.units} · {np.count_nonzero(shared.selected[name]):,} selected by {result.settings.rule}"
-            painted.append(paint(shared.effects[name], shown[name], "signed", name, caption, top))
+            painted.append(
+                paint(shared.effects[name], shown[name], kind_of("effect", result).scale, name, caption, top)
+            )
     strength = space.volume(first.test.size).take(shared.voxels)
     sample = np.random.default_rng(0).permutation(len(shared.voxels))[:_MOST_POINTS]
     sample = sample[np.argsort(-shared.coverage[sample], kind="stable")]

@@ -1,8 +1,11 @@
 """Settings as a form holds them: text as typed, lists of names, ticks and menu choices."""
 
+from collections.abc import Sequence
 from typing import Any, Literal, get_args, get_origin
 
 from sbios_app.wording import without_flags
+from sbios_engine.design.formula import GLOBAL
+from sbios_engine.inputs.tables.columns import Column
 from sbios_engine.methods import METHODS
 from sbios_engine.settings import Settings, group_of, methods_using, variant_defaults
 from sbios_engine.typed import as_text
@@ -10,6 +13,15 @@ from sbios_engine.typed import as_text
 TERM_FIELDS = ("exposure", "confounders")
 
 METHOD_MENU = {method.title: name for name, method in METHODS.items()}
+
+
+def other_terms(columns: Sequence[Column]) -> dict[str, str]:
+    """What the menus of terms offer beside the columns, with their titles. A column's own name outranks them."""
+    terms = {GLOBAL: f"{GLOBAL} (each image's mean)"}
+    for name in (one.name for one in columns if one.kind == "numeric" and "`" not in one.name):
+        terms[f"spline({name})" if name.isidentifier() else f"spline(`{name}`)"] = f"spline({name})"
+    taken = {one.name.casefold() for one in columns}
+    return {term: title for term, title in terms.items() if term.casefold() not in taken}
 
 
 def applies(name: str, method: str) -> bool:

@@ -26,11 +26,12 @@ from sbios_app.state.jobs import explained
 from sbios_app.state.session import scene_of
 from sbios_engine.errors import InputError, SbiosError
 from sbios_engine.result.result import Result
+from sbios_engine.result.sizes import BAND
 from sbios_engine.scope import Scope
 from sbios_engine.store.stamps import stamp_all
 from sbios_engine.studies.subjects import completed_image
 
-_NOT_IN_READOUT = ("effect_sd", "mean", "mua_effect", "percent_change", "exceedance", SUBJECT, OVERLAY, CONFOUNDER)
+_NOT_IN_READOUT = ("mean", "mua_effect", "z", "p", "partial_r", "percent_change", "exceedance", *BAND, SUBJECT, OVERLAY)
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,7 +95,9 @@ def _usable(layer: Layer | None, result: Result, default: Layer, has_overlay: bo
 
 
 def _displayed(result: Result, layers: Sequence[Layer], extra: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
-    names = [name for name in (*(layer.colour for layer in layers), *extra) if name.startswith(_NOT_IN_READOUT)]
+    unread = _NOT_IN_READOUT if result.joint else (*_NOT_IN_READOUT, "effect_sd", "F", "partial_r2")
+    in_view = (*(layer.colour for layer in layers), *extra)
+    names = [name for name in in_view if name in unread or name.startswith(CONFOUNDER)]
     return {kind_of(name, result).title: extra[name] if name in extra else result.values(name) for name in names}
 
 

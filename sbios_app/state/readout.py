@@ -11,6 +11,7 @@ from sbios_engine.result.reasons import why_unselected
 from sbios_engine.result.result import Result
 
 OUTSIDE = "Outside the analysis mask"
+_OF_LEAST_SQUARES = ("t", "q", "F", "partial_r2", "cohens_d", "local_effect", "local_se")
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,7 +24,7 @@ class Readout:
 
 def warm(result: Result) -> None:
     """Work out the maps and names that `read_voxel` uses, so that the event loop need not."""
-    for name in ("pip", "effect", "effect_sd", "selected", "coverage", "t", "q", "truth", "local_effect", "local_se"):
+    for name in ("pip", "effect", "effect_sd", "selected", "coverage", "truth", *_OF_LEAST_SQUARES):
         if name in result.map_names:
             result.values(name)
     place_names(result.model.space, result.model.space.region_starts)
@@ -41,24 +42,34 @@ def read_voxel(result: Result, position: int | None) -> Readout:
     facts = {} if not result.sampled else {"PIP": f"{value('pip'):.3f}"}
     facts["Effect"] = measure(value("effect"))
     facts["Selected"] = "yes" if value("selected") else "no"
-    # The posterior's interval holds only where a voxel is selected; this one holds everywhere.
-    fit = result.model.adjusted.take(np.array([position]))
-    own = float(fit.coefficients[result.exposure, 0])
-    half = float(special.stdtrit(fit.df_of(result.exposure)[0], 0.975) * fit.standard_error(result.exposure)[0])
-    interval = f"{measure(own - half)} to {measure(own + half)}"
-    if result.sampled:
-        facts |= {"Unshrunk": measure(own), "Its 95% interval": interval, "Effect sd": measure(value("effect_sd"))}
-    else:
-        facts["95% interval"] = interval
+    if not result.joint:
+        facts |= _estimate(result, position)
     if "local_effect" in result.map_names:
         facts["Local, unshrunk"] = f"{measure(value('local_effect'))} (se {measure(value('local_se'))})"
-    facts["MUA t, q"] = f"{measure(value('t'))}, {number(value('q'), 2)}"
+    statistic = "F" if result.joint else "t"
+    facts[f"MUA {statistic}, q"] = f"{measure(value(statistic))}, {number(value('q'), 2)}"
+    if result.joint:
+        facts["Partial R²"] = measure(value("partial_r2"))
+    if "cohens_d" in result.map_names:
+        facts["Cohen's d"] = measure(value("cohens_d"))
     if result.model.permuted:
         facts["Corrected p: voxel, TFCE"] = f"{number(value('p_voxel'), 2)}, {number(value('p_tfce'), 2)}"
     facts["Coverage"] = f"{value('coverage'):.0%}"
     if "truth" in result.map_names:
         facts["True effect"] = measure(value("truth"))
     return Readout(place_names(space, np.array([position]))[0], facts, draws, _why_not(result, position))
+
+
+def _estimate(result: Result, position: int) -> dict[str, str]:
+    """The posterior's interval holds only where a voxel is selected; this one holds everywhere."""
+    fit = result.model.adjusted.take(np.array([position]))
+    own = float(fit.coefficients[result.exposure, 0])
+    half = float(special.stdtrit(fit.df_of(result.exposure)[0], 0.975) * fit.standard_error(result.exposure)[0])
+    interval = f"{measure(own - half)} to {measure(own + half)}"
+    if not result.sampled:
+        return {"95% interval": interval}
+    sd = float(result.values("effect_sd")[position])
+    return {"Unshrunk": measure(own), "Its 95% interval": interval, "Effect sd": measure(sd)}
 
 
 def _why_not(result: Result, position: int) -> str:

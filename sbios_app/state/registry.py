@@ -3,6 +3,7 @@
 import re
 import threading
 from collections.abc import Callable
+from dataclasses import replace
 from itertools import count
 from pathlib import Path
 from weakref import WeakValueDictionary
@@ -11,6 +12,8 @@ from sbios_app.state.jobs import explained
 from sbios_engine.errors import InputError, SbiosError
 from sbios_engine.folder.reader import RunReader, is_run
 from sbios_engine.folder.snapshot import ACTIVE, Snapshot
+from sbios_engine.model import Model
+from sbios_engine.run.asking import PlannedAnswer
 from sbios_engine.run.launch import RunHandle, launch, relaunch
 from sbios_engine.scope import Scope
 from sbios_engine.settings import Settings
@@ -19,7 +22,7 @@ Report = Callable[[str, int, int], None]
 
 
 class Task:
-    """A long check of a run, in its own thread. `work(report)` calls `report(stage, done, total)` as it goes."""
+    """Long work, such as a check, in its own thread. `work(report)` calls `report(stage, done, total)` as it goes."""
 
     def __init__(self, work: Callable[[Report], object]) -> None:
         self._progress = ("Starting", 0, 0)
@@ -58,6 +61,7 @@ class Run:
     def __init__(self, folder: Path, source: RunHandle | RunReader, scope: Scope, pace: float | None = None) -> None:
         self.folder, self.source, self._scope, self.pace = folder, source, scope, pace
         self.tasks: dict[str, Task] = {}
+        self.preview: Model | None = None  # an unsampled answer's, which stays in sight as it starts again to sample
         self._reading = threading.Lock()
 
     @property
@@ -76,7 +80,10 @@ class Run:
             source = self.source
             if isinstance(source, RunHandle) and source.superseded and is_run(self.folder):
                 self.source = RunReader(self.folder, self._scope)
-            return self.source.snapshot()
+            snapshot = self.source.snapshot()
+            if self.preview and self.handle and snapshot.posterior is None:
+                return replace(snapshot, preview=self.preview)
+            return snapshot
 
 
 class Registry:
@@ -84,6 +91,8 @@ class Registry:
 
     def __init__(self) -> None:
         self.latest: Run | None = None
+        self.queues: dict[tuple[Path, str], Task] = {}  # by a run, and a question that has several answers
+        self.unsampled: set[Path] = set()  # those answers' folders, each to be sampled once it is looked at
         self._runs: WeakValueDictionary[Path, Run] = WeakValueDictionary()
         self._held: list[Run] = []
         self._lock = threading.RLock()
@@ -112,6 +121,24 @@ class Registry:
                     raise InputError(f"{folder} holds no run. Choose a folder that `sbios fit --out` wrote.")
                 run = Run(folder, RunReader(folder, scope), scope)
             return self._keep(run)
+
+    def answer(self, plan: PlannedAnswer, scope: Scope, preview: Model | None = None) -> Run:
+        """Start a planned answer, unless it is finished or going already."""
+        folder = scope.check(plan.folder, "ask").resolve()
+        with self._lock:
+            run = self._runs.get(folder)
+            if plan.ready or (run is not None and run.working):
+                return self.open(folder, scope)
+            handle = plan.launch(scope)
+            run = run or Run(folder, handle, scope)
+            run.preview, run.source = preview, handle
+            return self._keep(run)
+
+    def queue(self, key: tuple[Path, str], work: Callable[[Report], object]) -> None:
+        """Start working through a question's answers, unless that is going on already."""
+        with self._lock:
+            going = {other: task for other, task in self.queues.items() if task.running}
+            self.queues = going if key in going else going | {key: Task(work)}
 
     def resume(self, run: Run, scope: Scope, draws: int | None = None) -> None:
         """Go on from the checkpoint, with `draws` more a chain if given."""

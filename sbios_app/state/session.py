@@ -23,7 +23,9 @@ from sbios_engine.result.result import Result
 
 Draw = Callable[[], object]
 
+NOT_OF_THE_RUN = ("Compare", "Screen")  # the views that hide its bars
 _POLL_SECONDS = 0.35
+_SHARED_CHOICES = ("alpha", "min_cluster_size", "units")  # by a run and its answers
 _scenes: WeakKeyDictionary[Model, Scene] = WeakKeyDictionary()
 
 
@@ -43,6 +45,7 @@ class Frame:
     snapshot: Snapshot
     result: Result | None
     choices: dict[str, Any]
+    by_column: bool = False
 
 
 class Session(param.Parameterized):
@@ -61,6 +64,7 @@ class Session(param.Parameterized):
         self.cursor = Cursor()
         self.prepare: Callable[[Frame | None, bool], Draw | None] = lambda frame, changed: None
         self.choices: dict[str, Any] = {}  # replaced, never changed in place
+        self.by_column = False  # whether the visible view needs one of a run's columns, and not their joint test
         self.display = Display()
         self._stale = True
         self._unreadable = False
@@ -76,6 +80,14 @@ class Session(param.Parameterized):
             self.param.update(run=run, frame=None, problem="", view=view or self.view)
         self.view = view or self.view
         self.refresh()
+
+    def follow_relative(self, run: Run, view: str | None = None) -> None:
+        """Go from a run to one of its answers, or back, at the same thresholds."""
+        shared = {name: value for name, value in self.choices.items() if name in _SHARED_CHOICES}
+        if run is not self.run:
+            self.follow(run, view)
+            self.choices = shared
+        self.follow(run, view)
 
     def open(self, folder: Path, view: str | None = None) -> None:
         self.follow(self.registry.open(folder, self.launch.scope), view)
@@ -98,7 +110,7 @@ class Session(param.Parameterized):
             # These two are in the units of the exposure that they were typed for.
             void = ("change", "effect_size") if "exposure" in choices else ()
             wanted = {name: value for name, value in self.choices.items() if name not in void} | choices
-            self.frame.snapshot.result.using(**wanted)
+            _as_chosen(self.frame.snapshot.result, wanted, self.by_column)
             self.choices = wanted
             self.refresh()
 
@@ -115,9 +127,10 @@ class Session(param.Parameterized):
     def _poll(self) -> None:
         self._polled = time.monotonic()
         run, last, choices, stale, prepare = self.run, self.frame, self.choices, self._stale, self.prepare
+        by_column = self.by_column
 
         def work() -> tuple[Frame | None, Draw | None]:
-            frame = _next_frame(run, last, choices) if run else None
+            frame = _next_frame(run, last, choices, by_column) if run else None
             return frame, prepare(frame, stale or (frame and frame.result) is not (last and last.result))
 
         self.jobs.submit("frame", work, self._arrived, self._failed)
@@ -143,18 +156,37 @@ class Session(param.Parameterized):
         self._polled += 2  # No hurry to fail again.
 
 
-def _next_frame(run: Run, last: Frame | None, choices: dict[str, Any]) -> Frame:
+def _next_frame(run: Run, last: Frame | None, choices: dict[str, Any], by_column: bool) -> Frame:
     """Reuses the last frame, or its result with all that it has worked out, when only the progress has moved."""
     snapshot = run.snapshot()
-    if last and last.run is run and last.choices is choices:
+    if last and last.run is run and last.choices is choices and _suits(last, by_column):
         before = last.snapshot
         if snapshot is before:
             return last
         ended = snapshot.progress.status == "finished", before.progress.status == "finished"
-        if snapshot.model is before.model and snapshot.posterior is before.posterior and ended[0] == ended[1]:
-            return Frame(run, snapshot, last.result, choices)
+        same = all(getattr(snapshot, part) is getattr(before, part) for part in ("model", "posterior", "preview"))
+        if same and ended[0] == ended[1]:
+            return Frame(run, snapshot, last.result, choices, last.by_column)
     result = snapshot.result
     if result is not None:
-        result = result.using(**choices) if choices else result
+        result = _as_chosen(result, choices, by_column)
         _ = result.all_warnings, result.finding  # Every view shows them, and they are too slow for the event loop.
-    return Frame(run, snapshot, result, choices)
+    return Frame(run, snapshot, result, choices, by_column)
+
+
+def _suits(frame: Frame, by_column: bool) -> bool:
+    model = frame.snapshot.model
+    return frame.by_column == by_column or model is None or not model.joint_tests
+
+
+def _as_chosen(result: Result, choices: dict[str, Any], by_column: bool) -> Result:
+    """With no exposure chosen, a first exposure of several columns is shown as their joint test."""
+    options = dict(choices)
+    exposure = options.pop("exposure", None)
+    shown = (result.joint_test or result) if exposure is None else result.using(exposure=exposure)
+    if by_column and shown.model is not result.model:
+        shown = result.using(exposure=shown.exposure)
+    # A joint test and an answer's preview have no posterior, and so have other rules than what they stand beside.
+    if (result.model.joint_tests or result.model.question) and options.get("select") not in shown.rules:
+        options.pop("select", None)
+    return shown.using(**options) if options else shown

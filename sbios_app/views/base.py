@@ -19,6 +19,7 @@ class View(ABC):
     """Built when it is first opened, and kept."""
 
     layout: Viewable
+    by_column = False  # whether a run's joint test, which has no chains or checks, gives way to its first column
     slices: Slices | None = None  # those that the keys move, and that rest while the view is out of sight
 
     def __init__(self, session: Session, footer: Footer) -> None:
@@ -78,6 +79,10 @@ class ResultView(View):
             return "The run failed before it had any maps", "The message above says why. Settings are under Data."
         if frame.result is None:
             return "The run ended before it had any maps", "Press Resume to go on with it."
+        if self.needs_chains and not frame.result.sampled and frame.snapshot.settings.offers.sampled:
+            return progress.stage, "The chains appear here as soon as sampling begins. The selection is under Brain."
+        if self.needs_chains and not frame.result.sampled and frame.run.folder in self.session.registry.unsampled:
+            return "Waiting for its turn", "One answer samples at a time. This one's selection is under Brain."
         if self.needs_chains and not frame.result.sampled:
             return "MUA draws no samples", "Least squares has no chains to watch. Its maps are under Brain."
         return None

@@ -134,27 +134,40 @@ class BrainView(ResultView):
     def _derived(self) -> Viewable:
         hint = "Map the percentage change in the images between two values of the exposure, such as 50,60."
         self._between = controls.entry("% change between", hint, "50,60")
-        hint = "Map the probability that the effect is larger than this, in either direction."
+        hint = "Map the chance that the effect is larger than this, either way, and where it surely is or is not."
         self._size = controls.entry("Effect exceeds", hint, "size")
+        self._units = controls.entry("Image units", "What the images are measured in.", "such as mm", kind="inline")
+        self._edits.watch(self._units_typed, self._units)
         self._derived_error = Text()
         self._edits.watch(partial(self._derive, "percent_change"), self._between)
         self._edits.watch(partial(self._derive, "exceedance"), self._size)
         boxes = row(fill(self._between, 1.1), fill(self._size), gap=6)
-        return column(Text(heading("More maps")), boxes, self._derived_error, gap=4)
+        return column(Text(heading("More maps")), boxes, self._units, self._derived_error, gap=4)
+
+    def _units_typed(self) -> None:
+        self._choose(lambda: {"units": controls.typed_in(self._units) or None})
+
+    def _choose(self, read: Callable[[], dict[str, Any]]) -> bool:
+        """Whether what was typed could be used."""
+        try:
+            self.session.choose(**read())
+        except InputError as error:
+            self._derived_error.display(note(str(error), "bad"))
+            return False
+        self._derived_error.display("")
+        return True
 
     def _derive(self, name: str) -> None:
         """Add or change a map that needs a value from the user, and bring it into view."""
         box, shown = self._between if name == "percent_change" else self._size, self.session.display.shown
         if not controls.typed_in(box) or self._picture is None:
             return
-        try:
-            choice = {"change": box.value} if box is self._between else {"effect_size": parse_number(box.value)}
-            self.session.choose(**choice)
-        except InputError as error:
-            self._derived_error.display(note(str(error), "bad"))
-            return
-        self._derived_error.display("")
-        if all(layer.colour != name for layer in self._picture.layers[shown]):
+        if name == "percent_change":
+            chosen = self._choose(lambda: {"change": box.value})
+        else:
+            chosen = self._choose(lambda: {"effect_size": parse_number(box.value)})
+            name = name if self._picture.result.sampled else "surely_below"
+        if chosen and all(layer.colour != name for layer in self._picture.layers[shown]):
             self._set_layer(shown.stop - 1, Layer.usual(name))
 
     def present(self, result: Result) -> Draw:
@@ -191,11 +204,13 @@ class BrainView(ResultView):
     def _begin(self, result: Result) -> None:
         """Set the controls up for another run or exposure."""
         settings = result.settings
-        self._size.disabled = not result.sampled
+        self._between.disabled = result.joint
+        self._size.disabled = result.joint or not (result.sampled or result.sizes)
         self._derived_error.display("")
         with self._edits.quietly():
             self._subject.param.update(options=[], placeholder=result.model.subjects[0])
             self._between.value = ",".join(f"{value:g}" for value in settings.change or ())
+            self._units.value = settings.units or ""
             self._size.value = "" if settings.effect_size is None else f"{settings.effect_size:g}"
 
     def _inspect(self) -> None:

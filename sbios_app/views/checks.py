@@ -113,6 +113,8 @@ class _CheckCard:
 
 
 class ChecksView(ResultView):
+    by_column = True
+
     def __init__(self, session: Session, footer: Footer) -> None:
         super().__init__(session, footer)
         self._cards = [_CheckCard(session, name) for name in _CHECKS]

@@ -31,6 +31,8 @@ _PEAKS = (
     Heading("effect", "Effect", "number"),
     Heading("region", "Region"),
 )
+_JOINT_STRENGTH = Heading("strength", "Strength", 1, "The square root of F times the number of columns tested.")
+_JOINT_PEAKS = tuple(_JOINT_STRENGTH if one.column == "strength" else one for one in _PEAKS)
 _SHARES = (
     Heading("region", "Region"),
     Heading("share_of_cluster", "Of cluster", "percent", "The share of the cluster that lies in the region."),
@@ -106,7 +108,8 @@ class ClustersView(ResultView):
 
     def _show_parts(self, tables: list[pd.DataFrame]) -> None:
         self._peak_rows = tables[0]
-        self._peaks.display(tables[0], _PEAKS)
+        joint = self._result is not None and self._result.joint
+        self._peaks.display(tables[0], _JOINT_PEAKS if joint else _PEAKS)
         self._shares.display(tables[1], _SHARES)
 
     def _go_to_peak(self, row: int) -> None:

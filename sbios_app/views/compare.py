@@ -20,7 +20,7 @@ from sbios_app.widgets.plots import colour
 from sbios_app.widgets.slices import Slices
 from sbios_app.widgets.table import Heading, TableWidget
 from sbios_app.widgets.text import Text, heading, key, note, small
-from sbios_app.wording import RULES
+from sbios_app.wording import RULES, run_name
 from sbios_engine.errors import InputError, SbiosError
 from sbios_engine.folder.reader import RunReader
 from sbios_engine.scope import Scope
@@ -84,7 +84,7 @@ class CompareView(View):
         return partial(self._offer, catalogue(self.session.launch, opened))
 
     def add(self, folder: Path) -> None:
-        self._names.setdefault(str(folder), folder.name)
+        self._names.setdefault(str(folder), run_name(folder))
         self._runs.value = list(dict.fromkeys([*self._runs.value, str(folder)]))[-MOST_RUNS:]
 
     def _offer(self, runs: pd.DataFrame) -> None:

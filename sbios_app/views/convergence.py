@@ -61,7 +61,7 @@ def _details(chains: Traced, picked: Quantity | None, state: object) -> _Details
 
 
 class ConvergenceView(ResultView):
-    needs_chains = True
+    needs_chains = by_column = True
 
     def __init__(self, session: Session, footer: Footer) -> None:
         super().__init__(session, footer)

@@ -77,7 +77,7 @@ class DataView(View):
         names = [one.name for one in plan.columns]
         gone = {one.name for one in self._plan.columns} - set(names) if self._plan else set()
         self._plan, self._errors["table"] = plan, plan.error
-        self.form.offer_columns(names, plan.repeated, settings.groups)
+        self.form.offer_columns(names, plan.repeated, settings.groups, form.other_terms(plan.columns))
         if self.form.entries["groups"] in gone:
             self.form.set(groups="")
             return

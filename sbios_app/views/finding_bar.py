@@ -2,41 +2,47 @@
 
 from markupsafe import Markup
 
-from sbios_app.state.session import Session
+from sbios_app.state.session import NOT_OF_THE_RUN, Session
+from sbios_app.views.ask_bar import AskBar
 from sbios_app.widgets.controls import Edits, button, offer, select, toggle
 from sbios_app.widgets.layout import column, fill, row, sized
 from sbios_app.widgets.text import Text, join, note
 from sbios_app.wording import count
 
 _HINT = "The whole-brain p tests for any effect at all, against maps of this cohort's own noise."
+_EXPOSURE_HINT = "Which exposure's effect to show, or the joint test of one that has several columns."
 
 
 class FindingBar:
-    def __init__(self, session: Session) -> None:
+    def __init__(self, session: Session, asking: AskBar) -> None:
         self._session = session
         self._sentence = fill(Text(hint=_HINT))
         about = "Select by the rule that holds its error rate. It needs no refit."
         self._calibrate = button("Use the calibrated rule", about, lambda: session.choose(select="calibrated"))
         self._badge = toggle("", "Read these before you report the maps.", "badge")
         self._warnings = Text(styles={"padding": "8px 8px 0", "max-height": "35vh", "overflow-y": "auto"})
-        self._exposure, self._edits = sized(select("", [], "Which exposure's effect to show."), "130px"), Edits()
+        self._exposure, self._edits = sized(select("", [], _EXPOSURE_HINT), "150px"), Edits()
         self._edits.watch(lambda: session.choose(exposure=self._exposure.value), self._exposure)
-        bar = row(self._exposure, self._sentence, self._calibrate, self._badge, gap=10, kind="bar slim", align="center")
-        self.layout = column(bar, self._warnings, gap=0)
+        parts = (self._exposure, self._sentence, self._calibrate, self._badge, asking.box)
+        self.layout = column(
+            row(*parts, gap=10, kind="bar slim", align="center"), asking.message, self._warnings, gap=0
+        )
         self._badge.param.watch(lambda _: self._draw(), "value")
         session.param.watch(lambda *_: self._draw(), ["frame", "view"])
         self._draw()
 
     def _draw(self) -> None:
         result = self._session.result
-        self.layout.visible = result is not None and self._session.view != "Compare"
+        self.layout.visible = result is not None and self._session.view not in NOT_OF_THE_RUN
         if result is None:
             return
+        whole = self._session.frame.snapshot.result or result
+        joint = {} if self._session.by_column else {f"{term}, jointly": term for term in whole.model.joint_models}
         with self._edits.quietly():
-            offer(self._exposure, list(result.exposures), result.exposure_name)
-        self._exposure.visible = len(result.exposures) > 1
+            offer(self._exposure, joint | {name: name for name in whole.exposures}, result.exposure_name)
+        self._exposure.visible = len(whole.exposures) > 1
         tone = "bad" if result.doubtful else "found" if result.selected.any() else ""
-        sentence = "Provisional: " * result.provisional + result.finding
+        sentence = f"Provisional: {result.finding}" if result.provisional else result.finding
         self._sentence.display(Markup('<p class="finding {}" role="status">{}</p>').format(tone, sentence))
         self._calibrate.visible = result.doubtful and "calibrated" in result.rules
         warnings = result.all_warnings

@@ -21,7 +21,7 @@ from sbios_engine.result.result import Result
 
 
 class LiveView(ResultView):
-    needs_chains = True
+    needs_chains = by_column = True
     slices: Slices
 
     def __init__(self, session: Session, footer: Footer) -> None:

@@ -1,9 +1,10 @@
 """The strip that says, on every view, how the run is going."""
 
 from markupsafe import Markup
+from panel.viewable import Viewable
 
 from sbios_app import wording
-from sbios_app.state.session import Frame, Session
+from sbios_app.state.session import NOT_OF_THE_RUN, Frame, Session
 from sbios_app.widgets.controls import button
 from sbios_app.widgets.layout import column, fill, row, sized
 from sbios_app.widgets.text import Text, Tone, note, pill, small
@@ -23,7 +24,7 @@ _STATE_HINT = "Preparing reads the images. Warm-up tunes the sampler and is disc
 
 
 class RunBar:
-    def __init__(self, session: Session) -> None:
+    def __init__(self, session: Session, answers: Viewable) -> None:
         self._session = session
         self._name = sized(Text(hint="The run in view: its folder, model and method."), "clamp(200px, 19vw, 380px)")
         self._state = sized(Text(hint=_STATE_HINT), "92px")
@@ -33,7 +34,7 @@ class RunBar:
         self._resume = button("Resume", "Go on from where the run left off.", session.resume)
         self._stop = button("Stop", "End the run and keep its draws. It can be resumed.", lambda: self._control("stop"))
         self._problem = Text(styles={"padding": "8px 8px 0"})
-        status = (self._name, self._state, self._progress, self._verdict)
+        status = (self._name, answers, self._state, self._progress, self._verdict)
         buttons = row(*(sized(one, "76px") for one in (self._pause, self._resume, self._stop)), gap=6)
         self._bar = row(*status, buttons, gap=14, kind="bar", align="center")
         self.layout = column(self._bar, self._problem, gap=0)
@@ -47,18 +48,23 @@ class RunBar:
 
     def _draw(self) -> None:
         frame: Frame | None = self._session.frame
-        self._bar.visible = frame is not None and self._session.view != "Compare"
+        self._bar.visible = frame is not None and self._session.view not in NOT_OF_THE_RUN
         self._problem.display(note(self._session.problem or (frame.snapshot.progress.error if frame else None), "bad"))
         if frame is None:
             return
         snapshot, status, ours = frame.snapshot, frame.snapshot.progress.status, frame.run.handle is not None
-        subjects = wording.cohort_size(snapshot.model) if snapshot.model else ""
-        model = " · ".join(filter(None, [", ".join(snapshot.settings.exposure), snapshot.settings.method, subjects]))
+        fitted = snapshot.model or snapshot.preview
+        asked = fitted.question.text if fitted and fitted.question else ", ".join(snapshot.settings.exposure)
+        subjects = wording.cohort_size(fitted) if fitted else ""
+        model = " · ".join(filter(None, [asked, snapshot.settings.method, subjects]))
         name = Markup('<div class="line"><b>{}</b></div><small class="line">{}</small>')
-        self._name.display(name.format(frame.run.folder.name, model))
+        self._name.display(name.format(wording.run_name(frame.run.folder), model))
         self._state.display(pill(*STATES[status]))
         self._progress.display(_progress(frame))
-        verdict = frame.result.verdict if frame.result and status != "warmup" else None
+        # Not the frame's result, which may be a joint test or a preview, and have no chains of its own.
+        whole = snapshot.result
+        judged = status != "warmup" and (snapshot.posterior is not None or not snapshot.settings.offers.sampled)
+        verdict = whole.verdict if whole and judged else None
         self._verdict.display(pill(verdict.headline, VERDICT_TONES[verdict.level]) if verdict else "")
         self._pause.visible = ours and status != "paused"
         self._stop.visible = ours

@@ -1,7 +1,9 @@
 """Earlier runs, and the one in view: what was run, and its files."""
 
+import shlex
 import time
 from collections.abc import Callable
+from contextlib import suppress
 from functools import partial
 from pathlib import Path
 
@@ -11,6 +13,7 @@ from panel.viewable import Viewable
 
 from sbios_app.figures.layers import kind_of
 from sbios_app.state import exports
+from sbios_app.state.answers import origin_at, settings_to_refit
 from sbios_app.state.catalogue import catalogue
 from sbios_app.state.jobs import explained
 from sbios_app.state.session import Draw, Frame, Session
@@ -21,16 +24,18 @@ from sbios_app.widgets.footer import Footer
 from sbios_app.widgets.layout import card, column, fill, row, sized
 from sbios_app.widgets.table import Heading, TableWidget
 from sbios_app.widgets.text import Text, command, facts, heading, join, note
-from sbios_app.wording import number
+from sbios_app.wording import number, run_name
 from sbios_engine.errors import SbiosError, listing
 from sbios_engine.result.result import Result
+from sbios_engine.result.sizes import describe_mean
+from sbios_engine.scope import Scope
 from sbios_engine.settings import Settings
 
 _LISTING_SECONDS = 3
 _HEADINGS = (
     Heading("name", "Run"),
     Heading("status", "Status"),
-    Heading("exposure", "Exposure"),
+    Heading("exposure", "Exposure or question"),
     Heading("method", "Method"),
     Heading("subjects", "Subjects", "count"),
     Heading("started", "Started, UTC"),
@@ -62,7 +67,7 @@ class RunsView(View):
         self._actions = row(
             button("View maps", "Go to the Brain view.", lambda: session.param.update(view="Brain")),
             button("Compare", "Add this run to the Compare view.", lambda: compare(session.run.folder)),
-            button("Reuse settings", "Fill the Data form from it.", lambda: reuse(session.frame.snapshot.settings)),
+            button("Reuse settings", "Fill the Data form from it.", partial(self._reuse, reuse)),
             self._resume,
             self._stop,
             gap=6,
@@ -90,6 +95,11 @@ class RunsView(View):
         )
         title = Text(heading("Download", "Files follow the selection rule at the top of the page."))
         return column(title, row(fill(self._map, 3.18), one, gap=6), files, gap=6)
+
+    def _reuse(self, reuse: Callable[[Settings], object]) -> None:
+        session = self.session
+        work = partial(settings_to_refit, session.run.folder, session.frame.snapshot.settings, session.launch.scope)
+        session.jobs.submit("reuse", work, reuse, lambda error: self._status.display(note(str(error), "bad")))
 
     def _open(self, folder: str | Path) -> None:
         try:
@@ -121,7 +131,7 @@ class RunsView(View):
             runs = catalogue(self.session.launch, [run.folder for run in self.session.registry.known()])
         elif not changed:
             return None
-        return partial(self._draw, frame, state, runs, _details(frame) if frame else "")
+        return partial(self._draw, frame, state, runs, _details(frame, self.session.launch.scope) if frame else "")
 
     def _draw(self, frame: Frame | None, state: object, runs: pd.DataFrame | None, details: str) -> None:
         if runs is not None:
@@ -133,22 +143,37 @@ class RunsView(View):
             self._title.display(heading("No run is open", "Its settings and downloads will be here."))
             return
         self._table.chosen = str(frame.run.folder)
-        self._title.display(heading(frame.run.folder.name, str(frame.run.folder)))
+        self._title.display(heading(run_name(frame.run.folder), str(frame.run.folder)))
         self._stop.visible = frame.run.handle is not None
         self._resume.visible = frame.snapshot.progress.status in ("stopped", "interrupted", "failed")
         if result := frame.result:
             offer(self._map, {kind_of(name, result).title: name for name in result.map_names})
 
 
-def _details(frame: Frame) -> Markup:
+def _terms(settings: Settings, asked: bool) -> dict[str, str]:
+    """A question may be about a confounder, so it is not said to be adjusted for them."""
+    if asked:
+        return {"Model": ", ".join((*settings.exposure, *settings.confounders))}
+    return {"Adjusted for": ", ".join(settings.confounders) or "nothing"}
+
+
+def _command(frame: Frame, scope: Scope) -> str:
+    folder = frame.run.folder
+    with suppress(SbiosError):  # a run whose inputs were refused leaves no folder
+        if origin := origin_at(folder, scope):
+            return shlex.join(["sbios", "ask", str(origin.run_folder(folder)), origin.asked])
+    return frame.snapshot.settings.command(str(folder))
+
+
+def _details(frame: Frame, scope: Scope) -> Markup:
     settings, result = frame.snapshot.settings, frame.result
-    typed = command(settings.command(str(frame.run.folder)))
+    typed = command(_command(frame, scope))
     if result is None:
         return typed
     model, space = result.model, result.model.space
     about = {
         "Effect": result.units,
-        "Adjusted for": ", ".join(settings.confounders) or "nothing",
+        **_terms(settings, model.question is not None),
         "Subjects": f"{len(model.subjects):,} used, {len(model.remarks.dropped_subjects):,} dropped",
         result.worded("Voxels"): f"{len(space.voxels):,} in {len(space.region_names):,} regions of {space.atlas}",
         "Selected": result.worded(f"{int(result.values('selected').sum()):,} voxels"),
@@ -157,7 +182,7 @@ def _details(frame: Frame) -> Markup:
         about["Whole-brain p"] = number(result.whole_brain_p, 2)
     if result.sampled:
         about["Draws"] = f"{result.n_draws:,} × {settings.n_chains}"
-    notes = [result.noise_text, result.rule_text, *model.remarks.notes]
+    notes = [*filter(None, [describe_mean(result)]), result.noise_text, result.rule_text, *model.remarks.notes]
     notes += [
         result.worded(f"Voxels left out, {reason}: {n:,}") for reason, n in model.remarks.dropped_voxels.items() if n
     ]

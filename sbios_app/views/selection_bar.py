@@ -1,6 +1,6 @@
 """The selection rule, which every view and download follows without a refit."""
 
-from sbios_app.state.session import Session
+from sbios_app.state.session import NOT_OF_THE_RUN, Session
 from sbios_app.widgets.controls import Edits, entry, mark_wrong, offer, select
 from sbios_app.widgets.layout import row, sized
 from sbios_app.widgets.text import Text, small
@@ -44,8 +44,7 @@ class SelectionBar:
 
     def _draw(self) -> None:
         result = self._session.result
-        # Data and Compare are not about the run in view.
-        self.layout.visible = result is not None and self._session.view not in ("Data", "Compare")
+        self.layout.visible = result is not None and self._session.view not in ("Data", *NOT_OF_THE_RUN)
         if result is None:
             return
         settings = result.settings

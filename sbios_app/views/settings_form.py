@@ -1,6 +1,6 @@
 """A control for every field of Settings. The few that most analyses need are laid out here; the rest are generated."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import Any
 
@@ -126,16 +126,25 @@ class SettingsForm:
             fold.visible = self._in_use(group)
         self._changed()
 
-    def offer_columns(self, names: Sequence[str], repeated: Sequence[str] = (), groups: str | None = None) -> None:
-        """`repeated` are the columns that look like the IDs of visits or relatives. `groups` is the one in force."""
+    def offer_columns(
+        self,
+        names: Sequence[str],
+        repeated: Sequence[str] = (),
+        groups: str | None = None,
+        terms: Mapping[str, str] | None = None,
+    ) -> None:
+        """`repeated` are the columns that look like the IDs of visits or relatives. `groups` is the one in force.
+
+        `terms` are others that a model may have, with their titles.
+        """
         columns, chosen = {name: name for name in names}, self.entries["groups"]
         likely = {f"{name} (repeats)": name for name in repeated}
         others = {name: name for name in [*names, chosen] if name and name not in repeated}
         unchosen = {f"{groups}, from the term (1|{groups})": ""} if groups and not chosen else _NO_GROUPS
         with self._edits.quietly():
             controls.offer(self._controls["groups"], unchosen | likely | others, chosen)
-        self._controls["exposure"].offer(columns | {"intercept": "intercept (one-sample test)"})
-        self._controls["confounders"].offer(columns)
+        self._controls["exposure"].offer(columns | dict(terms or {}) | {"intercept": "intercept (one-sample test)"})
+        self._controls["confounders"].offer(columns | dict(terms or {}))
 
     def show_errors(self, errors: Sequence[SbiosError]) -> list[SbiosError]:
         """Put each error by its field, unfolding that if need be. Returns those that belong to no field."""

@@ -1,10 +1,12 @@
 """Each subject's weight, influence and image, and a refit without some of them."""
 
+from dataclasses import replace
 from functools import partial
 
 import pandas as pd
 
 from sbios_app.figures.layers import SUBJECT, Layer, Painting, paint_layers
+from sbios_app.state.answers import settings_to_refit
 from sbios_app.state.picture import of_subject
 from sbios_app.state.session import Draw, Session, scene_of
 from sbios_app.state.subjects import subject_table
@@ -36,6 +38,7 @@ _ABOUT = (
 
 
 class SubjectsView(ResultView):
+    by_column = True
     slices: Slices
 
     def __init__(self, session: Session, footer: Footer) -> None:
@@ -101,7 +104,8 @@ class SubjectsView(ResultView):
 
     def _start(self) -> None:
         session, folder = self.session, self.session.run.folder
-        assert self._result is not None
+        result, ticked, scope = self._result, sorted(self._ticked), session.launch.scope
+        assert result is not None
 
         def launch(settings: Settings) -> None:
             home = session.registry.free_folder(
@@ -114,7 +118,10 @@ class SubjectsView(ResultView):
             else:
                 session.follow(run, "Live" if settings.offers.sampled else "Brain")
 
-        work = partial(without, folder, self._result, sorted(self._ticked), session.launch.scope)
+        def work() -> Settings:
+            fitted = settings_to_refit(folder, result.settings, scope)
+            return without(folder, replace(result, settings=fitted), ticked, scope)
+
         session.jobs.submit("refit", work, launch, self._failed)
 
     def _failed(self, error: SbiosError) -> None:

@@ -86,6 +86,20 @@ def chips(label: str, hint: str, placeholder: str, typed: str = "") -> Chips:
     return Chips(label=label, placeholder=placeholder, typed=typed, stylesheets=hinted(hint))
 
 
+class Asker(JSComponent):
+    """A box for a typed question, with a menu of ready-made ones. Either asks at once."""
+
+    offers = param.List(doc="(heading, questions) pairs")
+    busy = param.Boolean()
+
+    _esm = WEB / "asker.js"
+    _stylesheets: ClassVar = [sheet("asker")]
+
+    def on_ask(self, action: Callable[[str], object]) -> None:
+        """An emptied box asks the empty question."""
+        self.on_msg(lambda event: action(str(event.data["question"])))
+
+
 def typed_in(box: widgets.TextInput) -> str:
     return (box.value or "").strip()
 
