@@ -1,7 +1,6 @@
 """Questions put to a run: what can be asked, what has been, and the turns that the answers of pairs(...) take."""
 
 import threading
-from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
@@ -11,7 +10,7 @@ from sbios_app.state.registry import Registry, Report, Run
 from sbios_engine.design.questions import askable
 from sbios_engine.errors import RunError, SbiosError, listing
 from sbios_engine.folder.answers import Origin, answers_in, origin_of, run_id
-from sbios_engine.folder.stored import read_summary, settings_of
+from sbios_engine.folder.stored import is_run, read_summary, settings_of
 from sbios_engine.run.answering import design_of
 from sbios_engine.run.asking import PlannedAnswer, asked_run, plan_answers
 from sbios_engine.run.handle import RunHandle
@@ -59,9 +58,9 @@ def ask(folder: Path, question: str, registry: Registry, scope: Scope) -> Run:
         if len(plans) == 1:
             return registry.answer(plans[0], scope)
         selections = plan_answers(run, question, sample=False, scope=scope)
-        first = registry.answer(selections[0], scope)
-        registry.queue((run, question), partial(_select_each, first, selections, registry, scope))
-        registry.unsampled.update(plan.folder.resolve() for plan in plans if plan.settings.offers.sampled)
+        pairs = _Pairs(run, selections, plans[0].settings.offers.sampled, registry, scope)
+        first = pairs.start(0)
+        registry.queue((run, question), partial(pairs.finish, first))
         return first
 
 
@@ -74,7 +73,7 @@ def sample_in_turn(shown: Run, registry: Registry, scope: Scope) -> None:
         if any(task.running for task in registry.queues.values()) or any(run.handle for run in siblings):
             return
         registry.unsampled.discard(shown.folder)
-        if origin := origin_at(shown.folder, scope):
+        if shown.snapshot().progress.status == "finished" and (origin := origin_at(shown.folder, scope)):
             for plan in plan_answers(shown.folder, origin.asked, scope=scope):
                 if plan.origin.text == origin.text:
                     registry.answer(plan, scope, shown.snapshot().model)
@@ -91,17 +90,38 @@ def settings_to_refit(folder: Path, own: Settings, scope: Scope) -> Settings:
     return settings_of(read_summary(run, scope)).replace(ask=own.ask)
 
 
-def _select_each(first: Run, plans: Sequence[PlannedAnswer], registry: Registry, scope: Scope, report: Report) -> None:
-    """Stopping one stops those after it. One that fails does not."""
-    failures = []
-    for done, plan in enumerate(plans):
-        report("Pairs answered", done, len(plans))
-        source = (registry.answer(plan, scope) if done else first).source
-        if isinstance(source, RunHandle):
+@dataclass
+class _Pairs:
+    """The selections of one question's answers."""
+
+    run: Path
+    plans: list[PlannedAnswer]
+    sampled: bool  # whether each is to have a posterior, once it is looked at
+    registry: Registry
+    scope: Scope
+
+    def start(self, number: int) -> Run:
+        plan = self.plans[number]
+        if is_run(plan.folder) and not plan.stored:  # another question may have taken its folder meanwhile
+            self.plans = plan_answers(self.run, plan.origin.asked, sample=False, scope=self.scope)
+        answer = self.registry.answer(self.plans[number], self.scope)
+        if self.sampled and not self.plans[number].settings.offers.sampled:
+            self.registry.unsampled.add(answer.folder)
+        return answer
+
+    def finish(self, first: Run, report: Report) -> None:
+        """Stopping one stops those after it. One that fails does not."""
+        failures, total = [], len(self.plans)
+        for done in range(total):
+            report("Pairs answered", done, total)
+            with _asking:
+                source = (self.start(done) if done else first).source
+            if not isinstance(source, RunHandle):
+                continue
             source.join()
             if source.status == "stopped":
                 break
             if source.status == "failed":
-                failures.append(f"{plan.origin.text}: {source.snapshot().progress.error}")
-    if failures:
-        raise RunError(f"{len(failures)} of {len(plans)} pairs have no answer:{listing(failures)}")
+                failures.append(f"{self.plans[done].origin.text}: {source.snapshot().progress.error}")
+        if failures:
+            raise RunError(f"{len(failures)} of {total} pairs have no answer:{listing(failures)}")

@@ -1,6 +1,8 @@
 """Slow work off the event loop. Workers only compute; their results are handed over on the page's own tick."""
 
 import logging
+import math
+import time
 from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor, wait
 from dataclasses import dataclass
@@ -37,7 +39,7 @@ class Jobs:
     def __init__(self) -> None:
         self._running: dict[str, tuple[_Job, Future[Any]]] = {}
         self._wanted: dict[str, _Job] = {}
-        self._deferred: dict[str, Callable[[], object]] = {}
+        self._deferred: dict[str, tuple[float, Callable[[], object]]] = {}
 
     def submit(
         self,
@@ -49,12 +51,13 @@ class Jobs:
         self._wanted[name] = _Job(work, done, failed)
         self._start(name)
 
-    def defer(self, name: str, action: Callable[[], object]) -> None:
-        """Do `action` at the next `collect`, in place of any other of this name."""
-        self._deferred[name] = action
+    def defer(self, name: str, action: Callable[[], object], seconds: float = 0) -> None:
+        """Do `action` at the first `collect` after so many seconds, in place of any other of this name."""
+        self._deferred[name] = time.monotonic() + seconds, action
 
     def cancel(self, name: str) -> None:
         self._wanted.pop(name, None)
+        self._deferred.pop(name, None)
 
     def busy(self, name: str) -> bool:
         return name in self._wanted
@@ -75,14 +78,18 @@ class Jobs:
                 job.failed(explained(error))
             else:
                 job.done(value)
-        while self._deferred:
-            self._deferred.popitem()[1]()
+        self._do_deferred(time.monotonic())
 
     def drain(self) -> None:
         """Block until no job is left, for callers that have no tick."""
         while self._running or self._deferred:
             wait([future for _, future in self._running.values()])
             self.collect()
+            self._do_deferred(math.inf)
+
+    def _do_deferred(self, now: float) -> None:
+        while due := [name for name, (when, _) in self._deferred.items() if when <= now]:
+            self._deferred.pop(due[0])[1]()
 
     def _start(self, name: str) -> None:
         if name in self._wanted and name not in self._running:

@@ -43,15 +43,16 @@ class BrainView(ResultView):
         self.slices = Slices("brain", session.cursor, 2)
         titles = enumerate(("First map", "Second map"))
         self._layers = [LayerControls(title, partial(self._set_layer, n)) for n, title in titles]
-        self._inspector = Inspector(session.cursor, session.jobs)
+        self._inspector = Inspector(session)
         self._subject = controls.lookup("Subject", "Whose image to show. Imputed voxels are outlined in pink.")
         self._edits.watch(session.refresh, self._subject)
         self._problems, self._status = Text(), Text()
         panels = [*(one.layout for one in self._layers), self._subject, self._looks(), self._own(), self._derived()]
         side = card("", "", column(*panels, gap=14), scroll=True)
         middle = fill(column(self._toolbar(), self._problems, self._status, self.slices.stacked()))
-        width = "clamp(250px, 16vw, 310px)"
-        self.layout = row(sized(side, width), middle, sized(self._inspector.layout, width))
+        self.layout = row(
+            sized(side, "clamp(250px, 16vw, 310px)"), middle, sized(self._inspector.layout, "clamp(250px, 22vw, 420px)")
+        )
         session.cursor.param.watch(lambda _: self._inspect(), "voxel")
 
     def _bound(self, control: Any, name: str, read: Callable[[Any], object] = lambda value: value) -> Any:

@@ -3,13 +3,14 @@
 from functools import partial
 
 import pandas as pd
+from sbios_engine.result.place import find_place
 
 from sbios_app import wording
 from sbios_app.figures.layers import Painting, default_layers, paint_layers
 from sbios_app.state import exports
 from sbios_app.state.session import Draw, Session, scene_of
 from sbios_app.views.base import ResultView
-from sbios_app.widgets import charts
+from sbios_app.views.subject_plot import SubjectPlot
 from sbios_app.widgets.controls import button
 from sbios_app.widgets.footer import Footer
 from sbios_app.widgets.layout import card, column, fill, row, sized
@@ -18,10 +19,8 @@ from sbios_app.widgets.table import Heading, TableWidget, encode
 from sbios_app.widgets.text import Text, heading, note
 from sbios_app.wording import caveat
 from sbios_engine.result.result import Result
-from sbios_engine.studies.subjects import cluster_means
 
-_DESCRIPTIVE = "Descriptive only: the same data chose the cluster, so the slope looks stronger than it is."
-_DESCRIPTIVE_MEAN = "Descriptive only: the same data chose the cluster, so the mean looks larger than it is."
+_DESCRIPTIVE = "Descriptive only: the same data chose the cluster, so the effect looks larger than it is."
 _AT_PEAK = (
     "A peak is where the effect is largest relative to its standard error, so it may be below the cluster's mean."
 )
@@ -64,7 +63,7 @@ class ClustersView(ResultView):
         self._table = TableWidget(caption="Clusters", searchable=True)
         self._table.on_pick(self._jump)
         self._about, self._title, self._status, status = Text(), Text(), Text(), Text()
-        self._scatter = charts.Chart()
+        self._scatter = SubjectPlot(session)
         download = partial(self.download, exports.cluster_table, status)
         save = button("Download", "The table as TSV, under the current rule.", download)
         table = card("", "", row(fill(self._about), save, align="start"), status, fill(self._table))
@@ -75,10 +74,9 @@ class ClustersView(ResultView):
             card("Its peaks", "At least 12 mm apart. Click one to go there.", fill(self._peaks)),
             card("Its regions", "Largest part first.", fill(self._shares)),
         )
-        hint = "A dot to an image, unadjusted. The thick line is their least-squares fit, and thin ones join a group."
-        plot = card("", "", self._title, self._status, self._scatter.layout, hint=hint)
+        plot = card("", "", self._title, self._status, self._scatter.layout)
         tables = column(fill(table, 1.15), fill(row(fill(parts[0], 1.2), fill(parts[1]))))
-        self.layout = row(fill(tables), sized(column(self.slices.panels[0], fill(plot, 1.4)), "44vw"))
+        self.layout = row(fill(tables), sized(column(self.slices.panels[0], fill(plot, 1.7)), "44vw"))
         session.cursor.param.watch(lambda _: self._highlight(), "voxel")
 
     def present(self, result: Result) -> Draw:
@@ -123,25 +121,19 @@ class ClustersView(ResultView):
             self._table.chosen = None if cursor.position is None else int(result.cluster_labels[cursor.position])
 
     def _plot(self, result: Result, cluster: int) -> None:
-        self._scatter.display(None)
+        self._scatter.display(result, find_place(result, cluster) if cluster else None)
+        self._status.display("")
         self._peaks.display(None)
         self._shares.display(None)
         if not cluster:
             self.session.jobs.cancel("parts")
-            self.session.jobs.cancel("scatter")
             self._title.display(heading("Subjects in a cluster", "There is no cluster to plot."))
-            self._status.display("")
             return
         peak = self._clusters.loc[cluster]
         title = (
             f"Cluster {cluster}: {result.worded(wording.count(int(peak['size']), 'voxel'))}, peak in {peak['region']}"
         )
-        self._title.display(heading(title, _DESCRIPTIVE_MEAN if result.model.terms.one_sample else _DESCRIPTIVE))
-        self._status.display(note("Reading the subjects…"))
-
-        def done(points: pd.DataFrame) -> None:
-            self._status.display("")
-            self._scatter.display(charts.cluster_scatter(points, result.exposure_name))
+        self._title.display(heading(title, _DESCRIPTIVE))
 
         def parts() -> list[pd.DataFrame]:
             return [table[table["cluster"] == cluster] for table in (result.peaks(), result.cluster_regions())]
@@ -150,5 +142,3 @@ class ClustersView(ResultView):
             self._status.display(note(str(error), "warn"))
 
         self.session.jobs.submit("parts", parts, self._show_parts, failed)
-        work = partial(cluster_means, self.session.run.folder, result, cluster, self.session.launch.scope)
-        self.session.jobs.submit("scatter", work, done, failed)

@@ -5,14 +5,15 @@ from functools import partial
 
 import numpy as np
 from markupsafe import Markup
+from sbios_engine.result.place import Place
 
 from sbios_app.state import readout
-from sbios_app.state.cursor import Cursor
-from sbios_app.state.jobs import Jobs
-from sbios_app.widgets.controls import Edits, entry, mark_wrong
-from sbios_app.widgets.layout import card, column, fill, row
+from sbios_app.state.session import Session
+from sbios_app.views.subject_plot import SubjectPlot
+from sbios_app.widgets.controls import Edits, entry, mark_wrong, segments
+from sbios_app.widgets.layout import card, column, fill, row, sized
 from sbios_app.widgets.plots import ZOOM_HINT, Bars, Lines
-from sbios_app.widgets.text import Text, facts, small
+from sbios_app.widgets.text import Text, facts, heading, small
 from sbios_app.wording import measure, no_evidence, parse_numbers
 from sbios_engine.errors import InputError
 from sbios_engine.result.result import Result
@@ -24,12 +25,12 @@ _VALUES_HINT = (
 
 
 class Inspector:
-    def __init__(self, cursor: Cursor, jobs: Jobs) -> None:
-        self._cursor, self._jobs, self._edits = cursor, jobs, Edits()
+    def __init__(self, session: Session) -> None:
+        self._cursor, self._jobs, self._edits = session.cursor, session.jobs, Edits()
         hint = "Type a position in mm, or paste all three, as 42, -57, -18. The crosshair goes to the nearest voxel."
         self._boxes = [entry(f"{axis}, mm", hint) for axis in "xyz"]
         self._typed_over: list[str] = []
-        self._values = Text(hint=_VALUES_HINT)
+        self._values = Text(hint=_VALUES_HINT, css_classes=["dense"])
         self._trace, self._histogram = Lines("voxel-trace"), Bars("voxel-histogram")
         self._draws = column(
             Text(small("Draws of the effect here, by iteration")),
@@ -39,8 +40,15 @@ class Inspector:
             gap=4,
             hint=f"The effect at this voxel in each kept draw, a line to a chain. {ZOOM_HINT}",
         )
-        values = column(self._values, css="min-height: 216px !important;")
-        self.layout = card("Crosshair", "", row(*map(fill, self._boxes), gap=6), values, fill(self._draws))
+        self._subjects = SubjectPlot(session)
+        self._below = segments(["Subjects", "Draws"], "Plot the subjects' own values here, or the effect's draws.")
+        self._edits.watch(session.refresh, self._below)
+        self._draws.visible = False
+        top = row(fill(Text(heading("Crosshair"))), sized(self._below, "132px"), align="center")
+        values = fill(column(self._values, kind="scroll", css="max-height: 330px !important;"), 1.1)
+        self.layout = card(
+            "", "", top, row(*map(fill, self._boxes), gap=6), values, self._subjects.layout, fill(self._draws)
+        )
         for axis, box in enumerate(self._boxes):
             self._edits.watch(partial(self._typed, axis), box)
 
@@ -53,16 +61,22 @@ class Inspector:
         )
         vertex = {"Vertex": name} if (name := self._cursor.scene.vertex(self._cursor.voxel)) else {}
         meaning = f"{no_evidence(result, 'A PIP')} " if result.sampled else ""
-        notes = small(f"{seen.why_not} {meaning}Effect: {result.units}.".strip()) if seen.facts else ""
-        text = Markup('<h2 class="line" style="margin:4px 0">{}</h2>{}{}')
-        self._values.display(text.format(seen.region, facts(vertex | seen.facts | others), notes))
+        notes = small(f"{meaning}Effect: {result.units}.") if seen.facts else ""
+        text = Markup('<h2 class="line">{}</h2>{}{}{}')
+        self._values.display(text.format(seen.region, small(seen.why_not), facts(vertex | seen.facts | others), notes))
         # Only when the crosshair has moved, or a live update would wipe out what is being typed.
         if (place := readout.coordinates(self._cursor.mm)) != self._typed_over:
             self._write(place)
         # The plots wait for the next tick, so that the browser paints the slices first and a drag stays smooth.
-        self._jobs.defer("voxel", partial(self._plot, seen.draws))
+        self._jobs.defer("voxel", partial(self._plot, result, position, seen.draws))
 
-    def _plot(self, draws: tuple[np.ndarray, np.ndarray] | None) -> None:
+    def _plot(self, result: Result, position: int | None, draws: tuple[np.ndarray, np.ndarray] | None) -> None:
+        self._below.visible = not result.joint and result.posterior is not None and result.posterior.draws is not None
+        self._draws.visible = self._below.visible and self._below.value == "Draws"
+        self._subjects.layout.visible = not self._draws.visible
+        if not self._draws.visible:
+            self._subjects.display(result, None if position is None else Place.voxel(result.model.space, position))
+            return
         self._draws.styles = {"visibility": "hidden" if draws is None else "visible"}
         if draws is not None:
             self._trace.display(*draws)

@@ -2,14 +2,18 @@
 
 from functools import partial
 
+import numpy as np
 import pandas as pd
+from sbios_engine.result.place import Place
 
 from sbios_app.figures.layers import Painting, default_layers, paint_layers
 from sbios_app.state import exports
 from sbios_app.state.chains import Histograms, rlar_histograms
 from sbios_app.state.session import Draw, Session, scene_of
 from sbios_app.views.base import ResultView
-from sbios_app.widgets.controls import Edits, button, chips
+from sbios_app.views.subject_plot import SubjectPlot
+from sbios_app.widgets import charts, value_charts
+from sbios_app.widgets.controls import Edits, button, chips, segments
 from sbios_app.widgets.footer import Footer
 from sbios_app.widgets.layout import card, column, fill, row, sized
 from sbios_app.widgets.plots import Ridges
@@ -18,6 +22,7 @@ from sbios_app.widgets.table import Heading, TableWidget, encode
 from sbios_app.widgets.text import Text, heading
 from sbios_app.wording import caveat, no_evidence
 from sbios_engine.result.result import Result
+from sbios_engine.result.sizes import whole_mask
 
 RLAR_HINT = (
     "RLAR: the share of a region's voxels that have an effect. Near the dashed line there is no evidence. "
@@ -25,6 +30,11 @@ RLAR_HINT = (
 )
 RLAR_MEANING = "RLAR, the region-level activation rate, is the share of a region that has an effect."
 RLAR_AXIS = "RLAR (dashed line: no evidence)"
+_MEANS_HINT = (
+    "Each region's unshrunk mean effect and its 95% interval. It is blue if its p, corrected for all regions, is at "
+    "most α."
+)
+_MOST_MEANS = 10
 _HEADINGS = (
     Heading("name", "Region"),
     Heading("peak_region", "At its peak", "text", "The AAL region at the strongest voxel, or nearest to it."),
@@ -54,20 +64,29 @@ class RegionsView(ResultView):
 
     def __init__(self, session: Session, footer: Footer) -> None:
         super().__init__(session, footer)
+        self._result: Result | None = None
         self._regions: pd.DataFrame | None = None
+        self._means_shown: tuple[object, ...] = ()
         self.slices = Slices("regions", session.cursor, 1)
         self._table = TableWidget(caption="Regions", searchable=True)
         self._table.on_pick(self._jump)
         self._about, status = Text(), Text()
-        self._chosen = chips("", "The regions whose histograms to show.", "Those with most evidence; or choose…")
+        self._chosen = chips(
+            "", "The regions whose means and histograms to show.", "Those with most evidence; or choose…"
+        )
         self._histograms = Ridges("region-histograms", RLAR_AXIS)
         download = partial(self.download, exports.region_table, status)
         save = button("Download", "The table as TSV, under the current rule.", download)
         table = card("", "", row(fill(self._about), save, align="start"), status, fill(self._table))
-        self._rlar = card("RLAR", "", self._chosen, self._histograms.layout, hint=RLAR_HINT)
-        side = column(fill(self._rlar, 1.9), self.slices.panels[0])
-        self.layout = row(fill(table), sized(side, "35vw"))
-        Edits().watch(session.refresh, self._chosen)
+        self._forest, self._subjects, self._place = charts.Chart(), SubjectPlot(session), Text()
+        self._kind = segments(["Means", "RLAR"], "Plot the regions' mean effects, or the shares that have an effect.")
+        self._means = fill(column(self._forest.layout, hint=_MEANS_HINT))
+        self._rlar = fill(column(self._histograms.layout, hint=RLAR_HINT))
+        top = row(fill(self._chosen), sized(self._kind, "116px"), gap=6, align="start")
+        self._plots = fill(card("", "", top, self._means, self._rlar), 1.1)
+        below = row(self._plots, fill(card("", "", self._place, self._subjects.layout)), fill(self.slices.panels[0]))
+        self.layout = column(fill(table), fill(below, 1.1))
+        Edits().watch(session.refresh, self._chosen, self._kind)
         session.cursor.param.watch(lambda _: self._highlight(), "voxel")
 
     def present(self, result: Result) -> Draw:
@@ -90,24 +109,45 @@ class RegionsView(ResultView):
         histograms: Histograms | None,
         paintings: list[Painting],
     ) -> None:
-        self._regions, self._table.content = regions, content
+        self._result, self._regions, self._table.content = result, regions, content
         space = result.model.space
         meaning = "" if histograms is None else f" {RLAR_MEANING} {no_evidence(result, 'One')}"
         title = " · ".join(filter(None, [f"{len(regions):,} regions of {space.atlas}", caveat(result)]))
         self._about.display(heading(title, f"Click a row to move the crosshair there, or a heading to sort.{meaning}"))
         self._chosen.offer({name: name for name in sorted(space.region_names)})
         self._chosen.value = [name for name in self._chosen.value if name in space.region_names]
-        self._rlar.visible = histograms is not None
+        has_means, has_rlar = result.sizes is not None, histograms is not None
+        self._plots.visible, self._kind.visible = has_means or has_rlar, has_means and has_rlar
+        self._rlar.visible = has_rlar and (self._kind.value == "RLAR" or not has_means)
+        self._means.visible = not self._rlar.visible
+        if has_means:
+            self._draw_means(result, regions)
         if histograms is not None:
             self._histograms.display(*histograms)
         self.slices.display(scene_of(result), paintings, caveat(result), result.strongest)
         self._highlight()
+
+    def _draw_means(self, result: Result, regions: pd.DataFrame) -> None:
+        names = result.model.space.region_names
+        shown = [names.index(name) for name in self._chosen.value] or result.region_order[:_MOST_MEANS].tolist()
+        state = (result.model, result.exposure, result.units, result.settings.alpha, shown)
+        if state != self._means_shown:
+            self._means_shown = state
+            means = pd.concat([regions.iloc[shown], pd.DataFrame([{"name": "Whole mask", **whole_mask(result)}])])
+            self._forest.display(
+                value_charts.forest(means, result.settings.alpha, f"Mean effect, {result.image_units}")
+            )
 
     def _jump(self, index: int) -> None:
         if self._regions is not None and index in self._regions.index:
             self.session.cursor.move_to_row(self._regions.iloc[self._regions.index.get_loc(index)])
 
     def _highlight(self) -> None:
-        cursor = self.session.cursor
-        if self.slices.ready and cursor.scene.region is not None:
-            self._table.chosen = None if cursor.position is None else int(cursor.scene.region[cursor.position])
+        cursor, result = self.session.cursor, self._result
+        if result is None or not self.slices.ready:
+            return
+        space = result.model.space
+        region = self._table.chosen = None if cursor.position is None else int(space.region[cursor.position])
+        place = None if region is None else Place(np.flatnonzero(space.region == region), space.region_names[region])
+        self._place.display(heading(f"Subjects in {place.label}" if place else "The crosshair is in no region"))
+        self._subjects.display(result, place)
