@@ -5,6 +5,7 @@ from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 from sbios_app.state.registry import Registry, Report, Run
 from sbios_engine.design.questions import askable
@@ -40,15 +41,18 @@ def family_of(folder: Path, last: Family | None, registry: Registry, scope: Scop
     if not offers:
         with suppress(SbiosError):  # a typed question is told the reason
             offers = askable(design_of(run, scope))
-    answers = {}
-    for home, (origin, summary) in answers_in(run, scope).items():
-        if origin.run_id == identity:
-            selected = summary.get("selection", {}).get("voxels")
-            title = origin.text if origin.asked == origin.text else f"Pair {origin.text}"
-            answers[home.resolve()] = title if selected is None else f"{title} · {selected:,} selected"
+    found = [(home, *about) for home, about in answers_in(run, scope).items() if about[0].run_id == identity]
+    # Pairs come last and by name, since one that starts again to sample would otherwise change its place.
+    found.sort(key=lambda one: (one[1].asked, one[1].text) if one[1].asked != one[1].text else ())
+    answers = {home.resolve(): _title(origin, summary) for home, origin, summary in found}
     tasks = [task for (asked_of, _), task in registry.queues.items() if asked_of == run]
     doing = " ".join(task.doing for task in tasks if task.running)
     return Family(run, identity, offers, answers, doing, " ".join(task.error for task in tasks if task.error))
+
+
+def _title(origin: Origin, summary: dict[str, Any]) -> str:
+    question = origin.text if origin.asked == origin.text else f"Pair {origin.text}"
+    return f"{question} · {summary['selection']['voxels']:,} selected" if "selection" in summary else question
 
 
 def ask(folder: Path, question: str, registry: Registry, scope: Scope) -> Run:

@@ -3,14 +3,14 @@
 from dataclasses import dataclass
 
 import pandas as pd
-from sbios_engine.result.place import Where
-from sbios_engine.studies.values import Curve, curve, subject_values, variables_of
 
 from sbios_engine.design.recipe import Recipe
 from sbios_engine.errors import InputError
+from sbios_engine.result.place import Where
 from sbios_engine.result.result import Result
 from sbios_engine.run.answering import design_of
 from sbios_engine.scope import Scope
+from sbios_engine.studies.values import Curve, curve, subject_values, variables_of
 
 
 @dataclass(frozen=True)

@@ -14,6 +14,7 @@ from sbios_app.widgets.styles import hinted
 from sbios_app.widgets.text import Text, note, small
 from sbios_app.wording import count
 from sbios_engine.errors import SbiosError
+from sbios_engine.folder.names import ANSWERS
 
 _LISTING_SECONDS = 1.0
 _ASK_HINT = (
@@ -77,18 +78,17 @@ class AskBar:
         if run is None:
             return
 
-        def work() -> Family:
-            sample_in_turn(run, registry, scope)
-            return family_of(run.folder, last, registry, scope)
+        jobs, work = self._session.jobs, partial(family_of, run.folder, last, registry, scope)
+        jobs.submit("family", work, partial(self._draw, run), lambda _: self._unlisted(run))
+        if run.folder in registry.unsampled and not jobs.busy("sample"):
+            jobs.submit("sample", partial(sample_in_turn, run, registry, scope), lambda _: None, self._failed)
 
-        self._session.jobs.submit("family", work, partial(self._draw, run), partial(self._unlisted, run))
-
-    def _unlisted(self, run: Run, error: SbiosError) -> None:
-        """An answer may have been copied away from its run, and a run that was refused leaves no folder."""
-        if self._family and run.folder in self._family.answers:
-            self._say(str(error))
-            return
-        self._family, self.box.offers, self.answers.visible = None, [], False
+    def _unlisted(self, run: Run) -> None:
+        """An answer may have been copied away from its run. A refused one has no folder, but needs a way back."""
+        if self._family and run.folder.is_relative_to(self._family.run / ANSWERS):
+            self._draw(run, self._family)
+        else:
+            self._family, self.box.offers, self.answers.visible = None, [], False
 
     def _draw(self, run: Run, family: Family) -> None:
         self._family = family

@@ -74,7 +74,7 @@ class ResultView(View):
             return "No run yet", "Fit your own table or try the demo under Data, or open an earlier run under Runs."
         progress = frame.snapshot.progress
         if frame.result is None and progress.active:
-            return progress.stage, "The first maps appear here as soon as sampling begins."
+            return progress.stage, "The first maps appear here as soon as there are any."
         if frame.result is None and progress.status == "failed":
             return "The run failed before it had any maps", "The message above says why. Settings are under Data."
         if frame.result is None:

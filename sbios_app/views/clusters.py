@@ -3,7 +3,6 @@
 from functools import partial
 
 import pandas as pd
-from sbios_engine.result.place import find_place
 
 from sbios_app import wording
 from sbios_app.figures.layers import Painting, default_layers, paint_layers
@@ -18,6 +17,7 @@ from sbios_app.widgets.slices import Slices
 from sbios_app.widgets.table import Heading, TableWidget, encode
 from sbios_app.widgets.text import Text, heading, note
 from sbios_app.wording import caveat
+from sbios_engine.result.place import find_place
 from sbios_engine.result.result import Result
 
 _DESCRIPTIVE = "Descriptive only: the same data chose the cluster, so the effect looks larger than it is."

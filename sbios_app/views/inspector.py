@@ -5,7 +5,6 @@ from functools import partial
 
 import numpy as np
 from markupsafe import Markup
-from sbios_engine.result.place import Place
 
 from sbios_app.state import readout
 from sbios_app.state.session import Session
@@ -16,6 +15,7 @@ from sbios_app.widgets.plots import ZOOM_HINT, Bars, Lines
 from sbios_app.widgets.text import Text, facts, heading, small
 from sbios_app.wording import measure, no_evidence, parse_numbers
 from sbios_engine.errors import InputError
+from sbios_engine.result.place import Place
 from sbios_engine.result.result import Result
 
 _VALUES_HINT = (

@@ -4,7 +4,6 @@ from functools import partial
 
 import numpy as np
 import pandas as pd
-from sbios_engine.result.place import Place
 
 from sbios_app.figures.layers import Painting, default_layers, paint_layers
 from sbios_app.state import exports
@@ -21,6 +20,7 @@ from sbios_app.widgets.slices import Slices
 from sbios_app.widgets.table import Heading, TableWidget, encode
 from sbios_app.widgets.text import Text, heading
 from sbios_app.wording import caveat, no_evidence
+from sbios_engine.result.place import Place
 from sbios_engine.result.result import Result
 from sbios_engine.result.sizes import whole_mask
 
@@ -31,8 +31,8 @@ RLAR_HINT = (
 RLAR_MEANING = "RLAR, the region-level activation rate, is the share of a region that has an effect."
 RLAR_AXIS = "RLAR (dashed line: no evidence)"
 _MEANS_HINT = (
-    "Each region's unshrunk mean effect and its 95% interval. It is blue if its p, corrected for all regions, is at "
-    "most α."
+    "Each region's unshrunk mean effect, in the map's units. The intervals are not corrected for the number of "
+    "regions, but the p that colours them is."
 )
 _MOST_MEANS = 10
 _HEADINGS = (
@@ -129,13 +129,14 @@ class RegionsView(ResultView):
 
     def _draw_means(self, result: Result, regions: pd.DataFrame) -> None:
         names = result.model.space.region_names
-        shown = [names.index(name) for name in self._chosen.value] or result.region_order[:_MOST_MEANS].tolist()
-        state = (result.model, result.exposure, result.units, result.settings.alpha, shown)
+        clearest = (regions["mean_effect"] / regions["mean_effect_se"]).abs().nlargest(_MOST_MEANS).index.tolist()
+        shown = [names.index(name) for name in self._chosen.value] or clearest
+        state = (result.model, result.exposure, result.settings.alpha, shown)
         if state != self._means_shown:
             self._means_shown = state
             means = pd.concat([regions.iloc[shown], pd.DataFrame([{"name": "Whole mask", **whole_mask(result)}])])
             self._forest.display(
-                value_charts.forest(means, result.settings.alpha, f"Mean effect, {result.image_units}")
+                value_charts.forest(means, result.settings.alpha, "Mean effect, 95% interval (blue: corrected p ≤ α)")
             )
 
     def _jump(self, index: int) -> None:

@@ -2,8 +2,8 @@
 
 from functools import partial
 
+import numpy as np
 import pandas as pd
-from sbios_engine.result.place import Place
 
 from sbios_app.state.curves import Axes, Plotted, plotted
 from sbios_app.state.session import Session
@@ -13,6 +13,7 @@ from sbios_app.widgets.layout import column, fill, row
 from sbios_app.widgets.plots import colour
 from sbios_app.widgets.text import Text, key, note, small
 from sbios_engine.errors import SbiosError
+from sbios_engine.result.place import Place
 from sbios_engine.result.result import Result
 
 _HINT = (
@@ -42,14 +43,14 @@ class SubjectPlot:
         """It costs nothing unless the place or the model has changed."""
         about = (result.folder, result.exposure_name)
         if about != self._axes_for:
-            self._axes, self._axes_for = None, about
-        if self._session.frame is None or self._session.frame.snapshot.model is None:
-            self._blank(small("The subjects appear once sampling begins."))
-        elif place is None:
+            self._subject, self._axes, self._axes_for = None, None, about
+        if place is None:
             self._blank("")
-        else:
+        elif self._session.frame and self._session.frame.snapshot.model:
             self._subject = result, place
             self._ask()
+        elif not (self._subject and np.array_equal(self._subject[1].positions, place.positions)):
+            self._blank(small("The subjects appear once sampling begins."))  # a preview's folder has none yet
 
     def _axes_chosen(self) -> None:
         self._axes = Axes(self._along.value, self._by.value or None)
@@ -70,7 +71,7 @@ class SubjectPlot:
         jobs.defer(self._job, start, _REST_SECONDS)
 
     def _blank(self, message: str) -> None:
-        self._subject, self._asked = None, ()
+        self._subject, self._asked, self._menus.visible = None, (), False
         self._session.jobs.cancel(self._job)
         self._chart.display(None)
         self._status.display(message)

@@ -6,10 +6,10 @@ from typing import Any
 import holoviews as hv
 import numpy as np
 import pandas as pd
-from sbios_engine.studies.values import Curve
 
 from sbios_app.widgets.charts import GUIDE, drawn, styled
 from sbios_app.widgets.plots import GREY, colour, plain, shortened
+from sbios_engine.studies.values import Curve
 
 _MOST_POINTS = 3000
 _LEVEL_WIDTH = 0.7  # of the space between two levels, which the groups share

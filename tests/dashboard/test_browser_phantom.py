@@ -94,6 +94,7 @@ def test_the_value_and_the_side_under_the_cursor(open_tab, runs):
         expect(tab.text(REGIONS[1])).to_be_visible()
         assert shown(tab, "Effect") == pytest.approx(saved_at(saved, LEFT_MM), abs=0.006)
         assert shown(tab, "Effect") == pytest.approx(LEFT_EFFECT, abs=0.7)
+        tab.button("Draws").click()
         assert np.mean(tab.data("voxel-trace", "y")) == pytest.approx(shown(tab, "Effect"), abs=0.1)
 
     tab.page.mouse.wheel(0, 120)
@@ -122,7 +123,7 @@ def test_more_maps_need_no_refit(open_tab, runs):
     expect(tab.text(f"Subject {PARTLY_SEEN}")).to_be_visible()
     expect(tab.text("640 imputed values")).to_be_visible()
     assert tab.data("brain-0-marks", "x0")
-    tab.page.locator(".slim select").select_option(label="age")
+    tab.page.locator(".slim select").first.select_option(label="age")
     expect(tab.text("Effect: image units, per unit of age")).to_be_visible()
     assert abs(shown(tab, "Effect")) < 0.1
     assert_names_stayed_text(tab)
@@ -142,7 +143,7 @@ def test_tables_move_the_crosshair_and_downloads_follow_the_rule(open_tab, runs)
     assert f"x = {LEFT_MM[0]}".replace("-", "−") in tab.data("clusters-labels", "text")
 
     tab.go("Runs")
-    tab.page.locator(".bar select").filter(visible=True).select_option(label="PIP above a threshold")
+    tab.page.locator(".bar select").filter(visible=True).first.select_option(label="PIP above a threshold")
     level = tab.page.locator(".bar input").first
     expect(level).to_have_value("0.95")
     level.fill("0.7")
