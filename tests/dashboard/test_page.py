@@ -228,6 +228,7 @@ def test_a_subjects_warnings_are_those_that_name_them(runs, tmp_path):
         "Column 'age' has values far from the rest, which are used as they are: s11 (900), s3 (700).",
         "These subjects' images are constant: s3.",
     )
-    table = subject_table(replace(result, model=replace(result.model, warnings=warnings)), tmp_path, ANYWHERE)
+    model = replace(result.model, remarks=replace(result.model.remarks, warnings=warnings))
+    table = subject_table(replace(result, model=model), tmp_path, ANYWHERE)
     assert set(table.index[:3]) == set(table.index[table["warnings"] != ""]) == {"s1", "s11", "s3"}
     assert table.loc["s3", "warnings"].count("constant") == 1 and "age" in table.loc["s3", "warnings"]
