@@ -32,6 +32,7 @@ from sbios_engine.store.stamps import digest
 from sbios_engine.studies import checks, values
 from sbios_engine.studies import compare as comparing
 from sbios_engine.studies import subjects as imputing
+from sbios_engine.studies.screen import run_screen
 
 Location = str | Path
 
@@ -154,6 +155,24 @@ def prepare(
         settings, frame, maps = _settings(table, Path(scratch), options)
         Ledger(Path(scratch), "run").write(maps)
         return prepare_only(settings, Path(out), frame, overwrite, workers, scheduler).folder
+
+
+def screen(
+    table: Location | pd.DataFrame,
+    *,
+    out: Location | None = None,
+    overwrite: bool = False,
+    workers: int | None = None,
+    scheduler: str | None = None,
+    **options: Any,
+) -> pd.DataFrame:
+    """A row for each of many exposures, such as `exposure="score*"`, each fitted alone with the confounders."""
+    with tempfile.TemporaryDirectory(prefix="sbios-") as scratch:
+        folder = Path(out or scratch).expanduser().absolute()
+        settings, frame, maps = _settings(table, folder, options)
+        return run_screen(
+            settings, folder, frame=frame, inputs=maps, overwrite=overwrite, workers=workers, scheduler=scheduler
+        ).table
 
 
 def compare(runs: Mapping[str, Result | Location]) -> comparing.Comparison:

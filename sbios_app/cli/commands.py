@@ -9,6 +9,7 @@ import typer
 from sbios_app.cli.ask import ask
 from sbios_app.cli.figure import figure
 from sbios_app.cli.options import Moved, Out, Overwrite, RunFolder, Scheduler, Workers, given, with_settings
+from sbios_app.cli.screen import screen
 from sbios_app.cli.terminal import bars, say, say_table, watch
 from sbios_engine.errors import InputError
 from sbios_engine.settings import SUMMARY_OPTIONS, Settings, group_of
@@ -168,6 +169,7 @@ def report(
 
 
 app.command()(figure)
+app.command()(screen)
 app.command()(ask)
 
 
