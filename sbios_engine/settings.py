@@ -21,9 +21,8 @@ _GROUPED = methods_where(lambda method: not method.published)
 _SGLD = methods_where(lambda method: method.subsamples)
 AUTO, EVEN_PRIOR = "auto", 0.5
 # Where the example that comes with the authors' program differs from our defaults.
-_AUTHORS_DEFAULTS: dict[str, Any] = {"step_a": 0.0001, "step_gamma": 0.35, "start": "ones"} | dict.fromkeys(
-    ("prior_y", "prior_beta", "prior_gamma", "prior_eta"), (1.0, 1.0)
-)
+_AUTHORS_DEFAULTS: dict[str, Any] = {"step_a": 0.0001, "step_gamma": 0.35, "start": "ones", "draws": 100, "thin": 10}
+_AUTHORS_DEFAULTS |= dict.fromkeys(("prior_y", "prior_beta", "prior_gamma", "prior_eta"), (1.0, 1.0))
 BUILT_IN_ATLASES = ("auto", "aal", "harvard-oxford", "none")
 # Those that change how a fit is summarised, and need no refit.
 SUMMARY_OPTIONS = ("select", "alpha", "pip_threshold", "min_cluster_size", "change", "effect_size", "units")
@@ -171,7 +170,7 @@ class Settings(BaseModel):
         "paper",
         "Paper's samplers",
         "Follow the paper's Algorithm 1, or the authors' released program, which departs from it and has no intercept. "
-        "authors also changes the default step, start and priors.",
+        "authors also changes the default step, start, priors and thinning.",
         _PUBLISHED,
     )
     start_sd: float = _option(1.0, "Paper's samplers", "Starting value of σ_Y, σ_β, σ_γ and σ_η.", _PUBLISHED, gt=0)
@@ -337,7 +336,7 @@ def variant_defaults(variant: object, method: object) -> dict[str, Any]:
     """The defaults that a variant of a method replaces."""
     if variant != "authors":
         return {}
-    return {name: value for name, value in _AUTHORS_DEFAULTS.items() if method in methods_using(name)}
+    return {name: value for name, value in _AUTHORS_DEFAULTS.items() if method in (methods_using(name) or _PUBLISHED)}
 
 
 def _extra(name: str) -> dict[str, Any]:

@@ -235,9 +235,17 @@ def _sampler(model: Model, settings: Settings) -> list[str]:
         gradient = ", the prior's gradient was scaled with the likelihood's" * settings.offers.subsamples
         scaling = (
             f"As in the authors' released program, and unlike their Algorithm 1, δ's log-odds used β·δ{gradient}, "
-            "and the data were neither centred nor standardised, with no intercept added. The variance of "
-            "subjects' own effects was first drawn while they were 0, which keeps them near 0."
+            "and the data were neither centred nor standardised, with no intercept added. "
         )
+        if model.procedure.follows_program:
+            scaling += (
+                "Subjects' own effects were not drawn: each update added their conditional mean to them. The variances "
+                "of β and γ were drawn only at those updates, γ was drawn before δ, and PIP is the mean of δ itself."
+            )
+        else:
+            scaling += (
+                "The variance of subjects' own effects was first drawn while they were 0, which keeps them near 0."
+            )
     missing = "imputed from the model at the same times" if settings.offers.imputes else zero
     priors = {"σ_Y²": settings.prior_y, "σ_η²": settings.prior_eta}
     if _confounders(model):

@@ -17,8 +17,15 @@ _FORMAT_1_DEFAULTS: dict[str, dict[str, Any]] = {
 }
 # One analysis: with the shared noise removed if the subjects were weighted, and otherwise as it was.
 _FORMAT_2_PROCEDURE = Procedure(
-    total=False, tests_mean=False, tests_clusters=False, doubts_spread=False, pools=False, local_stands_alone=True
+    total=False,
+    tests_mean=False,
+    tests_clusters=False,
+    doubts_spread=False,
+    pools=False,
+    local_stands_alone=True,
+    follows_program=False,
 )
+_FORMAT_2_AUTHORS_DRAWS = 1000
 _SIGN_FLIPS = (
     "This run's whole-brain and regional p come from a sign-flip test that finds effects too readily with few "
     "subjects, or where one group lacks part of the brain. Fit it again to get the calibrated test."
@@ -35,6 +42,8 @@ def upgrade_summary(summary: dict[str, Any]) -> dict[str, Any]:
         if method and not method.learns_prior and settings.get("prior_inclusion") == 0.5:
             settings["prior_inclusion"] = None
         summary = summary | {"settings": settings}
+    if summary["format_version"] <= 2 and isinstance(settings, dict) and settings.get("variant") == "authors":
+        summary = summary | {"settings": settings | {"draws": settings.get("draws") or _FORMAT_2_AUTHORS_DRAWS}}
     begun_in = {"begun_in_format": summary["format_version"]} if summary["format_version"] < FORMAT_VERSION else {}
     return begun_in | summary | {"format_version": FORMAT_VERSION}
 

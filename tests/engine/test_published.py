@@ -37,8 +37,9 @@ def make(tmp_path, monkeypatch):
         if "variant" in options:
             cohort.images -= 19
             cohort.covariates["x"] = cohort.covariates["x"] / 2 - 24
-            # Its first pass draws σ_Y, which the tests need to know.
-            monkeypatch.setattr(published, "draw_variance", lambda *_: np.full(2, VARIANCES[NOISE]))
+            # Its first pass draws the variances, which the tests need to know. Each is told by its prior.
+            options |= {f"prior_{name}": (column + 1, 1) for column, name in enumerate(("y", "beta", "gamma", "eta"))}
+            monkeypatch.setattr(published, "draw_variance", lambda _, prior, *__: np.full(2, VARIANCES[prior[0] - 1]))
         if method != "bios":
             options = {"subsample": 40, "step_a": 0.01} | options
         model, settings, stored, design = model_of(cohort, tmp_path, method=method, **options)
@@ -123,42 +124,84 @@ def test_the_authors_step_scales_the_prior_too_and_takes_the_data_as_they_are(ma
     np.testing.assert_allclose(step(case).theta[0].ravel(), theta + 40 / 10 * pull, atol=1e-5)
 
 
-def test_the_authors_indicator_ignores_the_data_where_it_is_off(make):
+def test_the_authors_first_step_is_their_own_and_the_schedule_follows(make):
+    case = make(variant="authors", step_a=1e-4)
+    steps = case.sampler.advance(case.state, 0, np.ones(3, bool), case.sums).scalars[:, 0, -1]
+    np.testing.assert_allclose(steps, [0.001, 1e-4 * 12**-0.35, 1e-4 * 13**-0.35])
+
+
+def test_the_authors_draw_gamma_and_then_an_indicator_that_ignores_the_data_where_it_is_off(make):
     case = make(variant="authors", prior_inclusion=0.3)
-    after, on = step(case), case.state.delta[0, 0] == 1
-    rest = np.nan_to_num(case.y) - np.outer(case.w[:, 1], case.state.coefficients[0, 1] @ case.q.T)
-    effect = np.outer(case.w[:, 0], after.theta[0, 0] @ case.q.T * on)
-    logs = [stats.norm.logpdf(rest, mean, np.sqrt(VARIANCES[NOISE])).sum(axis=0) for mean in (0, effect)]
-    np.testing.assert_allclose(
-        case.sums.inclusion[0, 0], special.expit(logs[1] - logs[0] + special.logit(0.3)), atol=1e-4
-    )
-    np.testing.assert_allclose(case.sums.inclusion[0, 0, ~on], 0.3, atol=1e-5)
+    after, on, y = step(case), case.state.delta[0, 0] == 1, np.nan_to_num(case.y)
+    effects = after.theta[0] @ case.q.T * on
+
+    def log_density(gamma):
+        return log_likelihood(case, y @ case.q, effects, gamma) + log_prior(case, gamma, GAMMA_PRIOR)
+
+    gamma = mode_and_precision(log_density, len(case.eigenvalues))[0]
+    np.testing.assert_allclose(after.coefficients[0, 1], gamma, atol=1e-5)
+    rest = y - np.outer(case.w[:, 1], gamma @ case.q.T)
+    means = (0, np.outer(case.w[:, 0], effects))
+    logs = [stats.norm.logpdf(rest, mean, np.sqrt(VARIANCES[NOISE])).sum(axis=0) for mean in means]
+    np.testing.assert_array_equal(case.sums.inclusion[0], after.delta[0])
+
+    drawn = []
+    for key in range(1500):
+        case.sampler._fixed = case.sampler._fixed._replace(key=published.stream(key, 0))
+        state = copy.deepcopy(case.state)
+        state.design_sums, state.voxel_sums, state.variances = after.design_sums, after.voxel_sums, after.variances
+        state.subsample_sums, state.subsample_grams = after.subsample_sums, after.subsample_grams
+        case.sampler._iterate(state, 0, np.zeros_like(state.coefficients), False, case.sums)
+        drawn.append(state.delta[0, 0])
+    shares = np.mean(drawn, axis=0)
+    np.testing.assert_allclose(shares, special.expit(logs[1] - logs[0] + special.logit(0.3)), atol=0.05)
+    assert shares[~on].mean() == pytest.approx(0.3, abs=0.015)
+
+
+@pytest.mark.parametrize("noise", [0.0, 1.0])
+def test_the_authors_pass_imputes_then_adds_to_eta_and_draws_every_variance(make, monkeypatch, noise):
+    case, drawn = make("sbiosimp", variant="authors"), []
+
+    def same_variance(_, prior, count, squares):
+        drawn.append((prior[0] - 1, squares[1]))
+        return np.full(2, VARIANCES[prior[0] - 1])
+
+    monkeypatch.setattr(published, "draw_variance", same_variance)
+    case.noise[0], q, w, missing = noise, case.q, case.w, np.isnan(case.y)
+    theta, gamma = case.state.theta[1], case.state.coefficients[1, 1:]
+    fitted = w @ np.vstack([theta @ q.T * case.active[1], gamma @ q.T])
+    prior = VARIANCES[ETA_PRIOR] * case.eigenvalues
+    y, eta = np.nan_to_num(case.y), np.zeros((len(w), len(prior)))
+    for number in range(4):
+        drawn.clear()
+        case.sampler.full_pass(case.state, 100 * number)
+        expected = [(NOISE, (((y - fitted) @ q - eta) ** 2).sum())]
+        y = np.where(missing, fitted + eta @ q.T + noise * np.sqrt(VARIANCES[NOISE]), case.y)
+        if number:
+            eta = eta + (y - fitted) @ q * prior / (prior + VARIANCES[NOISE])
+            expected.insert(0, (ETA_PRIOR, (eta**2 / case.eigenvalues).sum()))
+        expected += [
+            (BETA_PRIOR, (theta**2 / case.eigenvalues).sum()),
+            (GAMMA_PRIOR, (gamma**2 / case.eigenvalues).sum()),
+        ]
+        np.testing.assert_allclose(drawn, expected, rtol=1e-3)
+        np.testing.assert_allclose(case.state.design_sums[1], w.T @ (y @ q - eta), atol=2e-3)
+        np.testing.assert_allclose(case.state.voxel_sums[1, 0], w[:, 0] @ (y - eta @ q.T), atol=2e-3)
+    drawn.clear()
+    case.sampler.advance(case.state, 301, np.ones(5, bool), case.sums)
+    assert not drawn
 
 
 def test_the_authors_defaults_yield_to_the_users_and_survive_storage():
     settings = Settings(method="sbiosimp", variant="authors", step_gamma=0.55)
     assert (settings.step_a, settings.step_gamma, settings.prior_y) == (1e-4, 0.55, (1, 1))
     assert Settings(**settings.model_dump(mode="json")) == settings.replace() == settings
+    assert (settings.n_warmup, settings.n_draws, settings.thin) == (4000, 100, 10)
     assert settings.command().endswith("--method sbiosimp --variant authors --step-gamma 0.55 --out DIR")
     assert settings.replace(variant="paper") == Settings(method="sbiosimp")
     assert Settings(method="bios", variant="authors").step_a is None
     with pytest.raises(InputError, match="--variant authors applies to"):
         Settings(variant="authors")
-
-
-def test_the_authors_variant_keeps_eta_near_0_and_finds_the_effect():
-    """With σ_η left at its start for the first pass, η takes up the misfit: σ_η is then 0.4, and σ_Y 0.8."""
-    simulation = pattern(2, subjects=600, seed=0, noise=1.0, observed=0.5, size=18, authors=True)
-    images = [simulation.grid.image(np.where(m, y, np.nan)) for y, m in map(simulation.subject, range(600))]
-    options = simulation.options | {"atlas": simulation.grid.image(simulation.labels), "chains": 1}
-    table = simulation.table.assign(image=images)
-    result = fit(table, method="bios", variant="authors", warmup=300, draws=200, **options)
-    truth, effect = simulation.truth.ravel(), result.image("effect").get_fdata().ravel()
-    means = result.to_arviz().posterior.mean()
-    assert result.settings.start == "ones"
-    assert means["σ_η"] < 0.05
-    assert means["σ_y"] == pytest.approx(1, abs=0.05)
-    assert effect[truth > 0.3].mean() == pytest.approx(truth[truth > 0.3].mean(), rel=0.1)
 
 
 @pytest.mark.parametrize("method", ["bios", "sbiosimp"])

@@ -110,3 +110,12 @@ def test_a_stored_run_takes_a_permutation_test_and_keeps_its_maps(samples, name)
     after = open_run(samples / name)
     assert after.using(select="tfce").selected.any() and after.settings == before.settings
     np.testing.assert_array_equal(after.selected, before.selected)
+
+
+def test_the_authors_variant_of_format_2_goes_on_as_it_did(tmp_path):
+    """`authors-resumed` has what that release made of `authors` with 30 more draws, which take three passes."""
+    result = resume(shutil.copytree(HERE / "v2" / "authors", tmp_path / "run"), draws=30)
+    for name in ("pip", "effect"):
+        expected = nib.load(HERE / "v2" / "authors-resumed" / f"{name}.nii.gz").get_fdata()
+        np.testing.assert_allclose(result.image(name).get_fdata(), expected, rtol=1e-3, atol=1e-4)
+    assert "keeps them near 0" in render_report(result, tmp_path / "run")

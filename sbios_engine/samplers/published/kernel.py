@@ -32,6 +32,8 @@ class PublishedConstants(NamedTuple):
     # The authors' departures: what multiplies the prior's gradient, and whether δ's log-odds use β·δ for β.
     prior_scale: float
     gated: bool
+    gamma_first: bool  # γ is drawn before δ
+    counts_draws: bool  # the sums take δ itself, not its probability
 
 
 class PublishedChains(NamedTuple):
@@ -63,6 +65,36 @@ def _project_active(qt: np.ndarray, field: np.ndarray, delta: np.ndarray, start:
         for j in range(field.shape[1]):
             field[c, j] *= np.float32(active[j])
     project(qt, field, out)
+
+
+@compiled(fastmath=FAST)
+def _project_effects(
+    qt: np.ndarray, beta: np.ndarray, fixed: PublishedConstants, state: PublishedChains, v0: int, f0: int, x: np.ndarray
+) -> None:
+    """Bring Qᵀ(β∘δ) up to date. `beta` (E, C, p_b) and `x` (C, L) are overwritten."""
+    for e in range(len(beta)):
+        _project_active(qt, beta[e], state.delta[fixed.indicator_of[e]], v0, x)
+        for c in range(len(x)):
+            copy_into(state.coefficients[c, e, f0 : f0 + len(qt)], x[c])
+
+
+@compiled(fastmath=FAST, error_model="numpy")
+def _draw_gammas(fixed: PublishedConstants, state: PublishedChains, now: Iteration, f0: int, x: np.ndarray) -> None:
+    """θ_γ of the block whose functions start at f0. `x` (C, L) is overwritten."""
+    gram, one, f1 = fixed.gram, np.float32(1), f0 + x.shape[1]
+    inverse_eigenvalues = fixed.inverse_eigenvalues[f0:f1]
+    for c in range(len(x)):
+        coefficients, left = state.coefficients[c], x[c]
+        precision, prior = np.float32(1 / state.variances[c, NOISE]), np.float32(1 / state.variances[c, GAMMA_PRIOR])
+        for k in range(state.theta.shape[1], len(gram)):
+            copy_into(left, state.design_sums[c, k, f0:f1])
+            for other in range(len(gram)):
+                if other != k:
+                    add_scaled(left, -gram[k, other], coefficients[other, f0:f1])
+            gamma, noise = coefficients[k, f0:f1], now.noise[c, k, f0:f1]
+            for n in range(len(left)):
+                variance = one / (precision * gram[k, k] + prior * inverse_eigenvalues[n])
+                gamma[n] = variance * precision * left[n] + np.sqrt(variance) * noise[n]
 
 
 @compiled(fastmath=FAST, error_model="numpy")
@@ -102,6 +134,11 @@ def advance_blocks(
             for c in range(chains):
                 copy_into(x[c], state.theta[c, e, f0:f1])
             expand(qt, x, beta[e])
+        if fixed.gamma_first:
+            _project_effects(qt, beta.copy(), fixed, state, v0, f0, x)
+            _draw_gammas(fixed, state, now, f0, x)
+
+        for e in range(n_exposures):
             # Σ x_i (Y_i − η_i − Z_i γ) at each voxel.
             if n_columns > n_exposures:
                 for c in range(chains):
@@ -135,30 +172,19 @@ def advance_blocks(
                 fill_uniform(fixed.key, ((now.number * chains + c) * n_indicators + g) * n_voxels + v0, uniform)
                 draw_indicator(odds, uniform, state.delta[g, c, v0:v1])
                 if now.counted:
+                    if fixed.counts_draws:
+                        for j in range(width):
+                            odds[j] = state.delta[g, c, v0 + j]
                     add_scaled(now.inclusion_sums[g, c, v0:v1], one, odds)
                     for e in range(n_exposures):
                         if fixed.indicator_of[e] == g:
                             add_moments(now.effect_sums[e], c, v0, odds, beta[e, c])
-        for e in range(n_exposures):
-            _project_active(qt, beta[e], state.delta[fixed.indicator_of[e]], v0, x)
-            for c in range(chains):
-                copy_into(state.coefficients[c, e, f0:f1], x[c])
+        _project_effects(qt, beta, fixed, state, v0, f0, x)
+        if not fixed.gamma_first:
+            _draw_gammas(fixed, state, now, f0, x)
 
         for c in range(chains):
             coefficients, left = state.coefficients[c], x[c]
-            precision, prior = (
-                np.float32(1 / state.variances[c, NOISE]),
-                np.float32(1 / state.variances[c, GAMMA_PRIOR]),
-            )
-            for k in range(n_exposures, n_columns):
-                copy_into(left, state.design_sums[c, k, f0:f1])
-                for other in range(n_columns):
-                    if other != k:
-                        add_scaled(left, -gram[k, other], coefficients[other, f0:f1])
-                gamma, noise = coefficients[k, f0:f1], now.noise[c, k, f0:f1]
-                for n in range(size):
-                    variance = one / (precision * gram[k, k] + prior * inverse_eigenvalues[n])
-                    gamma[n] = variance * precision * left[n] + np.sqrt(variance) * noise[n]
             for k in range(n_columns):
                 own = coefficients[k, f0:f1]
                 theta = state.theta[c, k, f0:f1] if k < n_exposures else own

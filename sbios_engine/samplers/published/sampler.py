@@ -30,7 +30,7 @@ from sbios_engine.samplers.published.kernel import (
     advance_blocks,
 )
 from sbios_engine.samplers.published.workspace import BlockFiles, Workspace
-from sbios_engine.settings import Settings
+from sbios_engine.settings import Settings, variant_defaults
 from sbios_engine.store.batches import Batches
 from sbios_engine.store.prepare import require_space
 
@@ -38,6 +38,7 @@ _START, _BATCHES, _UNIFORMS, _NORMALS, _VARIANCES, _PASS_VARIANCES = range(30, 3
 _FULL_STEP_RATIO = 16  # subjects per subsampled one, beyond which the step shrinks in proportion
 # Found by simulation: with three times the step, δ turns to 0 at real effects too. See docs/methods.md.
 _SPREAD, _LARGEST_LAST = 2 / 3, 0.25
+_AUTHORS_FIRST_STEP = 0.001  # it goes with their schedule, and not with a user's own
 _DIVERGED = 5.0  # root mean square of β, in sds of the image per sd of the exposure
 
 
@@ -64,6 +65,7 @@ class Published:
         self._sgld = settings.offers.subsamples
         self.scalar_names = ("Residual norm", "σ_Y", "σ_β", "σ_γ", "σ_η") + ("Step size",) * self._sgld
         terms, fit, authors = model.terms, model.fits.plain, settings.variant == "authors"
+        self._as_programmed = _as_programmed(model, settings)
         # The images are centred on the fitted intercept, so it needs no θ unless it is the exposure.
         n_columns = len(terms.names) - (not terms.one_sample)
         design = workspace.design.matrix + workspace.design.offsets * (authors and not terms.one_sample)
@@ -95,6 +97,8 @@ class Published:
             stream(settings.seed, _UNIFORMS),
             prior_scale=1 / self._subsampled if authors else 1.0,
             gated=authors,
+            gamma_first=self._as_programmed,
+            counts_draws=self._as_programmed,
         )
         self._prior_curvature = self._fixed.prior_scale * float(self._fixed.inverse_eigenvalues.max())
         self._information = float(np.linalg.eigvalsh(gram[: terms.n_exposures, : terms.n_exposures])[-1])
@@ -171,6 +175,7 @@ class Published:
             self._batches,
             (iteration + np.arange(len(state.subsample_sums))) % len(self._batches),
             settings.subsample,
+            self._as_programmed,
         )
         active = state.delta[self._fixed.indicator_of].swapaxes(0, 1)
         tasks = (
@@ -182,7 +187,9 @@ class Published:
             for files, functions in zip(self._files, model.basis.slices, strict=True)
         )
         self._workspace.claim(files.imputations(state.passes) for files in self._files)
-        squares, eta_squares = np.zeros((2, settings.n_chains))
+        if self._as_programmed:
+            self._workspace.claim(files.etas(state.passes) for files in self._files)
+        squares, eta_squares, earlier_squares = np.zeros((3, settings.n_chains))
         for b, part in enumerate(self._pool.map(partial(pass_block, shared), tasks)):
             voxels, functions = model.basis.blocks[b].voxels, model.basis.slices[b]
             state.design_sums[..., functions] = part.design_sums
@@ -191,13 +198,21 @@ class Published:
             state.subsample_grams[:, :, b] = part.subsample_grams
             squares += part.squares
             eta_squares += part.eta_squares
+            earlier_squares += part.earlier_squares
         state.squares = squares
-        # η is 0 in the first pass, so a σ_η drawn there is near 0 and keeps η so. The authors' figures need that.
-        if state.passes or settings.variant == "authors":
+        rng = np.random.default_rng([settings.seed, _PASS_VARIANCES, state.passes])
+        count = len(self._design) * state.theta.shape[-1]
+        if self._as_programmed:
+            if state.passes:
+                state.variances[:, ETA_PRIOR] = draw_variance(rng, settings.prior_eta, count, eta_squares)
+            state.variances[:, NOISE] = draw_variance(rng, settings.prior_y, count, earlier_squares)
+            thetas = state.theta, state.coefficients[:, model.terms.n_exposures :]
+            of_beta, of_gamma = ((theta**2 @ self._fixed.inverse_eigenvalues).sum(axis=1) for theta in thetas)
+            self._draw_prior_variances(state, rng, of_beta, of_gamma)
+        # η is 0 in the first pass. A σ_η drawn there keeps it near 0, which is what format 2's authors' variant does.
+        elif state.passes or settings.variant == "authors":
             coefficients = state.coefficients.astype(float)
             misfit = (coefficients * (self._fixed.gram @ coefficients - 2 * state.design_sums)).sum(axis=(1, 2))
-            rng = np.random.default_rng([settings.seed, _PASS_VARIANCES, state.passes])
-            count = len(self._design) * state.theta.shape[-1]
             state.variances[:, NOISE] = draw_variance(rng, settings.prior_y, count, squares + misfit)
             state.variances[:, ETA_PRIOR] = draw_variance(rng, settings.prior_eta, count, eta_squares)
         self._workspace.prune(state.passes)
@@ -206,7 +221,7 @@ class Published:
     def _iterate(
         self, state: PublishedState, done: int, noise: np.ndarray, counted: bool, sums: Sums
     ) -> dict[str, np.ndarray]:
-        settings, (chains, n_exposures, n_functions) = self._settings, state.theta.shape
+        settings, (chains, _, n_functions) = self._settings, state.theta.shape
         totals = np.zeros((len(self._model.basis.blocks), chains, 3))
         if self._sgld:
             step, at = self._step_size(state, done + 1), done % settings.eta_every
@@ -219,20 +234,29 @@ class Published:
         list(self._pool.local(partial(advance_blocks, self._basis, self._fixed, current, now), self._shares))
 
         beta_squares, gamma_squares, misfit = totals.sum(axis=0).T
-        rng = np.random.default_rng([settings.seed, _VARIANCES, done])
+        if not self._as_programmed:
+            rng = np.random.default_rng([settings.seed, _VARIANCES, done])
+            self._draw_prior_variances(state, rng, beta_squares, gamma_squares)
+        norm = np.sqrt(np.abs(state.squares + misfit) / (len(self._design) * n_functions))
+        sds = dict(zip(("σ_Y", "σ_β", "σ_γ", "σ_η"), np.sqrt(state.variances.T), strict=True))
+        return sds | {"Residual norm": norm, "Step size": step}
+
+    def _draw_prior_variances(
+        self, state: PublishedState, rng: np.random.Generator, beta_squares: np.ndarray, gamma_squares: np.ndarray
+    ) -> None:
+        settings, (_, n_exposures, n_functions) = self._settings, state.theta.shape
         if settings.beta_variance is None:
             count = n_exposures * n_functions
             state.variances[:, BETA_PRIOR] = draw_variance(rng, settings.prior_beta, count, beta_squares)
         if count := len(self.confounder_scale) * n_functions:
             state.variances[:, GAMMA_PRIOR] = draw_variance(rng, settings.prior_gamma, count, gamma_squares)
-        norm = np.sqrt(np.abs(state.squares + misfit) / (len(self._design) * n_functions))
-        sds = dict(zip(("σ_Y", "σ_β", "σ_γ", "σ_η"), np.sqrt(state.variances.T), strict=True))
-        return sds | {"Residual norm": norm, "Step size": step}
 
     def _step_size(self, state: PublishedState, t: int) -> np.ndarray:
         """τ_t = a (b + t)^−γ. Unless the user gave it, a is set in warm-up, and τ is at most 1 / the curvature."""
         settings = self._settings
         decay = (settings.step_b + t) ** -settings.step_gamma
+        if t == 1 and self._as_programmed and settings.step_a == variant_defaults("authors", settings.method)["step_a"]:
+            return np.full(settings.n_chains, _AUTHORS_FIRST_STEP)
         if settings.step_a is not None:
             return state.step_a * decay
         curvature = self._information / state.variances[:, NOISE]
@@ -295,9 +319,15 @@ def open_sampler(
         workspace.close()
 
 
+def _as_programmed(model: Model, settings: Settings) -> bool:
+    return settings.variant == "authors" and model.procedure.follows_program
+
+
 def _working_bytes(model: Model, settings: Settings) -> int:
     """At least this much: the projections, and three generations of them for the subjects with gaps."""
     rows = float(model.basis.size)
+    if _as_programmed(model, settings):
+        rows += 3 * settings.n_chains * model.basis.size
     if settings.offers.imputes:
         patchy = sum(
             (1 - model.fits.coverage[block.voxels].min()) * len(block.eigenvalues) for block in model.basis.blocks
