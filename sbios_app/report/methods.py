@@ -239,13 +239,13 @@ def _sampler(model: Model, settings: Settings) -> list[str]:
         )
         if model.procedure.follows_program:
             scaling += (
-                "Subjects' own effects were not drawn: each update added their conditional mean to them. The variances "
-                "of β and γ were drawn only at those updates, γ was drawn before δ, and PIP is the mean of δ itself."
+                "As there too, the variances of β and γ were drawn only when subjects' own effects were, γ was drawn "
+                "before δ, and PIP is the mean of δ itself. "
             )
-        else:
-            scaling += (
-                "The variance of subjects' own effects was first drawn while they were 0, which keeps them near 0."
-            )
+        scaling += (
+            "Unlike in that program, the variance of subjects' own effects was first drawn while they were 0, which "
+            "keeps them near 0."
+        )
     missing = "imputed from the model at the same times" if settings.offers.imputes else zero
     priors = {"σ_Y²": settings.prior_y, "σ_η²": settings.prior_eta}
     if _confounders(model):

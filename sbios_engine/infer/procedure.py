@@ -25,7 +25,7 @@ class Procedure:
     doubts_spread: bool = True  # π stays low away from a focal selection
     pools: bool = True  # a widespread effect gets a prior mean
     local_stands_alone: bool = False  # the local estimate takes the weighted one's place, whatever that one says
-    follows_program: bool = True  # the authors' variant has their program's passes, order of draws and PIP
+    follows_program: bool = True  # the authors' variant has their program's order of draws, first step and PIP
 
     @classmethod
     def of(cls, settings: Settings) -> "Procedure":

@@ -158,37 +158,19 @@ def test_the_authors_draw_gamma_and_then_an_indicator_that_ignores_the_data_wher
     assert shares[~on].mean() == pytest.approx(0.3, abs=0.015)
 
 
-@pytest.mark.parametrize("noise", [0.0, 1.0])
-def test_the_authors_pass_imputes_then_adds_to_eta_and_draws_every_variance(make, monkeypatch, noise):
-    case, drawn = make("sbiosimp", variant="authors"), []
+def test_the_authors_draw_the_prior_variances_only_in_a_pass(make, monkeypatch):
+    case, drawn = make("sbiosimp", variant="authors"), {}
 
     def same_variance(_, prior, count, squares):
-        drawn.append((prior[0] - 1, squares[1]))
+        drawn[prior[0] - 1] = squares
         return np.full(2, VARIANCES[prior[0] - 1])
 
     monkeypatch.setattr(published, "draw_variance", same_variance)
-    case.noise[0], q, w, missing = noise, case.q, case.w, np.isnan(case.y)
-    theta, gamma = case.state.theta[1], case.state.coefficients[1, 1:]
-    fitted = w @ np.vstack([theta @ q.T * case.active[1], gamma @ q.T])
-    prior = VARIANCES[ETA_PRIOR] * case.eigenvalues
-    y, eta = np.nan_to_num(case.y), np.zeros((len(w), len(prior)))
-    for number in range(4):
-        drawn.clear()
-        case.sampler.full_pass(case.state, 100 * number)
-        expected = [(NOISE, (((y - fitted) @ q - eta) ** 2).sum())]
-        y = np.where(missing, fitted + eta @ q.T + noise * np.sqrt(VARIANCES[NOISE]), case.y)
-        if number:
-            eta = eta + (y - fitted) @ q * prior / (prior + VARIANCES[NOISE])
-            expected.insert(0, (ETA_PRIOR, (eta**2 / case.eigenvalues).sum()))
-        expected += [
-            (BETA_PRIOR, (theta**2 / case.eigenvalues).sum()),
-            (GAMMA_PRIOR, (gamma**2 / case.eigenvalues).sum()),
-        ]
-        np.testing.assert_allclose(drawn, expected, rtol=1e-3)
-        np.testing.assert_allclose(case.state.design_sums[1], w.T @ (y @ q - eta), atol=2e-3)
-        np.testing.assert_allclose(case.state.voxel_sums[1, 0], w[:, 0] @ (y - eta @ q.T), atol=2e-3)
+    case.sampler.full_pass(case.state, 0)
+    for column, theta in ((BETA_PRIOR, case.state.theta), (GAMMA_PRIOR, case.state.coefficients[:, 1:])):
+        np.testing.assert_allclose(drawn[column], (theta**2 / case.eigenvalues).sum(axis=(1, 2)), rtol=1e-4)
     drawn.clear()
-    case.sampler.advance(case.state, 301, np.ones(5, bool), case.sums)
+    case.sampler.advance(case.state, 1, np.ones(5, bool), case.sums)
     assert not drawn
 
 
@@ -202,6 +184,21 @@ def test_the_authors_defaults_yield_to_the_users_and_survive_storage():
     assert Settings(method="bios", variant="authors").step_a is None
     with pytest.raises(InputError, match="--variant authors applies to"):
         Settings(variant="authors")
+
+
+def test_the_authors_variant_keeps_eta_near_0_and_finds_the_effect():
+    """With σ_η left at its start for the first pass, η takes up the misfit: σ_η is then 0.4, and σ_Y 0.8."""
+    simulation = pattern(2, subjects=600, seed=0, noise=1.0, observed=0.5, size=18, authors=True)
+    images = [simulation.grid.image(np.where(m, y, np.nan)) for y, m in map(simulation.subject, range(600))]
+    options = simulation.options | {"atlas": simulation.grid.image(simulation.labels), "chains": 1}
+    table = simulation.table.assign(image=images)
+    result = fit(table, method="bios", variant="authors", warmup=300, draws=50, thin=4, **options)
+    truth, effect = simulation.truth.ravel(), result.image("effect").get_fdata().ravel()
+    means = result.to_arviz().posterior.mean()
+    assert result.settings.start == "ones"
+    assert means["σ_η"] < 0.05
+    assert means["σ_y"] == pytest.approx(1, abs=0.05)
+    assert effect[truth > 0.3].mean() == pytest.approx(truth[truth > 0.3].mean(), rel=0.1)
 
 
 @pytest.mark.parametrize("method", ["bios", "sbiosimp"])

@@ -118,4 +118,4 @@ def test_the_authors_variant_of_format_2_goes_on_as_it_did(tmp_path):
     for name in ("pip", "effect"):
         expected = nib.load(HERE / "v2" / "authors-resumed" / f"{name}.nii.gz").get_fdata()
         np.testing.assert_allclose(result.image(name).get_fdata(), expected, rtol=1e-3, atol=1e-4)
-    assert "keeps them near 0" in render_report(result, tmp_path / "run")
+    assert "the mean of δ itself" not in render_report(result, tmp_path / "run")

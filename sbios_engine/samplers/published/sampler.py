@@ -65,7 +65,7 @@ class Published:
         self._sgld = settings.offers.subsamples
         self.scalar_names = ("Residual norm", "σ_Y", "σ_β", "σ_γ", "σ_η") + ("Step size",) * self._sgld
         terms, fit, authors = model.terms, model.fits.plain, settings.variant == "authors"
-        self._as_programmed = _as_programmed(model, settings)
+        self._as_programmed = authors and model.procedure.follows_program
         # The images are centred on the fitted intercept, so it needs no θ unless it is the exposure.
         n_columns = len(terms.names) - (not terms.one_sample)
         design = workspace.design.matrix + workspace.design.offsets * (authors and not terms.one_sample)
@@ -175,7 +175,6 @@ class Published:
             self._batches,
             (iteration + np.arange(len(state.subsample_sums))) % len(self._batches),
             settings.subsample,
-            self._as_programmed,
         )
         active = state.delta[self._fixed.indicator_of].swapaxes(0, 1)
         tasks = (
@@ -187,9 +186,7 @@ class Published:
             for files, functions in zip(self._files, model.basis.slices, strict=True)
         )
         self._workspace.claim(files.imputations(state.passes) for files in self._files)
-        if self._as_programmed:
-            self._workspace.claim(files.etas(state.passes) for files in self._files)
-        squares, eta_squares, earlier_squares = np.zeros((3, settings.n_chains))
+        squares, eta_squares = np.zeros((2, settings.n_chains))
         for b, part in enumerate(self._pool.map(partial(pass_block, shared), tasks)):
             voxels, functions = model.basis.blocks[b].voxels, model.basis.slices[b]
             state.design_sums[..., functions] = part.design_sums
@@ -198,23 +195,19 @@ class Published:
             state.subsample_grams[:, :, b] = part.subsample_grams
             squares += part.squares
             eta_squares += part.eta_squares
-            earlier_squares += part.earlier_squares
         state.squares = squares
         rng = np.random.default_rng([settings.seed, _PASS_VARIANCES, state.passes])
-        count = len(self._design) * state.theta.shape[-1]
+        # η is 0 in the first pass, so a σ_η drawn there keeps it near 0. docs/methods.md says why a variant wants that.
+        if state.passes or settings.variant == "authors":
+            coefficients = state.coefficients.astype(float)
+            misfit = (coefficients * (self._fixed.gram @ coefficients - 2 * state.design_sums)).sum(axis=(1, 2))
+            count = len(self._design) * state.theta.shape[-1]
+            state.variances[:, NOISE] = draw_variance(rng, settings.prior_y, count, squares + misfit)
+            state.variances[:, ETA_PRIOR] = draw_variance(rng, settings.prior_eta, count, eta_squares)
         if self._as_programmed:
-            if state.passes:
-                state.variances[:, ETA_PRIOR] = draw_variance(rng, settings.prior_eta, count, eta_squares)
-            state.variances[:, NOISE] = draw_variance(rng, settings.prior_y, count, earlier_squares)
             thetas = state.theta, state.coefficients[:, model.terms.n_exposures :]
             of_beta, of_gamma = ((theta**2 @ self._fixed.inverse_eigenvalues).sum(axis=1) for theta in thetas)
             self._draw_prior_variances(state, rng, of_beta, of_gamma)
-        # η is 0 in the first pass. A σ_η drawn there keeps it near 0, which is what format 2's authors' variant does.
-        elif state.passes or settings.variant == "authors":
-            coefficients = state.coefficients.astype(float)
-            misfit = (coefficients * (self._fixed.gram @ coefficients - 2 * state.design_sums)).sum(axis=(1, 2))
-            state.variances[:, NOISE] = draw_variance(rng, settings.prior_y, count, squares + misfit)
-            state.variances[:, ETA_PRIOR] = draw_variance(rng, settings.prior_eta, count, eta_squares)
         self._workspace.prune(state.passes)
         state.passes += 1
 
@@ -319,15 +312,9 @@ def open_sampler(
         workspace.close()
 
 
-def _as_programmed(model: Model, settings: Settings) -> bool:
-    return settings.variant == "authors" and model.procedure.follows_program
-
-
 def _working_bytes(model: Model, settings: Settings) -> int:
     """At least this much: the projections, and three generations of them for the subjects with gaps."""
     rows = float(model.basis.size)
-    if _as_programmed(model, settings):
-        rows += 3 * settings.n_chains * model.basis.size
     if settings.offers.imputes:
         patchy = sum(
             (1 - model.fits.coverage[block.voxels].min()) * len(block.eigenvalues) for block in model.basis.blocks
