@@ -87,14 +87,17 @@ def _signs(result: FitView) -> str:
 
 
 def _where(result: FitView) -> str:
-    places = leading_places(result.model.space, result.region_order, result.strength, result.selected)
+    places = leading_places(result)
     names = places[:_MOST_NAMED]
     if any(name.startswith(NEAR) for name in names):
         names = [name if name.startswith(NEAR) else f"in {name}" for name in names]
     else:
         names[0] = f"in {names[0]}"
     where = " and ".join(filter(None, [", ".join(names[:-1]), names[-1]]))
-    return f"most clearly {where}" if len(places) > len(names) else where
+    if len(places) > len(names):
+        where = f"most clearly {where}"
+    share = float(result.selected.mean())
+    return f"which is most of the analysed brain ({share:.0%}), {where}" if share > 0.5 else where
 
 
 def lost_with_the_noise(result: FitView) -> int:

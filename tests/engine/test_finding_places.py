@@ -1,0 +1,35 @@
+"""Where a finding says that the evidence is clearest."""
+
+import nibabel as nib
+import numpy as np
+from engine.cohorts import of_images
+
+from sbios_engine import fit
+
+
+def finding(effect, labels):
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=200)
+    cohort = of_images(rng.normal(size=(200, *effect.shape)) + np.multiply.outer(x, effect), x=x)
+    table = cohort.frame()
+    atlas = nib.Nifti1Image(labels.astype("i2"), table["image"][0].affine)
+    result = fit(table, exposure="x", atlas=atlas, method="mua", workers=1)
+    return result.finding, result.model.space.region_names
+
+
+def slabs(*widths):
+    return np.broadcast_to(np.repeat(np.arange(1, len(widths) + 1), widths)[:, None, None], (sum(widths), 6, 6))
+
+
+def test_a_small_strong_region_leads_large_weak_ones():
+    labels = slabs(8, 8, 8, 1, 1)
+    text, names = finding(np.array([0, 0.5, 0.55, 0.45, 0.8, 1.0])[labels], labels)
+    assert f"most of the analysed brain (100%), most clearly in {names[4]}, {names[3]} and {names[1]}" in text
+
+
+def test_a_speck_does_not_lead_a_cluster():
+    labels = slabs(8, 3, 8)
+    effect = np.where(labels == 2, 0.6, 0)
+    effect[0, 0, 0] = 1.0
+    text, names = finding(effect, labels)
+    assert f"in {names[1]}" in text and text.index(names[1]) < text.index(names[0]) and "most of" not in text
