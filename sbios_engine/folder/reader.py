@@ -113,12 +113,20 @@ def _progress(folder: Path, summary: dict[str, Any], scope: Scope, unchanged: fl
     if progress.active and min(age, unchanged) < SILENT_SECONDS:
         return progress
     # The summary is written with the maps, so it still describes them after a failed attempt to add draws.
-    if summary.get("status") == "finished":
+    if summary.get("status") == "finished" and not _was_adding_draws(progress, summary):
         return replace(progress, status="finished", stage="Finished", seconds_left=None)
     if progress.active:
         status: Status = "stopped" if summary.get("status") == "stopped" and not path.exists() else "interrupted"
         return replace(progress, status=status, stage=status.capitalize(), speed=None, seconds_left=None)
     return progress
+
+
+def _was_adding_draws(progress: Progress, summary: dict[str, Any]) -> bool:
+    """Whether the writer vanished with more iterations planned than the summary's maps come from."""
+    if not progress.active or "sampling" not in summary:
+        return False
+    settings = settings_of(summary)
+    return bool(progress.iterations > settings.n_warmup + summary["sampling"]["draws"] * settings.thin)
 
 
 def _parse(data: dict[str, Any]) -> Progress:

@@ -53,6 +53,7 @@ class Job:
     before: Callable[[Report], object] | None = None
     inputs: Mapping[str, bytes] = field(default_factory=dict)  # maps that were given in memory, by their files' names
     after: Callable[[Monitor], object] | None = None  # once the run has finished
+    from_drawn: bool = False  # `more_draws` counts from those taken, and not from those planned
 
     def run(self, monitor: Monitor) -> bool:
         """Return whether the run finished; if not, it was stopped and what it drew is written."""
@@ -87,7 +88,8 @@ class Job:
                 if folder.has(CHECKPOINT):
                     chains.restore(folder.path / CHECKPOINT)
                 if self.more_draws:
-                    chains.record.target += self.more_draws
+                    so_far = chains.record.n_draws if self.from_drawn else chains.record.target
+                    chains.record.target = so_far + self.more_draws
                     chains.save(folder.place(CHECKPOINT))
                 self._sample(chains, monitor)
                 chains.save(folder.place(CHECKPOINT))

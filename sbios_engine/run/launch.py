@@ -67,8 +67,12 @@ def relaunch(
     workers: int | None = None,
     scheduler: str | None = None,
     pace: float | None = None,
+    from_drawn: bool = False,
 ) -> RunHandle:
-    """Finish a run, with `draws` more per chain than it had planned. `cohort` is where its images have moved to."""
+    """Finish a run, with `draws` more per chain than it had planned or, if `from_drawn`, than it has taken.
+
+    `cohort` is where its images have moved to.
+    """
     path = Path(folder).expanduser()
     settings = settings_of(read_summary(path, scope))
     if draws is not None and (draws < 1 or not settings.offers.sampled):
@@ -77,4 +81,4 @@ def relaunch(
     if cohort is not None and not run.has(MODEL):
         settings = settings.replace(table=cohort, cohort=None).absolute()
     after = partial(answer_in_turn, run.path, settings, scope, workers)
-    return RunHandle(Job(settings, run, None, workers, scheduler, pace, draws, after=after))
+    return RunHandle(Job(settings, run, None, workers, scheduler, pace, draws, after=after, from_drawn=from_drawn))

@@ -44,11 +44,13 @@ def with_permutations(
         stored = progress.read()
         resampling = Resampling.of(design, columns, "flip", correlation, settings.seed)
         scheme = stored.scheme if stored else choose_scheme(images, design, resampling, pool, report)
-        resampling = replace(resampling, scheme=scheme).exact_within(count)
+        # Asking for fewer than have been done throws none away.
+        wanted = max(count, len(stored.maxima)) if stored else count
+        resampling = replace(resampling, scheme=scheme).exact_within(wanted)
         if scheme == "flip" and resampling.df < len(columns):
             raise InputError(f"A robust test of {name}'s {len(columns)} columns needs more groups than that.", "groups")
         enhancer = Enhancer.of(model.space, resampling.df, joint=len(columns) > 1)
-        total = resampling.distinct or count
+        total = resampling.distinct or wanted
         observed = images.t_maps(resampling, range(1))
         done = _to_go_on_from(stored, Done(scheme, enhancer.maxima(observed), resampling.distinct is not None))
         progress.begin(done)
