@@ -25,6 +25,7 @@ from sbios_engine.result.result import Result
 from sbios_engine.run.asking import plan_answers
 from sbios_engine.run.handle import RunHandle
 from sbios_engine.run.launch import launch, relaunch
+from sbios_engine.run.notebook import follow_in_notebook
 from sbios_engine.run.permuting import PERMUTATIONS
 from sbios_engine.run.preparation import prepare_only
 from sbios_engine.settings import PATH_FIELDS, Settings
@@ -239,6 +240,7 @@ def _opened(run: Result | Location) -> Result:
 
 def _wait(handle: RunHandle) -> Result:
     try:
+        follow_in_notebook(handle)
         return handle.wait()
     except KeyboardInterrupt:
         handle.stop()

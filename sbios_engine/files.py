@@ -190,7 +190,7 @@ def image_bytes(image: "nib.Nifti1Image") -> bytes:
     return igzip.compress(image.to_bytes(), compresslevel=2, mtime=0)
 
 
-def table_text(table: "pd.DataFrame") -> str:
+def table_text(table: "pd.DataFrame", missing: str = "") -> str:
     """Tab-separated text. Text that a spreadsheet would run as a formula gets a leading apostrophe."""
 
     def inert(cell: Any) -> Any:
@@ -205,5 +205,5 @@ def table_text(table: "pd.DataFrame") -> str:
         if dtype.kind not in "fiub":
             safe.isetitem(position, safe.iloc[:, position].map(inert))
     text = io.StringIO()
-    safe.to_csv(text, sep="\t", index=False, float_format="%.6g", lineterminator="\n")
+    safe.to_csv(text, sep="\t", index=False, na_rep=missing, float_format="%.6g", lineterminator="\n")
     return text.getvalue()

@@ -70,7 +70,9 @@ def fit(
 @app.command()
 def resume(
     folder: RunFolder,
-    draws: Annotated[int | None, typer.Option(help="Add this many draws to each chain.", metavar="N")] = None,
+    draws: Annotated[
+        int | None, typer.Option(help="Add this many draws to those planned for each chain.", metavar="N")
+    ] = None,
     cohort: Moved = None,
     workers: Workers = None,
     scheduler: Scheduler = None,
@@ -187,6 +189,7 @@ def export(
             metavar="WHERE",
         ),
     ] = None,
+    bids: Annotated[bool, typer.Option("--bids", help="Write every exposure, as BIDS derivatives.")] = False,
     cohort: Moved = None,
     overwrite: Overwrite = False,
     **options: Any,
@@ -194,12 +197,19 @@ def export(
     """Write maps and tables under another selection rule, the subjects' values in a place, or a completed image."""
     from sbios_engine import open_run, subject_values
     from sbios_engine.files import table_text
+    from sbios_engine.result.bids import bids_files
     from sbios_engine.result.place import find_place
     from sbios_engine.studies.subjects import completed_image
 
     if subject is not None and values is not None:
         raise InputError("Give --subject for one subject's image, or --values for every subject's mean, and not both.")
-    if subject is not None:
+    if bids and (subject, values, exposure) != (None, None, None):
+        raise InputError(
+            "--bids writes every exposure and no subject's data. Give it no --exposure, --subject or --values."
+        )
+    if bids:
+        files = bids_files(open_run(folder).using(**given(options)))
+    elif subject is not None:
         result = open_run(folder)
         completed, imputed = completed_image(folder, result, subject, moved=cohort)
         files = result.model.space.files("completed", completed) | result.model.space.files("imputed", imputed)

@@ -1,6 +1,7 @@
 """`Result`: the public front on a fit's maps, tables and sentences."""
 
 from functools import cached_property
+from importlib import import_module
 from pathlib import Path
 from typing import Any, Self
 
@@ -12,7 +13,7 @@ from sbios_engine.errors import InputError
 from sbios_engine.exporting import export_files
 from sbios_engine.files import table_text
 from sbios_engine.posterior.types import Verdict
-from sbios_engine.result import cautions, clusters, derived, maps, noise_words, scoring, sentences, tables
+from sbios_engine.result import cautions, clusters, derived, display, maps, noise_words, scoring, sentences, tables
 from sbios_engine.result.place import Where
 from sbios_engine.result.view import FitView
 
@@ -21,6 +22,23 @@ _INHERITED = ("alpha", "min_cluster_size", "units")
 
 class Result(FitView):
     """A fit, for one exposure under one selection rule. See docs/reference.md."""
+
+    def __repr__(self) -> str:
+        return "\n".join(self._headlines())
+
+    def _repr_html_(self) -> str:
+        # Figures belong to the app, which nothing else in the engine needs.
+        save_figure = import_module("sbios_app").save_figure
+        return display.as_html(self._headlines(), lambda path: save_figure(self, path, dpi=110), self.regions())
+
+    def _headlines(self) -> list[str]:
+        title = f"SBIOS result for {self.exposure_name}: {self.settings.method}, {len(self.model.subjects):,} images"
+        lines = [title, self.finding]
+        if self.partial:
+            lines.append("PARTIAL: it has not taken all its draws.")
+        if self.sampled:
+            lines.append(f"{self.verdict.headline}.")
+        return lines + [f"Warning: {warning}" for warning in self.warnings]
 
     @property
     def n_draws(self) -> int:

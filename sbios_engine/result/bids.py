@@ -1,0 +1,128 @@
+"""A run's maps and tables as a BIDS derivatives folder. Nothing in it is about one subject."""
+
+import re
+import unicodedata
+from collections.abc import Iterator
+from importlib import metadata
+from itertools import count
+from typing import Any
+
+import nibabel as nib
+import numpy as np
+
+from sbios_engine.errors import InputError
+from sbios_engine.files import json_bytes, table_text
+from sbios_engine.result import maps
+from sbios_engine.result.result import Result
+from sbios_engine.result.sentences import own_finding
+
+_FOLDER = "group"
+_SPOKEN = {"-": " minus ", "+": " plus ", ">": " gt ", "<": " lt "}
+_SURFACE_ENDING = re.compile(r"\.(?P<side>[LR])\.func\.gii")
+_PLAIN = "by least squares at each voxel"
+_DESCRIPTIONS = {
+    "t": f"Student's t, {_PLAIN}.",
+    "F": f"The joint test's F, {_PLAIN}.",
+    "z": f"The z of the test {_PLAIN}.",
+    "p": f"The uncorrected p of the test {_PLAIN}. It is 1 outside the mask.",
+    "q": "That p after Benjamini-Hochberg. It is 0 outside the mask.",
+    "pip": "The posterior probability that the voxel has an effect.",
+    "selected": "1 where the selection rule holds.",
+    "effect_selected": "The effect where it is selected, and 0 elsewhere.",
+    "mua_effect": f"The estimate {_PLAIN}.",
+    "adjusted_effect": "The unshrunk estimate, with subjects weighted.",
+    "adjusted_se": "The standard error of the unshrunk estimate.",
+    "local_effect": "The unshrunk estimate, less the variation that the whole brain shares.",
+    "local_se": "The standard error of the local estimate.",
+    "effect_low": "The lower edge of a band on the unshrunk estimate that holds at all voxels at once.",
+    "effect_high": "The upper edge of a band on the unshrunk estimate that holds at all voxels at once.",
+    "cohens_d": f"The estimate over the residual standard deviation, {_PLAIN}.",
+    "partial_r": f"The partial correlation, {_PLAIN}.",
+    "partial_r2": f"The partial R², {_PLAIN}.",
+    "p_voxel": "The family-wise corrected p by permutation, for each voxel. It is 1 outside the mask.",
+    "p_tfce": "The family-wise corrected p by permutation, for TFCE. It is 1 outside the mask.",
+}
+
+
+def bids_files(run: Result) -> dict[str, bytes]:
+    """Of every exposure and joint test, by their paths."""
+    if run.provisional:
+        raise InputError("This run's maps come from warm-up, and must not be reported. Finish it with `sbios resume`.")
+    files = {"dataset_description.json": json_bytes(_dataset()), **dict(_map_files(run, "mask", "", "mask"))}
+    taken: set[str] = set()
+    for result in (*run.each_exposure, *run.joint_tests):
+        label = _free_label(result.exposure_name, taken)
+        files |= _contrast_files(result, f"contrast-{label}_")
+    return files
+
+
+def _contrast_files(result: Result, entities: str) -> dict[str, bytes]:
+    about = {
+        "Contrast": result.exposure_name,
+        "Method": result.settings.method,
+        "DesignColumns": result.model.terms.names,
+        "NumberOfImages": len(result.model.subjects),
+        "Partial": result.partial,
+    }
+    selection = {"Finding": result.worded(own_finding(result)), "SelectionRule": result.rule_text}
+    files = {}
+    for name, description in _described(result).items():
+        stem = f"{entities}stat-{_camel(name)}_"
+        sidecar = about | {"Description": result.worded(description)}
+        if name == "effect":
+            sidecar["Units"] = result.units
+        if name in ("t", "F"):
+            sidecar["MedianDegreesOfFreedom"] = float(np.median(result.plain_test.df))
+        if "selected" in name:
+            sidecar |= selection
+        files |= _map_files(result, name, stem, "statmap")
+        files[f"{_FOLDER}/{stem}statmap.json"] = json_bytes(sidecar)
+    for table in (result.clusters, result.regions):
+        files[f"{_FOLDER}/{entities}{table.__name__}.tsv"] = table_text(table(), missing="n/a").encode()
+        files[f"{_FOLDER}/{entities}{table.__name__}.json"] = json_bytes(about | selection)
+    return files
+
+
+def _described(result: Result) -> dict[str, str]:
+    effect = "The posterior mean of β·δ" if result.sampled else "The unshrunk estimate"
+    if result.shows_local_effect:
+        effect += ", less the variation that the whole brain shares"
+    found = {"effect": f"{effect}."}
+    if "effect_sd" in result.map_names:
+        found["variance"] = "The variance of the effect map."
+    return found | {name: text for name, text in _DESCRIPTIONS.items() if name in result.map_names}
+
+
+def _map_files(result: Result, name: str, entities: str, suffix: str) -> Iterator[tuple[str, bytes]]:
+    values = result.values("effect_sd") ** 2 if name == "variance" else result.values(name)
+    for ending, content in result.model.space.files("", values, *maps.labelling(result, name)).items():
+        if surface := _SURFACE_ENDING.fullmatch(ending):
+            vertices = nib.GiftiImage.from_bytes(content).darrays[0].dims[0]
+            yield f"{_FOLDER}/hemi-{surface['side']}_den-{vertices}_{entities}{suffix}.gii", content
+        else:
+            yield f"{_FOLDER}/{entities}{suffix}{ending}", content
+
+
+def _free_label(name: str, taken: set[str]) -> str:
+    """Labels differ by more than case, which some file systems ignore. It joins `taken`."""
+    stem = _camel(name.translate(str.maketrans(_SPOKEN)))[:80] or "exposure"
+    labels = (stem if n == 1 else f"{stem}{n}" for n in count(1))
+    label = next(label for label in labels if label.lower() not in taken)
+    taken.add(label.lower())
+    return label
+
+
+def _camel(name: str) -> str:
+    if name == "F":
+        return name
+    words = re.findall(r"[A-Za-z0-9]+", unicodedata.normalize("NFKD", name).encode("ascii", "ignore").decode())
+    return "".join(word.title() if position else word.lower() for position, word in enumerate(words))
+
+
+def _dataset() -> dict[str, Any]:
+    generator = {"Name": "SBIOS", "Description": "Regression of brain images on scalar variables."}
+    try:
+        generator["Version"] = metadata.version("sbios")
+    except metadata.PackageNotFoundError:
+        generator["Version"] = "unknown"
+    return {"Name": "SBIOS results", "BIDSVersion": "1.9.0", "DatasetType": "derivative", "GeneratedBy": [generator]}
