@@ -65,7 +65,7 @@ def _contrast_files(result: Result, entities: str) -> dict[str, bytes]:
         "Partial": result.partial,
     }
     selection = {"Finding": result.worded(own_finding(result)), "SelectionRule": result.rule_text}
-    files = {}
+    files: dict[str, bytes] = {}
     for name, description in _described(result).items():
         stem = f"{entities}stat-{_camel(name)}_"
         sidecar = about | {"Description": result.worded(description)}

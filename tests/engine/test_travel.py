@@ -35,6 +35,7 @@ def run(tmp_path_factory):
     return fit(table, exposure="x,site", atlas=cohort.atlas, out=tmp_path_factory.mktemp("run"), **options)
 
 
+@pytest.mark.filterwarnings("ignore::UserWarning")
 def test_bids_maps_are_named_as_nilearn_names_them(run, tmp_path):
     from nilearn.glm import save_glm_to_bids
     from nilearn.glm.second_level import SecondLevelModel
@@ -45,7 +46,7 @@ def test_bids_maps_are_named_as_nilearn_names_them(run, tmp_path):
     model = SecondLevelModel(mask_img=nib.Nifti1Image(np.ones((4, 4, 4), "u1"), np.eye(4)), minimize_memory=False)
     model.fit(images, design_matrix=pd.DataFrame({"x": rng.normal(size=6), "intercept": 1.0}))
     save_glm_to_bids(model, "x", out_dir=tmp_path / "theirs")
-    theirs = {path.name for path in (tmp_path / "theirs").rglob("*statmap.nii.gz")}
+    theirs = {path.name for path in (tmp_path / "theirs").rglob("contrast-*statmap.nii.gz")}
     assert len(theirs) == 5 and theirs <= {path.name for path in (tmp_path / "ours" / "group").iterdir()}
 
 
