@@ -27,6 +27,7 @@ from sbios_app.views.live import LiveView
 from sbios_app.views.regions import RegionsView
 from sbios_app.views.run_bar import RunBar
 from sbios_app.views.runs import RunsView
+from sbios_app.views.screen import ScreenView
 from sbios_app.views.selection_bar import SelectionBar
 from sbios_app.views.subjects import SubjectsView
 from sbios_app.widgets.controls import segments
@@ -36,6 +37,7 @@ from sbios_app.widgets.text import Text, heading
 from sbios_engine.errors import SbiosError
 from sbios_engine.folder.reader import is_run
 from sbios_engine.settings import Settings
+from sbios_engine.studies.screen_folder import is_screen
 
 _TICK_MS = 100
 _OPEN_TO_OTHERS = "Other users of this machine can open this page. For a private one, use sbios app."
@@ -66,6 +68,7 @@ class Dashboard:
         self._footer = Footer(notice=_OPEN_TO_OTHERS * is_open_to_others())
         self._makers: dict[str, Callable[[Session, Footer], View]] = {
             "Data": DataView,
+            "Screen": ScreenView,
             "Live": LiveView,
             "Brain": BrainView,
             "Convergence": ConvergenceView,
@@ -79,7 +82,7 @@ class Dashboard:
         self._views: dict[str, View] = {}
         self._slots = {name: fill(column()) for name in self._makers}
         self._placeholder = fill(Text(css_classes=["centre"]))
-        self._tabs = segments(list(self._makers), "", "tabs")
+        self._tabs = segments(self._tab_names(), "", "tabs")
         self._tabs.link(session, value="view", bidirectional=True)
         brand = Text(Markup('<span class="brand">SBIOS</span>'))
         header = row(brand, fill(self._tabs), SelectionBar(session).layout, kind="bar", align="center")
@@ -90,13 +93,19 @@ class Dashboard:
         self.layout = column(page, css=_WINDOW)
         self._footer.on_key(self._press)
         session.param.watch(lambda _: self._switch(), "view")
+        session.param.watch(lambda _: self._tabs.param.update(options=self._tab_names()), "screen")
         session.param.watch(lambda *_: self._arrange(), ["run", "drawn"])
 
     def restore(self, query: Mapping[str, str]) -> None:
         """Open the run that the address names, else the server's latest, else what the dashboard was started on."""
         session, opened = self.session, self.session.launch.opened
         folder, view = query.get("run"), query.get("view")
+        is_table = opened is not None and not is_run(opened) and not is_screen(opened)
         try:
+            if screen := query.get("screen"):
+                session.screen = session.launch.scope.check(Path(screen)).resolve()
+            elif opened is not None and is_screen(opened):
+                session.screen = opened.resolve()
             if folder:
                 session.open(Path(folder))
             elif session.registry.latest is not None:
@@ -107,8 +116,10 @@ class Dashboard:
             session.problem = str(explained(error))
         link.restore(session, query)
         usual = "Data" if session.run is None else "Live" if session.run.handle else "Brain"
-        session.view = view if view in self._makers else usual
-        if opened is not None and not is_run(opened):
+        if session.screen and not folder:
+            usual = "Screen"
+        session.view = view if view in self._tab_names() else usual
+        if is_table:
             self._data().form.set(table=str(opened))
         self._switch()
         self._arrange()
@@ -123,6 +134,9 @@ class Dashboard:
         if name not in self._views:
             self._views[name] = self._makers[name](self.session, self._footer)
         return self._views[name]
+
+    def _tab_names(self) -> list[str]:
+        return [name for name in self._makers if name != "Screen" or self.session.screen]
 
     def _switch(self) -> None:
         """The last view stays in sight until this one is drawn, so that it never shows another moment's maps."""

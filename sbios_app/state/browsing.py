@@ -7,6 +7,7 @@ import pandas as pd
 from sbios_engine.folder.reader import is_run
 from sbios_engine.scope import Scope
 from sbios_engine.store.cohort import is_cohort
+from sbios_engine.studies.screen_folder import is_screen
 
 _MOST_ENTRIES = 5000
 
@@ -32,6 +33,8 @@ def _kind(path: Path) -> str:
     try:
         if not path.is_dir():
             return "file"
+        if is_screen(path):
+            return "screen"
         return "run" if is_run(path) else "prepared cohort" if is_cohort(path) else "folder"
     except OSError:
         return "folder"

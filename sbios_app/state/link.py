@@ -29,6 +29,8 @@ def query_of(session: Session) -> str:
     parts: dict[str, object] = {"view": session.view}
     if session.run:
         parts |= {"run": session.run.folder} | {name: as_text(value) for name, value in session.choices.items()}
+    if session.screen:
+        parts["screen"] = session.screen
     if (mm := session.cursor.chosen_mm) is not None:
         parts["at"] = ",".join(f"{value:g}" for value in mm)
     parts |= {name: value for name, values in _CURSOR.items() if (value := getattr(session.cursor, name)) != values[0]}

@@ -20,6 +20,7 @@ from sbios_engine.inputs.tables.table import Table, read_table
 from sbios_engine.scope import Scope
 from sbios_engine.settings import Settings, group_of
 from sbios_engine.store.cohort import Cohort, is_cohort
+from sbios_engine.studies.screen_exposures import expand
 
 _SHOWN_DESIGN_COLUMNS = 12
 
@@ -35,6 +36,7 @@ class TablePlan:
     repeated: list[str]  # the columns that could be --groups
     design: Design | None = None
     error: SbiosError | None = None
+    screened: tuple[str, ...] = ()  # the exposures of a screen, which has no one design
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,7 +47,7 @@ class ImagePlan:
     partly_seen: int | None  # a place in the scene where the two differ, if they do
 
 
-def plan_table(settings: Settings, scope: Scope) -> TablePlan:
+def plan_table(settings: Settings, scope: Scope, screening: bool = False) -> TablePlan:
     path = scope.check(Path(str(settings.table)), "table")
     cohort = Cohort.open(path, scope) if is_cohort(path) else None
     table = cohort.table if cohort else read_table(path, settings, scope)
@@ -55,6 +57,8 @@ def plan_table(settings: Settings, scope: Scope) -> TablePlan:
     if not settings.exposure:
         return plan
     try:
+        if screening:
+            return replace(plan, screened=tuple(expand(settings.exposure, table.covariates)))
         return replace(plan, design=build_design(table, settings, cohort.subjects if cohort else None))
     except SbiosError as error:
         return replace(plan, error=error)

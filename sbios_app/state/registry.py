@@ -27,7 +27,7 @@ class Task:
     def __init__(self, work: Callable[[Report], object]) -> None:
         self._progress = ("Starting", 0, 0)
         self.error: str | None = None
-        self._cancelled = False
+        self.cancelled = False
         self._thread = threading.Thread(target=self._run, args=(work,), name="sbios-check", daemon=True)
         self._thread.start()
 
@@ -41,10 +41,10 @@ class Task:
         return stage + (f": {done:,} of {total:,}" if total else "")
 
     def cancel(self) -> None:
-        self._cancelled = True
+        self.cancelled = True
 
     def _report(self, stage: str, done: int, total: int) -> None:
-        if self._cancelled:
+        if self.cancelled:
             raise SbiosError("Cancelled.")
         self._progress = (stage, done, total)
 
@@ -52,7 +52,7 @@ class Task:
         try:
             work(self._report)
         except Exception as error:
-            self.error = None if self._cancelled else str(explained(error))
+            self.error = None if self.cancelled else str(explained(error))
 
 
 class Run:
@@ -93,6 +93,7 @@ class Registry:
         self.latest: Run | None = None
         self.queues: dict[tuple[Path, str], Task] = {}  # by a run, and a question that has several answers
         self.unsampled: set[Path] = set()  # those answers' folders, each to be sampled once it is looked at
+        self.screens: dict[Path, Task] = {}  # those that were started here, by folder
         self._runs: WeakValueDictionary[Path, Run] = WeakValueDictionary()
         self._held: list[Run] = []
         self._lock = threading.RLock()
@@ -139,6 +140,12 @@ class Registry:
         with self._lock:
             going = {other: task for other, task in self.queues.items() if task.running}
             self.queues = going if key in going else going | {key: Task(work)}
+
+    def screen(self, folder: Path, work: Callable[[Report], object]) -> None:
+        with self._lock:
+            if folder in self.screens and self.screens[folder].running:
+                raise InputError(f"A screen is already being written to {folder}. Choose another folder.", "out")
+            self.screens[folder] = Task(work)
 
     def resume(self, run: Run, scope: Scope, draws: int | None = None) -> None:
         """Go on from the checkpoint, with `draws` more a chain if given."""

@@ -20,6 +20,7 @@ from sbios_engine.errors import SbiosError
 from sbios_engine.folder.snapshot import Snapshot
 from sbios_engine.model import Model
 from sbios_engine.result.result import Result
+from sbios_engine.studies.screen_folder import is_screen
 
 Draw = Callable[[], object]
 
@@ -54,6 +55,7 @@ class Session(param.Parameterized):
     view = param.String("Data")
     run = param.Parameter()
     frame = param.Parameter()
+    screen = param.Parameter(doc="The folder of the screen that is open, beside the run")
     problem = param.String(doc="Why the run can't be read or controlled just now")
     drawn = param.Event(doc="The visible view has caught up with a refresh or a new frame")
 
@@ -90,7 +92,16 @@ class Session(param.Parameterized):
         self.follow(run, view)
 
     def open(self, folder: Path, view: str | None = None) -> None:
-        self.follow(self.registry.open(folder, self.launch.scope), view)
+        """A run's folder, or a screen's."""
+        if is_screen(checked := self.launch.scope.check(folder)):
+            self.show_screen(checked.resolve())
+        else:
+            self.follow(self.registry.open(folder, self.launch.scope), view)
+
+    def show_screen(self, folder: Path) -> None:
+        self.screen = folder  # first, since it adds the view's tab
+        self.view = "Screen"
+        self.refresh()
 
     def resume(self, draws: int | None = None) -> None:
         """Go on with a paused or ended run."""

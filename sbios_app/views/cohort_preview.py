@@ -12,6 +12,7 @@ from sbios_app.widgets.layout import card, column, fill, row
 from sbios_app.widgets.slices import Slices
 from sbios_app.widgets.table import Heading, TableWidget, choice
 from sbios_app.widgets.text import Text, figures, join, note, small
+from sbios_engine.inputs.tables.cells import some
 from sbios_engine.inputs.tables.columns import Column
 from sbios_engine.run.duration import estimate_seconds
 from sbios_engine.settings import Settings
@@ -67,6 +68,9 @@ class CohortPreview:
             headline = {"Images": headline["Subjects"], "Subjects": f"{len(set(plan.table.people.values())):,}"}
         if plan.repeated and not settings.groups and not plan.design:
             warnings.append(_advice_on_groups(plan))
+        if plan.screened:
+            headline["Exposures"] = f"{len(plan.screened):,}"
+            notes.append(f"Each of these will be fitted alone, on its own complete cases: {some(plan.screened, 30)}.")
         if plan.design:
             meanings = zip(plan.design.terms.exposures, plan.design.terms.meanings, strict=True)
             notes += [*(f"The effect of {name} will be {meaning}." for name, meaning in meanings), *plan.design.notes]
@@ -76,7 +80,9 @@ class CohortPreview:
             seconds = seen.read_seconds + estimate_seconds(settings, max(n, 1), seen.n_voxels)
             grid = seen.survey.grid
             headline |= {grid.nouns[1].capitalize(): f"{seen.n_voxels:,}", **grid.phrases.headline}
-            headline |= {"Time, about": wording.duration(seconds), "Disk": wording.size(seen.disk_bytes)}
+            if not plan.screened:
+                headline["Time, about"] = wording.duration(seconds)
+            headline["Disk"] = wording.size(seen.disk_bytes)
             warnings, notes = [*warnings, *seen.warnings], [*notes, *seen.notes]
             self.slices.display(images.scene, images.paintings, at=images.partly_seen)
         elif plan.prepared:

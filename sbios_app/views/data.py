@@ -9,6 +9,7 @@ from sbios_app.state import form
 from sbios_app.state.jobs import explained
 from sbios_app.state.plan import ImagePlan, TablePlan, image_options, plan_images, plan_table
 from sbios_app.state.registry import Run
+from sbios_app.state.screens import start_screen
 from sbios_app.state.session import Draw, Frame, Session
 from sbios_app.views.base import View
 from sbios_app.views.cohort_preview import TYPE, CohortPreview
@@ -42,12 +43,14 @@ class DataView(View):
             "The run's folder. A bare name goes with the other runs; a path is read as the table's is.",
             "a new folder",
         )
-        controls.Edits().watch(self._edited, self._out)
+        hint = "Fit each exposure alone with the confounders, and list them in a table. Type score* for many."
+        self._screening = controls.checkbox("Screen the exposures one at a time", hint)
+        controls.Edits().watch(self._edited, self._out, self._screening)
         self._error, self._command = Text(), Text(hint="The same run from a shell, such as on a cluster.")
-        start = controls.button("Start run", "Fit the model. It goes on if you close this tab.", self._start, True)
+        self._go = controls.button("Start run", "Fit the model. It goes on if you close this tab.", self._start, True)
         fields = fill(column(self.form.layout, kind="scroll", css="padding-right: 2px;"))
-        actions = row(fill(self._out), start, gap=6, align="end")
-        side = card("", "", Text(heading("Your data")), fields, self._error, actions)
+        actions = row(fill(self._out), self._go, gap=6, align="end")
+        side = card("", "", Text(heading("Your data")), fields, self._error, self._screening, actions)
         self._welcome = Welcome(session, self._show_run)
         self._browser: FileBrowser | None = None
         self._preview: CohortPreview | None = None
@@ -60,6 +63,7 @@ class DataView(View):
 
     def _edited(self) -> None:
         self._errors |= {"form": None, "run": None}
+        self._go.label = "Start screen" if self._screening.value else "Start run"
         try:
             self._settings = settings = form.settings_of(self.form.entries)
         except InputError as error:
@@ -69,7 +73,7 @@ class DataView(View):
             if settings.table is None:
                 self._table_failed(None)
             else:
-                work = partial(plan_table, settings, self.session.launch.scope)
+                work = partial(plan_table, settings, self.session.launch.scope, self._screening.value)
                 self.session.jobs.submit("table", work, partial(self._table_read, settings), self._table_failed)
         self._show_messages()
 
@@ -141,14 +145,16 @@ class DataView(View):
         return row(fill(text), copy, kind="card", align="center")
 
     def _command_text(self) -> str:
-        return self._settings.command(str(self._folder(self._settings))) if self._settings else ""
+        text = self._settings.command(str(self._folder(self._settings))) if self._settings else ""
+        return text.replace("sbios fit", "sbios screen", 1) if self._screening.value else text
 
     def _folder(self, settings: Settings) -> Path:
         workspace, typed = self.session.launch.workspace, controls.typed_in(self._out)
         if typed:
             # Anything but a bare name is a path, and starts where the table's does.
             return workspace / typed if Path(typed).name == typed else Path(typed).expanduser().absolute()
-        return self.session.registry.free_folder(workspace, "-".join([*settings.exposure[:1], settings.method]))
+        name = "screen" if self._screening.value else "-".join([*settings.exposure[:1], settings.method])
+        return self.session.registry.free_folder(workspace, name)
 
     def _declare(self, name: str, what: str, value: str) -> None:
         """Turn a choice in the table of columns into the settings that say the same."""
@@ -186,13 +192,20 @@ class DataView(View):
                 raise InputError("Choose the variable of interest, or 'intercept' for a one-sample test.", "exposure")
             if not self.session.jobs.busy("table") and (known := self._errors.get("table")):
                 raise known
-            self._launched = self.session.registry.start(settings, self._folder(settings), self.session.launch.scope)
+            self._launch(settings)
         except (SbiosError, OSError) as error:
             self._errors["run"] = explained(error)
         else:
             self._errors["run"] = None
-            self._show_run(self._launched)
         self._show_messages()
+
+    def _launch(self, settings: Settings) -> None:
+        session, folder = self.session, self._folder(settings)
+        if self._screening.value:
+            session.show_screen(start_screen(settings, folder, session.registry, session.launch.scope))
+        else:
+            self._launched = session.registry.start(settings, folder, session.launch.scope)
+            self._show_run(self._launched)
 
     def _show_run(self, run: Run) -> None:
         self.session.follow(run, "Live" if run.snapshot().settings.offers.sampled else "Brain")

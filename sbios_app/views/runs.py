@@ -128,7 +128,8 @@ class RunsView(View):
     def prepare(self, frame: Frame | None, changed: bool) -> Draw | None:
         state, runs = frame and (frame.run.folder, frame.snapshot.progress.status), None
         if state != self._listed[0] or time.monotonic() - self._listed[1] > _LISTING_SECONDS:
-            runs = catalogue(self.session.launch, [run.folder for run in self.session.registry.known()])
+            opened = [run.folder for run in self.session.registry.known()]
+            runs = catalogue(self.session.launch, opened, with_screens=True)
         elif not changed:
             return None
         return partial(self._draw, frame, state, runs, _details(frame, self.session.launch.scope) if frame else "")
