@@ -105,6 +105,7 @@ def subject_rows(plan: TablePlan, images: ImagePlan | None) -> pd.DataFrame:
         rows["dropped"] = pd.Series(dropped)
     if plan.design:
         values = plan.design.matrix + plan.design.offsets
+        values[np.abs(values) < 1e-12 * np.abs(plan.design.offsets)] = 0  # what rounding leaves of a 0
         for name, column in list(zip(plan.design.terms.names, values.T, strict=True))[:_SHOWN_DESIGN_COLUMNS]:
             rows[f"design:{name}"] = pd.Series(column, index=plan.design.subjects)
     return rows

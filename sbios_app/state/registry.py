@@ -167,7 +167,7 @@ class Registry:
 
     def free_folder(self, parent: Path, name: str) -> Path:
         """A folder named after `name`, made safe, that neither exists nor is about to."""
-        stem = re.sub(r"[^\w-]+", "-", name).strip("-")[:60] or "run"
+        stem = re.sub(r"\W+", "-", name).strip("-")[:60] or "run"
         candidates = (parent / (stem if n == 1 else f"{stem}-{n}") for n in count(1))
         return next(path for path in candidates if not path.exists() and path.resolve() not in self._runs)
 

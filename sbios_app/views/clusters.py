@@ -17,6 +17,7 @@ from sbios_app.widgets.slices import Slices
 from sbios_app.widgets.table import Heading, TableWidget, encode
 from sbios_app.widgets.text import Text, heading, note
 from sbios_app.wording import caveat
+from sbios_engine.inputs.atlases.places import NEAR
 from sbios_engine.result.place import find_place
 from sbios_engine.result.result import Result
 
@@ -75,7 +76,7 @@ class ClustersView(ResultView):
             card("Its regions", "Largest part first.", fill(self._shares)),
         )
         plot = card("", "", self._title, self._status, self._scatter.layout)
-        tables = column(fill(table, 1.15), fill(row(fill(parts[0], 1.2), fill(parts[1]))))
+        tables = column(fill(table, 1.15), fill(row(fill(parts[0], 1.4), fill(parts[1]))))
         self.layout = row(fill(tables), sized(column(self.slices.panels[0], fill(plot, 1.7)), "44vw"))
         session.cursor.param.watch(lambda _: self._highlight(), "voxel")
 
@@ -130,9 +131,8 @@ class ClustersView(ResultView):
             self._title.display(heading("Subjects in a cluster", "There is no cluster to plot."))
             return
         peak = self._clusters.loc[cluster]
-        title = (
-            f"Cluster {cluster}: {result.worded(wording.count(int(peak['size']), 'voxel'))}, peak in {peak['region']}"
-        )
+        where = peak["region"] if peak["region"].startswith(NEAR) else f"in {peak['region']}"
+        title = f"Cluster {cluster}: {result.worded(wording.count(int(peak['size']), 'voxel'))}, peak {where}"
         self._title.display(heading(title, _DESCRIPTIVE))
 
         def parts() -> list[pd.DataFrame]:

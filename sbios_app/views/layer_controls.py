@@ -47,7 +47,7 @@ class LayerControls:
 
     def display(self, result: Result, layer: Layer, has_overlay: bool) -> None:
         fresh, self._result = self._result is None or self._result.model is not result.model, result
-        titles = {kind_of(name, result).title: name for name in result.map_names}
+        titles = {result.worded(kind_of(name, result).title): name for name in result.map_names}
         gates = {title: name for title, name in titles.items() if name != "mask"}
         others = {kind_of(name, result).title: name for name in (SUBJECT, *[OVERLAY] * has_overlay)}
         with self._edits.quietly():

@@ -16,7 +16,8 @@ _HEADINGS = (
     Heading("region", "Region at peak"),
     Heading("size", "Size", "count"),
     Heading("peak_t", "t at peak", 1),
-    Heading("mass", "Mass", 0, "The sum of |t| over the cluster, times area on a surface."),
+    Heading("peak_z", "z at peak", 1, "The normal score of the joint test's F."),
+    Heading("mass", "Mass", 0, "The sum of |t|, or of z, over the cluster, times area on a surface."),
     Heading("p_corrected", "Corrected p", 4),
 )
 

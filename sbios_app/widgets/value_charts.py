@@ -31,7 +31,7 @@ def fitted_curve(curve: Curve, x_label: str, y_label: str) -> Any:
     fits = [_outline(one["x"].to_numpy(), one["fit"].to_numpy(), one) for one in pieces]
     dots = hv.Points((points["x"], points["adjusted"], points["colour"]), vdims="colour")
     figure = drawn(hv.Curve(_visits(points)), color=GREY, line_width=1, alpha=0.3)
-    figure *= drawn(dots, color="colour", size=4, alpha=0.45, line_alpha=0, padding=0.04)
+    figure *= drawn(dots, color="colour", size=4, alpha=0.6, line_alpha=0, padding=0.04)
     figure *= drawn(hv.Polygons(bands, vdims="colour"), color="colour", fill_alpha=0.28, line_alpha=0)
     figure *= drawn(hv.Contours(fits, vdims="colour"), color="colour", line_width=2.5)
     return styled(figure, x_label, y_label, **_level_axis(curve.levels))

@@ -29,7 +29,8 @@ export function render({model, el}) {
     input.hidden = false
     input.focus()
   }
-  input.onkeydown = (event) => event.key === "Enter" && input.blur()
+  // A handler that returns false swallows the key.
+  input.onkeydown = (event) => { if (event.key === "Enter") input.blur() }
   input.onblur = () => {
     add(input.value.trim())
     Object.assign(input, {value: "", hidden: true})

@@ -80,7 +80,7 @@ export function render({model, el}) {
       if (model.clickable) {
         line.tabIndex = 0
         line.onpointerdown = (event) => event.button === 0 && model.send_msg({key: row.key})
-        line.onkeydown = (event) => event.key === "Enter" && model.send_msg({key: row.key})
+        line.onkeydown = (event) => { if (event.key === "Enter") model.send_msg({key: row.key}) }
       }
       row.cells.forEach((value, j) => {
         const {style, title} = content.columns[j]
