@@ -8,6 +8,7 @@ from sbios_engine.design.formula import GLOBAL
 from sbios_engine.inputs.tables.columns import Column
 from sbios_engine.methods import METHODS
 from sbios_engine.settings import Settings, group_of, methods_using, variant_defaults
+from sbios_engine.studies.screen_options import SCREEN_OPTIONS
 from sbios_engine.typed import as_text
 
 TERM_FIELDS = ("exposure", "confounders")
@@ -24,7 +25,9 @@ def other_terms(columns: Sequence[Column]) -> dict[str, str]:
     return {term: title for term, title in terms.items() if term.casefold() not in taken}
 
 
-def applies(name: str, method: str) -> bool:
+def applies(name: str, method: str, screening: bool = False) -> bool:
+    if screening:
+        return name in ("table", *SCREEN_OPTIONS)
     return method in (methods_using(name) or (method,))
 
 
@@ -67,8 +70,9 @@ def entries_of(settings: Settings) -> dict[str, Any]:
     return entries
 
 
-def settings_of(entries: dict[str, Any]) -> Settings:
-    """The inverse of `entries_of`, with absolute paths. Options of other methods are hidden, so they are ignored."""
+def settings_of(entries: dict[str, Any], screening: bool = False) -> Settings:
+    """The inverse of `entries_of`, with absolute paths. Options that don't apply are hidden, so they are ignored."""
     trimmed = {name: value.strip() if isinstance(value, str) else value for name, value in entries.items()}
-    given = {name: value for name, value in trimmed.items() if value != "" and applies(name, entries["method"])}
+    in_use = [name for name in entries if applies(name, entries["method"], screening)]
+    given = {name: trimmed[name] for name in in_use if trimmed[name] != ""}
     return Settings(**given).absolute()

@@ -45,7 +45,8 @@ class DataView(View):
         )
         hint = "Fit each exposure alone with the confounders, and list them in a table. Type score* for many."
         self._screening = controls.checkbox("Screen the exposures one at a time", hint)
-        controls.Edits().watch(self._edited, self._out, self._screening)
+        controls.Edits().watch(self._edited, self._out)
+        controls.Edits().watch(self._screening_chosen, self._screening)
         self._error, self._command = Text(), Text(hint="The same run from a shell, such as on a cluster.")
         self._go = controls.button("Start run", "Fit the model. It goes on if you close this tab.", self._start, True)
         fields = fill(column(self.form.layout, kind="scroll", css="padding-right: 2px;"))
@@ -61,11 +62,15 @@ class DataView(View):
     def prepare(self, frame: Frame | None, changed: bool) -> Draw | None:
         return None
 
+    def _screening_chosen(self) -> None:
+        self.form.screening = self._screening.value
+        self._go.label = "Start screen" if self._screening.value else "Start run"
+        self.form.set()
+
     def _edited(self) -> None:
         self._errors |= {"form": None, "run": None}
-        self._go.label = "Start screen" if self._screening.value else "Start run"
         try:
-            self._settings = settings = form.settings_of(self.form.entries)
+            self._settings = settings = form.settings_of(self.form.entries, self.form.screening)
         except InputError as error:
             self._settings, self._errors["form"] = None, error
             self.session.jobs.cancel("table")
@@ -185,7 +190,7 @@ class DataView(View):
 
     def _start(self) -> None:
         try:
-            settings = form.settings_of(self.form.entries)
+            settings = form.settings_of(self.form.entries, self.form.screening)
             if settings.table is None:
                 raise InputError("Choose a table first, or press Run demo.", "table")
             if not settings.exposure:

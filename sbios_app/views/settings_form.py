@@ -27,6 +27,7 @@ class SettingsForm:
 
     def __init__(self, changed: Callable[[], object], browse: Callable[[str], object]) -> None:
         self.entries = form.entries_of(Settings())
+        self.screening = False  # a screen takes fewer options than a run
         self._changed, self._browse, self._edits = changed, browse, controls.Edits()
         self._controls: dict[str, Any] = {}
         self._boxes: dict[str, Viewable] = {}
@@ -72,7 +73,7 @@ class SettingsForm:
             browse = controls.button("Browse", "Pick it from the folders on the server.", partial(self._browse, name))
             top = row(fill(control), browse, gap=6, align="end")
         self._boxes[name] = column(top, *([Text(small(about))] if about else []), self._errors[name], gap=3)
-        self._boxes[name].visible = form.applies(name, self.entries["method"])
+        self._boxes[name].visible = self._applies(name)
         return self._boxes[name]
 
     def _group(self, group: str) -> Viewable:
@@ -101,8 +102,11 @@ class SettingsForm:
             control = controls.entry(label, about, as_text(default))
         return self._field(name, control, about)
 
+    def _applies(self, name: str) -> bool:
+        return form.applies(name, self.entries["method"], self.screening)
+
     def _in_use(self, group: str) -> bool:
-        return any(form.applies(name, self.entries["method"]) for name in self._groups[group])
+        return any(self._applies(name) for name in self._groups[group])
 
     def _atlas_chosen(self) -> None:
         from_file = self._atlas.value == _ATLAS_FILE
@@ -120,7 +124,7 @@ class SettingsForm:
             elif atlas or self._atlas.value != _ATLAS_FILE:
                 self._atlas.value = "" if atlas == "auto" else atlas
         for name, box in self._boxes.items():
-            box.visible = form.applies(name, self.entries["method"])
+            box.visible = self._applies(name)
         self._boxes["atlas"].visible = self._atlas.value == _ATLAS_FILE
         for group, fold in self._folds.items():
             fold.visible = self._in_use(group)

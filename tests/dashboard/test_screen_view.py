@@ -34,11 +34,7 @@ def test_the_form_starts_a_screen_whose_rows_open_as_runs(tmp_path):
     data.form.set(table=str(cohort.write(tmp_path / "data")), exposure=["score*"], atlas="none", draws="10")
     page.session.jobs.drain()
     assert "score1, score2, score3" in words(data.layout) and data._command_text().startswith("sbios screen")
-    press(page, "Start screen")
-    finish(page)
-    assert "Leave out “Draws”" in words(page.layout)
-
-    data.form.set(draws="")
+    assert "--draws" not in data._command_text()
     press(page, "Start screen")
     finish(page)
     view = page.view("Screen")
