@@ -7,7 +7,7 @@ from scipy.spatial.distance import cdist
 
 from sbios_engine import InputError, Settings
 from sbios_engine.basis.eigen import hermite_basis, leading_eigenpairs
-from sbios_engine.basis.fitting import BlockTask, fit_block
+from sbios_engine.basis.fitting import BlockEvidence, BlockTask, fit_block
 from sbios_engine.basis.kernels import Correlogram, correlation, fit_kernel
 from sbios_engine.space.partition import arrange, split
 
@@ -28,7 +28,8 @@ def test_blocks_share_a_basis_only_where_their_kernels_are_the_same():
     def block(points, solved):
         nulls = np.random.default_rng(0).standard_normal((20, len(points)), np.float32)
         ones = np.ones(len(points))
-        return fit_block(Settings(rho=6, nu=1), 2.0, solved, BlockTask(0, points, nulls, ones, nulls[:1], ones / 2))
+        evidence = BlockEvidence(nulls, None, nulls[:1], ones / 2)
+        return fit_block(Settings(rho=6, nu=1), 2.0, solved, BlockTask(0, points, ones, [evidence]))
 
     solved = {}
     first, moved, other = (block(points, solved) for points in (box(4, 4, 3), box(4, 4, 3) + 50, box(8, 3, 2)))

@@ -79,7 +79,7 @@ def test_clusters_on_a_skeleton_join_26_neighbours(tmp_path):
     assert any("skeleton" in note for note in result.model.remarks.notes) and "26 neighbours" in methods_text(
         result, "1"
     )
-    assert (result.inference.calibration.peak_q < 1).sum() < SHEET.sum() / 3
+    assert result.model.space.components(result.inference.calibration.passing(0.05)).max() == 1
     apart, _ = fit_volume(SHEET, 20, 4.0, connectivity="faces")
     assert len(apart.clusters()) == SHEET.sum() and not any("skeleton" in note for note in apart.model.remarks.notes)
 

@@ -107,8 +107,14 @@ def test_two_dimensional_images_and_a_one_voxel_region():
 def test_an_effect_too_rough_for_the_basis_gets_a_warning():
     cohort = toy(peak=0)
     rough = np.random.default_rng(0).normal(0, 1, cohort.truth.shape)
-    cohort.images += np.multiply.outer(cohort.covariates["x"].to_numpy() - 50, rough).astype(np.float32)
+    effects = np.multiply.outer(cohort.covariates["x"].to_numpy() - 50, rough).astype(np.float32)
+    cohort.images[:, :1] += effects[:, :1]
     assert any("finer detail" in text for text in fit(cohort.frame(), atlas=cohort.atlas, **QUICK).warnings)
+    # All over the brain, it is carried by the prior mean, which is not in the basis.
+    cohort.images[:, 1:] += effects[:, 1:]
+    widespread = fit(cohort.frame(), atlas=cohort.atlas, **QUICK)
+    np.testing.assert_allclose(widespread.image("effect").get_fdata(), rough, atol=0.25)
+    assert not widespread.warnings
     assert not fit(toy(peak=0.2).frame(), atlas=cohort.atlas, **QUICK).warnings
 
 

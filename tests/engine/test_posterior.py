@@ -161,7 +161,7 @@ def test_names_stay_text_in_a_spreadsheet():
 def test_the_finding_says_how_much_and_where(result):
     effect = result.values("effect")[result.selected]
     counts = f"{len(effect)} voxels ({(effect > 0).sum()} positive, {(effect < 0).sum()} negative)"
-    assert result.finding.startswith(f"The images are associated with x at {counts}")
+    assert result.finding.startswith("The images are associated with x") and f" at {counts}" in result.finding
     assert all(result.model.space.region_names[r] in result.finding for r in (0, 3))
 
 
@@ -170,7 +170,8 @@ def test_the_finding_puts_the_whole_brain_test_before_a_rules_selection():
     result = fit(cohort.frame(), atlas=cohort.atlas, method="sbios0", pip_threshold=0.55, **QUICK)
     assert result.finding.startswith("No evidence that the images are associated with x")
     assert f"the {result.selected.sum()} voxels that this rule selects may be false" in result.finding
-    assert result.using(select="calibrated").finding.endswith(f"with x (whole-brain p = {result.whole_brain_p:.3f}).")
+    bounded = f"with x (whole-brain p = {result.whole_brain_p:.3f}). The data rule out"
+    assert bounded in result.using(select="calibrated").finding
 
 
 def test_small_clusters_can_be_removed_from_every_output(result):

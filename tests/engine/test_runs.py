@@ -112,7 +112,7 @@ def test_pause_stop_and_resume_change_nothing(options, method, tmp_path):
 
 
 def test_going_on_until_converged_stops_early_or_at_the_cap(options):
-    options |= {"draws": 50, "until_converged": True}
+    options |= {"draws": 50, "chains": 2, "until_converged": True}
     converged, capped = fit(**options), fit(max_draws=60, **options)
     assert (converged.verdict.level, 50 < converged.posterior.n_draws < 10_000) == ("converged", True)
     assert (capped.verdict.level != "converged", capped.posterior.n_draws) == (True, 60)

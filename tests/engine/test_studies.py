@@ -22,7 +22,7 @@ def run(tmp_path_factory):
 
 
 def test_the_null_check_reuses_the_basis_and_finds_next_to_nothing(run, monkeypatch):
-    monkeypatch.delattr(build, "fit_block")
+    monkeypatch.delattr(build, "fit_blocks")
     table = null_check(run, repeats=10)
     assert open_run(run).selected.mean() > 0.1
     assert (table["n_selected"] > 0).sum() <= 2
@@ -49,7 +49,7 @@ def test_sensitivity_gives_each_case_and_half_by_region(tmp_path, method, cases)
 def test_halves_are_disjoint():
     halves = [fit(COHORT.frame(), atlas=COHORT.atlas, exposure="x", method="mua", half=h).model for h in (1, 2)]
     assert sorted(halves[0].subjects + halves[1].subjects) == sorted(COHORT.covariates["subject"])
-    assert set(halves[0].dropped_subjects) == set(halves[1].subjects)
+    assert set(halves[0].remarks.dropped_subjects) == set(halves[1].subjects)
 
 
 def test_compare_lines_up_runs_with_different_masks(run):
