@@ -10,7 +10,6 @@ from panel.viewable import Viewable
 
 from sbios_app.access import Launch, current_launch, is_open_to_others, refusal
 from sbios_app.state import link
-from sbios_app.state.form import entries_of
 from sbios_app.state.jobs import explained
 from sbios_app.state.registry import REGISTRY, Registry
 from sbios_app.state.session import Session
@@ -172,7 +171,7 @@ class Dashboard:
         return view
 
     def _reuse(self, settings: Settings) -> None:
-        self._data().form.set(**entries_of(settings))
+        self._data().reuse(settings)
         self.session.view = "Data"
 
     def _compare(self, folder: Path) -> None:

@@ -40,7 +40,7 @@ def read_voxel(result: Result, position: int | None) -> Readout:
 
     space, draws = result.model.space, result.voxel_draws(position)
     facts = {} if not result.sampled else {"PIP": f"{value('pip'):.3f}"}
-    facts["Effect"] = measure(value("effect"))
+    facts["Local effect" if result.shows_local_effect else "Effect"] = measure(value("effect"))
     facts["Selected"] = "yes" if value("selected") else "no"
     if not result.joint:
         facts |= _estimate(result, position)

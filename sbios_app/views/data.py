@@ -62,6 +62,10 @@ class DataView(View):
     def prepare(self, frame: Frame | None, changed: bool) -> Draw | None:
         return None
 
+    def reuse(self, settings: Settings) -> None:
+        self._screening.value = False
+        self.form.set(**form.entries_of(settings))
+
     def _screening_chosen(self) -> None:
         self.form.screening = self._screening.value
         self._go.label = "Start screen" if self._screening.value else "Start run"

@@ -43,7 +43,7 @@ _HEADINGS = (
     Heading("mean_effect", "Mean", "number", "The unshrunk effect averaged over the whole region, selected or not."),
     Heading("mean_effect_low", "From", "number", "The lower end of the mean's 95% interval."),
     Heading("mean_effect_high", "To", "number", "The upper end of the mean's 95% interval."),
-    Heading("mean_effect_p", "Its p", 3, "The test that the region's mean is 0, corrected for all regions."),
+    Heading("mean_effect_p", "Its p", "number", "The test that the region's mean is 0, corrected for all regions."),
     Heading("rlar", "RLAR", 2, "The mean share of the region's voxels that have an effect."),
     Heading("rlar_low", "2.5%", 2, "The lower end of RLAR's 95% interval."),
     Heading("rlar_high", "97.5%", 2, "The upper end of RLAR's 95% interval."),
@@ -129,8 +129,7 @@ class RegionsView(ResultView):
 
     def _draw_means(self, result: Result, regions: pd.DataFrame) -> None:
         names = result.model.space.region_names
-        clearest = (regions["mean_effect"] / regions["mean_effect_se"]).abs().nlargest(_MOST_MEANS).index.tolist()
-        shown = [names.index(name) for name in self._chosen.value] or clearest
+        shown = [names.index(name) for name in self._chosen.value] or result.region_order[:_MOST_MEANS].tolist()
         state = (result.model, result.exposure, result.settings.alpha, shown)
         if state != self._means_shown:
             self._means_shown = state

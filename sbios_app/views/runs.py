@@ -73,6 +73,7 @@ class RunsView(View):
             gap=6,
         )
         self._downloads = self._download_controls()
+        self._actions.visible = self._downloads.visible = False
         details = fill(column(self._details, kind="scroll", css="padding-top: 6px;"))
         side = card("", "", self._title, self._actions, details, self._downloads, self._status)
         self.layout = row(self._list, self._browser.layout, sized(side, "clamp(430px, 30vw, 600px)"))
@@ -98,6 +99,8 @@ class RunsView(View):
 
     def _reuse(self, reuse: Callable[[Settings], object]) -> None:
         session = self.session
+        if session.frame is None:  # another run is being opened
+            return
         work = partial(settings_to_refit, session.run.folder, session.frame.snapshot.settings, session.launch.scope)
         session.jobs.submit("reuse", work, reuse, lambda error: self._status.display(note(str(error), "bad")))
 

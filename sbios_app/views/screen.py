@@ -14,7 +14,7 @@ from sbios_app.widgets.footer import Footer
 from sbios_app.widgets.layout import card, column, fill, row
 from sbios_app.widgets.table import Heading, TableWidget, encode
 from sbios_app.widgets.text import Text, heading, join, note, small
-from sbios_app.wording import count
+from sbios_app.wording import count, without_flags
 from sbios_engine.errors import SbiosError
 from sbios_engine.files import table_text
 from sbios_engine.studies.screen_folder import TABLE, Screen, read_screen
@@ -91,7 +91,9 @@ class ScreenView(View):
         adjusted = ", ".join(screen.settings.confounders) or "nothing"
         about = f"Each is fitted alone, adjusted for {adjusted}. Click a row to open it as a run, or a heading to sort."
         self._title.display(heading(title, about))
-        self._notes.display(join([*(note(text, "warn") for text in screen.warnings), small(" ".join(screen.notes))]))
+        self._notes.display(
+            join([*(note(text, "warn") for text in screen.warnings), small(without_flags(" ".join(screen.notes)))])
+        )
 
     def open(self, exposure: str) -> None:
         session, screen = self.session, self._seen.screen if self._seen else None

@@ -21,6 +21,7 @@ _HINT = (
     "Thin lines join a group's visits."
 )
 _REST_SECONDS = 0.3  # a plot reads every subject and is slow to draw, so it waits for the crosshair to rest
+_TOTAL = "These include what the whole brain shares."
 _TOGETHER = {"All together": ""}
 
 
@@ -65,7 +66,7 @@ class SubjectPlot:
             return
         self._asked, jobs = asked, self._session.jobs
         work = partial(plotted, result, place, self._axes, self._session.launch.scope)
-        start = partial(jobs.submit, self._job, work, partial(self._draw, result.image_units), self._failed)
+        start = partial(jobs.submit, self._job, work, partial(self._draw, result), self._failed)
         self._chart.fade()
         jobs.cancel(self._job)
         jobs.defer(self._job, start, _REST_SECONDS)
@@ -80,10 +81,14 @@ class SubjectPlot:
         self._chart.display(None)
         self._status.display(note(str(error), "warn"))
 
-    def _draw(self, units: str, found: Plotted | pd.Series) -> None:
+    def _draw(self, result: Result, found: Plotted | pd.Series) -> None:
+        units, caution = (
+            result.image_units,
+            small(_TOTAL if result.selects_locally or result.shows_local_effect else ""),
+        )
         self._menus.visible = isinstance(found, Plotted)
         if not isinstance(found, Plotted):
-            self._status.display("")
+            self._status.display(caution)
             self._chart.display(value_charts.values_in_order(found.to_numpy(), units), "values")
             return
         curve = found.curve
@@ -91,7 +96,7 @@ class SubjectPlot:
             offer(self._along, found.variables, curve.variable)
             offer(self._by, _TOGETHER | {f"By {name}": name for name in found.groupings}, curve.by or "")
         groups = curve.lines["group"].unique() if curve.by else []
-        self._status.display(small(key({name: colour(n) for n, name in enumerate(groups)})))
+        self._status.display(small(key({name: colour(n) for n, name in enumerate(groups)})) + caution)
         along = f"{curve.variable}, in days" if found.is_date else curve.variable
         height = f"Adjusted, {units}" if curve.others else f"Mean, {units}"
         self._chart.display(value_charts.fitted_curve(curve, along, height), curve.levels)
