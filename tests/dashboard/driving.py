@@ -104,8 +104,10 @@ class Tab:
         self.field(label).nth(nth).press("Enter")
 
     def menu(self, option: str) -> None:
-        """Choose an option in the first menu in sight that offers it."""
-        offering = self.page.locator("select", has=self.page.locator(f'option:text-is("{option}")'))
+        """Choose an option in the first menu in sight that offers it, other than the menu of questions."""
+        offering = self.page.locator(
+            'select:not([aria-label="Ask"])', has=self.page.locator(f'option:text-is("{option}")')
+        )
         offering.filter(visible=True).first.select_option(label=option)
 
     def download(self, name: str) -> tuple[str, bytes]:
