@@ -151,7 +151,7 @@ class Registry:
         """Go on from the checkpoint, with `draws` more a chain if given."""
         with self._lock:
             if run.handle is None:
-                run.source, run.pace = relaunch(run.folder, draws=draws, scope=scope), None
+                run.source, run.pace = relaunch(run.folder, draws=draws, scope=scope, from_drawn=True), None
             self._keep(run)
 
     def check(self, run: Run, name: str, work: Callable[[Report], object]) -> None:
