@@ -54,7 +54,11 @@ def _claim(result: FitView) -> str:
             return _claim(term)
         return f"the images are associated with at least one of {some(result.exposures, 6)}"
     name = result.exposure_name
-    return "the mean differs from 0" if name == "intercept" else f"the images are associated with {name}"
+    if name == "intercept":
+        return "the mean differs from 0"
+    # Beside an interaction, a coefficient holds at one value of the other variable.
+    _, held, values = result.model.terms.meanings[result.exposure].partition(", where ")
+    return f"the images are associated with {name}" + (f" (where {values})" if held else "")
 
 
 def _test(result: FitView) -> tuple[float, str]:
@@ -87,7 +91,7 @@ def _signs(result: FitView) -> str:
 
 
 def _where(result: FitView) -> str:
-    places = leading_places(result)
+    places = leading_places(result, _MOST_NAMED)
     names = places[:_MOST_NAMED]
     if any(name.startswith(NEAR) for name in names):
         names = [name if name.startswith(NEAR) else f"in {name}" for name in names]

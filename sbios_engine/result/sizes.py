@@ -3,6 +3,7 @@
 import numpy as np
 from scipy import special
 
+from sbios_engine.design.formula import GLOBAL
 from sbios_engine.infer.sizes import Means
 from sbios_engine.result.view import FitView
 
@@ -86,7 +87,7 @@ def _columns(means: Means) -> dict[str, np.ndarray]:
 
 def describe_mean(result: FitView) -> str:
     """Empty if the result has no sizes."""
-    if not (whole := whole_mask(result)):
+    if not (whole := whole_mask(result)) or _holds_mean(result):
         return ""
     mean, low, high = (_number(whole[f"mean_effect{end}"]) for end in ("", "_low", "_high"))
     return f"Over the whole mask, the unshrunk effect averages {mean} (95% interval {low} to {high}) {result.units}."
@@ -97,11 +98,20 @@ def describe_bounds(result: FitView) -> str:
     if not (whole := whole_mask(result)):
         return ""
     typical = float(np.median(np.abs(band(result)).max(axis=0)))
+    if _holds_mean(result):
+        return f"The data rule out an effect beyond ±{_number(typical)} at a typical voxel ({result.units})."
     low, high = _number(whole["mean_effect_low"]), _number(whole["mean_effect_high"])
     return (
         f"The data rule out an effect beyond ±{_number(typical)} at a typical voxel, and put the whole mask's mean "
         f"between {low} and {high} ({result.units})."
     )
+
+
+def _holds_mean(result: FitView) -> bool:
+    """Whether each image's mean is held fixed. The effect then averages about 0, which would read as a tight bound."""
+    if result.exposure_name == "intercept":
+        return False
+    return result.settings.scale == "global" or GLOBAL in result.model.terms.names
 
 
 def _number(value: float) -> str:

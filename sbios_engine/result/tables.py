@@ -45,15 +45,19 @@ def region_table(result: FitView, change: np.ndarray | None) -> pd.DataFrame:
     return pd.DataFrame(columns | region_columns(result))
 
 
-def leading_places(result: FitView) -> list[str]:
+def leading_places(result: FitView, among: int) -> list[str]:
     """The place of each region's strongest selected voxel, by the region's evidence per voxel and with no repeats."""
     space, selected = result.model.space, result.selected
     # A speck counts as a part of typical size, so that a few strong voxels don't outrank a cluster's core.
     least = np.minimum(space.region_sizes, np.sqrt(max(selected.sum(), 1)))
     counts = np.maximum(np.bincount(space.region[selected], minlength=len(least)), least)
     order = np.argsort(-result.evidence / counts, kind="stable")
-    peaks = _region_peaks(space, np.where(selected, result.strength, -1))[order]
-    return list(dict.fromkeys(place_names(space, peaks[selected[peaks]])))
+    strength = np.where(selected, result.strength, -1)
+    peaks = _region_peaks(space, strength)[order]
+    places = list(dict.fromkeys(place_names(space, peaks[selected[peaks]])))
+    # A figure is centred on the strongest voxel, so its place is always among the first.
+    (strongest,) = place_names(space, np.array([strength.argmax()]))
+    return list(dict.fromkeys([*places[: among - 1], strongest, *places]))
 
 
 def _region_peaks(space: Space, strength: np.ndarray) -> np.ndarray:

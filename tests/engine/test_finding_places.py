@@ -33,3 +33,18 @@ def test_a_speck_does_not_lead_a_cluster():
     effect[0, 0, 0] = 1.0
     text, names = finding(effect, labels)
     assert f"in {names[1]}" in text and text.index(names[1]) < text.index(names[0]) and "most of" not in text
+
+
+def test_the_strongest_voxels_region_is_always_named():
+    labels = slabs(8, 2, 2, 2, 2)
+    effect = np.array([0, 0.35, 0.9, 0.8, 0.7, 0.6])[labels]
+    effect[0, 0, 0] = 2
+    text, names = finding(effect, labels)
+    assert f"most clearly in {names[1]}, {names[2]} and {names[0]}" in text
+
+
+def test_a_coefficient_beside_an_interaction_says_where_it_holds():
+    rng = np.random.default_rng(0)
+    table = of_images(rng.normal(size=(40, 5, 5, 2)), x=rng.normal(size=40), sex=["F", "M"] * 20).frame()
+    assert "with x (where sex is F)" in fit(table, exposure="x*sex", method="mua", workers=1).finding
+    assert "where" not in fit(table, exposure="x,sex", method="mua", workers=1).finding

@@ -117,3 +117,10 @@ def test_means_near_zero_are_not_divided_by(tmp_path):
     with pytest.raises(InputError, match=r"near 0.*:\n  sub-3: .*\n  sub-9: .*$") as caught:
         fitted(images, tmp_path, scale="global")
     assert caught.value.field == "scale"
+
+
+@pytest.mark.parametrize("options", [{"confounders": "global"}, {"scale": "global"}, {}], ids=str)
+def test_a_null_result_does_not_bound_a_mean_that_the_model_holds_fixed(options):
+    run = fit(of_images(IMAGES, x=X).frame(), exposure="x", method="mua", workers=1, **options)
+    for result in (run, run.ask("x from 0 to 1", workers=1)):
+        assert "rule out" in result.finding and ("whole mask's mean" in result.finding) == (not options)
