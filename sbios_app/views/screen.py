@@ -34,7 +34,7 @@ _HEADINGS = (
 
 
 @dataclass(frozen=True, eq=False)
-class _Seen:
+class _Shown:
     folder: Path
     screen: Screen | None = None
     doing: str = ""
@@ -44,7 +44,7 @@ class _Seen:
 class ScreenView(View):
     def __init__(self, session: Session, footer: Footer) -> None:
         super().__init__(session, footer)
-        self._seen: _Seen | None = None
+        self._seen: _Shown | None = None
         self._title, self._status, self._notes = Text(), Text(), Text()
         self._table = TableWidget(caption="Screen", searchable=True)
         self._table.on_pick(self.open)
@@ -60,20 +60,20 @@ class ScreenView(View):
             return None
         return partial(self._draw, self._look(folder))
 
-    def _look(self, folder: Path) -> _Seen:
+    def _look(self, folder: Path) -> _Shown:
         task = self.session.registry.screens.get(folder)
         if task and task.running:
-            return _Seen(folder, doing=task.doing)
+            return _Shown(folder, doing=task.doing)
         if task and task.error:
-            return _Seen(folder, error=task.error)
+            return _Shown(folder, error=task.error)
         if task and task.cancelled:
-            return _Seen(folder, error="This screen was cancelled. Start it again under Data.")
+            return _Shown(folder, error="This screen was cancelled. Start it again under Data.")
         try:
-            return _Seen(folder, read_screen(folder, self.session.launch.scope))
+            return _Shown(folder, read_screen(folder, self.session.launch.scope))
         except (SbiosError, OSError) as error:
-            return _Seen(folder, error=str(explained(error)))
+            return _Shown(folder, error=str(explained(error)))
 
-    def _draw(self, seen: _Seen) -> None:
+    def _draw(self, seen: _Shown) -> None:
         self._seen, screen = seen, seen.screen
         self._cancel.visible, self._save.visible = bool(seen.doing), screen is not None
         self._table.visible = screen is not None
