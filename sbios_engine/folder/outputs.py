@@ -3,7 +3,6 @@
 import platform
 import secrets
 from datetime import datetime
-from importlib import metadata
 from typing import Any
 
 import numpy as np
@@ -14,6 +13,7 @@ from sbios_engine.folder.writer import RunFolder
 from sbios_engine.result.maps import file_stem
 from sbios_engine.result.result import Result
 from sbios_engine.result.sizes import whole_mask
+from sbios_engine.result.versions import version_of
 from sbios_engine.settings import Settings
 
 _PACKAGES = ("sbios", "numpy", "scipy", "numba", "nibabel", "pandas", "arviz-stats")
@@ -28,7 +28,7 @@ def opening_summary(settings: Settings) -> dict[str, Any]:
         "started": _now(),
         "seed": settings.seed,
         "settings": settings.model_dump(mode="json"),
-        "versions": {"python": platform.python_version()} | {name: _version(name) for name in _PACKAGES},
+        "versions": {"python": platform.python_version()} | {name: version_of(name) for name in _PACKAGES},
     }
 
 
@@ -171,10 +171,3 @@ def _partial_notice(result: Result) -> str:
 
 def _now() -> str:
     return datetime.now().astimezone().isoformat(timespec="seconds")
-
-
-def _version(package: str) -> str:
-    try:
-        return metadata.version(package)
-    except metadata.PackageNotFoundError:
-        return "unknown"

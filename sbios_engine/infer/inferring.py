@@ -21,7 +21,7 @@ from sbios_engine.pool import Pool, Report
 from sbios_engine.space.space import Space
 
 LEAST_CORRECTION = 0.1  # of the full one; with less, the local analysis would only repeat the total one
-_CLEARLY_LARGE = 0.2  # a whole-brain p that further mixtures would hardly bring down to any usual α
+CLEARLY_LARGE = 0.2  # a whole-brain p that further mixtures would hardly bring down to any usual α
 
 
 def infer(
@@ -57,7 +57,7 @@ def infer(
             allowed = allowed & ((local_z * total_z).sum(axis=0) > 0)
         analyses["local"] = analyst.analyse("Calibrating beyond shared noise", local_z, local.null_maps(nulls), allowed)
 
-    if _test(analyses, procedure, hypothesis).p < _CLEARLY_LARGE:
+    if _test(analyses, procedure, hypothesis).p < CLEARLY_LARGE:
         analyses = {name: analyst.refined("Testing the whole brain", one) for name, one in analyses.items()}
     test = _test(analyses, procedure, hypothesis)
     p = test.p

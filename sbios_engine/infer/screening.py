@@ -8,7 +8,7 @@ from sbios_engine.estimate.joint import Whitened, normal_scores, without_skew
 from sbios_engine.estimate.voxelwise import Contrast, Voxelwise
 from sbios_engine.infer.analysis import N_MIXTURES, Analysis, Analyst
 from sbios_engine.infer.calibration import USUAL_ALPHA
-from sbios_engine.infer.inferring import LEAST_CORRECTION
+from sbios_engine.infer.inferring import CLEARLY_LARGE, LEAST_CORRECTION
 from sbios_engine.infer.procedure import Procedure
 from sbios_engine.infer.shared_noise import LocalEstimate, remove_shared_noise
 from sbios_engine.infer.votes import Votes, length
@@ -17,7 +17,6 @@ from sbios_engine.space.space import Space
 
 LEAST_P = 1 / (1 + N_MIXTURES)
 _STAGE = "Calibrating against noise"
-_CLEARLY_LARGE = 0.2  # a p that stands without the rest of the mixtures, as in a run
 _STEPS = 5  # shared mixtures are ranked for this many shares of the full correction
 
 
@@ -84,7 +83,7 @@ def screen_alone(looks: list[Look], nulls: np.ndarray, analyst: Analyst, alpha: 
         return _whole_brain_p([one.maxima for one in analyses] + means)
 
     analyses = [look.analysed(analyst, nulls) for look in looks]
-    if p_of(analyses) < _CLEARLY_LARGE:
+    if p_of(analyses) < CLEARLY_LARGE:
         analyses = [analyst.refined(_STAGE, one) for one in analyses]
     return _selection(p_of(analyses), looks, analyses, analyst.space, alpha)
 

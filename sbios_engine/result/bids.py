@@ -3,7 +3,6 @@
 import re
 import unicodedata
 from collections.abc import Iterator
-from importlib import metadata
 from itertools import count
 from typing import Any
 
@@ -15,6 +14,7 @@ from sbios_engine.files import json_bytes, table_text
 from sbios_engine.result import maps
 from sbios_engine.result.result import Result
 from sbios_engine.result.sentences import own_finding
+from sbios_engine.result.versions import version_of
 
 _FOLDER = "group"
 _SPOKEN = {"-": " minus ", "+": " plus ", ">": " gt ", "<": " lt "}
@@ -121,8 +121,5 @@ def _camel(name: str) -> str:
 
 def _dataset() -> dict[str, Any]:
     generator = {"Name": "SBIOS", "Description": "Regression of brain images on scalar variables."}
-    try:
-        generator["Version"] = metadata.version("sbios")
-    except metadata.PackageNotFoundError:
-        generator["Version"] = "unknown"
+    generator["Version"] = version_of("sbios")
     return {"Name": "SBIOS results", "BIDSVersion": "1.9.0", "DatasetType": "derivative", "GeneratedBy": [generator]}

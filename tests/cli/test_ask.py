@@ -6,18 +6,11 @@ import nibabel as nib
 import numpy as np
 import pandas as pd
 import pytest
+from cli.invoking import invoke
 from engine.cohorts import toy
 from scipy import stats
-from typer.testing import CliRunner
 
-from sbios_app.cli.commands import app
 from sbios_engine import InputError, open_run
-
-
-def invoke(*arguments):
-    done = CliRunner().invoke(app, list(map(str, arguments)), catch_exceptions=False)
-    assert done.exit_code == 0, done.output
-    return done.stdout
 
 
 @pytest.fixture(scope="module")

@@ -11,10 +11,9 @@ import time
 import nibabel as nib
 import numpy as np
 import pytest
+from cli.invoking import invoke
 from engine.cohorts import same_maps, toy
-from typer.testing import CliRunner
 
-from sbios_app.cli.commands import app
 from sbios_engine import InputError, Settings, fit, open_run
 
 SBIOS = [sys.executable, "-m", "sbios_app.cli"]
@@ -27,13 +26,6 @@ def sbios(*arguments, status=0):
     done = subprocess.run([*SBIOS, *map(str, arguments)], capture_output=True, text=True, check=False)
     assert done.returncode == status, done.stderr
     return done
-
-
-def invoke(*arguments):
-    """In this process, which is quicker."""
-    done = CliRunner().invoke(app, list(map(str, arguments)), catch_exceptions=False)
-    assert done.exit_code == 0, done.output
-    return done.stdout
 
 
 @pytest.fixture(scope="module")

@@ -12,18 +12,12 @@ import nibabel as nib
 import numpy as np
 import pandas as pd
 import pytest
+from cli.invoking import invoke
 from engine.cohorts import toy
-from typer.testing import CliRunner
 
-from sbios_app.cli.commands import app
 from sbios_engine import InputError, fit, open_run
 
 SURFACE = Path(__file__).parents[1] / "formats" / "v2" / "surface"
-
-
-def export(*arguments):
-    done = CliRunner().invoke(app, ["export", *map(str, arguments)], catch_exceptions=False)
-    assert done.exit_code == 0, done.output
 
 
 @pytest.fixture(scope="module")
@@ -40,7 +34,7 @@ def test_bids_maps_are_named_as_nilearn_names_them(run, tmp_path):
     from nilearn.glm import save_glm_to_bids
     from nilearn.glm.second_level import SecondLevelModel
 
-    export(run.folder, "--bids", "--out", tmp_path / "ours")
+    invoke("export", run.folder, "--bids", "--out", tmp_path / "ours")
     rng = np.random.default_rng(0)
     images = [nib.Nifti1Image(rng.normal(size=(4, 4, 4)), np.eye(4)) for _ in range(6)]
     model = SecondLevelModel(mask_img=nib.Nifti1Image(np.ones((4, 4, 4), "u1"), np.eye(4)), minimize_memory=False)
@@ -51,7 +45,7 @@ def test_bids_maps_are_named_as_nilearn_names_them(run, tmp_path):
 
 
 def test_bids_has_every_exposure_with_sidecars_and_no_subject(run, tmp_path):
-    export(run.folder, "--bids", "--alpha", "0.01", "--out", tmp_path)
+    invoke("export", run.folder, "--bids", "--alpha", "0.01", "--out", tmp_path)
     assert json.loads((tmp_path / "dataset_description.json").read_text())["DatasetType"] == "derivative"
     effects = {}
     for path in tmp_path.glob("group/*_statmap.nii.gz"):
@@ -70,14 +64,14 @@ def test_bids_has_every_exposure_with_sidecars_and_no_subject(run, tmp_path):
 
 
 def test_bids_of_a_surface_names_its_hemisphere_and_spares_the_users_description(tmp_path):
-    export(SURFACE, "--bids", "--out", tmp_path / "new")
+    invoke("export", SURFACE, "--bids", "--out", tmp_path / "new")
     written = nib.load(tmp_path / "new" / "group" / "hemi-L_den-36_contrast-x_stat-variance_statmap.gii")
     np.testing.assert_allclose(
         written.agg_data(), nib.load(SURFACE / "effect_sd.L.func.gii").agg_data() ** 2, rtol=1e-4
     )
     (tmp_path / "dataset_description.json").write_text("mine")
     with pytest.raises(InputError, match="dataset_description"):
-        export(SURFACE, "--bids", "--overwrite", "--out", tmp_path)
+        invoke("export", SURFACE, "--bids", "--overwrite", "--out", tmp_path)
     assert (tmp_path / "dataset_description.json").read_text() == "mine" and not (tmp_path / "group").exists()
 
 
