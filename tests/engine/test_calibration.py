@@ -48,7 +48,7 @@ def null_p(tmp_path_factory):
     """Each case's whole-brain p in 60 cohorts with no effect."""
     found = {}
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(inferring, "_CLEARLY_LARGE", 0)  # the first 199 mixtures are enough for these levels
+        patch.setattr(inferring, "CLEARLY_LARGE", 0)  # the first 199 mixtures are enough for these levels
         patch.setattr(build, "fit_blocks", lambda *_: ())
         for number, (name, (case, options)) in enumerate(NULL_CASES.items()):
             options = {"method": "mua", "noise_model": "fitted", "confounders": ""} | options
