@@ -32,6 +32,7 @@ _LABELS = {
     name: name.capitalize()
     for name in ("overwrite", "workers", "subjects", "noise", "observed", "size", "overlay", "permutations")
 }
+_THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2}(,\d{3})+(\.\d*)?")
 _FLAG = re.compile(
     r"(?<![^\s(])--(?P<name>[a-z]+(?:-[a-z]+)*)(?P<value> (?:none|plain|auto|value|missing|point|comma|aal)\b)?"
 )
@@ -84,11 +85,12 @@ def no_evidence(result: "Result", quantity: str) -> str:
 
 
 def parse_number(text: str | None) -> float | None:
-    """A typed number, or None for an empty box."""
+    """A typed number, or None for an empty box. 1,000 is a thousand, and 0,05 has a decimal comma."""
     if not text or not text.strip():
         return None
+    plain = text.strip().replace("−", "-")
     try:
-        value = float(text.replace("−", "-"))
+        value = float(plain.replace(",", "" if _THOUSANDS.fullmatch(plain) else "."))
     except ValueError:
         value = math.nan
     if not math.isfinite(value):

@@ -63,9 +63,9 @@ def _exposure(result: Result) -> None:
         None, [describe_groups(result), result.noise_text, describe_permutations(result), describe_mean(result)]
     ):
         say(result.worded(text))
-    table = result.regions().iloc[result.region_order]
+    table = result.regions().iloc[result.clearest_regions]
     top = table[table["evidence"] > 0].head(_TOP_REGIONS)
-    columns = ["name", "size", "evidence", "rlar", "n_selected", "n_positive", "n_negative"]
+    columns = ["name", "size", "mean_evidence", "evidence", "rlar", "n_selected", "n_positive", "n_negative"]
     columns += ["percent_change", "p_corrected", "peak_region"]
     if len(top):
         say_table(top.filter(columns).astype({"evidence": int}).dropna(axis=1, how="all"))

@@ -19,6 +19,7 @@ _HEADINGS = {
     "peak_region": "At its peak",
     "size": "Voxels",
     "evidence": "Evidence",
+    "mean_evidence": "Mean t²",
     "rlar": "RLAR",
     "rlar_interval": "95% interval",
     "n_positive": "Positive",
@@ -46,6 +47,8 @@ _HEADINGS = {
     "peak_pip": "PIP at peak",
     "peak_t": "t at peak",
     "mass": "Mass",
+    "p_voxel": "Corrected p",
+    "p_tfce": "By TFCE",
     "covers": "Largest parts",
     "strength": "Effect / se",
     "effect": "Effect",
@@ -66,6 +69,7 @@ _HEADINGS = {
 }
 _DECIMALS = {
     "evidence": 0,
+    "mean_evidence": 1,
     "rlar": 2,
     "rhat": 3,
     "ess": 0,
@@ -95,15 +99,16 @@ class TextTable:
 
 
 def regions(result: Result) -> TextTable:
-    """Regions with the most evidence come first."""
+    """Regions with the clearest evidence come first."""
     frame = result.regions().drop(columns=["x", "y", "z", "hemisphere", "vertex", "rank"], errors="ignore")
     frame = frame.loc[:, ~frame.columns.str.startswith("mean_effect")]
-    frame.insert(2, "evidence", frame.pop("evidence"))
+    frame.insert(2, "mean_evidence", frame.pop("mean_evidence"))
+    frame.insert(3, "evidence", frame.pop("evidence"))
     low, high = frame.pop("rlar_low"), frame.pop("rlar_high")
     if low.notna().any():
         intervals = [f"{a:.2f} to {b:.2f}" for a, b in zip(low, high, strict=True)]
         frame.insert(list(frame.columns).index("rlar") + 1, "rlar_interval", intervals)
-    return TextTable.of(frame.iloc[result.region_order])
+    return TextTable.of(frame.iloc[result.clearest_regions])
 
 
 def regional_means(result: Result) -> TextTable | None:

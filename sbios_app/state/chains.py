@@ -79,10 +79,10 @@ class Histograms(NamedTuple):
 
 
 def rlar_histograms(result: Result, chosen: Sequence[int] = (), n_top: int = 10) -> Histograms:
-    """Of the chosen regions, or else of those with the most evidence. The bins always take in the no-evidence value."""
+    """Of the chosen regions, or else of the clearest. The bins always take in the no-evidence value."""
     draws = result.rlar_draws()
     draws = draws.reshape(-1, draws.shape[-1])
-    shown = list(chosen) or result.region_order[:n_top].tolist()
+    shown = list(chosen) or result.clearest_regions[:n_top].tolist()
     low = max(np.floor(10 * min(result.no_evidence - 0.1, float(draws[:, shown].min()))) / 10, 0)
     edges = np.linspace(low, 1, _RLAR_BINS + 1)
     counts = np.stack([np.histogram(np.clip(draws[:, index].astype(float), low, 1), edges)[0] for index in shown])

@@ -16,6 +16,7 @@ from sbios_app.state.cursor import Cursor
 from sbios_app.state.display import Display
 from sbios_app.state.jobs import Jobs
 from sbios_app.state.registry import Registry, Run
+from sbios_app.state.shown import Shown
 from sbios_engine.errors import SbiosError
 from sbios_engine.folder.snapshot import Snapshot
 from sbios_engine.model import Model
@@ -40,11 +41,11 @@ def scene_of(result: Result) -> Scene:
 
 @dataclass(frozen=True, eq=False)
 class Frame:
-    """A run at one moment, with this tab's choices of rule and exposure applied to its result."""
+    """A run at one moment. The snapshot tells how it is going; all that is said of its maps comes from `result`."""
 
     run: Run
     snapshot: Snapshot
-    result: Result | None
+    result: Shown | None
     choices: dict[str, Any]
     by_column: bool = False
 
@@ -69,16 +70,17 @@ class Session(param.Parameterized):
         self.by_column = False  # whether the visible view needs one of a run's columns, and not their joint test
         self.display = Display()
         self._stale = True
+        self._waiting: list[Draw] = []
         self._unreadable = False
         self._polled = 0.0
 
     @property
-    def result(self) -> Result | None:
+    def result(self) -> Shown | None:
         return self.frame.result if self.frame else None
 
     def follow(self, run: Run, view: str | None = None) -> None:
         if run is not self.run:
-            self.choices = {}
+            self.choices, self.display, self._waiting = {}, self.display.without_units(), []
             self.param.update(run=run, frame=None, problem="", view=view or self.view)
         self.view = view or self.view
         self.refresh()
@@ -117,13 +119,22 @@ class Session(param.Parameterized):
 
     def choose(self, **choices: Any) -> None:
         """Summarise the run another way, as `Result.using` does. An InputError leaves all as it was."""
-        if self.frame and self.frame.snapshot.result:
+        if shown := self.result:
             # These two are in the units of the exposure that they were typed for.
             void = ("change", "effect_size") if "exposure" in choices else ()
             wanted = {name: value for name, value in self.choices.items() if name not in void} | choices
-            _as_chosen(self.frame.snapshot.result, wanted, self.by_column)
+            Shown.of(shown.saved, shown.folder, wanted, self.by_column)
             self.choices = wanted
+            if "exposure" in choices:
+                self.display = self.display.without_units()
             self.refresh()
+
+    def once_drawn(self, action: Draw) -> None:
+        """Act when the page has caught up with its controls: the click that asks for a file may also enter a new α."""
+        if self._stale:
+            self._waiting.append(action)
+        else:
+            action()
 
     def refresh(self) -> None:
         """Draw the visible view again, even if the run has not changed."""
@@ -157,8 +168,12 @@ class Session(param.Parameterized):
             draw()
         if awaited:
             self.drawn = True
+        waiting, self._waiting = self._waiting, []
+        for action in waiting:
+            action()
 
     def _failed(self, error: SbiosError) -> None:
+        self._waiting = []
         if error.field in self.choices:  # from a link, or made before the run was fitted again
             self.choices, self.problem = {}, f"{error} The run's saved rule and first exposure are shown instead."
             return
@@ -178,9 +193,9 @@ def _next_frame(run: Run, last: Frame | None, choices: dict[str, Any], by_column
         same = all(getattr(snapshot, part) is getattr(before, part) for part in ("model", "posterior", "preview"))
         if same and ended[0] == ended[1]:
             return Frame(run, snapshot, last.result, choices, last.by_column)
-    result = snapshot.result
-    if result is not None:
-        result = _as_chosen(result, choices, by_column)
+    result = None
+    if snapshot.result is not None:
+        result = Shown.of(snapshot.result, run.folder, choices, by_column)
         _ = result.all_warnings, result.finding  # Every view shows them, and they are too slow for the event loop.
     return Frame(run, snapshot, result, choices, by_column)
 
@@ -188,16 +203,3 @@ def _next_frame(run: Run, last: Frame | None, choices: dict[str, Any], by_column
 def _suits(frame: Frame, by_column: bool) -> bool:
     model = frame.snapshot.model
     return frame.by_column == by_column or model is None or not model.joint_tests
-
-
-def _as_chosen(result: Result, choices: dict[str, Any], by_column: bool) -> Result:
-    """With no exposure chosen, a first exposure of several columns is shown as their joint test."""
-    options = dict(choices)
-    exposure = options.pop("exposure", None)
-    shown = (result.joint_test or result) if exposure is None else result.using(exposure=exposure)
-    if by_column and shown.model is not result.model:
-        shown = result.using(exposure=shown.exposure)
-    # A joint test and an answer's preview have no posterior, and so have other rules than what they stand beside.
-    if (result.model.joint_tests or result.model.question) and options.get("select") not in shown.rules:
-        options.pop("select", None)
-    return shown.using(**options) if options else shown

@@ -9,10 +9,10 @@ from panel.viewable import Viewable
 
 from sbios_app.state.exports import Download
 from sbios_app.state.session import Draw, Frame, Session
+from sbios_app.state.shown import Shown
 from sbios_app.widgets.footer import Footer
 from sbios_app.widgets.slices import Slices
 from sbios_app.widgets.text import Text, note
-from sbios_engine.result.result import Result
 
 
 class View(ABC):
@@ -36,8 +36,11 @@ class View(ABC):
         """A headline and a sentence to show in place of the view, if it has nothing to show."""
         return None
 
-    def download(self, make: Callable[[Result, Path], Download], status: Text) -> None:
-        """Make a file from the result in a worker, and hand it to the browser."""
+    def download(self, make: Callable[[Shown, Path], Download], status: Text) -> None:
+        """Make a file of what is shown in a worker, and hand it to the browser."""
+        self.session.once_drawn(partial(self._download_now, make, status))
+
+    def _download_now(self, make: Callable[[Shown, Path], Download], status: Text) -> None:
         result = self.session.result
         if result is None:
             return
@@ -47,7 +50,7 @@ class View(ABC):
             self.footer.download(*file)
 
         status.display(note("Preparing the download…"))
-        work = partial(make, result, self.session.run.folder)
+        work = partial(make, result, result.folder)
         self.session.jobs.submit(
             f"download-{id(work)}", work, done, lambda error: status.display(note(str(error), "bad"))
         )
@@ -59,7 +62,7 @@ class ResultView(View):
     needs_chains = False
 
     @abstractmethod
-    def present(self, result: Result) -> Draw:
+    def present(self, result: Shown) -> Draw:
         """`prepare`, for a result that has changed."""
 
     def prepare(self, frame: Frame | None, changed: bool) -> Draw | None:

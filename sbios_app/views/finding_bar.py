@@ -36,11 +36,12 @@ class FindingBar:
         self.layout.visible = result is not None and self._session.view not in NOT_OF_THE_RUN
         if result is None:
             return
-        whole = self._session.frame.snapshot.result or result
-        joint = {} if self._session.by_column else {f"{term}, jointly": term for term in whole.model.joint_models}
+        questions = result.questions
+        if self._session.by_column:
+            questions = {title: name for title, name in questions.items() if name in result.saved.exposures}
         with self._edits.quietly():
-            offer(self._exposure, joint | {name: name for name in whole.exposures}, result.exposure_name)
-        self._exposure.visible = len(whole.exposures) > 1
+            offer(self._exposure, questions, result.exposure_name)
+        self._exposure.visible = len(questions) > 1
         tone = "bad" if result.doubtful else "found" if result.selected.any() else ""
         sentence = f"Provisional: {result.finding}" if result.provisional else result.finding
         self._sentence.display(Markup('<p class="finding {}" role="status">{}</p>').format(tone, sentence))

@@ -46,7 +46,8 @@ class LayerControls:
         self._edits.watch(self._typed, self._limit, self._level)
 
     def display(self, result: Result, layer: Layer, has_overlay: bool) -> None:
-        fresh, self._result = self._result is None or self._result.model is not result.model, result
+        last, self._result = self._result, result
+        fresh = last is None or (last.model, last.exposure) != (result.model, result.exposure)
         titles = {result.worded(kind_of(name, result).title): name for name in result.map_names}
         gates = {title: name for title, name in titles.items() if name != "mask"}
         others = {kind_of(name, result).title: name for name in (SUBJECT, *[OVERLAY] * has_overlay)}

@@ -34,7 +34,7 @@ class LiveView(ResultView):
         self._histograms = Ridges("live-histograms", RLAR_AXIS)
         title = fill(Text(heading("Chains", "They should overlap after the shaded warm-up.")))
         trace = card("", "", row(title, self._traced), self._trace.layout, hint=f"One line a chain. {ZOOM_HINT}")
-        regions = card("Regions with most evidence", RLAR_MEANING, self._histograms.layout, hint=RLAR_HINT)
+        regions = card("Regions with the clearest evidence", RLAR_MEANING, self._histograms.layout, hint=RLAR_HINT)
         maps = column(self.slices.stacked(), column(self._readout, kind="card"))
         self.layout = row(fill(maps, 2), fill(column(fill(trace, 2), fill(regions, 3)), 1.2))
         self._edits = Edits()

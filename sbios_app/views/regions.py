@@ -26,7 +26,7 @@ from sbios_engine.result.sizes import whole_mask
 
 RLAR_HINT = (
     "RLAR: the share of a region's voxels that have an effect. Near the dashed line there is no evidence. "
-    "A focal effect in a large region has a low RLAR, so regions are ranked by evidence."
+    "A focal effect in a large region has a low RLAR, so regions are ranked by their mean t²."
 )
 RLAR_MEANING = "RLAR, the region-level activation rate, is the share of a region that has an effect."
 RLAR_AXIS = "RLAR (dashed line: no evidence)"
@@ -39,6 +39,7 @@ _HEADINGS = (
     Heading("name", "Region"),
     Heading("peak_region", "At its peak", "text", "The AAL region at the strongest voxel, or nearest to it."),
     Heading("size", "Voxels", "count", "Voxels of the region that were analysed."),
+    Heading("mean_evidence", "Mean t²", 1, "Over the selected voxels, with a speck marked down. It ranks the regions."),
     Heading("evidence", "Evidence", "count", "The sum of t² over the selected voxels: extent and strength together."),
     Heading("mean_effect", "Mean", "number", "The unshrunk effect averaged over the whole region, selected or not."),
     Heading("mean_effect_low", "From", "number", "The lower end of the mean's 95% interval."),
@@ -71,9 +72,7 @@ class RegionsView(ResultView):
         self._table = TableWidget(caption="Regions", searchable=True)
         self._table.on_pick(self._jump)
         self._about, status = Text(), Text()
-        self._chosen = chips(
-            "", "The regions whose means and histograms to show.", "Those with most evidence; or choose…"
-        )
+        self._chosen = chips("", "The regions whose means and histograms to show.", "The clearest regions; or choose…")
         self._histograms = Ridges("region-histograms", RLAR_AXIS)
         download = partial(self.download, exports.region_table, status)
         save = button("Download", "The table as TSV, under the current rule.", download)
@@ -93,7 +92,7 @@ class RegionsView(ResultView):
         scene_of(result)
         names, regions = result.model.space.region_names, result.regions().reset_index(drop=True)
         sampled = result.sampled
-        listed = regions.iloc[result.region_order]
+        listed = regions.iloc[result.clearest_regions]
         headings = [heading.worded(result.worded) for heading in _HEADINGS]
         content = encode(listed if sampled else listed.dropna(axis=1, how="all"), headings)
         chosen = [names.index(name) for name in self._chosen.value if name in names]
@@ -129,7 +128,7 @@ class RegionsView(ResultView):
 
     def _draw_means(self, result: Result, regions: pd.DataFrame) -> None:
         names = result.model.space.region_names
-        shown = [names.index(name) for name in self._chosen.value] or result.region_order[:_MOST_MEANS].tolist()
+        shown = [names.index(name) for name in self._chosen.value] or result.clearest_regions[:_MOST_MEANS].tolist()
         state = (result.model, result.exposure, result.settings.alpha, shown)
         if state != self._means_shown:
             self._means_shown = state

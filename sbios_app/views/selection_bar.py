@@ -1,5 +1,7 @@
 """The selection rule, which every view and download follows without a refit."""
 
+from functools import partial
+
 from sbios_app.state.session import NOT_OF_THE_RUN, Session
 from sbios_app.widgets.controls import Edits, entry, mark_wrong, offer, select
 from sbios_app.widgets.layout import row, sized
@@ -8,6 +10,8 @@ from sbios_app.wording import RULES, parse_number
 from sbios_engine.errors import InputError
 
 _RULE_HINT = "Which voxels count as selected. It needs no refit; Clusters and Runs spell the rule out."
+_ALPHA_HINT = "The error level of the whole-brain test, and of every rule but PIP's. Maps and downloads follow it."
+_SIZE_HINT = "Unselect clusters of fewer voxels than this."
 
 
 class SelectionBar:
@@ -15,17 +19,18 @@ class SelectionBar:
         self._session, self._edits = session, Edits()
         self._shown: object = None
         self._rule = sized(select("", [], _RULE_HINT), "clamp(170px, 16vw, 260px)")
-        self._level = sized(entry("", "The rule's threshold. Maps, tables and downloads follow it."), "52px")
-        self._level_name = Text()
-        self._size = sized(
-            entry("Smallest cluster", "Unselect clusters of fewer voxels than this.", kind="inline"), "148px"
-        )
-        controls = (Text(small("Select by")), self._rule, self._level_name, self._level, self._size)
+        self._boxes = {
+            "pip_threshold": sized(entry("above", "The PIP above which a voxel is selected.", kind="inline"), "86px"),
+            "alpha": sized(entry("α", _ALPHA_HINT, kind="inline"), "72px"),
+            "min_cluster_size": sized(entry("Smallest cluster", _SIZE_HINT, kind="inline"), "148px"),
+        }
+        self._title = Text(small("Select by"))
+        controls = (self._title, self._rule, *self._boxes.values())
         self.layout = row(*controls, gap=6, align="center")
         self.layout.visible = False
         self._edits.watch(lambda: self._choose("select", self._rule.value), self._rule)
-        self._edits.watch(lambda: self._typed("pip_threshold" if self._rule.value == "pip" else "alpha"), self._level)
-        self._edits.watch(lambda: self._typed("min_cluster_size"), self._size)
+        for name, box in self._boxes.items():
+            self._edits.watch(partial(self._typed, name), box)
         session.param.watch(lambda *_: self._draw(), ["frame", "view"])
 
     def _choose(self, name: str, value: object) -> None:
@@ -33,7 +38,7 @@ class SelectionBar:
         self._session.choose(**{name: value})
 
     def _typed(self, name: str) -> None:
-        box = self._size if name == "min_cluster_size" else self._level
+        box = self._boxes[name]
         try:
             if (value := parse_number(box.value)) is None:
                 raise InputError("Type a number.")
@@ -48,15 +53,16 @@ class SelectionBar:
         if result is None:
             return
         settings = result.settings
-        level = settings.pip_threshold if settings.rule == "pip" else settings.alpha
-        state = (self._session.run.folder, result.rules, settings.rule, level, settings.min_cluster_size)
+        values = {name: f"{getattr(settings, name):g}" for name in self._boxes}
+        state = (result.topic, result.rules, settings.rule, values)
         if state == self._shown:
             return
         self._shown = state
         with self._edits.quietly():
-            offer(self._rule, {RULES[rule]: rule for rule in result.rules}, settings.rule)
-            self._level.value = f"{level:g}"
-            self._size.value = str(settings.min_cluster_size)
-        mark_wrong(self._level, False)
-        mark_wrong(self._size, False)
-        self._level_name.display(small("above" if settings.rule == "pip" else "α"))
+            offer(self._rule, {result.worded(RULES[rule]): rule for rule in result.rules}, settings.rule)
+            for name, box in self._boxes.items():
+                box.value = values[name]
+                mark_wrong(box, False)
+        # α stays in sight under every rule, since it judges the whole-brain p and so decides the finding.
+        self._boxes["pip_threshold"].visible = settings.rule == "pip"
+        self._title.visible = settings.rule != "pip"

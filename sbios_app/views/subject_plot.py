@@ -47,7 +47,7 @@ class SubjectPlot:
             self._subject, self._axes, self._axes_for = None, None, about
         if place is None:
             self._blank("")
-        elif self._session.frame and self._session.frame.snapshot.model:
+        elif not _is_preview(result):
             self._subject = result, place
             self._ask()
         elif not (self._subject and np.array_equal(self._subject[1].positions, place.positions)):
@@ -100,3 +100,8 @@ class SubjectPlot:
         along = f"{curve.variable}, in days" if found.is_date else curve.variable
         height = f"Adjusted, {units}" if curve.others else f"Mean, {units}"
         self._chart.display(value_charts.fitted_curve(curve, along, height), curve.levels)
+
+
+def _is_preview(result: Result) -> bool:
+    """Whether it is an answer that waits for its first draws."""
+    return result.partial and result.model.question is not None and not result.sampled

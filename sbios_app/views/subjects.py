@@ -9,6 +9,7 @@ from sbios_app.figures.layers import SUBJECT, Layer, Painting, paint_layers
 from sbios_app.state.answers import settings_to_refit
 from sbios_app.state.picture import of_subject
 from sbios_app.state.session import Draw, Session, scene_of
+from sbios_app.state.shown import Shown
 from sbios_app.state.subjects import subject_table
 from sbios_app.views.base import ResultView
 from sbios_app.widgets.controls import button
@@ -19,7 +20,6 @@ from sbios_app.widgets.table import Heading, TableWidget, encode, tick
 from sbios_app.widgets.text import Text, heading, note
 from sbios_app.wording import count
 from sbios_engine.errors import SbiosError
-from sbios_engine.result.result import Result
 from sbios_engine.settings import Settings
 from sbios_engine.studies.subjects import completed_image, without
 
@@ -43,7 +43,7 @@ class SubjectsView(ResultView):
 
     def __init__(self, session: Session, footer: Footer) -> None:
         super().__init__(session, footer)
-        self._result: Result | None = None
+        self._result: Shown | None = None
         self._ticked: set[str] = set()
         self.slices = Slices("subjects", session.cursor, 2)
         self._table = TableWidget(caption="Subjects' influence", searchable=True)
@@ -51,29 +51,29 @@ class SubjectsView(ResultView):
         self._table.on_choice(self._tick)
         self._about, self._status = Text(), Text()
         self._refit = button(
-            "", "A new run; this one is kept. Its methods paragraph says who was left out.", self._start
+            "", "A new run with the saved settings; this one is kept. Its methods say who was left out.", self._start
         )
         top = row(fill(self._about), self._refit, align="start")
         table = card("", "", top, self._status, fill(self._table))
         self.layout = row(fill(table), sized(column(self.slices.stacked()), "48vw"))
 
-    def present(self, result: Result) -> Draw:
+    def present(self, result: Shown) -> Draw:
         scene_of(result)
         if self._result is not None and self._result.model is result.model:
             return partial(self._keep, result)
         try:
-            table, problem = subject_table(result, self.session.run.folder, self.session.launch.scope), ""
+            table, problem = subject_table(result, result.folder, self.session.launch.scope), ""
         except SbiosError as error:
             table, problem = pd.DataFrame({"subject": result.model.subjects}, result.model.subjects), str(error)
         content = encode(table.assign(exclude=[tick(f"Exclude {one}", False) for one in table.index]), _HEADINGS)
         return partial(self._draw, result, content, table.index[0], problem)
 
-    def _keep(self, result: Result) -> None:
+    def _keep(self, result: Shown) -> None:
         self._result = result
         if not self.slices.ready:
             self._show(self._table.chosen)
 
-    def _draw(self, result: Result, content: str, first: str, problem: str) -> None:
+    def _draw(self, result: Shown, content: str, first: str, problem: str) -> None:
         self._result, self._ticked, self._table.content = result, set(), content
         self._about.display(heading(count(len(result.model.subjects), "subject"), _ABOUT))
         self._status.display(note(problem, "warn"))
@@ -81,12 +81,12 @@ class SubjectsView(ResultView):
         self._show(first)
 
     def _show(self, subject: str) -> None:
-        result, folder, scope = self._result, self.session.run.folder, self.session.launch.scope
+        result, scope = self._result, self.session.launch.scope
         assert result is not None
         self._table.chosen = subject
 
         def work() -> list[Painting]:
-            values, imputed = completed_image(folder, result, subject, scope)
+            values, imputed = completed_image(result.folder, result, subject, scope)
             (mean,) = paint_layers(result, [Layer("mean")])
             (own,) = paint_layers(result, [Layer(SUBJECT)], {SUBJECT: values})
             return [of_subject(own, subject, imputed), mean]
@@ -103,9 +103,9 @@ class SubjectsView(ResultView):
         self._refit.param.update(label=f"Refit without {whom}", disabled=not self._ticked)
 
     def _start(self) -> None:
-        session, folder = self.session, self.session.run.folder
-        result, ticked, scope = self._result, sorted(self._ticked), session.launch.scope
+        session, result = self.session, self._result
         assert result is not None
+        folder, ticked, scope = result.folder, sorted(self._ticked), session.launch.scope
 
         def launch(settings: Settings) -> None:
             home = session.registry.free_folder(
@@ -119,8 +119,8 @@ class SubjectsView(ResultView):
                 session.follow(run, "Live" if settings.offers.sampled else "Brain")
 
         def work() -> Settings:
-            fitted = settings_to_refit(folder, result.settings, scope)
-            return without(folder, replace(result, settings=fitted), ticked, scope)
+            fitted = settings_to_refit(folder, result.saved.settings, scope)
+            return without(folder, replace(result.saved, settings=fitted), ticked, scope)
 
         session.jobs.submit("refit", work, launch, self._failed)
 

@@ -23,7 +23,12 @@ def label_clusters(space: Space, effect: np.ndarray, selected: np.ndarray) -> np
 
 
 def cluster_table(
-    space: Space, labels: np.ndarray, effect: np.ndarray, strength: np.ndarray, pip: np.ndarray | None
+    space: Space,
+    labels: np.ndarray,
+    effect: np.ndarray,
+    strength: np.ndarray,
+    pip: np.ndarray | None,
+    test: Permuted | None = None,
 ) -> pd.DataFrame:
     """The peak is the voxel with the greatest `strength`, and `region` is the peak's place."""
     members = np.flatnonzero(labels)
@@ -41,8 +46,13 @@ def cluster_table(
             "peak_effect": effect[peaks],
             "mean_effect": np.bincount(labels, effect)[1:] / sizes,
             "peak_pip": np.full(len(peaks), np.nan) if pip is None else pip[peaks],
+            **_corrected(test, peaks),
         }
     )
+
+
+def _corrected(test: Permuted | None, peaks: np.ndarray) -> dict[str, np.ndarray]:
+    return {"p_voxel": test.p_voxel[peaks], "p_tfce": test.p_tfce[peaks]} if test else {}
 
 
 def mass_table(space: Space, test: Permuted, joint: bool = False) -> pd.DataFrame:
@@ -53,7 +63,12 @@ def mass_table(space: Space, test: Permuted, joint: bool = False) -> pd.DataFram
 
 
 def peak_table(
-    space: Space, labels: np.ndarray, effect: np.ndarray, strength: np.ndarray, pip: np.ndarray | None
+    space: Space,
+    labels: np.ndarray,
+    effect: np.ndarray,
+    strength: np.ndarray,
+    pip: np.ndarray | None,
+    test: Permuted | None = None,
 ) -> pd.DataFrame:
     """Each cluster's local maxima of `strength`, strongest first, leaving out those near a stronger one."""
     members = np.flatnonzero(labels)
@@ -77,6 +92,7 @@ def peak_table(
             "strength": strength[peaks],
             "effect": effect[peaks],
             "pip": np.full(len(peaks), np.nan) if pip is None else pip[peaks],
+            **_corrected(test, peaks),
         }
     )
 

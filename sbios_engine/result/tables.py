@@ -42,18 +42,14 @@ def region_table(result: FitView, change: np.ndarray | None) -> pd.DataFrame:
     if (differs := places != np.array(space.region_names, object)).any():
         columns["peak_region"] = pd.Series(places, dtype=object).where(differs)
     columns |= {"evidence": result.evidence, "rank": np.argsort(result.region_order) + 1}
-    return pd.DataFrame(columns | region_columns(result))
+    return pd.DataFrame(columns | region_columns(result) | {"mean_evidence": result.mean_evidence})
 
 
 def leading_places(result: FitView, among: int) -> list[str]:
     """The place of each region's strongest selected voxel, by the region's evidence per voxel and with no repeats."""
     space, selected = result.model.space, result.selected
-    # A speck counts as a part of typical size, so that a few strong voxels don't outrank a cluster's core.
-    least = np.minimum(space.region_sizes, np.sqrt(max(selected.sum(), 1)))
-    counts = np.maximum(np.bincount(space.region[selected], minlength=len(least)), least)
-    order = np.argsort(-result.evidence / counts, kind="stable")
     strength = np.where(selected, result.strength, -1)
-    peaks = _region_peaks(space, strength)[order]
+    peaks = _region_peaks(space, strength)[result.clearest_regions]
     places = list(dict.fromkeys(place_names(space, peaks[selected[peaks]])))
     # A figure is centred on the strongest voxel, so its place is always among the first.
     (strongest,) = place_names(space, np.array([strength.argmax()]))

@@ -11,6 +11,7 @@ from sbios_engine.design.profiles import design_rows
 from sbios_engine.errors import InputError
 from sbios_engine.infer import rules
 from sbios_engine.infer.inference import Inference
+from sbios_engine.infer.permutation import Permuted
 from sbios_engine.infer.sizes import Sizes
 from sbios_engine.methods import Rule
 from sbios_engine.model import Model
@@ -123,6 +124,16 @@ class FitView:
     @property
     def sizes(self) -> Sizes | None:
         return self.model.sizes[self.exposure] if self.model.sizes else None
+
+    @property
+    def permuted(self) -> Permuted | None:
+        """This exposure's permutation test, once there has been one."""
+        return self.model.permuted[self.exposure] if self.model.permuted else None
+
+    @property
+    def row_noun(self) -> str:
+        """What a row of the design is called: in groups, one subject may have several."""
+        return "image" if self.model.fits.groups else "subject"
 
     @property
     def indicator(self) -> int:
@@ -251,6 +262,19 @@ class FitView:
         """Σ t² over each region's selected voxels. Unlike RLAR, it grows with an effect's extent and strength."""
         squares = self.test.size**2
         return np.add.reduceat(squares * self.selected, self.model.space.region_starts)
+
+    @cached_property
+    def mean_evidence(self) -> np.ndarray:
+        """The same for each selected voxel, which favours no region for its size."""
+        space, selected = self.model.space, self.selected
+        # A speck counts as a part of typical size, so that a few strong voxels don't outrank a cluster's core.
+        least = np.minimum(space.region_sizes, np.sqrt(max(selected.sum(), 1)))
+        return self.evidence / np.maximum(np.bincount(space.region[selected], minlength=len(least)), least)
+
+    @cached_property
+    def clearest_regions(self) -> np.ndarray:
+        """The regions' numbers by falling `mean_evidence`: the order of the finding, and of every list beside it."""
+        return np.lexsort((np.nan_to_num(self.inference.region_p), -self.mean_evidence))
 
     @cached_property
     def region_order(self) -> np.ndarray:

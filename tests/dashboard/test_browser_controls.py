@@ -48,7 +48,7 @@ def test_the_display_is_steered_kept_over_a_reload_and_saved_as_a_figure(open_ta
     tab.page.keyboard.press("Enter")
     await_tiles(tab, 2)
     tab.type("Smallest cluster", 30)
-    tab.page.locator(".bar input").first.fill("0.01")
+    tab.field("α").fill("0.01")
     tab.page.keyboard.press("Enter")
     tab.page.wait_for_url(re.compile("alpha=0.01"))
 
