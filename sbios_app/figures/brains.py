@@ -5,7 +5,6 @@ from dataclasses import dataclass
 
 import numpy as np
 from matplotlib.cm import ScalarMappable
-from matplotlib.collections import LineCollection
 from matplotlib.colors import ListedColormap, Normalize, to_rgba_array
 from matplotlib.figure import Figure, FigureBase
 
@@ -15,12 +14,12 @@ from sbios_app.figures.projections import projection
 from sbios_app.figures.scene import Scene
 from sbios_app.figures.slicing import Tile, feet
 
-BAR_HEIGHT = 0.8  # inches, as are the next two
-_TALLEST, _MARGIN = 6.0, 0.24
+BAR_HEIGHT = 0.8  # inches, as are the next three
+_TALLEST, _MARGIN, _ROW = 6.0, 0.24, 1.7
 _FINEST_MM = 0.25
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Plate:
     """Tiles of a scene, on which any of its maps can be drawn."""
 
@@ -29,12 +28,14 @@ class Plate:
     dark: bool = True
     opacity: float = 1.0
     dpi: float = DPI
+    borders: np.ndarray | None = None  # (p,) as `Scene.borders` gives them
 
     @property
     def height(self) -> float:
         """The inches that `draw_map` needs."""
         left, right, bottom, top = self._bounds
-        return min((top - bottom) * (WIDTH - 2 * _MARGIN) / (right - left), _TALLEST) + 2 * _MARGIN
+        tallest = max(_TALLEST, _ROW * len(set(feet(self.tiles))))
+        return min((top - bottom) * (WIDTH - 2 * _MARGIN) / (right - left), tallest) + 2 * _MARGIN
 
     def figure(self, paintings: Sequence[Painting], flag: str = "") -> Figure:
         """Each map above its colour bar. `flag` is stamped on it."""
@@ -66,15 +67,19 @@ class Plate:
                 if image[..., 3].any():
                     axes.imshow(image, extent=extent, origin="lower", interpolation="nearest", alpha=alpha)
             lines = [(shown.lines(), self._ink, 0.5)]
+            if self.borders is not None:
+                lines.append((shown.outline(self.borders), "#e4e4e4", 0.4))
             if painting.outlined is not None:
                 lines.append((shown.outline(painting.outlined), "#ff5ad1", 0.8))
             for ends, colour, width in lines:
-                segments = list(ends.T.reshape(-1, 2, 2))
-                axes.add_collection(LineCollection(segments, colors=colour, linewidths=width, capstyle="round"))
+                # As one broken line, which a PDF or an SVG holds in a tenth of the room.
+                broken = np.insert(ends.T.reshape(-1, 2, 2), 2, np.nan, axis=1).reshape(-1, 2)
+                axes.plot(*broken.T, color=colour, linewidth=width, solid_capstyle="round")
             # Set in from the edges, so that a letter can't be taken for the next slice's.
+            size = min(10, 7.5 * tile.width * inches_per_mm)
             for text, share in zip(shown.labels(), (0.1, 0.5, 0.9), strict=True):
                 x, y = tile.x + share * tile.width, foot - 0.03 / inches_per_mm
-                axes.text(x, y, text, ha="center", va="top", color=self._ink, fontsize=10)
+                axes.text(x, y, text, ha="center", va="top", color=self._ink, fontsize=size)
         half_width, margin = WIDTH / 2 / inches_per_mm, _MARGIN / inches_per_mm
         axes.set_xlim((left + right) / 2 - half_width, (left + right) / 2 + half_width)
         axes.set_ylim(bottom - margin, top + margin)

@@ -16,6 +16,7 @@ VIEWS = (
     ("Right, medial", "right", False),
 )
 WIDTH, HEIGHT = 220, 156  # mm of the inflated surface
+BOX = ((0, 1), (0, WIDTH), (0, HEIGHT))  # of a tile that shows all of a view
 _THINNEST, _NOWHERE = 0.5, 1e4  # mm
 
 
@@ -80,6 +81,15 @@ def render(view: int, pixel_mm: float) -> Rendering:
     wall = blend(parts["thick"][0]) < _THINNEST  # it lies on the thalamus, whose values are not the cortex's
     white[wall] = pial[wall] = _NOWHERE
     return Rendering(greys, np.array([white, (white + pial) / 2, pial], np.float32))
+
+
+def nearest_pixel(view: int, mm: np.ndarray) -> tuple[int, int]:
+    """The column and row, at 1 mm, of the place in a view that is nearest to a position or to its mirror image."""
+    rendering = render(view, 1.0)
+    offsets = np.abs(rendering.mm[1] - mm)
+    offsets[:, 0] = np.abs(rendering.mm[1, :, 0]) - abs(mm[0])
+    row, column = np.argwhere(rendering.greys > 0)[np.einsum("pa,pa->p", offsets, offsets).argmin()]
+    return int(column), int(row)
 
 
 @compiled()

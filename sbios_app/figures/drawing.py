@@ -2,13 +2,16 @@
 
 import base64
 import io
+import re
+import warnings
 from collections.abc import Sequence
 
 import pandas as pd
-from matplotlib import font_manager, rc_context
+from matplotlib import rc_context
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure, FigureBase, SubFigure
 
+from sbios_app.figures.fonts import lettering_of, set_fonts
 from sbios_engine.posterior.types import Traces
 
 WIDTH = 10.0  # inches
@@ -56,15 +59,17 @@ def plain_axes(figure: FigureBase, rows: int, columns: int, place: int) -> Axes:
 
 
 def drawable(text: str) -> str:
-    """`text` with a ? for each character that the font lacks."""
-    known = font_manager.get_font(font_manager.findfont(font_manager.FontProperties())).get_charmap()
-    return "".join(character if ord(character) in known else "?" for character in text)
+    """`text` with a space for each control character, which no font has and an SVG file may not hold."""
+    return re.sub(r"[\x00-\x1f\x7f-\x9f]", " ", text)
 
 
 def encoded(figure: Figure, kind: str = "png", dpi: float = DPI) -> bytes:
-    """`kind` is one of FORMATS. A PDF gets TrueType fonts, which journals ask for."""
-    buffer = io.BytesIO()
-    with rc_context({"pdf.fonttype": 42}):
+    """`kind` is one of FORMATS. A PDF gets TrueType fonts, which journals ask for, and an SVG's text stays text."""
+    buffer, lettering = io.BytesIO(), lettering_of(figure)
+    set_fonts(figure, lettering, as_text=kind == "svg")
+    truetype = all(font.truetype for font in lettering.fallbacks)
+    with rc_context({"pdf.fonttype": 42 if truetype else 3, "svg.fonttype": "none"}), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing from|Matplotlib currently does not support")
         figure.savefig(buffer, format=kind, dpi=dpi)
     return buffer.getvalue()
 

@@ -19,6 +19,7 @@ Scale = Literal["probability", "signed", "positive", "range", "binary"]
 SIGNS = ("both", "positive", "negative")
 SUBJECT, OVERLAY = "subject", "overlay"  # the maps that are not the result's: a subject's image, and the user's file
 _SMALL_IS_STRONG = ("q", "p", *CORRECTED)
+_LEAST_P = 1e-300
 _USUAL_PALETTES = {"signed": "blue-red", "range": "cividis", "binary": "green"}
 _SAME_UNITS = (
     "effect",
@@ -124,10 +125,14 @@ class Painting:
     clipped: tuple[bool, bool] = (False, False)  # whether drawn values lie beyond each end
     no_evidence: float | None = None
     outlined: np.ndarray | None = None  # (p,) bool
+    logarithmic: bool = False  # the scale is of −log10 of a p value
 
     def ticks(self) -> dict[float, str]:
         """The colour bar's labels, by their place along it from 0 to 1."""
         below, above = self.clipped
+        if self.logarithmic:
+            strongest = number(10**-self.high)
+            return {0.0: number(10**-self.low), 1.0: f"≤ {strongest}" if above else strongest}
         ticks = {0.0: "≤ " * below + number(self.low), 1.0: "≥ " * above + number(self.high)}
         if self.scale == "signed" and self.low == -self.high:
             ticks[0.5] = "0"
@@ -216,6 +221,21 @@ def paint(
     return Painting(codes, scale, low, high, title, colours, caption, clipped)
 
 
+def paint_small(
+    p: np.ndarray, shown: np.ndarray, title: str, caption: str, weakest: float, palette: str | None = None
+) -> Painting:
+    """p values from `weakest` down, on a logarithmic scale: on an even one, all that pass would have one colour."""
+    drawn, low = np.isfinite(p) & shown, -math.log10(max(weakest, _LEAST_P))
+    powers = -np.log10(np.maximum(p.astype(float), _LEAST_P))
+    top = float(np.percentile(powers[drawn], 99.5)) if drawn.any() else 0.0
+    high = max(math.ceil(top - 1e-6), math.floor(low) + 1)
+    caption = f"{caption} · log scale"
+    painting = paint(
+        np.maximum(powers - low, 0), drawn, "positive", title, caption, high - low, palette or "red-yellow"
+    )
+    return replace(painting, low=low, high=high, logarithmic=True)
+
+
 def limits(values: np.ndarray, scale: Scale, limit: float | None = None) -> tuple[float, float]:
     """The ends of a colour scale: round numbers that a few extreme voxels can't stretch, symmetric if it is signed."""
     if scale in ("probability", "binary"):
@@ -251,7 +271,11 @@ def paint_layers(
         caption = " · ".join(filter(None, [kind.units, where]))
         palette = layer.palette or ("inferno" if layer.colour == "pip" else None)
         title, caption = result.worded(kind.title), result.worded(caption)
-        painting = paint(values[layer.colour], shown, kind.scale, title, caption, limit, palette, layer.sign)
+        if layer.colour in _SMALL_IS_STRONG:
+            weakest = _level(layer.colour, layer, result) if layer.gate == layer.colour else 1.0
+            painting = paint_small(values[layer.colour], shown, title, caption, weakest, palette)
+        else:
+            painting = paint(values[layer.colour], shown, kind.scale, title, caption, limit, palette, layer.sign)
         outlined = np.isfinite(extra[OVERLAY]) if extra and OVERLAY in extra and layer.colour != OVERLAY else None
         no_evidence = result.no_evidence if layer.colour == "pip" else None
         paintings.append(replace(painting, no_evidence=no_evidence, outlined=outlined))
@@ -269,12 +293,16 @@ def _gate(result: Result, layer: Layer) -> tuple[np.ndarray, str]:
             values != 0,
             f"the {n:,} selected voxels" if n > 1 else "1 selected voxel" if n else "no voxel is selected",
         )
-    level = default_level(layer.gate, result) if layer.level is None else layer.level
+    level = _level(layer.gate, layer, result)
     if layer.gate in _SMALL_IS_STRONG:
         return values <= level, f"where {kind.title} ≤ {number(level)}"
     if kind.scale == "signed":
         return np.abs(values) > level, f"where |{kind.title}| > {number(level)}"
     return values > level, f"where {kind.title} > {number(level)}"
+
+
+def _level(gate: str, layer: Layer, result: Result) -> float:
+    return default_level(gate, result) if layer.level is None else layer.level
 
 
 def _rounded_up(value: float) -> float:

@@ -3,7 +3,10 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
+import numpy as np
+
 from sbios_app.figures import cortex, slicing
+from sbios_app.figures.layers import Painting
 from sbios_app.figures.scene import Scene
 from sbios_app.figures.slicing import Box, Tile, Voxel
 from sbios_app.wording import number
@@ -26,8 +29,15 @@ _MOST_SLICES = 48
 @dataclass(frozen=True)
 class BrainLayout:
     name: str = "planes"
-    slices: tuple[float, ...] = ()  # a mosaic's positions in mm; by default twelve, spread over the mask
+    slices: tuple[float, ...] = ()  # a mosaic's positions in mm; by default up to twelve, wherever there is most to see
     square: bool = False  # the map has the stage to itself, so the cortex's sides go two to a row
+    focus: tuple[int, ...] = ()  # the slices that the maps in view have colour in
+
+    def suited_to(self, scene: Scene, paintings: Sequence[Painting]) -> "BrainLayout":
+        """With a focus, which follows the last of the maps."""
+        if self.name not in MOSAIC_AXES or self.name not in layouts_for(scene):
+            return self
+        return replace(self, focus=tuple(scene.worth_showing(MOSAIC_AXES[self.name], paintings[-1].codes > 0)))
 
     def checked(self, scene: Scene) -> "BrainLayout":
         """Itself, unless it does not suit these data."""
@@ -45,8 +55,9 @@ class BrainLayout:
 
     def tiles(self, scene: Scene, voxel: Voxel, radiological: bool, box: Box | None = None) -> tuple[Tile, ...]:
         """`box` zooms the slices."""
+        zoom = slicing.zoom_of(scene.box, box)
         if scene.own_layouts:
-            return scene.tiles(self.name, voxel, radiological, self.square)
+            return scene.tiles(self.name, voxel, radiological, self.square, zoom)
         grid, name = scene.grid, self.name if self.name in layouts_for(scene) else "planes"
         if name == "planes":
             return slicing.three_planes(grid, box or scene.box, voxel, radiological)
@@ -54,12 +65,22 @@ class BrainLayout:
             planes = slicing.three_planes(grid, scene.whole, (0, 0, 0), radiological)
             return tuple(replace(tile, kind="glass") for tile in planes)
         if name == "cortex":
-            side = Tile(0, 0, ((0, 1), (0, cortex.WIDTH), (0, cortex.HEIGHT)), (1.0, 1.0, 1.0), kind="cortex")
-            order = (0, 1, 2, 3) if self.square else (0, 2, 3, 1)
-            return slicing.arranged([replace(side, index=view) for view in order], 2 if self.square else 4)
+            return self._cortex(scene.mm(voxel), zoom)
         axis = MOSAIC_AXES[name]
-        indices = self._indices(scene) if self.slices else slicing.spread((box or scene.extent)[axis])
+        indices = self._indices(scene) if self.slices else self._usual_indices(scene, axis, box or scene.box)
         return slicing.mosaic(grid, box or scene.box, axis, indices, radiological)
+
+    def _cortex(self, mm: np.ndarray, zoom: int) -> tuple[Tile, ...]:
+        side = Tile(0, 0, cortex.BOX, (1.0, 1.0, 1.0), kind="cortex")
+        sides = [replace(side, index=view) for view in ((0, 1, 2, 3) if self.square else (0, 2, 3, 1))]
+        if zoom > 1:
+            sides = [slicing.magnified(tile, zoom, *cortex.nearest_pixel(tile.index, mm)) for tile in sides]
+        return slicing.arranged(sides, 2 if self.square else 4)
+
+    def _usual_indices(self, scene: Scene, axis: int, box: Box) -> Sequence[int]:
+        in_view = range(*box[axis])
+        worth = [index for index in self.focus or scene.worth_showing(axis) if index in in_view]
+        return slicing.spread(worth or in_view)
 
     def _indices(self, scene: Scene) -> Sequence[int]:
         if len(self.slices) > _MOST_SLICES:

@@ -8,7 +8,7 @@ from sbios_app.figures.drawing import uri
 from sbios_app.figures.layers import Layer, Painting, evidence_map, paint_layers
 from sbios_app.figures.layouts import BrainLayout, layouts_for
 from sbios_app.figures.scene import Scene
-from sbios_app.figures.slicing import Tile, mosaic, slice_axes, spread
+from sbios_app.figures.slicing import MOSAIC_COLUMNS, Tile, mosaic, slice_axes, spread
 from sbios_app.figures.surfaces import model_scene
 from sbios_engine.result.maps import CORRECTED
 from sbios_engine.result.result import Result
@@ -33,19 +33,19 @@ class Picture:
 
 
 class Maps:
-    """Pictures of one model's maps, all cut at the same places."""
+    """Pictures of one model's maps. Those of one row are all cut at the same places."""
 
     def __init__(self, result: Result) -> None:
         self._scene = scene = model_scene(result.model)
         self.bearings = scene.bearings
-        self._mosaic, self._row = BrainLayout("axial").tiles(scene, (0, 0, 0), False), one_row(scene)
+        self._row = one_row(scene)
 
     def findings(self, result: Result) -> list[Picture]:
         """The selected effect, and the evidence behind it."""
         scene, found = self._scene, result.selected.any()
         effect, evidence = paint_layers(result, [Layer.usual("effect"), Layer(evidence_map(result))])
         caption = f"Coloured where selected, in {result.units}." if found else "No voxel is selected."
-        pictures = [self._picture(effect, caption, self._mosaic, "Selected effect")]
+        pictures = [self._picture(effect, caption, self._mosaic(effect), "Selected effect")]
         if found and "glass" in layouts_for(scene):
             peak = scene.nearest(result.clusters().loc[0, ["x", "y", "z"]].to_numpy(float))
             for name, title, caption in (
@@ -72,10 +72,13 @@ class Maps:
 
     def coverage(self, result: Result) -> Picture:
         (painting,) = paint_layers(result, [Layer("coverage")])
-        return self._picture(painting, "Voxels outside the analysis mask are clear.", self._mosaic)
+        return self._picture(painting, "Voxels outside the analysis mask are clear.", self._mosaic(painting))
+
+    def _mosaic(self, painting: Painting) -> Sequence[Tile]:
+        return BrainLayout("axial").suited_to(self._scene, [painting]).tiles(self._scene, (0, 0, 0), False)
 
     def _picture(self, painting: Painting, caption: str, tiles: Sequence[Tile], title: str = "") -> Picture:
-        plate = Plate(self._scene, tiles, opacity=self._scene.opacity)
+        plate = Plate(self._scene, tiles, opacity=self._scene.opacity, borders=self._scene.borders())
         return Picture(title or painting.title, caption, uri(plate.figure([painting])))
 
 
@@ -84,6 +87,4 @@ def one_row(scene: Scene) -> Sequence[Tile]:
     if scene.own_layouts:
         return scene.tiles(scene.own_layouts[0], (0, 0, 0), radiological=False, square=False)
     axis = slice_axes(scene.grid)[-1]
-    low, high = scene.extent[axis]
-    end = (high - low) // 7
-    return mosaic(scene.grid, scene.box, axis, spread((low + end, high - end), 6), radiological=False)
+    return mosaic(scene.grid, scene.box, axis, spread(scene.worth_showing(axis), MOSAIC_COLUMNS), radiological=False)

@@ -1,5 +1,6 @@
 """What a tile shows: a slice, a glass brain, or a side of the cortex. The dashboard and figures draw the same."""
 
+from dataclasses import replace
 from functools import cache, lru_cache
 
 import numpy as np
@@ -13,7 +14,7 @@ from sbios_app.figures.surfaces import SurfaceScene
 from sbios_app.wording import number
 
 NO_LINES = np.zeros((4, 0), np.float32)
-_CLICK_MM = 1.0
+_CLICK_MM, _OUTLINE_MM = 1.0, 0.5
 
 
 class Slice:
@@ -99,13 +100,13 @@ class Cortex(Slice):
     """The value furthest from 0 at three depths of fsaverage's cortex. The tile's index is one of `cortex.VIEWS`."""
 
     def anatomy(self, pixel_mm: float) -> np.ndarray:
-        return cortex.render(self.tile.index, pixel_mm).greys
+        return self._cropped(cortex.render(self.tile.index, pixel_mm).greys)
 
     def codes(self, painting: Painting, pixel_mm: float) -> np.ndarray:
         return self._greatest(painting.emphasis(), pixel_mm).astype(np.uint8)
 
     def outline(self, chosen: np.ndarray) -> np.ndarray:
-        return self.tile.edges(self._greatest(chosen, self.tile.spacing[1]))
+        return self.tile.edges(self._greatest(chosen, _CLICK_MM))
 
     def labels(self) -> tuple[str, str, str]:
         name, _, from_right = cortex.VIEWS[self.tile.index]
@@ -126,10 +127,17 @@ class Cortex(Slice):
         return self.scene.nearest(rendering.mm[np.argmax(depths), at]) if depths.max() >= 0 else None
 
     def _greatest(self, values: np.ndarray, pixel_mm: float) -> np.ndarray:
-        on_surface, positions = self.anatomy(pixel_mm) > 0, _positions(self.scene, self.tile.index, pixel_mm)
+        on_surface = cortex.render(self.tile.index, pixel_mm).greys > 0
+        positions = _positions(self.scene, self.tile.index, pixel_mm)
         plane = np.zeros(on_surface.shape, values.dtype)
         plane[on_surface] = np.append(values, values.dtype.type(0))[positions].max(axis=0)
-        return plane
+        return self._cropped(plane)
+
+    def _cropped(self, plane: np.ndarray) -> np.ndarray:
+        columns, rows = (
+            slice(*(round(end * len(plane) / cortex.HEIGHT) for end in span)) for span in self.tile.box[1:]
+        )
+        return plane[rows, columns]
 
 
 class Vertices(Slice):
@@ -138,13 +146,13 @@ class Vertices(Slice):
     scene: SurfaceScene
 
     def anatomy(self, pixel_mm: float) -> np.ndarray:
-        return self.scene.table(self.tile.index, pixel_mm)[0]
+        return self.scene.table(self.tile.index, pixel_mm, self.tile.box)[0]
 
     def codes(self, painting: Painting, pixel_mm: float) -> np.ndarray:
         return self._plane(painting.codes, pixel_mm)
 
     def outline(self, chosen: np.ndarray) -> np.ndarray:
-        return self.tile.edges(self._plane(chosen, self.tile.spacing[1]))
+        return replace(self.tile, spacing=(_OUTLINE_MM,) * 3).edges(self._plane(chosen, _OUTLINE_MM))
 
     def labels(self) -> tuple[str, str, str]:
         name, mesh = cortex.VIEWS[self.tile.index][0], self.scene.mesh
@@ -153,19 +161,24 @@ class Vertices(Slice):
         return ("P", name, "A") if self.scene.from_right(self.tile.index) else ("A", name, "P")
 
     def point(self, voxel: Voxel) -> tuple[float, float] | None:
-        at = self.scene.in_view(self.tile.index, voxel[0])
-        return at and (self.tile.x + at[0], self.tile.y + at[1])
+        tile, at = self.tile, self.scene.in_view(self.tile.index, voxel[0])
+        if at is None:
+            return None
+        x, y = tile.point((0, at[0] - 0.5, at[1] - 0.5))
+        return (x, y) if tile.voxel_at(x, y) else None
 
     def voxel_at(self, x: float, y: float, painting: Painting) -> Voxel | None:
-        if (pixel := self.tile.voxel_at(x, y)) is None:
+        tile = self.tile
+        if tile.voxel_at(x, y) is None:
             return None
-        element = int(self.scene.table(self.tile.index, _CLICK_MM)[1][pixel[2], pixel[1]])
+        elements = self.scene.table(tile.index, _CLICK_MM, tile.box)[1]
+        element = int(elements[int((y - tile.y) / _CLICK_MM), int((x - tile.x) / _CLICK_MM)])
         return (element, 0, 0) if element >= 0 else None
 
     def _plane(self, values: np.ndarray, pixel_mm: float) -> np.ndarray:
         everywhere = np.zeros(self.scene.mesh.size + 1, values.dtype)
         everywhere[self.scene.voxels] = values
-        return everywhere[self.scene.table(self.tile.index, pixel_mm)[1]]
+        return everywhere[self.scene.table(self.tile.index, pixel_mm, self.tile.box)[1]]
 
 
 class Deep(Slice):

@@ -1,5 +1,6 @@
 """One figure of a run, written to a file: the Python call, and `sbios figure`."""
 
+import warnings
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -11,6 +12,7 @@ from sbios_app.figures.brains import Plate
 from sbios_app.figures.caption import caption
 from sbios_app.figures.curve import curve_caption, curve_figure
 from sbios_app.figures.drawing import FORMATS, encoded
+from sbios_app.figures.fonts import lettering_of
 from sbios_app.figures.forest import forest_caption, forest_figure
 from sbios_app.figures.layers import OVERLAY, SUBJECT, Layer, paint_layers
 from sbios_app.figures.layouts import LAYOUTS, MOSAIC_AXES, BrainLayout
@@ -44,6 +46,7 @@ def save_figure(
     background: str = "white",
     dpi: float = 300,
     radiological: bool = False,
+    outlines: bool | None = None,
     underlay: Path | str | None = None,
     overlay: Path | str | None = None,
     variable: str | None = None,
@@ -73,11 +76,11 @@ def save_figure(
     if layout in _PLOTS:
         _refuse(layout, threshold=threshold, maximum=maximum, colours=colours, underlay=underlay, overlay=overlay)
         _refuse(layout, map=map != "effect", sign=sign != "both", background=background != "white")
-        _refuse(layout, radiological=radiological)
+        _refuse(layout, radiological=radiological, outlines=outlines)
         plot, words = (
             _curve(result, variable, by, where, at, cohort) if layout == "curve" else _forest(result, where, at)
         )
-        export_files(out.parent, {out.name: encoded(plot, kind, dpi)}, overwrite)
+        _write(plot, out, kind, dpi, overwrite)
         return words
     if where is not None and not isinstance(where, str):
         raise InputError("For a map, --where names another map. A place is for --layout curve.", "where")
@@ -97,10 +100,20 @@ def save_figure(
         raise InputError("--at must be x,y,z in mm, within the images.", "at")
     voxel = scene.voxel_of(result.strongest) if at is None else scene.nearest(at)
     square = layout == "cortex" or bool(scene.own_layouts)
-    tiles = BrainLayout(layout, tuple(slices), square).checked(scene).tiles(scene, voxel, radiological)
-    figure = Plate(scene, tiles, background == "black", dpi=dpi).figure(paintings, caveat(result))
-    export_files(out.parent, {out.name: encoded(figure, kind, dpi)}, overwrite)
+    arrangement = BrainLayout(layout, tuple(slices), square).checked(scene).suited_to(scene, paintings)
+    tiles = arrangement.tiles(scene, voxel, radiological)
+    borders = scene.borders({None: "auto", True: "all", False: "none"}[outlines])
+    if borders is not None and tiles[0].kind == "glass":
+        raise InputError("A glass brain sees through the regions, so it can't outline them all.", "outlines")
+    plate = Plate(scene, tiles, background == "black", dpi=dpi, borders=borders)
+    _write(plate.figure(paintings, caveat(result)), out, kind, dpi, overwrite)
     return caption(result, scene, tiles, paintings)
+
+
+def _write(figure: Figure, out: Path, kind: str, dpi: float, overwrite: bool) -> None:
+    if kind != "svg" and (complaint := lettering_of(figure).complaint):
+        warnings.warn(complaint, stacklevel=3)
+    export_files(out.parent, {out.name: encoded(figure, kind, dpi)}, overwrite)
 
 
 def _curve(

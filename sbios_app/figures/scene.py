@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from copy import copy
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, cached_property
 from importlib.util import find_spec
 from pathlib import Path
 
@@ -18,6 +18,7 @@ from sbios_engine.space.grid import Grid
 
 _TEMPLATE = "datasets/data/mni_icbm152_t1_tal_nlin_sym_09a_converted.nii.gz"
 _BRAIN_MM = ((-74, 74), (-108, 76), (-74, 84))
+_FULL, _COLOURED = 0.2, 0.02  # of the fullest slice's voxels, that one worth showing has
 _BRIGHTEST = 185  # of 255: pale colours must still stand out from white matter
 
 
@@ -84,7 +85,7 @@ class Scene:
         """Those that `tiles` makes, for data that are not volumes. The first is the usual one."""
         return ()
 
-    def tiles(self, layout: str, voxel: Voxel, radiological: bool, square: bool) -> tuple[Tile, ...]:
+    def tiles(self, layout: str, voxel: Voxel, radiological: bool, square: bool, zoom: int = 1) -> tuple[Tile, ...]:
         """Of one of `own_layouts`."""
         return ()
 
@@ -133,6 +134,37 @@ class Scene:
     def axes(self) -> tuple[int, ...]:
         """Those worth slicing across."""
         return slice_axes(self.grid)
+
+    def worth_showing(self, axis: int, drawn: np.ndarray | None = None) -> list[int]:
+        """The slices across an axis that hold a fair part of the brain, and some of the voxels `drawn` (p,), if any."""
+        if not len(self.voxels):
+            return list(range(*self.extent[axis]))
+        along, counted = np.unravel_index(self.voxels, self.grid.shape)[axis], self._on_brain
+        sizes = np.bincount(along[counted], minlength=self.grid.shape[axis])
+        worth = sizes >= _FULL * sizes.max()
+        if drawn is not None and (drawn & counted).any():
+            coloured = np.bincount(along[drawn & counted], minlength=len(sizes))
+            worth = (worth & (coloured > _COLOURED * coloured.max())) | (coloured >= _FULL * coloured.max())
+        return np.flatnonzero(worth).tolist()
+
+    @cached_property
+    def _on_brain(self) -> np.ndarray:
+        """(p,) Images that were not masked reach far beyond the template."""
+        if self.in_mni:
+            template = _template()
+            at = np.rint(nib.affines.apply_affine(template.from_mm, self.grid.to_mm(self.voxels))).astype(int)
+            inside = template.greys.take(np.ravel_multi_index(tuple(at.T), template.greys.shape, mode="clip")) > 0
+            if inside.any():
+                return inside
+        return np.ones(len(self.voxels), bool)
+
+    def borders(self, wanted: str = "auto", position: int | None = None) -> np.ndarray | None:
+        """(p,) values that differ across the outlines of all regions, of the current one, or of none."""
+        if self.region is None:
+            return None
+        if wanted == "all" or (wanted == "auto" and self.outlined):
+            return self.region + 1
+        return self.region == self.region[position] if wanted == "current" and position is not None else None
 
     def cut(self, tile: Tile, values: np.ndarray, outside: float) -> np.ndarray:
         """A tile of the map that has `values` at the scene's voxels."""

@@ -14,7 +14,8 @@ Box = tuple[tuple[int, int], ...]  # a half-open range of voxels along each axis
 # For a slice across each axis (sagittal, coronal, axial): the axes that run rightwards and upwards on the screen.
 IN_PLANE = ((1, 2), (0, 2), (0, 1))
 _GAP = 0.05  # between tiles, as a share of the tallest
-_MOSAIC_COLUMNS = 6
+_LABEL_ROOM = 0.028  # between rows, as a share of their length
+MOSAIC_COLUMNS = 6
 
 
 @dataclass(frozen=True)
@@ -106,6 +107,25 @@ def zoomed(box: Box, zoom: float, centre: Voxel) -> Box:
     return tuple(spans)
 
 
+def zoom_of(whole: Box, part: Box | None) -> int:
+    """The inverse of `zoomed`."""
+    if part is None:
+        return 1
+    return max(round((high - low) / (end - start)) for (low, high), (start, end) in zip(whole, part, strict=True))
+
+
+def magnified(tile: Tile, zoom: int, right: float, up: float) -> Tile:
+    """The part of a tile around a point of its box, at the whole's size. It moves by half of itself at a time."""
+    box = list(tile.box)
+    for axis, middle in ((tile.across, right), (tile.up, up)):
+        low, high = box[axis]
+        length = max((high - low) // zoom, 1)
+        start = low + round(round(2 * (middle - low) / length - 1) * length / 2)
+        start = min(max(start, low), high - length)
+        box[axis] = (start, start + length)
+    return replace(tile, box=tuple(box), spacing=tuple(size * zoom for size in tile.spacing))
+
+
 def contains(box: Box, voxel: Voxel) -> bool:
     return all(low <= index < high for (low, high), index in zip(box, voxel, strict=True))
 
@@ -116,14 +136,16 @@ def three_planes(grid: Grid, box: Box, voxel: Voxel, radiological: bool) -> tupl
     return arranged([Tile(axis, voxel[axis], box, spacing, radiological) for axis in slice_axes(grid)], 3)
 
 
-def spread(span: tuple[int, int], count: int = 2 * _MOSAIC_COLUMNS) -> list[int]:
-    """Evenly spaced indices within the half-open `span`."""
-    return np.unique((span[0] + (np.arange(count) + 0.5) * (span[1] - span[0]) / count).astype(int)).tolist()
+def spread(indices: Sequence[int], most: int = 2 * MOSAIC_COLUMNS) -> list[int]:
+    """Evenly spaced ones of `indices`, as many as fill a mosaic's rows."""
+    count = min(most, len(indices))
+    count -= count % -(-count // MOSAIC_COLUMNS)
+    return [int(indices[int((n + 0.5) * len(indices) / count)]) for n in range(count)]
 
 
 def mosaic(grid: Grid, box: Box, axis: int, indices: Sequence[int], radiological: bool) -> tuple[Tile, ...]:
     """Slices across `axis`, in rows of equal length."""
-    spacing, rows = tuple(grid.spacing.tolist()), -(-len(indices) // _MOSAIC_COLUMNS)
+    spacing, rows = tuple(grid.spacing.tolist()), -(-len(indices) // MOSAIC_COLUMNS)
     return arranged([Tile(axis, index, box, spacing, radiological) for index in indices], -(-len(indices) // rows))
 
 
@@ -139,9 +161,10 @@ def arranged(tiles: Sequence[Tile], per_row: int) -> tuple[Tile, ...]:
     """The tiles in rows from the top, with room for a label under each."""
     tallest = max(tile.height for tile in tiles)
     gap, placed, x = _GAP * tallest, [], 0.0
+    between = max(3 * gap, _LABEL_ROOM * sum(tile.width + gap for tile in tiles[:per_row]))
     for n, tile in enumerate(tiles):
         line, place = divmod(n, per_row)
         x = x if place else 0.0
-        placed.append(replace(tile, x=x, y=(tallest - tile.height) / 2 - line * (tallest + 3 * gap)))
+        placed.append(replace(tile, x=x, y=(tallest - tile.height) / 2 - line * (tallest + between)))
         x += tile.width + gap
     return tuple(placed)

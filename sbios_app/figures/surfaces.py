@@ -8,7 +8,7 @@ import pandas as pd
 
 from sbios_app.figures import cortex, slicing
 from sbios_app.figures.scene import Scene
-from sbios_app.figures.slicing import Tile, Voxel
+from sbios_app.figures.slicing import Box, Tile, Voxel
 from sbios_engine.inputs.atlases.atlas import PATCHES
 from sbios_engine.model import Model
 from sbios_engine.space.geometry import Geometry
@@ -36,7 +36,7 @@ class SurfaceScene(Scene):
         self._shown = {surface.side: cortex.centred(surface.shown) for surface in mesh.surfaces}
         reach = np.max([np.ptp(points, axis=0)[1:] for points in self._shown.values()], axis=0)
         self._scale = _FILL / (reach / (cortex.WIDTH, cortex.HEIGHT)).max()
-        self._tables: dict[tuple[int, float], tuple[np.ndarray, np.ndarray]] = {}
+        self._tables: dict[tuple[int, float, Box], tuple[np.ndarray, np.ndarray]] = {}
         self.deep_positions = np.flatnonzero(voxels >= mesh.starts[-1])
         self.deep: Scene | None = None
         if mesh.cifti and mesh.cifti.grid and len(self.deep_positions):
@@ -106,11 +106,14 @@ class SurfaceScene(Scene):
         """Whether one of cortex.VIEWS looks towards lower x. Lateral is away from the other hemisphere."""
         return cortex.VIEWS[view][2] == (self.mesh.is_oriented or len(self.mesh.surfaces) == 1)
 
-    def table(self, view: int, pixel_mm: float) -> tuple[np.ndarray, np.ndarray]:
-        """Grey levels, and the element at each pixel, which is −1 off the surface."""
-        if (found := self._tables.get((view, pixel_mm))) is None:
+    def table(self, view: int, pixel_mm: float, box: Box = cortex.BOX) -> tuple[np.ndarray, np.ndarray]:
+        """Grey levels, and the element at each pixel, which is −1 off the surface. `box` is enlarged to fill it."""
+        if (found := self._tables.get((view, pixel_mm, box))) is None:
             ((surface, at),) = (part for part in self.mesh.parts if part[0].side == _side(view))
-            points = self._shown[surface.side] * self._scale
+            _, (left, right), (bottom, top) = box
+            middle = np.array([0, left + right - cortex.WIDTH, bottom + top - cortex.HEIGHT]) / 2
+            middle[1] *= 1 if self.from_right(view) else -1
+            points = (self._shown[surface.side] * self._scale - middle) * (cortex.WIDTH / (right - left))
             raster = cortex.Raster.of(points, surface.faces, surface.depth, self.from_right(view), pixel_mm)
             elements = np.full(raster.greys.shape, -1, np.int32)
             nearest = np.take_along_axis(raster.corners, raster.weights.argmax(axis=1)[:, None], 1)[:, 0]
@@ -118,7 +121,7 @@ class SurfaceScene(Scene):
             # What is not analysed, such as the medial wall, is darker.
             raster.greys[(elements >= 0) & (self.positions.ravel()[elements] < 0)] //= 2
             found = raster.greys, elements
-            self._tables = dict(list(self._tables.items())[-_MOST_TABLES:]) | {(view, pixel_mm): found}
+            self._tables = dict(list(self._tables.items())[-_MOST_TABLES:]) | {(view, pixel_mm, box): found}
         return found
 
     def in_view(self, view: int, element: int) -> tuple[float, float] | None:
@@ -127,13 +130,27 @@ class SurfaceScene(Scene):
         if not at.start <= element < at.stop:
             return None
         points, toward = self._shown[surface.side], 1 if self.from_right(view) else -1
-        x, y, z = points[element - at.start] * self._scale
-        right, up = cortex.WIDTH / 2 + toward * y, cortex.HEIGHT / 2 + z
+        x = points[element - at.start, 0] * self._scale
+        right, up = self._projected(view, points[element - at.start])
         front = self.table(view, 1.0)[1][int(up), int(right)]
         hidden = front >= 0 and toward * (points[front - at.start, 0] * self._scale - x) > 12
-        return None if hidden else (float(right), float(up))
+        return None if hidden else (right, up)
 
-    def tiles(self, layout: str, voxel: Voxel, radiological: bool, square: bool) -> tuple[Tile, ...]:
+    def _projected(self, view: int, point: np.ndarray) -> tuple[float, float]:
+        _, y, z = point * self._scale
+        return float(cortex.WIDTH / 2 + (y if self.from_right(view) else -y)), float(cortex.HEIGHT / 2 + z)
+
+    def _magnified(self, tile: Tile, zoom: int, voxel: Voxel) -> Tile:
+        """Around an element, or around its like in the other hemisphere."""
+        ((surface, at),) = (part for part in self.mesh.parts if part[0].side == _side(tile.index))
+        element = voxel[0]
+        if not at.start <= element < at.stop:
+            element = self.nearest(self.mm(voxel) * (-1, 1, 1), np.arange(at.start, at.stop))[0]
+        return slicing.magnified(
+            tile, zoom, *self._projected(tile.index, self._shown[surface.side][element - at.start])
+        )
+
+    def tiles(self, layout: str, voxel: Voxel, radiological: bool, square: bool, zoom: int = 1) -> tuple[Tile, ...]:
         """Each hemisphere from both sides, above slices of any subcortex."""
         slices: tuple[Tile, ...] = ()
         if self.deep:
@@ -146,6 +163,7 @@ class SurfaceScene(Scene):
                 (max(low - 4, 0), min(high + 4, n))
                 for (low, high), n in zip(self.deep.extent, self.deep.grid.shape, strict=True)
             )
+            box = slicing.zoomed(box, zoom, self.deep.nearest(at))
             planes = slicing.three_planes(self.deep.grid, box, self.deep.nearest(at), radiological)
             scale = _DEEP_HEIGHT * cortex.HEIGHT / max(tile.height for tile in planes)
             slices = slicing.arranged(
@@ -153,9 +171,12 @@ class SurfaceScene(Scene):
             )
         if layout == "subcortex" and self.deep:
             return slices
-        side = Tile(0, 0, ((0, 1), (0, cortex.WIDTH), (0, cortex.HEIGHT)), (1.0, 1.0, 1.0), kind="surface")
+        side = Tile(0, 0, cortex.BOX, (1.0, 1.0, 1.0), kind="surface")
         views = [view for view in ((0, 1, 2, 3) if square else (0, 2, 3, 1)) if _side(view) in self._shown]
-        sides = slicing.arranged([replace(side, index=view) for view in views], 2 if square else 4)
+        each = [replace(side, index=view) for view in views]
+        if zoom > 1:
+            each = [self._magnified(tile, zoom, voxel) for tile in each]
+        sides = slicing.arranged(each, 2 if square else 4)
         right = (sides[-1].x + sides[-1].width - slices[-1].x - slices[-1].width) / 2 if slices else 0.0
         down = sides[-1].y - (0.15 + _DEEP_HEIGHT) * cortex.HEIGHT
         return (*sides, *(replace(tile, x=tile.x + right, y=tile.y + down) for tile in slices))

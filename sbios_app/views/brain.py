@@ -93,7 +93,8 @@ class BrainView(ResultView):
     def _save(self) -> None:
         if picture := self._picture:
             kind, dpi = self._file.value
-            plate = Plate(picture.scene, self.slices.tiles, self._dark.value, self.session.display.opacity, dpi)
+            slices, opacity = self.slices, self.session.display.opacity
+            plate = Plate(picture.scene, slices.tiles, self._dark.value, opacity, dpi, slices.borders)
             self.download(partial(exports.figure, plate=plate, paintings=picture.paintings, kind=kind), self._status)
 
     def _caption(self) -> None:

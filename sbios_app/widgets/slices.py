@@ -35,7 +35,9 @@ def warm(scene: Scene, layout: BrainLayout, painting: Painting) -> None:
             projection(scene, tile).lines()
             projection(scene, tile).codes(painting, _pixel_mm(tiles, layout))
         if tile.kind == "surface":
-            projection(scene, tile).anatomy(1.0)  # for clicks and outlines
+            projection(scene, tile).anatomy(1.0)  # for clicks
+            if scene.outlined:
+                projection(scene, tile).outline(painting.codes)
 
 
 def _pixel_mm(tiles: Sequence[Tile], layout: BrainLayout) -> float:
@@ -152,7 +154,7 @@ class Slices:
             self._scene, self._tiles, self._anatomy, self._marked, self._outlined = scene, (), {}, (), ()
             if self._stack is not None:
                 self._stack.styles = {"flex-direction": "row" if len(scene.axes) == 1 else "column"}
-        self._paintings, self._layout = paintings, layout or BrainLayout()
+        self._paintings, self._layout = paintings, (layout or BrainLayout()).suited_to(scene, paintings)
         for n, one in enumerate(self._maps):
             one.layout.visible = n < len(paintings)
         for one, painting in zip(self._maps, paintings, strict=False):
@@ -165,6 +167,14 @@ class Slices:
     def tiles(self) -> tuple[Tile, ...]:
         """Those in view."""
         return self._tiles
+
+    @property
+    def borders(self) -> np.ndarray | None:
+        """The regions' outlines that are in view. A glass brain sees through them, and so has at most one."""
+        wanted = self.cursor.outlines
+        if wanted == "all" and self._tiles[0].kind == "glass":
+            wanted = "current"
+        return self.cursor.scene.borders(wanted, self.cursor.position)
 
     def set_opacity(self, opacity: float) -> None:
         for one in self._maps:
@@ -225,19 +235,10 @@ class Slices:
                 hairs.append(_crosshair(tile, *point))
         # As lists, since each array would cost two more WebSocket frames.
         self._shared["crosshair"].data = {name: ends.tolist() for name, ends in _segments(hairs).items()}
-        wanted = cursor.outlines if cursor.outlines != "auto" else "all" if scene.outlined else "none"
-        wanted = "current" if wanted == "all" and self._tiles[0].kind == "glass" else wanted
-        region, chosen = scene.region, None
-        own = (
-            region[cursor.position]
-            if wanted == "current" and region is not None and cursor.position is not None
-            else None
-        )
-        if (outlined := (self._tiles, wanted, own)) == self._outlined:
+        chosen = self.borders
+        if (outlined := (self._tiles, None if chosen is None else chosen.tobytes())) == self._outlined:
             return
         self._outlined = outlined
-        if region is not None and (wanted == "all" or own is not None):
-            chosen = region + 1 if own is None else region == own
         outlines = [] if chosen is None else [projection(scene, tile).outline(chosen) for tile in self._tiles]
         if outlines or len(self._shared["outlines"].data["x0"]):
             self._shared["outlines"].data = _segments(outlines)
