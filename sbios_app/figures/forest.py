@@ -40,7 +40,8 @@ def _draw(axes: Axes, table: pd.DataFrame, result: Result, size: float) -> None:
     for row in y[::2]:
         axes.axhspan(row - 0.5, row + 0.5, color="0.955", linewidth=0, zorder=0)
     axes.axvline(0, color="0.25", linewidth=0.8)
-    axes.axvline(whole_mask(result)["mean_effect"], color="#d55e00", linewidth=0.9, linestyle="--")
+    if describe_mean(result):  # which has nothing to say where the model holds that mean fixed
+        axes.axvline(whole_mask(result)["mean_effect"], color="#d55e00", linewidth=0.9, linestyle="--")
     axes.hlines(y, table["mean_effect_low"], table["mean_effect_high"], color=_INK, linewidth=1.1)
     axes.scatter(table["mean_effect"], y, s=20, c=np.where(passes, _INK, "white"), edgecolors=_INK, zorder=3)
     axes.set_yticks(y, [_short(drawable(name)) for name in table["name"]], fontsize=size, parse_math=False)
@@ -56,12 +57,13 @@ def forest_caption(result: Result) -> str:
     if shown < total:
         which = f"the {shown} of {total:,} regions where it is most standard errors from 0"
     across = f"the regions and {pairs} pairs" if pairs > 1 else "the regions"
+    mean = describe_mean(result)
+    line = f"The dashed line is the whole mask's mean. {mean} " if mean else ""
     return result.worded(
         f"The unshrunk effect of {result.exposure_name} ({result.units}), averaged over all voxels, selected or not, "
         f"in {which} ({result.model.space.atlas}), greatest first. Bars are 95% confidence intervals, each for its "
         f"own region alone. A filled dot has a two-sided p of at most {result.settings.alpha:g}, corrected across "
-        f"{across}. The dashed line is the whole mask's mean. {describe_mean(result)} "
-        f"{cohort_size(result.model)}{model_words(result)}."
+        f"{across}. {line}{cohort_size(result.model)}{model_words(result)}."
     )
 
 

@@ -8,7 +8,7 @@ from typing import Literal
 import numpy as np
 
 from sbios_app.figures.palettes import PALETTES, SHADES, ramp
-from sbios_app.wording import number
+from sbios_app.wording import count, number
 from sbios_engine.errors import InputError
 from sbios_engine.result.maps import CONFOUNDER, CORRECTED
 from sbios_engine.result.result import Result
@@ -46,7 +46,7 @@ _KINDS = {
     "effect_selected": MapKind("Selected effect", "signed", "{effect}"),
     "effect_sd": MapKind("Effect sd", "positive", "{effect}"),
     "selected": MapKind("Selected voxels", "binary"),
-    "coverage": MapKind("Coverage", "probability", "share of subjects observed"),
+    "coverage": MapKind("Coverage", "probability", "share of {row}s observed"),
     "mask": MapKind("Analysis mask", "binary"),
     "mean": MapKind("Mean image", "range", "{image}"),
     "t": MapKind("MUA t", "signed", "voxelwise t statistic"),
@@ -170,7 +170,7 @@ def kind_of(name: str, result: Result) -> MapKind:
         )
     if name == "exceedance" and settings.effect_size is not None:
         return replace(kind, units=f"probability that |effect| > {number(settings.effect_size)}")
-    return replace(kind, units=kind.units.format(effect=result.units, image=result.image_units))
+    return replace(kind, units=kind.units.format(effect=result.units, image=result.image_units, row=result.row_noun))
 
 
 def evidence_map(result: Result) -> str:
@@ -288,11 +288,7 @@ def _gate(result: Result, layer: Layer) -> tuple[np.ndarray, str]:
         return np.ones(len(result.model.space.voxels), dtype=bool), ""
     values, kind = result.values(layer.gate), kind_of(layer.gate, result)
     if layer.gate == "selected":
-        n = np.count_nonzero(values)
-        return (
-            values != 0,
-            f"the {n:,} selected voxels" if n > 1 else "1 selected voxel" if n else "no voxel is selected",
-        )
+        return values != 0, _selected_words(result, layer)
     level = _level(layer.gate, layer, result)
     if layer.gate in _SMALL_IS_STRONG:
         return values <= level, f"where {kind.title} ≤ {number(level)}"
@@ -303,6 +299,19 @@ def _gate(result: Result, layer: Layer) -> tuple[np.ndarray, str]:
 
 def _level(gate: str, layer: Layer, result: Result) -> float:
     return default_level(gate, result) if layer.level is None else layer.level
+
+
+def _selected_words(result: Result, layer: Layer) -> str:
+    """Under one sign, only the voxels that are drawn are counted."""
+    n = drawn = np.count_nonzero(result.selected)
+    if layer.sign != "both" and kind_of(layer.colour, result).scale == "signed":
+        side = 1 if layer.sign == "positive" else -1
+        drawn = np.count_nonzero(side * result.values(layer.colour)[result.selected] > 0)
+    if drawn < n:
+        return f"{drawn:,} of the {count(n, 'selected voxel')}"
+    if n > 1:
+        return f"the {n:,} selected voxels"
+    return "1 selected voxel" if n else "no voxel is selected"
 
 
 def _rounded_up(value: float) -> float:

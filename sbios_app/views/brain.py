@@ -16,6 +16,7 @@ from sbios_app.state.cursor import ZOOMS
 from sbios_app.state.display import Display
 from sbios_app.state.picture import BrainPicture
 from sbios_app.state.session import Draw, Session
+from sbios_app.state.shown import Shown
 from sbios_app.views.base import ResultView
 from sbios_app.views.inspector import Inspector
 from sbios_app.views.layer_controls import LayerControls
@@ -46,14 +47,15 @@ class BrainView(ResultView):
         self._inspector = Inspector(session)
         self._subject = controls.lookup("Subject", "Whose image to show. Imputed voxels are outlined in pink.")
         self._edits.watch(session.refresh, self._subject)
-        self._problems, self._status = Text(), Text()
+        self._problems, self._status, self._copied = Text(), Text(), Text()
         panels = [*(one.layout for one in self._layers), self._subject, self._looks(), self._own(), self._derived()]
         side = card("", "", column(*panels, gap=14), scroll=True)
-        middle = fill(column(self._toolbar(), self._problems, self._status, self.slices.stacked()))
+        middle = fill(column(self._toolbar(), self._problems, self._status, self._copied, self.slices.stacked()))
         self.layout = row(
             sized(side, "clamp(250px, 16vw, 310px)"), middle, sized(self._inspector.layout, "clamp(250px, 22vw, 420px)")
         )
         session.cursor.param.watch(lambda _: self._inspect(), "voxel")
+        session.cursor.param.watch(lambda _: self._copied.display(""), "radiological")
 
     def _bound(self, control: Any, name: str, read: Callable[[Any], object] = lambda value: value) -> Any:
         """A control that starts at, and sets, a field of the session's display."""
@@ -78,8 +80,9 @@ class BrainView(ResultView):
         self._edits.watch(self._cuts_typed, self._cuts)
         self._file = controls.select("", _FILES, "The figure's format. It is 10 inches wide.")
         self._dark = controls.select("", {"On white": False, "On black": True}, "The figure's background.")
-        save = controls.button("Save figure", "The picture in view, with its colour bar, for a paper.", self._save)
-        words = controls.button("Caption", "Copy a caption for the picture in view.", self._caption)
+        save_soon, caption_soon = (partial(self.session.once_drawn, action) for action in (self._save, self._caption))
+        save = controls.button("Save figure", "The picture in view, with its colour bar, for a paper.", save_soon)
+        words = controls.button("Caption", "Copy a caption for the picture in view.", caption_soon)
         widths = ((self._layout, 128), (maps, 108), (self._cuts, 112), (self._file, 110), (self._dark, 84))
         menus = [sized(control, f"{width}px") for control, width in widths]
         return row(*menus[:3], fill(column()), *menus[3:], save, words, gap=6)
@@ -101,7 +104,7 @@ class BrainView(ResultView):
         if picture := self._picture:
             text = caption(picture.result, picture.scene, self.slices.tiles, picture.paintings)
             self.footer.copy(text)
-            self._status.display(note(text, "info"))
+            self._copied.display(note(text, "info"))
 
     def _looks(self) -> Viewable:
         cursor = self.session.cursor
@@ -172,11 +175,11 @@ class BrainView(ResultView):
         if chosen and all(layer.colour != name for layer in self._picture.layers[shown]):
             self._set_layer(shown.stop - 1, Layer.usual(name))
 
-    def present(self, result: Result) -> Draw:
+    def present(self, result: Shown) -> Draw:
         readout.warm(result)
         session, subject = self.session, self._subject.value or result.model.subjects[0]
         display = session.display
-        picture = BrainPicture.of(result, display, subject, session.run.folder, session.launch.scope)
+        picture = BrainPicture.of(result, display, subject, result.folder, session.launch.scope)
         warm(picture.scene, picture.layout, picture.paintings[0])
         return partial(self._draw, picture, display)
 
@@ -185,6 +188,7 @@ class BrainView(ResultView):
         if last is None or last.result.model is not result.model or last.result.exposure != result.exposure:
             self._begin(result)
         self._picture = picture
+        self._copied.display("")  # it was the last picture's caption
         self.slices.display(picture.scene, picture.paintings, caveat(result), result.strongest, picture.layout)
         self.slices.set_opacity(display.opacity)
         for n, (one, layer) in enumerate(zip(self._layers, picture.layers, strict=True)):

@@ -56,9 +56,10 @@ def write_results(folder: RunFolder, result: Result, timings: dict[str, float]) 
 def write_permuted(folder: RunFolder, result: Result) -> None:
     """Add a permutation test to a run's results."""
     files: dict[str, bytes] = {}
+    changed = (*PERMUTATION_FILES, "clusters.tsv", "peaks.tsv")  # peaks gain their corrected p
     for one in result.each_exposure:
         own = one.files().items()
-        kept = own if result.settings.rule == "tfce" else [item for item in own if item[0] in PERMUTATION_FILES]
+        kept = own if result.settings.rule == "tfce" else [item for item in own if item[0] in changed]
         files |= _at_home(one, dict(kept))
     summary = folder.summary | {
         "exposures": [_describe_exposure(r) | {"folder": _home(r)} for r in result.each_exposure]

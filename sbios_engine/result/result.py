@@ -148,10 +148,12 @@ class Result(FitView):
         return tables.region_table(self, self.values("percent_change") if "percent_change" in self.map_names else None)
 
     def clusters(self) -> pd.DataFrame:
-        return clusters.cluster_table(self.model.space, self.cluster_labels, self.effect, self.strength, self.pip)
+        maps = self.cluster_labels, self.effect, self.strength, self.pip
+        return clusters.cluster_table(self.model.space, *maps, self.permuted)
 
     def peaks(self) -> pd.DataFrame:
-        return clusters.peak_table(self.model.space, self.cluster_labels, self.effect, self.strength, self.pip)
+        maps = self.cluster_labels, self.effect, self.strength, self.pip
+        return clusters.peak_table(self.model.space, *maps, self.permuted)
 
     def cluster_regions(self) -> pd.DataFrame:
         return clusters.region_shares(self.model.space, self.cluster_labels)
