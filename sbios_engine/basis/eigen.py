@@ -18,7 +18,7 @@ _CLEAR_EVIDENCE = 3.0  # a likelihood ratio of 20
 _SMALLEST_EIGENVALUE = 1e-5  # of the largest: below this, float32 eigenvectors are noise
 _MOST_SOLVED = 16
 
-Solved = dict[bytes, tuple[np.ndarray, np.ndarray]]  # one fit's latest bases, by the hash of their kernel's matrix
+Solved = dict[bytes, tuple[np.ndarray, ...]]  # one fit's latest bases, by the hash of their kernel's matrix
 
 
 @compiled()
@@ -27,21 +27,60 @@ def _eigh(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return np.linalg.eigh(matrix)
 
 
-def leading_eigenpairs(matrix: np.ndarray, settings: Settings) -> tuple[np.ndarray, np.ndarray]:
+@compiled()
+def _orthonormal(columns: np.ndarray) -> np.ndarray:
+    return np.linalg.qr(columns)[0]
+
+
+def leading_eigenpairs(matrix: np.ndarray, settings: Settings, most: int | None = None) -> tuple[np.ndarray, ...]:
     """Q (m, L), column-major, and λ (L,), descending, of a float32 kernel matrix with a unit diagonal."""
-    size = len(matrix)
-    values, vectors = _eigh(matrix)
-    values, vectors = values[::-1].astype(float), vectors[:, ::-1]
+    size, width = len(matrix), _first_width(matrix)
+    # The paper's samplers get exact eigenvectors, as there. So does a rough kernel, whose smoothest functions
+    # stand out too little for a subspace to find them.
+    exact = settings.offers.published or (most is None and width > size)
     if settings.basis_share is not None:
-        count = round(settings.basis_share * size)
+        most, trace = round(settings.basis_share * size), np.inf
     else:
-        count = min(int(np.searchsorted(np.cumsum(values), settings.basis_trace * size)) + 1, size // 4)
+        most, trace = min(most or size, size // 4), settings.basis_trace * size
+    width = size if exact else min(width, _with_spare(most))
+    while True:
+        values, vectors = _largest_pairs(matrix, width)
+        count = min(int(np.searchsorted(np.cumsum(values), trace)) + 1, most)
+        if len(values) >= min(_with_spare(count), size):
+            break
+        width = min(2 * width, _with_spare(most))
     count = max(1, min(count, int((values > _SMALLEST_EIGENVALUE * values[0]).sum())))
     return np.array(vectors[:, :count], order="F"), values[:count].copy()
 
 
-def _solved_once(matrix: np.ndarray, settings: Settings, solved: Solved) -> tuple[np.ndarray, np.ndarray]:
-    """Tiles of one shape often have one kernel too."""
+def _first_width(matrix: np.ndarray) -> int:
+    """A guess, from the number of equal eigenvalues that would give the same sum of squares."""
+    return _with_spare(round(4 * len(matrix) ** 2 / float(np.vdot(matrix, matrix))))
+
+
+def _with_spare(count: int) -> int:
+    """The last directions of a subspace are the least accurate."""
+    return count + count // 4 + 8
+
+
+def _largest_pairs(matrix: np.ndarray, width: int) -> tuple[np.ndarray, np.ndarray]:
+    """At least `width` pairs, descending. Few of many are found within a subspace, by Rayleigh and Ritz's method.
+
+    The vectors are then orthonormal, and the values are the kernel's variances along them, exactly.
+    """
+    if 2 * width > len(matrix):
+        values, vectors = _eigh(matrix)
+        return values[::-1].astype(float), vectors[:, ::-1]
+    columns = matrix[np.random.default_rng(0).choice(len(matrix), width, replace=False)].T
+    subspace = _orthonormal(np.asfortranarray(matrix @ _orthonormal(columns)))
+    values, vectors = _eigh(subspace.T @ (matrix @ subspace))
+    return values[::-1].astype(float), subspace @ vectors[:, ::-1].copy()
+
+
+def _solved_once(matrix: np.ndarray, settings: Settings, solved: Solved) -> tuple[np.ndarray, ...]:
+    """Tiles of one shape often have one kernel too. Only the exact solution costs enough more than the hash."""
+    if not settings.offers.published:
+        return leading_eigenpairs(matrix, settings)
     key = hashlib.sha256(np.ascontiguousarray(matrix).data).digest()
     if (basis := solved.get(key)) is None:
         if len(solved) >= _MOST_SOLVED:
@@ -70,7 +109,7 @@ def stationary_basis(
         if sum(_log_evidence(*one, *finer) - _log_evidence(*one, *basis) for one in scores) < _CLEAR_EVIDENCE:
             break
         kernel, basis = shorter, finer
-    return kernel, *basis
+    return kernel, basis[0], basis[1]
 
 
 def _log_evidence(scores: np.ndarray, prior: np.ndarray, vectors: np.ndarray, eigenvalues: np.ndarray) -> float:

@@ -6,11 +6,13 @@ from functools import partial
 import numpy as np
 
 from sbios_engine.basis.block import Block
-from sbios_engine.basis.eigen import Solved, hermite_basis, hermite_kernel, stationary_basis
+from sbios_engine.basis.eigen import Solved, hermite_basis, hermite_kernel, leading_eigenpairs, stationary_basis
 from sbios_engine.basis.kernels import Correlogram, fit_kernel
-from sbios_engine.settings import Settings
+from sbios_engine.infer.prior import LEAST_PRIOR
+from sbios_engine.settings import AUTO, Settings
 
 _LEAST_SCORE_VARIANCE = 0.1
+_MOST_WHERE_IDLE = 16  # functions in a block whose π is at its floor, so that β is hardly ever switched on
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,6 +47,9 @@ def fit_block(settings: Settings, voxel_mm: float, solved: Solved, task: BlockTa
     if hermite:
         kernel = hermite_kernel(task.points, kernel_for(settings)[0], settings)
         vectors, eigenvalues = hermite_basis(task.points, settings)
+    elif settings.prior == AUTO and all(one.prior.max() <= LEAST_PRIOR for one in task.evidence):
+        kernel, matrix = kernel_for(settings)
+        vectors, eigenvalues = leading_eigenpairs(matrix, settings, _MOST_WHERE_IDLE)
     else:
         scores = [(one.z, one.prior) for one in task.evidence]
         kernel, vectors, eigenvalues = stationary_basis(kernel_for, scores, voxel_mm, settings, solved)

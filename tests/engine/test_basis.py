@@ -29,7 +29,7 @@ def test_blocks_share_a_basis_only_where_their_kernels_are_the_same():
         nulls = np.random.default_rng(0).standard_normal((20, len(points)), np.float32)
         ones = np.ones(len(points))
         evidence = BlockEvidence(nulls, None, nulls[:1], ones / 2)
-        return fit_block(Settings(rho=6, nu=1), 2.0, solved, BlockTask(0, points, ones, [evidence]))
+        return fit_block(Settings(method="bios", rho=6, nu=1), 2.0, solved, BlockTask(0, points, ones, [evidence]))
 
     solved = {}
     first, moved, other = (block(points, solved) for points in (box(4, 4, 3), box(4, 4, 3) + 50, box(8, 3, 2)))
@@ -76,12 +76,36 @@ def test_white_noise_gets_the_smooth_default_and_fixed_values_are_kept():
 def test_basis_size_follows_the_trace_or_the_voxels():
     points = box(8, 8, 4)
     smooth, rough = (correlation(cdist(points, points) / rho, 1.5).astype(np.float32) for rho in (10, 1))
-    vectors, values = leading_eigenpairs(smooth, Settings())
+    vectors, values = leading_eigenpairs(smooth, Settings(method="bios"))
     assert values[:-1].sum() < 0.9 * 256 <= values.sum()
     np.testing.assert_allclose(vectors.T @ vectors, np.eye(len(values)), atol=1e-5)
     np.testing.assert_allclose(smooth @ vectors, vectors * values, atol=1e-3)
     assert len(leading_eigenpairs(rough, Settings())[1]) == 64
     assert len(leading_eigenpairs(rough, Settings(basis_share=0.5))[1]) == 128
+
+
+@pytest.mark.parametrize(("rho", "nu"), [(60, 5), (20, 2.5), (10, 1.5), (10, 0.5), (3, 1), (0.5, 0.25)])
+@pytest.mark.parametrize("shape", [(9, 9, 8), (25, 24, 1)])
+def test_a_subspace_holds_nearly_as_much_as_the_exact_eigenvectors(shape, rho, nu):
+    matrix = correlation(cdist(box(*shape), box(*shape)) / rho, nu)
+    vectors, values = leading_eigenpairs(matrix.astype(np.float32), Settings())
+    exact = np.linalg.eigvalsh(matrix)[::-1]
+    np.testing.assert_allclose(vectors.T @ vectors, np.eye(len(values)), atol=1e-5)
+    np.testing.assert_allclose(vectors.T @ matrix @ vectors, np.diag(values), atol=1e-5 * values[0])
+    assert values.sum() > 0.95 * exact[: len(values)].sum()
+    needed = min(np.searchsorted(np.cumsum(exact), 0.9 * len(matrix)) + 1, len(matrix) // 4)
+    assert needed <= len(values) <= 1.12 * needed + 1
+
+
+def test_a_block_where_nothing_is_expected_gets_few_functions():
+    def size(priors, **options):
+        nulls, ones = np.random.default_rng(0).standard_normal((20, 256), np.float32), np.ones(256)
+        evidence = [BlockEvidence(nulls, None, nulls[:1], prior * ones) for prior in priors]
+        task = BlockTask(0, box(8, 8, 4), ones, evidence)
+        return len(fit_block(Settings(rho=2, nu=1, **options), 2.0, {}, task).eigenvalues)
+
+    assert size([0.005]) == 16
+    assert size([0.005, 0.02]) == size([0.005], prior_inclusion=0.005) == 64
 
 
 def test_a_single_voxel_has_a_basis():
