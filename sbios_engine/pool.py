@@ -102,6 +102,10 @@ class Pool:
             lambda item: self._threads.submit(function, item), futures.Future.result, items, 4 * self.workers
         )
 
+    def begin(self, work: Callable[[], R]) -> Callable[[], R]:
+        """Start `work` on a spare thread, and return the call that waits for it. With one worker, that call does it."""
+        return work if self.workers == 1 else self._threads.submit(work).result
+
     def map(self, function: Callable[[T], R], items: Iterable[T]) -> Iterator[R]:
         """Map on the cluster if there is one. A task may run twice, so it must write its files atomically."""
         if self._client is None:

@@ -79,10 +79,13 @@ def on_signal(action: Callable[[], None]) -> Iterator[list[int]]:
 
 
 def watch(begin: Callable[[], "RunHandle"], summarise: Callable[["Result", str], None]) -> None:
-    """Show a run's progress to its end, then its summary."""
+    """Show a run's progress to its end, its finding as soon as there is one, and then its summary."""
     with on_signal(lambda: None) as received, bars() as report:
-        handle = begin()
+        handle, told = begin(), False
         while (state := handle.snapshot().progress).active:
+            if not told and (early := handle.snapshot().early):
+                say("\n".join([*early.findings, "The posterior follows.\n"]), error=True)
+                told = True
             if received:
                 handle.stop()
             report("Stopping" if received else state.stage, state.done, state.total)

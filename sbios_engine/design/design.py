@@ -47,6 +47,13 @@ class Design:
         return np.arange(len(self.subjects)) if self.groups is None else self.groups
 
     @property
+    def mixes_within_and_between(self) -> bool:
+        """Whether some of the exposures' columns vary within groups, and some don't."""
+        own = self.matrix[:, : self.terms.n_exposures]
+        varies = (own != own[np.unique(self.units, return_index=True)[1][self.units]]).any(axis=0)
+        return bool(varies.any() and not varies.all())
+
+    @property
     def awaits_images(self) -> bool:
         """Whether it has `global`, and was built without the images' means. Those columns are then NaN."""
         return bool(np.isnan(self.offsets).any())

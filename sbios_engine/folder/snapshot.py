@@ -43,14 +43,21 @@ class Snapshot:
     folder: Path
     model: Model | None = None
     posterior: Posterior | None = None  # always None for mua
-    preview: Model | None = None  # an answer's, while its basis and its first draws are awaited
+    preview: Model | None = None  # while its basis and its first draws are awaited
     keeper: object = None  # a temporary folder lasts as long as this does
+
+    @cached_property
+    def early(self) -> Result | None:
+        """The finding, the selection and the unshrunk map, from when they exist until there is a `result`."""
+        if self.preview is None or self.posterior is not None or not self.progress.active:
+            return None
+        return Result(self.preview, None, without_sampling(self.settings), True, 0, self.folder, self.keeper)
 
     @cached_property
     def result(self) -> Result | None:
         """The maps and tables so far, or None before there are any."""
-        if self.preview and self.posterior is None and self.progress.active:
-            return Result(self.preview, None, without_sampling(self.settings), True, 0, self.folder, self.keeper)
+        if self.early and self.early.model.question:
+            return self.early
         if self.model is None or (self.posterior is None and self.settings.offers.sampled):
             return None
         if self.settings.rule == "tfce" and not self.model.permuted:

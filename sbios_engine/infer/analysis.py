@@ -1,7 +1,8 @@
 """One z map beside random mixtures of the null maps that have its noise."""
 
-from dataclasses import dataclass, replace
-from functools import partial
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from functools import cache, cached_property, partial
 
 import numpy as np
 from scipy import special
@@ -9,15 +10,18 @@ from scipy import special
 from sbios_engine.compiling import compiled
 from sbios_engine.estimate.scores import benjamini_hochberg
 from sbios_engine.infer.calibration import USUAL_ALPHA, Calibration
-from sbios_engine.infer.null_maps import NullMixtures
+from sbios_engine.infer.null_maps import NullMixtures, batches
 from sbios_engine.infer.votes import Votes, length
+from sbios_engine.lanes import LANES, Scratch, greatest, larger, load, store, sums
 from sbios_engine.pool import Pool, Report
+from sbios_engine.space.geometry import Smoother
 from sbios_engine.space.space import Space
 
 N_MIXTURES = 999
 FIRST_MIXTURES = 199  # of them, which give all but the whole-brain p, and that too if it is clearly large
 _LEAST_NULL_SHARE = 0.2  # or a voxel with no evidence at all could be selected for its company
 _MOST_SELECTED = 0.97  # beyond which nowhere is left to read the noise
+_AT_ONCE = 128  # voxels
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,27 +45,34 @@ class Analyst:
     seed: int
     pool: Pool
     report: Report
+    _scratch: Scratch = field(default_factory=Scratch, init=False)
 
-    def analyse(self, stage: str, z: np.ndarray, nulls: np.ndarray, allowed: np.ndarray) -> Analysis:
-        """`z` (directions, p) is tested as one, and `nulls` (m, p) have its noise. Only `allowed` voxels can pass."""
-        mixtures = NullMixtures(nulls, N_MIXTURES, len(z), self.seed)
-        votes = Votes.suited_to(mixtures.z(slice(8)), self.space, self.one_sided)
-        score, neighbours = votes.score(z), self.space.neighbours()
-        middle = np.sqrt(special.chdtri(len(z), 0.5))
+    def analyse(
+        self, stage: str, z: np.ndarray, nulls: np.ndarray, allowed: np.ndarray, treatment: np.ndarray | None = None
+    ) -> Analysis:
+        """`z` (directions, p) is tested as one, and only `allowed` voxels can pass.
 
-        def summarise(which: slice) -> tuple[np.ndarray, np.ndarray, np.ndarray, list[np.ndarray]]:
-            null_z = mixtures.z(which)
-            scores = votes.score(null_z)
-            peaks = [row[_is_peak(row, neighbours)] for row in scores]
-            calm = np.array([np.count_nonzero(row < middle) for row in length(null_z)]) / len(score)
-            return scores.max(axis=1), self._mean(null_z), calm, peaks
+        `nulls` (m, p) have its noise, once any `treatment` (m, m) has multiplied them.
+        """
+        self.report(stage, 0, FIRST_MIXTURES)
+        mixtures = NullMixtures(nulls, N_MIXTURES, len(z), self.seed, treatment)
+        votes = Votes.suited_to(mixtures.z(0, self._scratch)[0], self._smoothers, self.one_sided)
+        score, neighbours = votes.score(z), self._neighbours
+        middle = np.float32(np.sqrt(special.chdtri(len(z), 0.5)))
 
-        maxima, means, calm, null_peaks = [score.max()], [self._mean(z)], list[float](), list[np.ndarray]()
-        for top, mean, share, peaks in self.pool.local(summarise, _batches(0, FIRST_MIXTURES, z.size)):
+        def summarise(batch: tuple[int, int]) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+            first, count = batch
+            null_z = mixtures.z(first, self._scratch)
+            scores, calm = votes.scores(null_z, self._scratch), _count_below(null_z, middle) / len(score)
+            peaks = _peaks(scores, neighbours, count)
+            return greatest(scores)[:count], self._means(null_z)[:count], calm[:count], peaks
+
+        maxima, means, calm, null_peaks = [score.max()], [self._size(z.mean(axis=1))], list[float](), []
+        for top, mean, share, peaks in self.pool.local(summarise, batches(0, FIRST_MIXTURES)):
             maxima += list(top)
             means += list(mean)
             calm += list(share)
-            null_peaks += peaks
+            null_peaks.append(peaks)
             self.report(stage, len(calm), FIRST_MIXTURES)
 
         null_share, least_calm = 1.0, float(np.quantile(calm, 0.1))
@@ -70,11 +81,12 @@ class Analyst:
             null_share = float(np.clip((length(z) < middle).mean() / least_calm, _LEAST_NULL_SHARE, 1))
         p = self._voxel_p(z, score, allowed, null_share, mixtures, votes)
         sigma_mm = votes.sigma * self.space.grid.step_mm
-        false_peaks = null_share * at_least(np.concatenate(null_peaks), score) / len(null_peaks)
+        false_peaks = null_share * at_least(np.concatenate(null_peaks), score) / FIRST_MIXTURES
         if self.tests_clusters:
             calibration = Calibration(p, null_share, sigma_mm, false_peaks=false_peaks.astype(np.float32))
         else:
-            is_peak, peak_q = _is_peak(score, neighbours), np.ones(len(score), np.float32)
+            is_peak = np.append(score, -np.inf)[neighbours].max(axis=1, initial=-np.inf) <= score
+            peak_q = np.ones(len(score), np.float32)
             peak_q[is_peak] = np.minimum(benjamini_hochberg(false_peaks[is_peak] / is_peak.sum()), 1)
             calibration = Calibration(p, null_share, sigma_mm, peak_q=peak_q)
         return Analysis(calibration, mixtures, votes, score, np.array(maxima), np.array(means), loudness)
@@ -82,21 +94,31 @@ class Analyst:
     def refined(self, stage: str, analysis: Analysis) -> Analysis:
         """With the rest of the mixtures."""
 
-        def summarise(which: slice) -> tuple[np.ndarray, np.ndarray]:
-            null_z = analysis.mixtures.z(which)
-            return analysis.votes.score(null_z).max(axis=1), self._mean(null_z)
+        def summarise(batch: tuple[int, int]) -> tuple[np.ndarray, np.ndarray]:
+            first, count = batch
+            null_z = analysis.mixtures.z(first, self._scratch)
+            return greatest(analysis.votes.scores(null_z, self._scratch))[:count], self._means(null_z)[:count]
 
         maxima, means = list(analysis.maxima), list(analysis.means)
-        batches = _batches(FIRST_MIXTURES, N_MIXTURES, len(analysis.score) * analysis.mixtures.directions)
-        for top, mean in self.pool.local(summarise, batches):
+        for top, mean in self.pool.local(summarise, batches(FIRST_MIXTURES, N_MIXTURES)):
             maxima += list(top)
             means += list(mean)
             self.report(stage, len(maxima) - 1, N_MIXTURES)
         return replace(analysis, maxima=np.array(maxima), means=np.array(means))
 
-    def _mean(self, z: np.ndarray) -> np.ndarray:
-        mean = z.mean(axis=-1, keepdims=True)
-        return (mean[..., 0, :] if self.one_sided else length(mean))[..., 0]
+    @cached_property
+    def _smoothers(self) -> Callable[[float], Smoother]:
+        return cache(self.space.smoother)
+
+    @cached_property
+    def _neighbours(self) -> np.ndarray:
+        return self.space.neighbours()
+
+    def _means(self, null_z: np.ndarray) -> np.ndarray:
+        return self._size(np.array([sums(own) for own in null_z]) / null_z.shape[1])
+
+    def _size(self, mean: np.ndarray) -> np.ndarray:
+        return mean[0] if self.one_sided else length(mean)
 
     def _voxel_p(
         self,
@@ -111,21 +133,20 @@ class Analyst:
         order = np.argsort(score)
         levels = score[order]
 
-        def spilling(planted: np.ndarray, which: slice) -> tuple[np.ndarray, int]:
-            scores = votes.score(mixtures.z(which) + z * planted).compress(~planted, axis=1)
+        def spilling(planted: np.ndarray, batch: tuple[int, int]) -> tuple[np.ndarray, int]:
+            first, count = batch
+            null_z = mixtures.z(first, self._scratch)
+            null_z += (z * planted)[..., None]
+            scores = votes.scores(null_z, self._scratch).compress(~planted, axis=0)[:, :count]
             return at_least(scores.ravel(), levels), scores.size
 
-        p = (
-            special.ndtr(-z[0].astype(float))
-            if self.one_sided
-            else special.chdtrc(len(z), length(z).astype(float) ** 2)
-        )
+        p = special.ndtr(-z[0].astype(float)) if self.one_sided else _normal_p(z)
         passing = benjamini_hochberg(p) <= USUAL_ALPHA
-        batches = _batches(0, int(np.clip(2**22 // len(score), 32, FIRST_MIXTURES)), z.size)
+        enough = batches(0, int(np.clip(2**22 // len(score), 32, FIRST_MIXTURES)))
         for _ in range(2):
             if passing.mean() > _MOST_SELECTED:
                 break
-            counts, totals = zip(*self.pool.local(partial(spilling, passing), batches), strict=True)
+            counts, totals = zip(*self.pool.local(partial(spilling, passing), enough), strict=True)
             p[order] = (np.sum(counts, axis=0) + 0.5) / (sum(totals) + 0.5)
             p[~allowed] = 1
             planted, passing = passing, Calibration(p, null_share, 0.0).passing(USUAL_ALPHA)
@@ -134,26 +155,48 @@ class Analyst:
         return np.where(allowed, p, 1)
 
 
+def _normal_p(z: np.ndarray) -> np.ndarray:
+    size = length(z).astype(float)
+    return 2 * special.ndtr(-size) if len(z) == 1 else special.chdtrc(len(z), size**2)
+
+
 def at_least(values: np.ndarray, levels: np.ndarray) -> np.ndarray:
     """How many of `values` reach each level."""
     return len(values) - np.searchsorted(np.sort(values), levels)
 
 
-def _batches(first: int, last: int, values_each: int) -> list[slice]:
-    together = int(np.clip(2**21 // values_each, 8, 32))
-    return [slice(start, min(start + together, last)) for start in range(first, last, together)]
-
-
 @compiled(fastmath=True)
-def _is_peak(scores: np.ndarray, neighbours: np.ndarray) -> np.ndarray:
-    """It has no branch, since half would be mispredicted."""
-    peak, padded = np.empty(len(scores), np.bool_), np.empty(len(scores) + 1, scores.dtype)
-    padded[0] = -1e30
-    for v in range(len(scores)):
-        padded[v + 1] = scores[v]
-    for v in range(len(scores)):
-        top = scores[v]
-        for side in range(neighbours.shape[1]):
-            top = max(top, padded[np.uint32(neighbours[v, side] + 1)])
-        peak[v] = top <= scores[v]
-    return peak
+def _count_below(z: np.ndarray, level: np.float32) -> np.ndarray:
+    """In each lane of (directions, p, LANES), the voxels at which z is shorter than `level`."""
+    counts, squares = np.zeros((_AT_ONCE, LANES), np.float32), np.empty(_AT_ONCE * LANES, np.float32)
+    flat = counts.reshape(-1)
+    for start in range(0, z.shape[1], _AT_ONCE):
+        squares[:] = 0
+        for d in range(len(z)):
+            own = z[d, start : start + _AT_ONCE].reshape(-1)
+            for i in range(len(own)):
+                squares[i] += own[i] * own[i]
+        for i in range(min(_AT_ONCE, z.shape[1] - start) * LANES):
+            flat[i] += np.float32(squares[i] < level * level)
+    return counts.sum(axis=0)
+
+
+@compiled()
+def _peaks(scores: np.ndarray, neighbours: np.ndarray, count: int) -> np.ndarray:
+    """The local maxima of the first `count` lanes. It has no branch on them, since many would be mispredicted."""
+    peaks, found = np.empty(len(scores) + LANES, np.float32), 0
+    around = np.empty((_AT_ONCE, LANES), np.float32)
+    for start in range(0, len(scores), _AT_ONCE):
+        own = scores[start : start + _AT_ONCE]
+        for v in range(len(own)):
+            top = load(own, v)
+            for other in neighbours[start + v]:
+                top = larger(top, load(scores, other if other >= 0 else start + v))
+            store(around, v, top)
+        if found + own.size >= len(peaks):
+            peaks = np.concatenate((peaks, np.empty(len(peaks) + own.size, np.float32)))
+        for v in range(len(own)):
+            for lane in range(count):
+                peaks[np.uint64(found)] = own[v, lane]
+                found += around[v, lane] <= own[v, lane]
+    return peaks[:found].copy()

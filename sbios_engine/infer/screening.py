@@ -4,55 +4,20 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from sbios_engine.estimate.joint import Whitened, normal_scores, without_skew
 from sbios_engine.estimate.voxelwise import Contrast, Voxelwise
 from sbios_engine.infer.analysis import N_MIXTURES, Analysis, Analyst
 from sbios_engine.infer.calibration import USUAL_ALPHA
-from sbios_engine.infer.inferring import CLEARLY_LARGE, LEAST_CORRECTION
+from sbios_engine.infer.inferring import CLEARLY_LARGE
+from sbios_engine.infer.looks import Estimated, Look, beyond_shared_noise
 from sbios_engine.infer.procedure import Procedure
-from sbios_engine.infer.shared_noise import LocalEstimate, remove_shared_noise
+from sbios_engine.infer.shared_noise import remove_shared_noise
 from sbios_engine.infer.votes import Votes, length
-from sbios_engine.infer.whole_brain import WholeBrainTest, _tail
+from sbios_engine.infer.whole_brain import WholeBrainTest, fitted_tail
 from sbios_engine.space.space import Space
 
 LEAST_P = 1 / (1 + N_MIXTURES)
 _STAGE = "Calibrating against noise"
 _STEPS = 5  # shared mixtures are ranked for this many shares of the full correction
-
-
-@dataclass(frozen=True, eq=False)
-class Estimated:
-    """One exposure's weighted estimate, and its noise."""
-
-    fit: Voxelwise
-    contrast: Contrast
-    nulls: np.ndarray  # (m, p)
-    df: float  # at a complete voxel
-    robust: bool  # its covariance is, as in groups
-    skewness: np.ndarray  # (p,)
-    shares: np.ndarray  # (Eg, n) as `Estimates.shares`
-
-
-@dataclass(frozen=True, eq=False)
-class Look:
-    """What one analysis, total or local, sees."""
-
-    t: np.ndarray  # (Eg, p)
-    z: np.ndarray
-    allowed: np.ndarray  # (p,)
-    local: LocalEstimate | None = None
-    applied: float = 0.0  # the share of the full correction
-
-    @classmethod
-    def at(cls, own: Estimated, fit: Voxelwise) -> "Look":
-        whitened = Whitened.of(fit, own.contrast)
-        z = normal_scores(whitened.t, fit.df, own.robust)
-        if own.skewness.any() and np.abs(own.shares.sum(axis=1)).max() <= 1e-6:  # a mean's skewness is of another kind
-            z = without_skew(z, own.shares, own.skewness / whitened.spread)
-        return cls(whitened.t, z, np.ones(z.shape[1], bool))
-
-    def analysed(self, analyst: Analyst, nulls: np.ndarray) -> Analysis:
-        return analyst.analyse(_STAGE, self.z, self.local.null_maps(nulls) if self.local else nulls, self.allowed)
 
 
 @dataclass(frozen=True)
@@ -65,14 +30,10 @@ class Screened:
 def looks_at(own: Estimated, space: Space, procedure: Procedure, shares_noise: bool) -> list[Look]:
     """The total analysis, the local one, or both. `shares_noise` is whether there is any to take out."""
     total = Look.at(own, own.fit)
-    if not (procedure.local and shares_noise):
+    local = beyond_shared_noise(own, total, space, procedure)[1] if procedure.local and shares_noise else None
+    if local is None:
         return [total]
-    correction, local = remove_shared_noise(own.fit, own.nulls, own.contrast, own.df, own.robust, space)
-    if correction.applied <= LEAST_CORRECTION:
-        return [total]
-    look = Look.at(own, local.applied_to(own.fit, own.contrast.exposures))
-    look = replace(look, allowed=(look.z * total.z).sum(axis=0) > 0, local=local, applied=correction.applied)
-    return [total, look] if procedure.total else [look]
+    return [total, local] if procedure.total else [local]
 
 
 def screen_alone(looks: list[Look], nulls: np.ndarray, analyst: Analyst, alpha: float) -> Screened:
@@ -123,19 +84,18 @@ class SharedMixtures:
 
     def _rank(self, directions: int, step: int) -> _Ranked:
         if (directions, step) not in self._ranked:
-            nulls = self._corrected(step / _STEPS) if step else self.nulls
+            nulls, treatment = self.nulls, self._treatment(step / _STEPS) if step else None
             z, everywhere = np.zeros((directions, nulls.shape[1]), np.float32), np.ones(nulls.shape[1], bool)
-            found = self.analyst.refined(_STAGE, self.analyst.analyse(_STAGE, z, nulls, everywhere))
+            found = self.analyst.refined(_STAGE, self.analyst.analyse(_STAGE, z, nulls, everywhere, treatment))
             self._ranked[directions, step] = _Ranked(found.votes, found.maxima[1:], found.means[1:])
         return self._ranked[directions, step]
 
-    def _corrected(self, applied: float) -> np.ndarray:
+    def _treatment(self, applied: float) -> np.ndarray:
         """A map of zeros is quiet everywhere, so it gets the full correction, and shows what that does to the maps."""
         fit = replace(self.fit, coefficients=np.zeros_like(self.fit.coefficients))
         contrast, df = Contrast((0,), np.ones((1, 1))), float(fit.df.max())
         local = remove_shared_noise(fit, self.nulls, contrast, df, False, self.analyst.space)[1]
-        treatment = applied * local.treatment + (1 - applied) * np.eye(len(self.nulls), dtype=np.float32)
-        return replace(local, treatment=treatment).null_maps(self.nulls)
+        return applied * local.treatment + (1 - applied) * np.eye(len(self.nulls), dtype=np.float32)
 
 
 def _whole_brain_p(statistics: list[np.ndarray]) -> float:
@@ -143,7 +103,7 @@ def _whole_brain_p(statistics: list[np.ndarray]) -> float:
     p = WholeBrainTest(statistics).p
     if p > LEAST_P:
         return p
-    beyond = [float(_tail(one[1:], one[:1])[0]) for one in statistics if one[0] > one[1:].max()]
+    beyond = [float(fitted_tail(one[1:], one[:1])[0]) for one in statistics if one[0] > one[1:].max()]
     return min([p, *(len(statistics) * chance for chance in beyond)])
 
 

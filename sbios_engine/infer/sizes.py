@@ -8,12 +8,13 @@ from scipy import special
 from sbios_engine.estimate.estimates import Estimates
 from sbios_engine.estimate.scores import t_to_p, t_to_z
 from sbios_engine.infer.analysis import at_least
-from sbios_engine.infer.null_maps import NullMixtures
+from sbios_engine.infer.null_maps import NullMixtures, batches
+from sbios_engine.lanes import Scratch, greatest
 from sbios_engine.pool import Pool
 from sbios_engine.space.space import Space
 
 _BAND_MIXTURES, _REGION_MIXTURES = 499, 2999
-_AT_ONCE = 2**21  # values
+_WORTH_THREADS = 2**17  # values
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,9 +73,11 @@ def effect_sizes(
 
 def _greatest(nulls: np.ndarray, count: int, seed: int, pool: Pool) -> np.ndarray:
     """The greatest |z| in each of `count` mixtures."""
-    mixtures, step = (
-        NullMixtures(nulls.astype(np.float32, copy=False), count, 1, seed),
-        max(_AT_ONCE // nulls.shape[1], 16),
-    )
-    batches = [slice(first, first + step) for first in range(0, count, step)]
-    return np.concatenate(list(pool.local(lambda which: np.abs(mixtures.z(which)).max(axis=(1, 2)), batches)))
+    mixtures, scratch = NullMixtures(nulls, count, 1, seed), Scratch()
+
+    def of_batch(batch: tuple[int, int]) -> np.ndarray:
+        z = mixtures.z(batch[0], scratch)[0]
+        return greatest(np.abs(z, out=z))[: batch[1]]
+
+    spread = pool.local if nulls.size > _WORTH_THREADS else map
+    return np.concatenate(list(spread(of_batch, batches(0, count))))

@@ -27,11 +27,11 @@ class WholeBrainTest:
         ranks = 1 + at_least(statistic[1:], levels)
         p = (1 + np.searchsorted(np.sort(best[1:]), ranks, side="right")) / len(best)
         # Even the best rank is shared with a mixture for each statistic, so what lies beyond them all is extrapolated.
-        p = np.where(ranks == 1, np.minimum(p, len(self.statistics) * _tail(statistic[1:], levels)), p)
+        p = np.where(ranks == 1, np.minimum(p, len(self.statistics) * fitted_tail(statistic[1:], levels)), p)
         return np.maximum(p if self.family == 1 else 1 - (1 - p) ** self.family, 1 / len(best))
 
 
-def _tail(values: np.ndarray, levels: np.ndarray) -> np.ndarray:
+def fitted_tail(values: np.ndarray, levels: np.ndarray) -> np.ndarray:
     start = np.quantile(values, 1 - _TAIL)
     scale = max(float((values[values >= start] - start).mean()), 1e-12)
     return _TAIL * np.exp(-np.maximum(levels - start, 0) / scale)

@@ -1,5 +1,7 @@
 """Have the chains converged? Rank R-hat and ESS of the traces, and the chains' agreement at every voxel."""
 
+from typing import Any
+
 import numpy as np
 
 from sbios_engine.posterior.types import Diagnostics, Mixing, Traces, Verdict
@@ -19,10 +21,16 @@ _STUCK = (
 )
 
 
-def mixing(traces: np.ndarray) -> Mixing:
-    """Of `traces` (T, C, ...). A constant trace gets NaN, where the library would report a full ESS."""
+def load_diagnostics() -> Any:
+    """The library takes a second to import, which a spare thread can spend ahead of time."""
     from arviz_stats.base import array_stats
 
+    return array_stats
+
+
+def mixing(traces: np.ndarray) -> Mixing:
+    """Of `traces` (T, C, ...). A constant trace gets NaN, where the library would report a full ESS."""
+    array_stats = load_diagnostics()
     series = np.moveaxis(traces, (0, 1), (-1, -2)).astype(float)
     rhat, bulk, tail = np.full((3, *series.shape[:-2]), np.nan)
     moving = np.ptp(series, axis=(-1, -2)) > 0

@@ -1,6 +1,7 @@
 """From a prepared cohort and a design to the model: estimate, infer, and fit the basis."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -15,12 +16,14 @@ from sbios_engine.estimate.estimates import Estimates
 from sbios_engine.estimate.estimating import estimate, unsuited
 from sbios_engine.estimate.rewritten import influence_of
 from sbios_engine.infer.calibration import USUAL_ALPHA
-from sbios_engine.infer.inferring import infer
+from sbios_engine.infer.inferring import infer, pooled
 from sbios_engine.infer.procedure import Hypothesis, Procedure
 from sbios_engine.infer.rules import calibrated
 from sbios_engine.infer.sizes import effect_sizes
+from sbios_engine.inputs.atlases.places import place_names
 from sbios_engine.model import JointTest, Model, Remarks
 from sbios_engine.pool import Pool, Report
+from sbios_engine.posterior.diagnostics import load_diagnostics
 from sbios_engine.run.given import GivenMaps
 from sbios_engine.settings import Settings
 from sbios_engine.space.space import Space
@@ -77,11 +80,14 @@ class Builder:
         return Built(model, estimates, influence.table(remarks_on_images), run.basis.block_sizes)
 
     def with_basis(self, built: Built, like: Model | None = None) -> Model:
-        """`like` lends its blocks."""
+        """With all else that the sampler starts from. `like` lends its blocks."""
         model, estimates = built.model, built.estimates
         if not self.settings.offers.sampled:
             return model
-        blocks = like.basis.blocks if like else ()
+        self.report("Fitting the smooth basis", 0, 0)
+        self.pool.begin(load_diagnostics)
+        inferences = tuple(pooled(one, estimates, model.space, self.procedure) for one in model.inferences)
+        model, blocks = replace(model, inferences=inferences), like.basis.blocks if like else ()
         if not blocks:
             inputs = estimates, model.inferences, model.space, built.block_sizes, self.settings
             blocks = fit_blocks(*inputs, self.pool, self.report)
@@ -92,14 +98,14 @@ class Builder:
         prior, side, family = self.given.prior(space, settings), 0, 1
         if question:
             side, family = question.side, question.family
+        self.pool.begin(partial(place_names, space, space.region_starts))  # loads the anatomy that the finding needs
         shared = space, self.procedure, settings.seed, self.pool, self.report
         found = {one: infer(estimates, Hypothesis(one, side, family), *shared) for one in self._indicators()}
         inferences = tuple(one if prior is None else replace(one, prior=prior) for one in found.values())
 
         joint_tests, sizes = [], []
         for columns, asked in joint_terms(design).items() if in_full and not question else ():
-            unpooled = space, replace(self.procedure, pools=False), settings.seed, self.pool, self.report
-            joint_tests.append(JointTest(asked, found.get(columns) or infer(estimates, Hypothesis(columns), *unpooled)))
+            joint_tests.append(JointTest(asked, found.get(columns) or infer(estimates, Hypothesis(columns), *shared)))
         if in_full and not (question and question.joint) and not self.procedure.local_stands_alone:
             self.report("Measuring effect sizes", 0, 0)
             for exposure in range(design.terms.n_exposures):
@@ -130,15 +136,10 @@ class Builder:
         if self.settings.indicator != "shared":
             return [(exposure,) for exposure in each]
         # They are tested against one set of null maps.
-        if len({_varies_within_groups(self.design, exposure) for exposure in each}) > 1:
+        if self.design.mixes_within_and_between:
             raise InputError(
                 "Exposures that vary within groups can't share an indicator with those that don't, as their noise "
                 "differs.",
                 "indicator",
             )
         return [each]
-
-
-def _varies_within_groups(design: Design, exposure: int) -> bool:
-    first_row = np.unique(design.units, return_index=True)[1][design.units]
-    return bool((design.matrix[:, exposure] != design.matrix[first_row, exposure]).any())

@@ -17,12 +17,16 @@ from sbios_engine.posterior.types import Posterior
 from sbios_engine.samplers.interface import Sampler, SubjectData, diverged
 from sbios_engine.settings import Settings
 
+_FIRST_DRAWS = 200  # after which a fit that goes on by itself stops, if it has converged
+
 
 class Chains:
     def __init__(self, model: Model, settings: Settings, sampler: Sampler) -> None:
         self._model, self._settings, self._sampler = model, settings, sampler
         self._state = sampler.initial_state()
         self.record = Record.empty(model, settings, sampler)
+        if settings.enough and settings.draws is None:
+            self.record.target = min(self.record.target, _FIRST_DRAWS)
 
     @property
     def planned(self) -> int:
@@ -46,10 +50,19 @@ class Chains:
         last = record.diagnostics[-1].draws if record.diagnostics else 0
         if self.finished or record.n_draws >= max(LEAST_DRAWS, 2 * last):
             self.diagnose()
-        level = record.diagnostics[-1].verdict.level if record.diagnostics else "unknown"
-        if self.finished and settings.enough and level not in settings.enough:
-            record.target = max(record.target, min(10 * math.ceil(0.15 * record.target), settings.max_draws))
+        if self.finished and settings.enough:
+            record.target = self._next_target(settings.enough)
         return len(counted)
+
+    def _next_target(self, enough: tuple[str, ...]) -> int:
+        """Short of the method's usual draws, only convergence is enough."""
+        record, settings = self.record, self._settings
+        level = record.diagnostics[-1].verdict.level if record.diagnostics else "unknown"
+        short = record.target < settings.n_draws
+        if level == "converged" or (level in enough and not short):
+            return record.target
+        more = 10 * math.ceil(0.15 * record.target)
+        return max(record.target, min(more, settings.n_draws if short else settings.max_draws))
 
     def diagnose(self) -> None:
         """Bring the diagnostics up to date, if there are draws enough."""

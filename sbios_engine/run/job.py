@@ -38,7 +38,7 @@ from sbios_engine.settings import Settings
 
 PUBLISH_SECONDS = 0.22
 CHECKPOINT_SECONDS = 5.0
-_OVERHEAD = 0.04  # the most of the time that checkpoints may take
+_OVERHEAD, _PUBLISH_OVERHEAD = 0.04, 0.12  # the most of the time that checkpoints may take, and live maps
 
 
 @dataclass(frozen=True)
@@ -114,10 +114,12 @@ class Job:
 
         if origin := origin_of(folder.summary):
             builder, built, subjects = build_answer(origin, folder.path, settings, pool, monitor.report, folder.scope)
-            if settings.offers.sampled and settings.rule != "tfce":
-                monitor.publish(preview=built.model)
         else:
             builder, built, subjects = self._build_run(pool, monitor)
+        # A run's rule may need the posterior. An answer shows the calibrated rule's selection meanwhile.
+        if settings.offers.sampled and (settings.rule == "calibrated" or (origin and settings.rule != "tfce")):
+            monitor.publish(preview=built.model)
+        if not origin:
             archive.save(folder.place(ESTIMATES), built.estimates.noise)
         model = builder.with_basis(built)
         subjects.save(folder)
@@ -166,7 +168,7 @@ class Job:
                 monitor.stopping.wait(steps / self.pace - (time.monotonic() - began))
             if (now := time.monotonic()) >= publish_at:
                 monitor.publish(posterior=chains.posterior())
-                publish_at = now + PUBLISH_SECONDS
+                publish_at = now + max(PUBLISH_SECONDS, (time.monotonic() - now) / _PUBLISH_OVERHEAD)
             if (now := time.monotonic()) >= save_at:
                 chains.save(self.folder.place(CHECKPOINT))
                 save_at = now + max(CHECKPOINT_SECONDS, (time.monotonic() - now) / _OVERHEAD)

@@ -1,72 +1,115 @@
-"""Gaussian blurs of values at some voxels of a grid: `indices` (3, p), which start from 0. `sigmas` are in voxels."""
+"""Gaussian blurs of maps (..., p) at some voxels of a grid, which keep a constant map constant.
 
-from collections.abc import Callable
+`indices` (3, p) start from 0, and `sigmas` are in voxels.
+"""
+
+from functools import partial
 
 import numpy as np
 
 from sbios_engine.compiling import compiled
+from sbios_engine.lanes import LANES, Row, in_lanes, load, store
+from sbios_engine.space.geometry import Smoother
 
-LEAST_SIGMA = 3.0  # for the coarse blur, along every axis that has more than one voxel
-_BLURRED = 1.0  # voxels² of variance, which summing into cells and interpolating between them add
+
+def blur(indices: np.ndarray, sigmas: np.ndarray) -> Smoother:
+    """A wide kernel is applied on cells of several voxels, which gives nearly the same for a fraction of the work."""
+    sides = np.where(indices.any(axis=1), 1 + (sigmas / 2 + 1e-3).astype(int), 1)
+    return _coarse_blur(indices, sigmas, sides) if sides.max() > 1 else exact_blur(indices, sigmas)
 
 
-def exact_blur(indices: np.ndarray, sigmas: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
+def exact_blur(indices: np.ndarray, sigmas: np.ndarray) -> Smoother:
     box = tuple((indices.max(axis=1) + 1).tolist())
     inside = np.ravel_multi_index(tuple(indices), box)
-    matrices = [_gaussian(size, sigma) for size, sigma in zip(box, sigmas, strict=True)]
+    x, y, z = (_matrix(size, sigma) for size, sigma in zip(box, sigmas, strict=True))
 
-    def blur(values: np.ndarray) -> np.ndarray:
+    def summed(values: np.ndarray) -> np.ndarray:
+        """A matrix along each axis is several times as fast as a filter, and releases the GIL."""
         volume = np.zeros(np.prod(box), np.float32)
         volume[inside] = values
-        return _filtered(volume, *matrices).take(inside)
+        volume = y @ (volume.reshape(-1, len(z)) @ z).reshape(box)
+        return (x @ volume.reshape(len(x), -1)).take(inside)
 
-    return blur
-
-
-def coarse_blur(indices: np.ndarray, sigmas: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
-    """On cells of 2 × 2 × 2 voxels: a sixteenth of the products, for nearly the same kernel if it is wide."""
-    cells = indices // 2 + 1  # with an empty cell on every side
-    box = tuple((cells.max(axis=1) + 2).tolist())
-    own = np.ravel_multi_index(tuple(cells), box).astype(np.uint32)
-    # A voxel lies a quarter of the way from its own cell's centre to the next one's.
-    strides = np.array([box[1] * box[2], box[2], 1])[:, None]
-    towards = np.ascontiguousarray(np.where(indices % 2, strides, -strides).T, np.int32)
-    widths = np.sqrt(np.maximum(sigmas**2 - _BLURRED, 1e-2)) / 2
-    matrices = [_gaussian(size, width) for size, width in zip(box, widths, strict=True)]
-
-    def blur(values: np.ndarray) -> np.ndarray:
-        sums = _gathered(np.ascontiguousarray(values, np.float32), own, int(np.prod(box)))
-        return _interpolated(_filtered(sums, *matrices), own, towards)
-
-    return blur
+    total = summed(np.ones(len(inside)))
+    return lambda maps: np.array([summed(row) / total for row in maps.reshape(-1, len(inside))]).reshape(maps.shape)
 
 
-def _gaussian(size: int, sigma: float) -> np.ndarray:
-    """The matrix that filters along one axis, cut off at three σ."""
+def _coarse_blur(indices: np.ndarray, sigmas: np.ndarray, sides: np.ndarray) -> Smoother:
+    """Values are summed into cells, filtered there, and read off linearly between the cells' centres."""
+    side, margin = sides[:, None], (sides > 1)[:, None]
+    cells = indices // side + margin
+    box = (cells + margin).max(axis=1) + 1
+    place = (indices - (side - 1) / 2) / side + margin
+    below = place.astype(int)
+    own, corner = (np.ravel_multi_index(tuple(at), tuple(box)).astype(np.int32) for at in (cells, below))
+    fractions = np.ascontiguousarray((place - below).T, np.float32)
+    strides = np.array([box[1] * box[2], box[2], 1]) * (sides > 1)
+    # Summing and interpolating are blurs themselves, with this variance.
+    added = (sides**2 - 1) / 12 + sides**2 * (fractions * (1 - fractions)).mean(axis=0)
+    taps = [_taps(width) for width in np.sqrt(np.maximum(sigmas**2 - added, 1e-2)) / sides]
+
+    def summed(scale: np.ndarray, maps: np.ndarray) -> np.ndarray:
+        sums = _gathered(maps, own, int(box.prod()))
+        for axis, weights in enumerate(taps):
+            _filter(sums, box[axis], int(box[axis + 1 :].prod()), weights)
+        return _interpolated(sums, corner, strides, fractions, scale)
+
+    total = summed(np.ones(len(own), np.float32), np.ones((len(own), LANES), np.float32))[:, 0]
+    return partial(in_lanes, partial(summed, 1 / total))
+
+
+def _taps(sigma: float) -> np.ndarray:
+    """A Gaussian at 0, 1, 2 and so on, cut off at three σ."""
+    return np.exp(-0.5 * (np.arange(int(3 * sigma + 0.5) + 1) / sigma) ** 2).astype(np.float32)
+
+
+def _matrix(size: int, sigma: float) -> np.ndarray:
     distance = np.abs(np.subtract.outer(np.arange(size), np.arange(size)))
-    return (np.exp(-0.5 * (distance / sigma) ** 2) * (distance <= 3 * sigma + 0.5)).astype(np.float32)
-
-
-def _filtered(volume: np.ndarray, x: np.ndarray, y: np.ndarray, z: np.ndarray) -> np.ndarray:
-    """A flat volume times a matrix along each axis, which is several times as fast as a filter and releases the GIL."""
-    volume = y @ (volume.reshape(-1, len(z)) @ z).reshape(len(x), len(y), len(z))
-    return (x @ volume.reshape(len(x), -1)).ravel()
+    return np.pad(_taps(sigma), (0, size))[distance]
 
 
 @compiled()
-def _gathered(values: np.ndarray, own: np.ndarray, size: int) -> np.ndarray:
-    sums = np.zeros(size, np.float32)
-    for v in range(len(values)):
-        sums[own[v]] += values[v]
+def _gathered(maps: np.ndarray, own: np.ndarray, size: int) -> np.ndarray:
+    sums = np.zeros((size, LANES), np.float32)
+    for v in range(len(maps)):
+        store(sums, own[v], load(sums, own[v]) + load(maps, v))
     return sums
 
 
-@compiled(fastmath={"reassoc", "contract"})
-def _interpolated(cells: np.ndarray, own: np.ndarray, towards: np.ndarray) -> np.ndarray:
-    values, at, three = np.empty(len(own), np.float32), np.uint32, np.float32(3)
-    for v in range(len(own)):
-        c, x, y, z = np.int32(own[v]), towards[v, 0], towards[v, 1], towards[v, 2]
-        sides = cells[at(c + x)] + cells[at(c + y)] + cells[at(c + z)]
-        edges = cells[at(c + x + y)] + cells[at(c + x + z)] + cells[at(c + y + z)]
-        values[v] = ((three * cells[at(c)] + sides) * three + edges) * three + cells[at(c + x + y + z)]
-    return values
+@compiled()
+def _filter(cells: np.ndarray, length: int, stride: int, taps: np.ndarray) -> None:
+    """In place, along the axis whose `length` cells lie `stride` apart."""
+    reach = len(taps) - 1
+    line = np.zeros((length + 2 * reach, LANES), np.float32)
+    for slab in range(0, len(cells), length * stride):
+        for first in range(slab, slab + stride):
+            for i in range(length):
+                store(line, reach + i, load(cells, first + i * stride))
+            for i in range(length):
+                total = load(line, reach + i)
+                for d in range(1, reach + 1):
+                    total += taps[d] * (load(line, reach + i - d) + load(line, reach + i + d))
+                store(cells, first + i * stride, total)
+
+
+@compiled()
+def _interpolated(
+    cells: np.ndarray, corner: np.ndarray, strides: np.ndarray, fractions: np.ndarray, scale: np.ndarray
+) -> np.ndarray:
+    maps, x, y, z = np.empty((len(corner), LANES), np.float32), strides[0], strides[1], strides[2]
+    for v in range(len(corner)):
+        c, along_x, along_y, along_z = corner[v], fractions[v, 0], fractions[v, 1], fractions[v, 2]
+        near = _between(_on_edge(cells, c, z, along_z), _on_edge(cells, c + y, z, along_z), along_y)
+        far = _between(_on_edge(cells, c + x, z, along_z), _on_edge(cells, c + x + y, z, along_z), along_y)
+        store(maps, v, scale[v] * _between(near, far, along_x))
+    return maps
+
+
+@compiled(inline="always")
+def _on_edge(cells: np.ndarray, first: int, stride: int, fraction: float) -> Row:
+    return _between(load(cells, first), load(cells, first + stride), fraction)
+
+
+@compiled(inline="always")
+def _between(first: Row, second: Row, fraction: float) -> Row:
+    return first + fraction * (second - first)

@@ -1,12 +1,13 @@
 """Edges between vertices: their lengths, smoothing along them, and coordinates that keep distances along them."""
 
+from functools import cache, partial
+
 import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
 
 from sbios_engine.compiling import compiled
-
-_LANES = 8  # maps that are smoothed at once, which is what a vector register holds
+from sbios_engine.lanes import in_lanes, load, store
 
 
 def edges(pairs: np.ndarray, points: np.ndarray) -> sparse.csr_array:
@@ -31,14 +32,10 @@ def table(graph: sparse.csr_array, most: int | None = None) -> np.ndarray:
 
 def diffuse(graph: sparse.csr_array, maps: np.ndarray, steps: int) -> np.ndarray:
     """Maps (m, size), with each value replaced by the mean of itself and its neighbours, `steps` times."""
-    smooth, series = np.empty(maps.shape, np.float32), _power_series(steps)
-    for start in range(0, len(maps), _LANES):
-        own, lanes = maps[start : start + _LANES], np.zeros((maps.shape[1], _LANES), np.float32)
-        lanes[:, : len(own)] = own.T
-        smooth[start : start + _LANES] = _diffuse(graph.indptr, graph.indices, lanes, series)[:, : len(own)].T
-    return smooth
+    return in_lanes(partial(_diffuse, graph.indptr, graph.indices, _power_series(steps)), maps)
 
 
+@cache
 def _power_series(steps: int) -> np.ndarray:
     """The Chebyshev coefficients of x ** steps. All but 0.3% of their sum is in the first 3 √steps."""
     series = np.polynomial.chebyshev.chebpow([0, 1], steps, maxpower=None)[: int(3 * steps**0.5) + 2]
@@ -67,25 +64,17 @@ def unfolded(graph: sparse.csr_array, fallback: np.ndarray, landmarks: int, dime
     return points
 
 
-@compiled(fastmath=True)
-def _diffuse(starts: np.ndarray, touching: np.ndarray, values: np.ndarray, series: np.ndarray) -> np.ndarray:
-    """Σ series[k] T_k(A) values, by T_k = 2 A T_(k−1) − T_(k−2), where A takes the mean."""
-    older, total = np.zeros_like(values), values * series[0]
-    for k in range(1, len(series)):
-        twice = np.float32(1 if k == 1 else 2)
-        for v in range(len(values)):
-            a, b, c, d = values[v, 0], values[v, 1], values[v, 2], values[v, 3]
-            e, f, g, h = values[v, 4], values[v, 5], values[v, 6], values[v, 7]
+@compiled()
+def _diffuse(starts: np.ndarray, touching: np.ndarray, series: np.ndarray, maps: np.ndarray) -> np.ndarray:
+    """Σ series[k] T_k(A) maps, where A takes the mean, by Clenshaw's b_k = series[k] maps + 2 A b_(k+1) − b_(k+2)."""
+    newer, older = maps * series[-1], np.zeros_like(maps)
+    for k in range(len(series) - 2, -1, -1):
+        twice = np.float32(2 if k else 1)
+        for v in range(len(maps)):
+            total = load(newer, v)
             for at in range(np.uint32(starts[v]), np.uint32(starts[v + 1])):
-                u = np.uint32(touching[at])
-                a, b, c, d = a + values[u, 0], b + values[u, 1], c + values[u, 2], d + values[u, 3]
-                e, f, g, h = e + values[u, 4], f + values[u, 5], g + values[u, 6], h + values[u, 7]
+                total += load(newer, touching[at])
             share = twice / np.float32(starts[v + 1] - starts[v] + 1)
-            for lane, value in enumerate((a, b, c, d, e, f, g, h)):
-                older[v, lane] = value * share - older[v, lane]
-        values, older = older, values
-        if series[k]:
-            flat, term = total.ravel(), values.ravel()
-            for i in range(len(flat)):
-                flat[i] += series[k] * term[i]
-    return total
+            store(older, v, series[k] * load(maps, v) + share * total - load(older, v))
+        newer, older = older, newer
+    return newer

@@ -8,7 +8,7 @@ import numpy as np
 from nibabel import orientations
 
 from sbios_engine.files import image_bytes
-from sbios_engine.space.blur import LEAST_SIGMA, coarse_blur, exact_blur
+from sbios_engine.space.blur import blur
 from sbios_engine.space.geometry import Intent, Joining, Phrases, Smoother
 from sbios_engine.space.skeleton import is_skeleton, is_thin
 
@@ -120,33 +120,18 @@ class Grid:
 
     def neighbours(self, voxels: np.ndarray, steps: int = 1, corners: bool = False) -> np.ndarray:
         """(p, 6) the positions in `voxels` of those `steps` away along each axis, or −1. With `corners`, (p, 26)."""
-        order, indices = np.argsort(voxels), np.array(np.unravel_index(voxels, self.shape))
-        moves = _BY_CORNERS if corners else _BY_FACES
-        found = np.empty((len(voxels), len(moves)), np.int32)
-        for column, move in enumerate(steps * moves):
-            moved = indices + move[:, None]
-            flat = np.ravel_multi_index(tuple(moved), self.shape, mode="clip")
-            at = order[np.minimum(np.searchsorted(voxels[order], flat), len(voxels) - 1)]
-            on_grid = ((moved >= 0) & (moved < np.array(self.shape)[:, None])).all(axis=0)
-            found[:, column] = np.where(on_grid & (voxels[at] == flat), at, -1)
-        return found
+        indices, moves = np.array(np.unravel_index(voxels, self.shape)), _BY_CORNERS if corners else _BY_FACES
+        indices += steps - indices.min(axis=1, keepdims=True, initial=max(self.shape))
+        box = indices.max(axis=1, initial=0) + steps + 1
+        strides = np.array([box[1] * box[2], box[2], 1])
+        position, flat = np.full(box.prod(), -1, np.int32), strides @ indices
+        position[flat] = np.arange(len(voxels))
+        return position[flat[:, None] + steps * moves @ strides]
 
     def smoother(self, voxels: np.ndarray, sigma_mm: float) -> Smoother:
         """Gaussian smoothing of maps (..., p) within `voxels`. A constant map stays constant, at the edges too."""
         indices = np.array(np.unravel_index(voxels, self.shape))
-        indices -= indices.min(axis=1, keepdims=True)
-        sigmas = sigma_mm / self.spacing
-        wide = (sigmas[indices.any(axis=1)] >= LEAST_SIGMA).all()
-        blur = coarse_blur(indices, sigmas) if wide else exact_blur(indices, sigmas)
-        total = blur(np.ones(len(voxels)))
-
-        def smooth(maps: np.ndarray) -> np.ndarray:
-            smoothed = np.empty(maps.shape, np.float32)
-            for row, out in zip(maps.reshape(-1, len(voxels)), smoothed.reshape(-1, len(voxels)), strict=True):
-                np.divide(blur(row), total, out=out)
-            return smoothed
-
-        return smooth
+        return blur(indices - indices.min(axis=1, keepdims=True), sigma_mm / self.spacing)
 
     def to_mm(self, voxels: np.ndarray) -> np.ndarray:
         """World coordinates (..., 3) of flat, C-ordered voxel numbers."""

@@ -18,8 +18,9 @@ from sbios_engine.estimate.mask import Mask, analysis_mask
 from sbios_engine.estimate.voxelwise import Voxelwise
 from sbios_engine.estimate.weights import why_plain
 from sbios_engine.infer.analysis import Analyst
+from sbios_engine.infer.looks import Estimated, Look
 from sbios_engine.infer.procedure import Procedure
-from sbios_engine.infer.screening import Estimated, Look, Screened, SharedMixtures, looks_at, screen_alone
+from sbios_engine.infer.screening import Screened, SharedMixtures, looks_at, screen_alone
 from sbios_engine.infer.shared_noise import is_shared
 from sbios_engine.pool import Pool, Report
 from sbios_engine.run.intake import with_global_means
@@ -52,10 +53,8 @@ def fit_alone(designs: ScreenDesigns, exposure: str, pool: Pool, report: Report)
     exposures = _as_one_test(design)
     subjects = CohortPass.of(cohort, design, np.arange(len(cohort.layout.voxels)), settings, pool, report)
     estimates, mask = estimate(subjects, cohort.layout, settings, [exposures])
-    fits, contrast, nulls = estimates.fits, estimates.contrast(exposures), estimates.null_maps(exposures)
-    fit = replace(fits.weighted, df=fits.df_of(exposures, weighted=True))
-    noise = estimates.df(exposures), fits.groups is not None, estimates.noise.skewness, estimates.shares(contrast)
-    own = Estimated(fit, contrast, nulls, *noise)
+    own = Estimated.of(estimates, exposures)
+    fit, nulls = own.fit, own.nulls
     looks = looks_at(own, mask.space, Procedure.of(settings), subjects.weighted and is_shared(nulls, mask.space))
     screened = screen_alone(looks, nulls, Analyst(mask.space, False, True, settings.seed, pool, report), settings.alpha)
     mean = _mean_effect(own, fit.coefficients[0], np.ones(len(mask.rows), bool))
@@ -63,14 +62,12 @@ def fit_alone(designs: ScreenDesigns, exposure: str, pool: Pool, report: Report)
 
 
 def _as_one_test(design: Design) -> tuple[int, ...]:
-    own = design.matrix[:, : design.terms.n_exposures]
-    varies = (own != own[np.unique(design.units, return_index=True)[1][design.units]]).any(axis=0)
-    if varies.any() and not varies.all():
+    if design.mixes_within_and_between:
         raise InputError(
             "Some of its columns vary within groups and some don't, so they can't be tested as one. Use `sbios fit`.",
             "exposure",
         )
-    return tuple(range(own.shape[1]))
+    return tuple(range(design.terms.n_exposures))
 
 
 def can_share(design: Design) -> bool:

@@ -7,8 +7,10 @@ from scipy import ndimage, special, stats
 
 from sbios_engine import fit
 from sbios_engine.infer import inferring
-from sbios_engine.infer.null_maps import NullMixtures
+from sbios_engine.infer.analysis import _peaks
+from sbios_engine.infer.null_maps import NullMixtures, batches
 from sbios_engine.infer.votes import Votes
+from sbios_engine.lanes import Scratch
 from sbios_engine.run import build
 from sbios_engine.space import graph
 from sbios_engine.space.grid import Grid
@@ -86,10 +88,26 @@ def test_more_is_found_than_voxel_by_voxel_and_little_of_it_is_false():
     assert np.mean(false) < 0.08
 
 
+def mixed(nulls, directions):
+    """(4000 mixtures, directions, p)"""
+    mixtures = NullMixtures(nulls, 4000, directions, seed=0)
+    return np.concatenate([mixtures.z(first, Scratch()) for first, _ in batches(0, 4000)], axis=-1).transpose(2, 0, 1)
+
+
+@pytest.mark.parametrize(("m", "directions"), [(2, 1), (7, 1), (96, 1), (30, 4), (3, 4)])
+def test_mixtures_keep_the_maps_correlation_at_every_voxel_of_a_long_mask(m, directions):
+    nulls = np.random.default_rng(0).standard_normal((m, 2)).astype(np.float32) * [1, 1e3]
+    z = mixed(np.tile(nulls, 400) * np.repeat([1, -1], 400), directions)
+    np.testing.assert_allclose(z[..., 2:400:2], np.broadcast_to(z[..., :1], (4000, directions, 199)), atol=2e-3)
+    np.testing.assert_allclose(z[..., 400:], -z[..., :400], atol=2e-3)
+    cosine = nulls[:, 0] @ nulls[:, 1] / np.linalg.norm(nulls, axis=0).prod()
+    assert np.mean(z[..., 0] * z[..., 1] > 0) == pytest.approx(1 - np.arccos(cosine) / np.pi, abs=0.025)
+
+
 @pytest.mark.parametrize("m", [4, 20, 96])
 def test_mixtures_of_null_maps_are_normal_however_few_the_maps(m):
     nulls = np.random.default_rng(0).standard_t(3, (m, 50)).astype(np.float32)
-    z = NullMixtures(nulls, 4000, 1, seed=0).z(slice(None))[:, 0]
+    z = mixed(nulls, 1)[:, 0]
     assert stats.kstest(z[:, 0], "norm").pvalue > 0.001
     assert np.mean(abs(z) > stats.norm.isf(0.005)) == pytest.approx(0.01, rel=0.25)
 
@@ -97,9 +115,21 @@ def test_mixtures_of_null_maps_are_normal_however_few_the_maps(m):
 @pytest.mark.parametrize("m", [6, 40])
 def test_the_length_of_several_mixtures_is_that_of_a_normal_vector(m):
     nulls = np.random.default_rng(0).standard_t(3, (m, 50)).astype(np.float32)
-    squares = (NullMixtures(nulls, 4000, 3, seed=0).z(slice(None)) ** 2).sum(axis=1)
+    squares = (mixed(nulls, 3) ** 2).sum(axis=1)
     assert stats.kstest(squares[:, 0], "chi2", (3,)).pvalue > 0.001
     assert np.mean(squares > stats.chi2.isf(0.01, 3)) == pytest.approx(0.01, rel=0.25)
+
+
+@pytest.mark.parametrize(("directions", "one_sided"), [(1, False), (1, True), (3, False)])
+def test_sixteen_maps_at_once_score_as_each_does_alone_and_have_scipys_peaks(directions, one_sided):
+    shape, voxels = (9, 8, 7), np.arange(9 * 8 * 7)
+    grid, z = Grid.of(shape, np.eye(4)), 2 * np.random.default_rng(0).standard_normal((directions, 504, 16), np.float32)
+    votes = Votes(grid.smoother(voxels, 2.5), 2.5, 0.3, one_sided)
+    scores = votes.scores(z, Scratch())
+    np.testing.assert_allclose(scores.T, [votes.score(z[..., lane]) for lane in range(16)], atol=1e-4)
+    volumes, cross = scores.T[:11].reshape(-1, *shape), ndimage.generate_binary_structure(3, 1)[None]
+    tops = volumes[ndimage.maximum_filter(volumes, footprint=cross, mode="nearest") == volumes]
+    np.testing.assert_array_equal(np.sort(_peaks(scores, grid.neighbours(voxels), 11)), np.sort(tops))
 
 
 def test_the_compiled_votes():
@@ -108,13 +138,14 @@ def test_the_compiled_votes():
     np.testing.assert_allclose(Votes(np.copy, 2, 0.3, one_sided=True).score(z)[z[0] != 0], expected[z != 0], atol=2e-4)
 
 
-@pytest.mark.parametrize("shape", [(30, 33, 28), (40, 41, 1)])
-def test_wide_smoothing_on_cells_is_nearly_gaussian(shape):
-    rng, grid = np.random.default_rng(0), Grid.of(shape, np.eye(4))
+@pytest.mark.parametrize(("sigma", "error"), [(2, 0.1), (3.2, 0.05), (5, 0.06)])
+@pytest.mark.parametrize(("shape", "spacing"), [((30, 33, 28), 1), ((40, 41, 1), 1), ((30, 30, 9), (1, 1, 4))])
+def test_wide_smoothing_on_cells_is_nearly_gaussian(shape, spacing, sigma, error):
+    rng, grid = np.random.default_rng(0), Grid.of(shape, np.diag([*np.broadcast_to(spacing, 3), 1]))
     mask, volume = rng.random(shape) < 0.9, ndimage.gaussian_filter(rng.standard_normal(shape), 1.5)
-    top, bottom = (ndimage.gaussian_filter(v * mask, 4, mode="constant") for v in (volume, 1.0))
-    smooth = grid.smoother(np.flatnonzero(mask), 4)
-    assert np.std(smooth(volume[mask]) - (top / bottom)[mask]) < 0.05 * np.std((top / bottom)[mask])
+    top, bottom = (ndimage.gaussian_filter(v * mask, sigma / grid.spacing, mode="constant") for v in (volume, 1.0))
+    smooth = grid.smoother(np.flatnonzero(mask), sigma)
+    assert np.std(smooth(volume[mask]) - (top / bottom)[mask]) < error * np.std((top / bottom)[mask])
     np.testing.assert_allclose(smooth(np.ones(mask.sum())), 1, rtol=1e-5)
 
 
@@ -133,9 +164,9 @@ def test_smoothing_and_neighbours_stay_within_the_mask():
     mask, volume = rng.random(SHAPE) < 0.7, rng.standard_normal(SHAPE)
     voxels = rng.permutation(np.flatnonzero(mask))
     top, bottom = (
-        ndimage.gaussian_filter(v * mask, 4 / grid.spacing, mode="constant", truncate=3) for v in (volume, 1.0)
+        ndimage.gaussian_filter(v * mask, 3.6 / grid.spacing, mode="constant", truncate=3) for v in (volume, 1.0)
     )
-    np.testing.assert_allclose(grid.smoother(voxels, 4)(volume.take(voxels)), (top / bottom).take(voxels), atol=1e-5)
+    np.testing.assert_allclose(grid.smoother(voxels, 3.6)(volume.take(voxels)), (top / bottom).take(voxels), atol=1e-5)
     cross = ndimage.generate_binary_structure(3, 1)
     neighbours = grid.neighbours(voxels)
     around = np.where(neighbours >= 0, volume.take(voxels)[neighbours], 0).sum(axis=1) + volume.take(voxels)
