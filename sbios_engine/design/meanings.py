@@ -13,13 +13,19 @@ def column_meaning(parts: Sequence[Part], recipe: Recipe) -> str:
     if not parts:
         return "the mean over subjects" + (", with the confounders at their means" if len(recipe.terms) > 1 else "")
     text = joined([phrase(part, recipe.variables[part.column]) for part in parts])
-    # A coefficient is the effect where every higher term that contains it vanishes.
+    condition = column_condition(parts, recipe)
+    return f"{text}, where {condition}" if condition else text
+
+
+def column_condition(parts: Sequence[Part], recipe: Recipe) -> str:
+    """Such as 'sex is F': a coefficient is the effect where every higher term that contains it vanishes."""
+    if not parts:
+        return ""
     own = {part.predictor.straight: part.power for part in parts}
     higher = [dict(term.straight.factors) for term in recipe.terms]
     higher = [powers for powers in higher if all(powers.get(one, 0) >= power for one, power in own.items())]
     held = dict.fromkeys(one.column for powers in higher for one, power in powers.items() if power > own.get(one, 0))
-    places = [f"{name} is {_centre(recipe.variables[name])}" for name in held]
-    return text + (f", where {' and '.join(places)}" if places else "")
+    return " and ".join(f"{name} is {_centre(recipe.variables[name])}" for name in held)
 
 
 def joined(phrases: Sequence[str]) -> str:
@@ -38,8 +44,10 @@ def phrase(part: Part, variable: Variable, against: str | None = None) -> str:
         return f"per unit of {part.name(variable)}"
     if part.power > 1:
         return f"per day^{part.power} of {part.column}"
-    since = "" if variable.origin is None else f" since {variable.shown(0)}"
-    return f"per {variable.unit} of {part.column}{since}"
+    values = np.unique(variable.values[np.isfinite(variable.values)])
+    if variable.unit == "unit" and len(values) == 2 and values[1] - values[0] == 1:
+        return f"for {part.column} {variable.shown(values[1])} against {variable.shown(values[0])}"
+    return f"per {variable.unit} of {part.column}"
 
 
 def _centre(variable: Variable) -> str:

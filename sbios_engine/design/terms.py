@@ -24,6 +24,10 @@ class Terms:
     # were that column set to the value for every subject. The values span the observed range.
     profiles: dict[str, tuple[np.ndarray, np.ndarray]]
     sets: tuple[TermColumns, ...] = ()  # every term, the intercept too; empty in a run of an earlier format
+    conditions: tuple[str, ...] = ()  # (E,) or none: where each effect holds, as 'sex is F'; empty if everywhere
+
+    def condition(self, exposure: int) -> str:
+        return self.conditions[exposure] if self.conditions else ""
 
     @property
     def exposures(self) -> tuple[str, ...]:

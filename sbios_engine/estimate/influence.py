@@ -62,7 +62,7 @@ class Influence:
     def drivers(self, exposure: int, selected: ResidualSums | None) -> list[str]:
         """Warnings that name whoever drives an exposure's map, or its effect at the `selected` voxels."""
         name, shifts, found = self.design.terms.names[exposure], self.shifts[exposure], []
-        shares = np.zeros(len(shifts))
+        shares, noun = np.zeros(len(shifts)), "subject" if self.design.groups is None else "image"
         if selected is not None and selected.strength[exposure] > 0:
             shares = self._gain[exposure] * selected.signed[exposure] / selected.strength[exposure]
         excess = np.maximum(shifts / _MOST_INFLUENCE, shares / _MOST_SHARE)
@@ -74,8 +74,8 @@ class Influence:
             else:
                 change = f"the map would move by {shifts[i]:.1f} standard errors at a typical voxel"
             found.append(
-                f"Subject {self.design.subjects[i]} drives the result for {name}: without this subject, {change}. "
-                "Check their image and their row of the table, and fit again without them."
+                f"{noun.capitalize()} {self.design.subjects[i]} drives the result for {name}: without this {noun}, "
+                f"{change}. Check the image and its row of the table, and fit again without it."
             )
         return found
 

@@ -9,6 +9,7 @@ from sbios_engine.result.sentences import lost_with_the_noise, out_of_reach
 from sbios_engine.result.view import FitView
 
 _MISFIT_ERRORS, _MISFIT_SHARE = 4.0, 0.02
+_FEW_DF = 10
 
 
 def cautions(result: FitView) -> Iterator[str]:
@@ -41,6 +42,8 @@ def cautions(result: FitView) -> Iterator[str]:
         )
     if not result.sampled:
         return
+    if model.fits.groups and np.median(result.test.df) < _FEW_DF:
+        yield f"{about}With so few groups the noise level is itself uncertain, so PIP is overconfident."
     if result.selected.any() and result.learnt_prior and result.inference.prior.max() <= LEAST_PRIOR:
         yield (
             f"{about}Voxels are selected, but the prior comes from the calibrated rule at 0.05, which finds none. "

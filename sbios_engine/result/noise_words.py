@@ -12,9 +12,10 @@ def describe_noise(result: FitView) -> str:
     fits = result.model.fits
     if fits.weight_range is None:
         reason = f", because {fits.why_plain}" if fits.why_plain else ""
-        return f"Subjects were not weighted and no shared noise was removed{reason}."
+        return f"{result.row_noun.capitalize()}s were not weighted and no shared noise was removed{reason}."
     least, most = fits.weight_range
-    weights = f"Each subject was weighted by 1 over their noise variance (weights from {least:.2g} to {most:.2g})."
+    whose = "image was weighted by 1 over its" if fits.groups else "subject was weighted by 1 over their"
+    weights = f"Each {whose} noise variance (weights from {least:.2g} to {most:.2g})."
     if result.model.procedure.local_stands_alone:
         return f"{weights} {_removal(result.inference.correction)}"
     return f"{weights} {_analyses(result)}"

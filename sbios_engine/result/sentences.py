@@ -2,13 +2,14 @@
 
 import numpy as np
 
+from sbios_engine.infer.calibration import USUAL_ALPHA
 from sbios_engine.infer.permutation import FORMING_P, HEIGHT
 from sbios_engine.inputs.atlases.places import NEAR
 from sbios_engine.inputs.tables.cells import some
 from sbios_engine.result.sizes import describe_bounds
 from sbios_engine.result.tables import leading_places
 from sbios_engine.result.view import FitView
-from sbios_engine.settings import AUTO, EVEN_PRIOR
+from sbios_engine.settings import AUTO, EVEN_PRIOR, Settings
 
 BEYOND = "beyond the variation that the whole brain shares"
 _MOST_NAMED = 3
@@ -76,6 +77,8 @@ def _test(result: FitView) -> tuple[float, str]:
         parts.append("one-sided")
     if inference.family > 1:
         parts.append(f"corrected across {inference.family} pairs")
+    if result.settings.alpha != USUAL_ALPHA:
+        parts.append(f"α = {result.settings.alpha:g}")
     return p, f" ({', '.join(parts)})"
 
 
@@ -180,6 +183,24 @@ def out_of_reach(result: FitView) -> str:
         f"No corrected p could reach {level}, however strong the effect: with these {test.permutations:,} "
         f"rearrangements the least possible is {test.least_possible_p:.3g}."
     )
+
+
+def rule_name(settings: Settings) -> str:
+    """The rule in a few words, which tell any two selections of one fit apart."""
+    name = f"the {settings.rule} rule at α = {settings.alpha:g}"
+    if settings.rule == "pip":
+        name = f"PIP > {settings.pip_threshold:g}"
+    size = settings.min_cluster_size
+    return f"{name} with clusters of {size:,} or more" if size > 1 else name
+
+
+def rule_tag(settings: Settings, saved: Settings) -> str:
+    """The same for a file's name; empty for the rule that the run was saved with."""
+    if rule_name(settings) == rule_name(saved):
+        return ""
+    level = settings.pip_threshold if settings.rule == "pip" else settings.alpha
+    size = f"-size{settings.min_cluster_size}" if settings.min_cluster_size > 1 else ""
+    return f"{settings.rule}-{level:g}{size}"
 
 
 def describe_rule(result: FitView) -> str:

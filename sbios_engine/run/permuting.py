@@ -17,7 +17,7 @@ from sbios_engine.pool import Pool, Report
 from sbios_engine.settings import Settings
 from sbios_engine.store.cohort import Cohort
 
-PERMUTATIONS = 5000
+PERMUTATIONS, FEWEST_PERMUTATIONS = 5000, 20
 
 
 def with_permutations(
@@ -34,7 +34,7 @@ def with_permutations(
 
     Progress is kept in the run that `ledger` lists, and taken up from there.
     """
-    if not 20 <= count <= 10**6:
+    if not FEWEST_PERMUTATIONS <= count <= 10**6:
         raise InputError("--permutations must be between 20 and 1,000,000.", "permutations")
     rows = cohort.layout.rows_of(model.space.voxels)
     images = StoredImages(cohort.batches_of(design), rows, settings.zero_fill)
@@ -64,6 +64,16 @@ def with_permutations(
         test = enhancer.test(scheme, observed[0], np.vstack(found)[:total])
         tests.append(replace(test, exact=done.exact, unbeatable=resampling.unbeatable()))
     return replace(model, permuted=tuple(tests))
+
+
+def unfinished(model: Model, ledger: Ledger) -> dict[str, int]:
+    """How many rearrangements each test has kept, by its name, if some are beyond `model`'s own; else empty."""
+    stored = {name: PermutationProgress(ledger, columns[0]).read() for name, columns in _tested(model).items()}
+    kept = {name: len(done.maxima) if done else 0 for name, done in stored.items()}
+    if not model.permuted:
+        return kept if any(stored.values()) else {}
+    beyond = any(count > test.permutations for count, test in zip(kept.values(), model.permuted, strict=True))
+    return kept if beyond else {}
 
 
 def _tested(model: Model) -> dict[str, tuple[int, ...]]:

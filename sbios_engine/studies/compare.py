@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import reduce
 
 import numpy as np
@@ -10,11 +10,17 @@ import pandas as pd
 
 from sbios_engine.errors import InputError
 from sbios_engine.result.result import Result
+from sbios_engine.result.sentences import rule_name
+from sbios_engine.settings import Settings, group_of, methods_using
 from sbios_engine.space.geometry import Geometry
+from sbios_engine.typed import as_text
 
 # Bands of observed proportion: the paper's three, and one below them for a lower --min-coverage.
 BAND_EDGES = (0.5, 0.7, 0.9)
 BAND_NAMES = ("[0, 0.5)", "[0.5, 0.7)", "[0.7, 0.9)", "[0.9, 1]")
+_UNUSED = "not used"
+_RESOLVED = {"select": "rule", "noise_model": "noise", "prior_inclusion": "prior", "chains": "n_chains"}
+_RESOLVED |= {"warmup": "n_warmup", "draws": "n_draws"}
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,6 +32,12 @@ class Comparison:
     effects: dict[str, np.ndarray]
     selected: dict[str, np.ndarray]
     warnings: tuple[str, ...]
+    differing: dict[str, tuple[str, ...]] = field(default_factory=dict)  # each run's value, by the setting's name
+
+    def differences(self) -> pd.DataFrame:
+        """Every setting that is not the same in all the runs."""
+        rows = [[name, *values] for name, values in self.differing.items()]
+        return pd.DataFrame(rows, columns=["setting", *self.names])
 
     @property
     def band(self) -> np.ndarray:
@@ -75,6 +87,8 @@ def compare(results: Mapping[str, Result]) -> Comparison:
     ]
     if len(rules := {result.settings.rule for result in results.values()}) > 1:
         warnings.append(f"The runs select by different rules ({', '.join(sorted(rules))}), which alone can part them.")
+    elif len(levels := dict.fromkeys(rule_name(result.settings) for result in results.values())) > 1:
+        warnings.append(f"The runs select at different levels ({'; '.join(levels)}), which alone can part them.")
     return Comparison(
         tuple(results),
         grid,
@@ -83,4 +97,36 @@ def compare(results: Mapping[str, Result]) -> Comparison:
         {name: shared(result, "effect") for name, result in results.items()},
         {name: shared(result, "selected") > 0 for name, result in results.items()},
         tuple(warnings),
+        differing_settings([result.settings for result in results.values()]),
     )
+
+
+def shared_exposure(results: Mapping[str, Result], name: str | None = None) -> dict[str, Result]:
+    """Each run for the exposure `name`, or else for the first that they all have. One that lacks it stays as it is."""
+    offered = [(*result.exposures, *result.model.joint_models) for result in results.values()]
+    if name is None:
+        name = next((one for one in offered[0] if all(one in names for names in offered)), None)
+    elif not any(name in names for names in offered):
+        known = ", ".join(dict.fromkeys(itertools.chain(*offered)))
+        raise InputError(f"None of these runs has the exposure {name}. They have: {known}.", "exposure")
+    pairs = zip(results.items(), offered, strict=True)
+    return {run: result.using(name) if name in names else result for (run, result), names in pairs}
+
+
+def differing_settings(each: list[Settings]) -> dict[str, tuple[str, ...]]:
+    """A setting counts only among the runs whose method uses it, and a default as what it stands for."""
+    found = {}
+    for name in Settings.model_fields:
+        values = tuple(_in_effect(settings, name) for settings in each)
+        if name != "cohort" and len(set(values) - {_UNUSED}) > 1:  # where the images are kept changes nothing
+            found[name] = values
+    return found
+
+
+def _in_effect(settings: Settings, name: str) -> str:
+    if settings.method not in (methods_using(name) or (settings.method,)):
+        return _UNUSED
+    if group_of(name) in ("Kernel", "Sampler") and name != "seed" and not settings.offers.sampled:
+        return _UNUSED
+    value = getattr(settings, _RESOLVED.get(name, name))
+    return "none" if value in (None, ()) else as_text(value)
