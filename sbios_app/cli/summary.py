@@ -5,13 +5,15 @@ from pathlib import Path
 
 from sbios_app.cli.ask import tell
 from sbios_app.cli.terminal import say, say_table
-from sbios_app.wording import cohort_size, no_evidence
+from sbios_app.wording import cohort_size, label, no_evidence
 from sbios_engine.folder.answers import list_answers
 from sbios_engine.folder.reader import RunReader
+from sbios_engine.folder.stored import read_summary, settings_of
 from sbios_engine.result.result import Result
 from sbios_engine.result.sentences import describe_groups, describe_permutations
 from sbios_engine.result.sizes import describe_mean
 from sbios_engine.scope import ANYWHERE
+from sbios_engine.studies.saved_checks import CheckName, read_check
 
 _TOP_REGIONS, _MOST_DROPPED = 8, 10
 
@@ -27,9 +29,9 @@ def summarise(result: Result, folder: str) -> None:
         f"{len(model.space.region_names):,} regions ({model.space.atlas})"
     )
     for subject, reason in list(model.remarks.dropped_subjects.items())[:_MOST_DROPPED]:
-        say(f"  Dropped subject {subject}: {reason}")
+        say(f"  Dropped {result.row_noun} {subject}: {reason}")
     if len(model.remarks.dropped_subjects) > _MOST_DROPPED:
-        say(f"  {len(model.remarks.dropped_subjects):,} subjects were dropped in all; summary.json lists them.")
+        say(f"  In all, {len(model.remarks.dropped_subjects):,} were dropped; summary.json lists them.")
     for reason, count in model.remarks.dropped_voxels.items():
         say(result.worded(f"  Dropped {count:,} voxels: {reason}"))
     for note in model.remarks.notes:
@@ -53,6 +55,21 @@ def summarise(result: Result, folder: str) -> None:
         for answer in list_answers(Path(folder), ANYWHERE):
             if (found := RunReader(answer).snapshot().result) is not None:
                 tell(found, str(answer))
+
+
+def tell_check(result: Result, name: CheckName, folder: Path) -> None:
+    """Each exposure's verdict and table, once the check has been run under `result`'s rule."""
+    saved = settings_of(read_summary(folder))
+    for one in result.each_exposure:
+        if (check := read_check(one, name, folder)) is None:
+            continue
+        say(f"{label(name)} of {check.about}:")
+        say_table(check.table if name == "null_check" else check.table.head(_TOP_REGIONS))
+        if check.findings is not None and len(check.findings):
+            say()
+            say_table(check.findings.head(_TOP_REGIONS).dropna(axis=1, how="all"))
+        say(f"Wrote {' and '.join(check.tables(saved))} to {folder}")
+        say(f"{check.verdict[1]}\n")
 
 
 def _exposure(result: Result) -> None:

@@ -16,15 +16,24 @@ def caption(result: Result, scene: Scene, tiles: Sequence[Tile], paintings: Sequ
     for place, painting in zip(places, paintings, strict=True):
         about = f" ({painting.caption.replace(' · ', '; ')})" if painting.caption else ""
         sentences.append(f"{place}{painting.title}{about}.")
+    if any(one.outlined is not None and "outlined" not in one.caption for one in paintings):
+        sentences.append("The pink outline encloses the voxels where the overlaid map is not 0.")
     sentences.append(_where(scene, tiles[0]))
     if any(any(painting.clipped) for painting in paintings):
         sentences.append("Values beyond a colour bar's end take that end's colour.")
     sentences += [f"{cohort_size(result.model)}{model_words(result)}.", analysis_shown(result), result.rule_text]
-    if result.partial:
-        sentences.insert(
-            0, "PROVISIONAL: from warm-up." if result.provisional else "PARTIAL: the run had not finished."
-        )
-    return result.worded(" ".join(filter(None, sentences)))
+    return result.worded(" ".join(filter(None, [*_doubts(result), *sentences])))
+
+
+def _doubts(result: Result) -> list[str]:
+    if result.provisional:
+        return ["PROVISIONAL: from warm-up."]
+    doubts = ["PARTIAL: the run had not finished."] if result.partial else []
+    if result.verdict.level == "not-converged":
+        doubts.append("NOT CONVERGED: the chains disagreed, so PIP and the posterior effect can't be relied on.")
+    elif result.verdict.level == "unknown":
+        doubts.append("The chains' convergence could not be checked.")
+    return doubts
 
 
 def model_words(result: Result) -> str:

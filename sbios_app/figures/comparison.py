@@ -12,6 +12,7 @@ from sbios_app.figures.maps import one_row
 from sbios_app.figures.surfaces import scene_on
 from sbios_app.wording import count
 from sbios_engine.result.result import Result
+from sbios_engine.result.sentences import rule_name
 from sbios_engine.studies.compare import BAND_NAMES, Comparison
 
 _BAND_COLOURS = ("#cc79a7", "#d55e00", "#e69f00", "#0072b2")
@@ -47,7 +48,7 @@ def comparison_png(comparison: Comparison, results: Mapping[str, Result]) -> byt
 def _title(name: str, result: Result, n_selected: int) -> str:
     status = " · PROVISIONAL" if result.provisional else " · PARTIAL" if result.partial else ""
     settings = result.settings
-    selected = f"{count(n_selected, 'voxel')} selected by the {settings.rule} rule"
+    selected = result.worded(f"{count(n_selected, 'voxel')} selected by {rule_name(settings)}")
     return f"{name}{status} · {result.exposure_name} · {settings.method} · {selected}"
 
 

@@ -30,7 +30,7 @@ _CHECKS = (
 def methods_text(result: Result, version: str) -> str:
     """Plain text. `version` is that of the SBIOS that made the run."""
     model, settings = result.model, result.settings
-    sentences = _data(model, settings, version)
+    sentences = _data(model, settings, version, result.row_noun)
     sentences += [describe_groups(result)] if model.fits.groups else []
     sentences += _noise(result) if settings.fits_noise else []
     if result.sampled:
@@ -53,7 +53,7 @@ def methods_text(result: Result, version: str) -> str:
     return result.worded(" ".join(sentences))
 
 
-def _data(model: Model, settings: Settings, version: str) -> list[str]:
+def _data(model: Model, settings: Settings, version: str, row: str) -> list[str]:
     terms = model.terms
     others = _confounders(model)
     exposures = ["the intercept (a one-sample test)" if name == "intercept" else name for name in terms.exposures]
@@ -70,7 +70,7 @@ def _data(model: Model, settings: Settings, version: str) -> list[str]:
     if settings.scale == "global":
         sentences.append("Each image was first divided by its mean over the analysis mask.")
     if model.remarks.dropped_subjects:
-        sentences.append(f"This leaves out {count(len(model.remarks.dropped_subjects), 'subject')} of the table.")
+        sentences.append(f"This leaves out {count(len(model.remarks.dropped_subjects), row)} of the table.")
     if excluded := [subject for subject, reason in model.remarks.dropped_subjects.items() if reason == EXCLUDED]:
         named = f" ({_joined(excluded)})" if len(excluded) <= _MOST_NAMED else ""
         sentences.append(f"Of those, the analyst chose to exclude {len(excluded):,}{named}.")
@@ -80,7 +80,7 @@ def _data(model: Model, settings: Settings, version: str) -> list[str]:
         sentences.append("The exposure was shuffled between subjects, as a null check.")
     sentences.append(
         f"The analysis covered {count(len(model.space.voxels), 'voxel')}, each observed in more than "
-        f"{number(100 * settings.min_coverage)}% of subjects, in {count(len(model.space.region_names), 'region')} "
+        f"{number(100 * settings.min_coverage)}% of {row}s, in {count(len(model.space.region_names), 'region')} "
         f"({_regions(model)})."
     )
     if setting := model.space.grid.phrases.setting:
@@ -126,7 +126,8 @@ def _noise(result: Result) -> list[str]:
 
 
 def _least_squares(model: Model, settings: Settings) -> list[str]:
-    missing = "with missing values set to 0" if settings.zero_fill else "on the subjects observed there"
+    rows = "images" if model.fits.groups else "subjects"
+    missing = "with missing values set to 0" if settings.zero_fill else f"on the {rows} observed there"
     if model.fits.groups:
         return [f"The fit was {'made ' * settings.zero_fill}{missing}, with no spatial prior."]
     if model.fits.weight_range:

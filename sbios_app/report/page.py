@@ -11,18 +11,18 @@ import pandas as pd
 from sbios_app.figures import drawing
 from sbios_app.figures.maps import Maps, Picture
 from sbios_app.report import tables
+from sbios_app.report.commands import commands
 from sbios_app.report.methods import PAPER, methods_text
 from sbios_app.report.tables import TextTable
 from sbios_app.wording import caveat, count, no_evidence, number
 from sbios_engine.errors import InputError
 from sbios_engine.folder.answers import list_answers, origin_of
 from sbios_engine.folder.reader import RunReader, read_summary
-from sbios_engine.folder.stored import settings_of
 from sbios_engine.result.result import Result
 from sbios_engine.result.sentences import describe_groups, describe_permutations
 from sbios_engine.result.sizes import describe_mean
 from sbios_engine.scope import ANYWHERE, Scope
-from sbios_engine.studies import checks
+from sbios_engine.studies.saved_checks import checks_of
 
 _MOST_CLUSTERS = 200
 
@@ -75,9 +75,7 @@ def render_report(result: Result, folder: Path | str, scope: Scope = ANYWHERE) -
     folder, model, maps = Path(folder).absolute(), result.model, Maps(result)
     versions = _versions(folder, scope)
     version = versions.get("sbios", "(unknown version)")
-    saved = {name: checks.saved(folder, name, scope) for name in ("null_check", "sensitivity")}
-    summary = read_summary(folder, scope)
-    alpha, origin = settings_of(summary).alpha, origin_of(summary)
+    origin = origin_of(read_summary(folder, scope))
     page = _template().render(
         result=result,
         bearings=maps.bearings,
@@ -98,15 +96,15 @@ def render_report(result: Result, folder: Path | str, scope: Scope = ANYWHERE) -
         coverage=maps.coverage(result),
         n_complete=int((model.fits.coverage == 1).sum()),
         dropped_subjects=TextTable.of(
-            pd.DataFrame(model.remarks.dropped_subjects.items(), columns=["Subject", "Reason"])
+            pd.DataFrame(model.remarks.dropped_subjects.items(), columns=[result.row_noun.capitalize(), "Reason"])
         ),
         dropped_voxels=TextTable.of(pd.DataFrame(model.remarks.dropped_voxels.items(), columns=["Reason", "Voxels"])),
         methods=methods_text(result, version),
         paper=PAPER,
-        command=result.settings.command(),
+        commands=commands(result, folder, scope),
         options=tables.settings_table(result.settings),
-        **{name: None if frame is None else TextTable.of(frame) for name, frame in saved.items()},
-        null_verdict=None if (null := saved["null_check"]) is None else checks.null_verdict(null, alpha),
+        checks=checks_of(result, folder, scope),
+        text_table=TextTable.of,
         **_convergence(result),
         **_scores(result),
     )

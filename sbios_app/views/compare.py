@@ -1,7 +1,9 @@
 """Runs side by side: their maps, effect against effect, and what each selects where data are missing."""
 
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -9,7 +11,7 @@ from bokeh.palettes import Viridis256
 from markupsafe import Markup
 
 from sbios_app.state.catalogue import catalogue
-from sbios_app.state.comparison import SideBySide, side_by_side
+from sbios_app.state.comparison import SideBySide, load
 from sbios_app.state.cursor import Cursor
 from sbios_app.state.session import Draw, Frame, Session
 from sbios_app.views.base import View
@@ -19,16 +21,15 @@ from sbios_app.widgets.layout import card, column, fill, row, sized
 from sbios_app.widgets.plots import colour
 from sbios_app.widgets.slices import Slices
 from sbios_app.widgets.table import Heading, TableWidget
-from sbios_app.widgets.text import Text, heading, key, note, small
-from sbios_app.wording import RULES, run_name
+from sbios_app.widgets.text import Text, heading, join, key, note, small
+from sbios_app.wording import RULES, label, parse_number, run_name
 from sbios_engine.errors import InputError, SbiosError
-from sbios_engine.folder.reader import RunReader
-from sbios_engine.scope import Scope
 
 MOST_RUNS = 4
+_SHARED = {"An exposure they share": ""}
 _AGREEMENT = (
     Heading("correlation", "r", 3, "The correlation of the two effect maps."),
-    Heading("dice", "Dice", 3, "The overlap of the selected voxels: 1 if they are the same."),
+    Heading("dice", "Dice", 3, "The overlap of the selections: 1 if they are the same."),
     Heading("first", "Run"),
     Heading("second", "Against"),
 )
@@ -45,7 +46,9 @@ class CompareView(View):
         self._runs = controls.chips("", "The runs to compare.", "Choose runs to compare…")
         rules = {"Each run's saved rule": ""} | {title: rule for rule, title in RULES.items()}
         self._rule = controls.select("", rules, "Select by one rule in all the runs, so that like is set against like.")
-        self._everywhere = controls.checkbox("Show what is unselected too", "Draw each effect at every shared voxel.")
+        self._exposure = controls.select("", _SHARED, "Which exposure to compare. A run that lacks it shows its first.")
+        self._alpha = controls.entry("α", "One error level for all the runs.", "saved", kind="inline")
+        self._everywhere = controls.checkbox("Show what is unselected too", "Draw each effect wherever all have one.")
         self._message = fill(Text(css_classes=["centre"]))
         self._scatter, self._bands, self._agreement = (
             charts.Chart(),
@@ -56,8 +59,8 @@ class CompareView(View):
         self._coverage_key, self._run_key, self._warnings = Text(), Text(), Text()
         panels = self.slices.panels
         self._rows = [fill(row(*panels[:2])), fill(row(*panels[2:]))]
-        scatter = card("Effect against effect", "", self._coverage_key, self._scatter.layout, hint="A dot to a voxel.")
-        hint = "Filling missing voxels with 0 loses effects where few subjects are observed."
+        scatter = card("Effect against effect", "", self._coverage_key, self._scatter.layout, hint="A dot to a place.")
+        hint = "Filling missing values with 0 loses effects where few subjects are observed."
         bands = card("Share selected, by observed proportion", "", self._run_key, self._bands.layout, hint=hint)
         agreement = card(
             "Agreement", "Where all of the runs have a value. Click a pair to plot it.", fill(self._agreement)
@@ -66,15 +69,20 @@ class CompareView(View):
         top = row(
             Text(heading("Runs")),
             fill(self._runs),
-            sized(self._rule, "220px"),
+            sized(self._exposure, "170px"),
+            sized(self._rule, "200px"),
+            sized(self._alpha, "80px"),
             sized(self._everywhere, "190px"),
             kind="card",
             align="center",
         )
         self.layout = column(top, self._warnings, self._message, self._results)
-        edits = controls.Edits()
-        edits.watch(self._compare, self._runs, self._rule)
-        edits.watch(self._draw_maps, self._everywhere)
+        self._edits = edits = controls.Edits()
+        edits.watch(lambda: self._change(runs=tuple(self._runs.value)), self._runs)
+        edits.watch(lambda: self._change(exposure=self._exposure.value), self._exposure)
+        edits.watch(lambda: self._change(rule=self._rule.value), self._rule)
+        edits.watch(self._alpha_typed, self._alpha)
+        edits.watch(self._everywhere_ticked, self._everywhere)
         self._compare()
 
     def prepare(self, frame: Frame | None, changed: bool) -> Draw | None:
@@ -84,15 +92,49 @@ class CompareView(View):
         return partial(self._offer, catalogue(self.session.launch, opened))
 
     def add(self, folder: Path) -> None:
-        self._names.setdefault(str(folder), run_name(folder))
-        self._runs.value = list(dict.fromkeys([*self._runs.value, str(folder)]))[-MOST_RUNS:]
+        """The run in view brings its exposure with it, if one was chosen."""
+        wanted, shown = self.session.display.compared, self.session.result
+        chosen = shown is not None and shown.folder == folder and "exposure" in self.session.choices
+        runs = tuple(dict.fromkeys([*wanted.runs, str(folder)]))[-MOST_RUNS:]
+        self._change(runs=runs, exposure=shown.exposure_name if shown and chosen else wanted.exposure)
+
+    def _keep(self, **fields: Any) -> None:
+        """In the session, and so in the page's address."""
+        display = self.session.display
+        self.session.display = replace(display, compared=replace(display.compared, **fields))
+
+    def _change(self, **fields: Any) -> None:
+        self._keep(**fields)
+        self._compare()
+
+    def _alpha_typed(self) -> None:
+        try:
+            alpha = parse_number(self._alpha.value)
+            if alpha is not None and not 0 < alpha < 1:
+                raise InputError("α must lie between 0 and 1.")
+        except InputError as error:
+            self.session.jobs.cancel("compare")
+            self._failed(error)
+        else:
+            self._change(alpha=alpha)
+
+    def _everywhere_ticked(self) -> None:
+        self._keep(everywhere=self._everywhere.value)
+        self._draw_maps()
 
     def _offer(self, runs: pd.DataFrame) -> None:
         self._names |= runs["name"].to_dict()
         self._runs.offer(self._names)
 
     def _compare(self) -> None:
-        folders = [folder for folder in self._runs.value if folder in self._names]
+        wanted = self.session.display.compared
+        folders = wanted.runs
+        self._names = {folder: run_name(Path(folder)) for folder in folders} | self._names
+        with self._edits.quietly():
+            self._runs.offer(self._names)
+            self._runs.value, self._everywhere.value = list(folders), wanted.everywhere
+            self._alpha.value = "" if wanted.alpha is None else f"{wanted.alpha:g}"
+            controls.offer(self._rule, self._rule.options, wanted.rule)
         self.session.jobs.cancel("compare")
         if not 2 <= len(folders) <= MOST_RUNS:
             about = "They must share a grid. Try one table under two methods, or with and without a confounder."
@@ -101,9 +143,8 @@ class CompareView(View):
         self._say(heading("Comparing…"))
         unique = len({self._names[folder] for folder in folders}) == len(folders)
         named = {self._names[folder] if unique else folder: Path(folder) for folder in folders}
-        self.session.jobs.submit(
-            "compare", partial(_load, named, self._rule.value, self.session.launch.scope), self._draw, self._failed
-        )
+        work = partial(load, named, wanted, self.session.launch.scope)
+        self.session.jobs.submit("compare", work, self._draw, self._failed)
 
     def _failed(self, error: SbiosError) -> None:
         self._say(note(str(error), "bad"))
@@ -116,7 +157,10 @@ class CompareView(View):
     def _draw(self, shown: SideBySide) -> None:
         self._shown = shown
         self._say("")
-        self._warnings.display(note(" ".join(shown.warnings), "warn"))
+        with self._edits.quietly():
+            exposures = _SHARED | {name: name for name in shown.exposures}
+            controls.offer(self._exposure, exposures, self.session.display.compared.exposure)
+        self._warnings.display(join([note(" ".join(shown.warnings), "warn"), note(_differences(shown))]))
         self._rows[1].visible = len(shown.names) > 2
         self._draw_maps()
         self._agreement.display(shown.agreement.reset_index(drop=True), _AGREEMENT)
@@ -144,14 +188,8 @@ class CompareView(View):
         self._coverage_key.display(small(Markup("Observed proportion&emsp;{}").format(key(steps))))
 
 
-def _load(folders: dict[str, Path], rule: str, scope: Scope) -> SideBySide:
-    results = {}
-    for name, folder in folders.items():
-        if (result := RunReader(folder, scope).snapshot().result) is None:
-            raise InputError(f"{name} has no maps yet.")
-        if rule and rule not in result.rules:
-            raise InputError(
-                f"{name} can't select by that rule. It offers: {'; '.join(map(RULES.__getitem__, result.rules))}."
-            )
-        results[name] = result.using(select=rule) if rule else result
-    return side_by_side(results)
+def _differences(shown: SideBySide) -> str:
+    if not shown.differences:
+        return "The runs have the same settings."
+    listed = (f"{label(name)}: {' | '.join(values)}" for name, values in shown.differences.items())
+    return f"Settings that differ ({' | '.join(shown.names)}).  {';  '.join(listed)}."

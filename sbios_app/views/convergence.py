@@ -10,6 +10,7 @@ from markupsafe import Markup
 
 from sbios_app.state.chains import Quantity, Traced, autocorrelation, rank_shares
 from sbios_app.state.session import Draw, Session
+from sbios_app.state.shown import Shown
 from sbios_app.views.base import ResultView
 from sbios_app.views.run_bar import VERDICT_TONES
 from sbios_app.widgets.controls import button, entry, typed_in
@@ -18,7 +19,6 @@ from sbios_app.widgets.layout import card, column, fill, row, sized
 from sbios_app.widgets.plots import ZOOM_HINT, Lines, Ridges, colour
 from sbios_app.widgets.table import Heading, TableWidget, encode
 from sbios_app.widgets.text import Text, heading, key, note, pill, small
-from sbios_engine.result.result import Result
 
 _RHAT = "Rank R-hat compares the chains: near 1 they agree. It is blank for one chain or a constant trace."
 _ESS = "Effective sample size: how many independent draws these are worth, for the centre (bulk) and the tails."
@@ -111,7 +111,7 @@ class ConvergenceView(ResultView):
         frame = self.session.frame
         self._more.disabled = self._draw_more.disabled = frame is None or frame.snapshot.progress.active
 
-    def present(self, result: Result) -> Draw:
+    def present(self, result: Shown) -> Draw:
         chains, last = Traced.of(result), self._details
         diagnostics = chains.posterior.diagnostics
         state = (result.model, result.exposure, self._picked, diagnostics[-1].draws if diagnostics else 0)
@@ -121,7 +121,7 @@ class ConvergenceView(ResultView):
             last = _details(chains, self._picked, state)
         return partial(self._draw, result, last)
 
-    def _draw(self, result: Result, details: _Details) -> None:
+    def _draw(self, result: Shown, details: _Details) -> None:
         quantity = details.quantity
         chains, verdict = Traced.of(result), result.verdict
         traces = chains.posterior.traces

@@ -8,6 +8,7 @@ from sbios_app.figures.layers import Painting, default_layers, paint_layers
 from sbios_app.state import readout
 from sbios_app.state.chains import Histograms, Traced, rlar_histograms
 from sbios_app.state.session import Draw, Session, scene_of
+from sbios_app.state.shown import Shown
 from sbios_app.views.base import ResultView
 from sbios_app.views.regions import RLAR_AXIS, RLAR_HINT, RLAR_MEANING
 from sbios_app.widgets.controls import Edits, offer, select
@@ -17,7 +18,6 @@ from sbios_app.widgets.plots import ZOOM_HINT, Lines, Ridges
 from sbios_app.widgets.slices import Slices
 from sbios_app.widgets.text import Text, heading, join
 from sbios_app.wording import caveat
-from sbios_engine.result.result import Result
 
 
 class LiveView(ResultView):
@@ -26,7 +26,7 @@ class LiveView(ResultView):
 
     def __init__(self, session: Session, footer: Footer) -> None:
         super().__init__(session, footer)
-        self._result: Result | None = None
+        self._result: Shown | None = None
         self.slices = Slices("live", session.cursor, 2)
         self._readout = sized(Text(hint="The values under the crosshair. Brain has more."), height="18px")
         self._traced = sized(select("", [], "Which quantity to trace."), "150px")
@@ -41,13 +41,13 @@ class LiveView(ResultView):
         self._edits.watch(session.refresh, self._traced)
         session.cursor.param.watch(lambda _: self._read(), "voxel")
 
-    def present(self, result: Result) -> Draw:
+    def present(self, result: Shown) -> Draw:
         readout.warm(result)
         scene_of(result)
         paintings = paint_layers(result, default_layers(result))
         return partial(self._draw, result, paintings, rlar_histograms(result))
 
-    def _draw(self, result: Result, paintings: list[Painting], histograms: Histograms) -> None:
+    def _draw(self, result: Shown, paintings: list[Painting], histograms: Histograms) -> None:
         self._result = result
         self.slices.display(scene_of(result), paintings, caveat(result), result.strongest)
         chains = Traced.of(result)

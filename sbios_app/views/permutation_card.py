@@ -1,13 +1,19 @@
 """The permutation test: its button, its progress, and its clusters."""
 
-from sbios_app.state.session import Frame, Session
+import pandas as pd
+
+from sbios_app.state.session import Draw, Frame, Session
+from sbios_app.state.shown import Shown
 from sbios_app.widgets.controls import button, entry, typed_in
 from sbios_app.widgets.layout import card, fill, row, sized
-from sbios_app.widgets.table import Heading, TableWidget
+from sbios_app.widgets.table import Heading, TableWidget, encode
 from sbios_app.widgets.text import Text, heading, note, small
 from sbios_app.wording import parse_number
+from sbios_engine.errors import InputError
+from sbios_engine.ledger import Ledger
+from sbios_engine.pool import Report
 from sbios_engine.result.sentences import describe_permutations, out_of_reach
-from sbios_engine.run.permuting import PERMUTATIONS
+from sbios_engine.run.permuting import PERMUTATIONS, unfinished
 from sbios_engine.studies.checks import permutation_test
 
 _NAME = "permutation_test"
@@ -25,41 +31,59 @@ _HEADINGS = (
 class PermutationCard:
     def __init__(self, session: Session) -> None:
         self._session = session
-        self._shown: object = ()
-        self._status, self._table = Text(), TableWidget(caption="Cluster mass")
-        self._count = sized(entry("", "How many permutations. More can be added later.", str(PERMUTATIONS)), "64px")
+        self._state: object = None
+        self._title, self._status, self._table = Text(), Text(), TableWidget(caption="Cluster mass")
+        hint = "How many permutations in all. A larger number adds to those done, and a smaller one keeps them all."
+        self._count = sized(entry("", hint, f"{PERMUTATIONS:,}"), "64px")
         self._start = button("Run permutation test", "It goes on from where it was stopped.", self._begin)
         self._stop = button("Stop test", "What is done is kept.", lambda: session.run.tasks[_NAME].cancel())
-        top = row(fill(Text(heading("Permutation test", _ABOUT))), self._count, self._start, self._stop, align="start")
+        top = row(fill(self._title), self._count, self._start, self._stop, align="start")
         self.layout = card("", "", top, self._status, fill(self._table), hint=_ABOUT)
 
     def _begin(self) -> None:
-        run, scope, typed = self._session.run, self._session.launch.scope, typed_in(self._count)
-        self._session.registry.check(
-            run,
-            _NAME,
-            lambda report: permutation_test(
-                run.folder, permutations=int(parse_number(typed) or PERMUTATIONS), scope=scope, report=report
-            ),
-        )
-        self._session.refresh()
+        session, scope, typed = self._session, self._session.launch.scope, typed_in(self._count)
+        if (frame := session.frame) is None or (result := frame.result) is None:
+            return
 
-    def draw(self, frame: Frame) -> None:
-        task, waiting, result = frame.run.tasks.get(_NAME), frame.snapshot.progress.active, frame.result
-        running = task is not None and task.running
-        self._start.param.update(visible=not running, disabled=waiting)
-        self._stop.visible = running
-        if task and running:
-            self._status.display(note(task.doing, "info"))
-        elif task and task.error:
-            self._status.display(note(task.error, "bad"))
-        elif result:
+        def work(report: Report) -> None:
+            wanted = parse_number(typed) if typed else PERMUTATIONS
+            if wanted is None or wanted % 1:
+                raise InputError("Type a whole number of permutations.")
+            permutation_test(result.folder, permutations=int(wanted), scope=scope, report=report)
+
+        session.registry.check(frame.run, _NAME, work)
+        session.refresh()
+
+    def prepare(self, frame: Frame, result: Shown) -> Draw | None:
+        task, waiting = frame.run.tasks.get(_NAME), frame.snapshot.progress.active
+        doing = task.doing if task and task.running else ""
+        state = (result.model, result.topic, result.settings.alpha, task, doing, waiting)
+        if state == self._state:
+            return None
+        kept = {} if doing or waiting else unfinished(result.model, Ledger(result.folder, "run"))
+        status = note(doing, "info") or note(task.error if task else None, "bad") + note(_stopped(kept), "warn")
+        if not doing:
             text = result.worded(describe_permutations(result))
-            self._status.display(note(text, "warn") if out_of_reach(result) else small(text))
-        if result and (shown := (result.model, result.exposure, waiting, running)) != self._shown:
-            self._shown = shown
-            if result.model.permuted:
-                self._table.display(result.cluster_mass(), _HEADINGS, "No cluster forms.")
-            else:
-                empty = "It can be run once sampling has ended." if waiting else "" if running else "Not run yet."
-                self._table.display(None, (), empty)
+            status += note(text, "warn") if out_of_reach(result) else small(text)
+        if result.permuted:
+            content = encode(result.cluster_mass(), _HEADINGS, "No cluster forms.")
+        elif waiting:
+            content = encode(pd.DataFrame(), (), "It can be run once sampling has ended.")
+        else:
+            content = encode(pd.DataFrame(), (), "" if doing or kept else "Not run yet.")
+
+        def draw() -> None:
+            self._state, self._table.content = state, content
+            self._title.display(heading(f"Permutation test of {result.exposure_name}", result.worded(_ABOUT)))
+            self._status.display(status)
+            self._start.param.update(visible=not doing, disabled=waiting)
+            self._stop.visible = bool(doing)
+
+        return draw
+
+
+def _stopped(kept: dict[str, int]) -> str:
+    if not kept:
+        return ""
+    counts = ", ".join(f"{done:,} for {name}" for name, done in kept.items())
+    return f"A test was stopped, and its permutations are kept: {counts}. Run it again to go on from there."

@@ -9,6 +9,7 @@ from sbios_app.figures.layers import Painting, default_layers, paint_layers
 from sbios_app.state import exports
 from sbios_app.state.chains import Histograms, rlar_histograms
 from sbios_app.state.session import Draw, Session, scene_of
+from sbios_app.state.shown import Shown
 from sbios_app.views.base import ResultView
 from sbios_app.views.subject_plot import SubjectPlot
 from sbios_app.widgets import charts, value_charts
@@ -21,8 +22,7 @@ from sbios_app.widgets.table import Heading, TableWidget, encode
 from sbios_app.widgets.text import Text, heading
 from sbios_app.wording import caveat, no_evidence
 from sbios_engine.result.place import Place
-from sbios_engine.result.result import Result
-from sbios_engine.result.sizes import whole_mask
+from sbios_engine.result.sizes import describe_mean, whole_mask
 
 RLAR_HINT = (
     "RLAR: the share of a region's voxels that have an effect. Near the dashed line there is no evidence. "
@@ -65,7 +65,7 @@ class RegionsView(ResultView):
 
     def __init__(self, session: Session, footer: Footer) -> None:
         super().__init__(session, footer)
-        self._result: Result | None = None
+        self._result: Shown | None = None
         self._regions: pd.DataFrame | None = None
         self._means_shown: tuple[object, ...] = ()
         self.slices = Slices("regions", session.cursor, 1)
@@ -88,7 +88,7 @@ class RegionsView(ResultView):
         Edits().watch(session.refresh, self._chosen, self._kind)
         session.cursor.param.watch(lambda _: self._highlight(), "voxel")
 
-    def present(self, result: Result) -> Draw:
+    def present(self, result: Shown) -> Draw:
         scene_of(result)
         names, regions = result.model.space.region_names, result.regions().reset_index(drop=True)
         sampled = result.sampled
@@ -102,7 +102,7 @@ class RegionsView(ResultView):
 
     def _draw(
         self,
-        result: Result,
+        result: Shown,
         regions: pd.DataFrame,
         content: str,
         histograms: Histograms | None,
@@ -126,13 +126,15 @@ class RegionsView(ResultView):
         self.slices.display(scene_of(result), paintings, caveat(result), result.strongest)
         self._highlight()
 
-    def _draw_means(self, result: Result, regions: pd.DataFrame) -> None:
+    def _draw_means(self, result: Shown, regions: pd.DataFrame) -> None:
         names = result.model.space.region_names
         shown = [names.index(name) for name in self._chosen.value] or result.clearest_regions[:_MOST_MEANS].tolist()
         state = (result.model, result.exposure, result.settings.alpha, shown)
         if state != self._means_shown:
             self._means_shown = state
-            means = pd.concat([regions.iloc[shown], pd.DataFrame([{"name": "Whole mask", **whole_mask(result)}])])
+            means = regions.iloc[shown]
+            if describe_mean(result):  # which has nothing to say where the model holds that mean fixed
+                means = pd.concat([means, pd.DataFrame([{"name": "Whole mask", **whole_mask(result)}])])
             self._forest.display(
                 value_charts.forest(means, result.settings.alpha, "Mean effect, 95% interval (blue: corrected p ≤ α)")
             )

@@ -10,7 +10,7 @@ from sbios_app.state.answers import settings_to_refit
 from sbios_app.state.picture import of_subject
 from sbios_app.state.session import Draw, Session, scene_of
 from sbios_app.state.shown import Shown
-from sbios_app.state.subjects import subject_table
+from sbios_app.state.subjects import DAMAGED, subject_table, worst_patches
 from sbios_app.views.base import ResultView
 from sbios_app.widgets.controls import button
 from sbios_app.widgets.footer import Footer
@@ -18,7 +18,7 @@ from sbios_app.widgets.layout import card, column, fill, row, sized
 from sbios_app.widgets.slices import Slices
 from sbios_app.widgets.table import Heading, TableWidget, encode, tick
 from sbios_app.widgets.text import Text, heading, note
-from sbios_app.wording import count
+from sbios_app.wording import cohort_size, count
 from sbios_engine.errors import SbiosError
 from sbios_engine.settings import Settings
 from sbios_engine.studies.subjects import completed_image, without
@@ -27,13 +27,20 @@ _HEADINGS = (
     Heading("exclude", "Exclude", hint="Tick those to leave out of a new fit."),
     Heading("subject", "Subject"),
     Heading("weight", "Weight", 2, "1 over the subject's noise variance. It is 1 for all if the fit is not weighted."),
-    Heading("influence", "Influence", 2, "How far the map would move without them, in standard errors. 1 is large."),
+    Heading(
+        "influence",
+        "Influence",
+        2,
+        "The most that an exposure's map would move without them, in standard errors. 1 is large.",
+    ),
+    Heading("damage", "Damage", 1, "How far their image's worst patch lies from the others, in sd. Click to go there."),
     Heading("leverage", "Leverage", 2, "How unusual their covariates are, from 0 to 1."),
     Heading("coverage", "Coverage", "percent", "The share of a sample of voxels that their image has."),
     Heading("warnings", "Warnings"),
 )
 _ABOUT = (
-    "Click one to see their image. Exclude a subject for a fault in their data, not for their effect on the result."
+    "Click a row to see its image, at its worst patch. "
+    "Exclude one for a fault in its data, not for its effect on the result."
 )
 
 
@@ -45,9 +52,10 @@ class SubjectsView(ResultView):
         super().__init__(session, footer)
         self._result: Shown | None = None
         self._ticked: set[str] = set()
+        self._patches = pd.DataFrame()
         self.slices = Slices("subjects", session.cursor, 2)
         self._table = TableWidget(caption="Subjects' influence", searchable=True)
-        self._table.on_pick(self._show)
+        self._table.on_pick(self._pick)
         self._table.on_choice(self._tick)
         self._about, self._status = Text(), Text()
         self._refit = button(
@@ -65,22 +73,29 @@ class SubjectsView(ResultView):
             table, problem = subject_table(result, result.folder, self.session.launch.scope), ""
         except SbiosError as error:
             table, problem = pd.DataFrame({"subject": result.model.subjects}, result.model.subjects), str(error)
-        content = encode(table.assign(exclude=[tick(f"Exclude {one}", False) for one in table.index]), _HEADINGS)
-        return partial(self._draw, result, content, table.index[0], problem)
+        headings = [one.worded(lambda text: text.replace("Subject", result.row_noun.capitalize())) for one in _HEADINGS]
+        content = encode(table.assign(exclude=[tick(f"Exclude {one}", False) for one in table.index]), headings)
+        return partial(self._draw, result, content, table, problem)
 
     def _keep(self, result: Shown) -> None:
         self._result = result
         if not self.slices.ready:
             self._show(self._table.chosen)
 
-    def _draw(self, result: Shown, content: str, first: str, problem: str) -> None:
+    def _draw(self, result: Shown, content: str, table: pd.DataFrame, problem: str) -> None:
         self._result, self._ticked, self._table.content = result, set(), content
-        self._about.display(heading(count(len(result.model.subjects), "subject"), _ABOUT))
+        self._about.display(heading(cohort_size(result.model), _ABOUT))
         self._status.display(note(problem, "warn"))
         self._label()
-        self._show(first)
+        self._patches = worst_patches(table)
+        first = table.index[0]
+        self._show(first, go="warnings" in table and DAMAGED in table.loc[first, "warnings"])
 
-    def _show(self, subject: str) -> None:
+    def _pick(self, subject: str) -> None:
+        self._show(subject, go=True)
+
+    def _show(self, subject: str, go: bool = False) -> None:
+        """`go` moves the crosshair to the image's worst patch."""
         result, scope = self._result, self.session.launch.scope
         assert result is not None
         self._table.chosen = subject
@@ -89,9 +104,13 @@ class SubjectsView(ResultView):
             values, imputed = completed_image(result.folder, result, subject, scope)
             (mean,) = paint_layers(result, [Layer("mean")])
             (own,) = paint_layers(result, [Layer(SUBJECT)], {SUBJECT: values})
-            return [of_subject(own, subject, imputed), mean]
+            return [replace(of_subject(own, subject, imputed), title=f"{result.row_noun.capitalize()} {subject}"), mean]
 
-        done = partial(self.slices.display, scene_of(result), at=result.strongest)
+        def done(paintings: list[Painting]) -> None:
+            self.slices.display(scene_of(result), paintings, at=result.strongest)
+            if go and subject in self._patches.index:
+                self.session.cursor.move_to_row(self._patches.loc[subject])
+
         self.session.jobs.submit("subject", work, done, self._failed)
 
     def _tick(self, subject: str, _: str, ticked: bool) -> None:
@@ -99,7 +118,8 @@ class SubjectsView(ResultView):
         self._label()
 
     def _label(self) -> None:
-        whom = count(len(self._ticked), "subject") if self._ticked else "those ticked"
+        assert self._result is not None
+        whom = count(len(self._ticked), self._result.row_noun) if self._ticked else "those ticked"
         self._refit.param.update(label=f"Refit without {whom}", disabled=not self._ticked)
 
     def _start(self) -> None:

@@ -156,7 +156,7 @@ def test_tables_move_the_crosshair_and_downloads_follow_the_rule(open_tab, runs)
     np.testing.assert_array_equal(selected.get_fdata() > 0, wanted)
     assert pd.read_csv(io.BytesIO(tab.download("Cluster table")[1]), sep="\t")["size"].sum() == wanted.sum()
     name, report = tab.download("Report")
-    assert name == "sampled_report.html" and b"0.7" in report and MARKUP.encode() not in report
+    assert name == "sampled_pip-0.7_report.html" and b"0.7" in report and MARKUP.encode() not in report
     assert_names_stayed_text(tab)
 
 
@@ -177,7 +177,7 @@ def test_checks_comparison_and_more_draws(open_tab, runs):
     expect(tab.text("select by different rules")).to_be_visible()
     expect(tab.badge("No sampling needed")).to_have_count(0)
     tab.menu("Calibrated: FDR against noise")
-    expect(tab.page.get_by_text("selected by calibrated").filter(visible=True)).to_have_count(2)
+    expect(tab.page.get_by_text("selected by the calibrated rule").filter(visible=True)).to_have_count(2)
     assert {f"y = {LEFT_MM[1]}", f"z = {LEFT_MM[2]}"} < set(tab.data("compare-labels", "text"))
     assert tab.page.wait_for_function(HAS_ORANGE_BAR)
     tab.go("Runs")

@@ -1,0 +1,53 @@
+"""What a caption, a finding and a list of regions say of the map beside them."""
+
+import nibabel as nib
+import numpy as np
+import pytest
+from engine.cohorts import AFFINE, of_images
+
+from sbios_app import save_figure
+from sbios_app.report import tables
+from sbios_app.state.chains import rlar_histograms
+from sbios_engine import fit
+from sbios_engine.posterior.types import Verdict
+
+
+@pytest.fixture(scope="module")
+def result(run):
+    return run()[0]
+
+
+def caption(result, folder, **options):
+    return save_figure(result, folder / "figure.png", dpi=30, overwrite=True, **options)
+
+
+def test_a_caption_tells_of_an_overlay_and_of_chains_that_disagree(result, tmp_path, monkeypatch):
+    def judged(level):
+        monkeypatch.setattr(type(result), "verdict", Verdict(level, "", ""))
+        return result
+
+    nib.save(result.image("selected"), tmp_path / "overlay.nii.gz")
+    plain = caption(judged("converged"), tmp_path)
+    assert plain.startswith(result.finding) and "outline" not in plain
+    marked = caption(judged("not-converged"), tmp_path, overlay=tmp_path / "overlay.nii.gz")
+    assert marked.startswith("NOT CONVERGED") and "The pink outline encloses" in marked
+
+
+@pytest.mark.parametrize(
+    ("values", "meaning"),
+    [((0, 1), "for g 1 against 0"), ((1, 2), "for g 2 against 1"), ((0, 10), "per unit of g")],
+)
+def test_a_column_of_two_values_is_a_difference(run, phantom, values, meaning):
+    assert run(phantom.assign(g=values * 20), exposure="g", method="mua")[0].units == f"image units, {meaning}"
+
+
+def test_lists_of_regions_lead_with_the_findings_own():
+    rng = np.random.default_rng(0)
+    labels, x = np.broadcast_to(np.repeat([1, 2, 3], [8, 1, 8])[:, None, None], (17, 4, 4)), rng.normal(size=100)
+    cohort = of_images(rng.normal(size=(100, 17, 4, 4)) + np.multiply.outer(x, np.array([0, 0.8, 1.4, 0])[labels]), x=x)
+    atlas = nib.Nifti1Image(labels.astype("i2"), AFFINE)
+    result = fit(cohort.frame(), exposure="x", atlas=atlas, warmup=10, draws=10, chains=1, workers=1)
+    large, small, _ = result.model.space.region_names
+    assert result.regions().sort_values("rank")["name"].iloc[0] == large
+    assert f"in {small}" in result.finding and result.finding.index(small) < result.finding.index(large)
+    assert rlar_histograms(result).names[0] == tables.regions(result).rows[0][0] == small
