@@ -12,10 +12,11 @@ import numpy as np
 import pandas as pd
 from scipy import ndimage
 
-from sbios_engine import Result, fit, sensitivity
+from sbios_engine import Result, fit
 from sbios_engine.design.variants import half
 from sbios_engine.run.intake import Subjects
 from sbios_engine.scope import ANYWHERE
+from sbios_engine.studies.checks import sensitivity
 
 N, SHAPE = 40, (16, 12, 8)
 SLABS = 1 + np.indices(SHAPE)[0] // 2

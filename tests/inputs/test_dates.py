@@ -70,7 +70,7 @@ def test_a_fit_gives_the_effect_per_day():
     images = [nib.Nifti1Image(one + 0.01 * day, AFFINE) for one, day in zip(noise, DAYS, strict=True)]
     result = fit(pd.DataFrame({"image": images, "scan": DATES}), exposure="scan", method="mua", atlas="none", workers=1)
     np.testing.assert_allclose(result.values("effect"), 0.01, rtol=0.01)
-    assert result.units == "image units, per day of scan since 2019-12-30"
+    assert result.units == "image units, per day of scan"
 
 
 def test_an_unclear_order_is_refused_unless_another_row_settles_it():

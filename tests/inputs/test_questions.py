@@ -211,7 +211,7 @@ def test_pairs_are_a_family():
             "20 against 10",
             False,
         ),
-        ("male", "the images are associated with male", "per unit of male", True),
+        ("male", "the images are associated with male", "for male 1 against 0", True),
         ("intercept", "the mean differs from 0", "the mean over subjects", True),
     ],
 )
