@@ -19,6 +19,8 @@ from sbios_engine.infer.procedure import Procedure
 from sbios_engine.infer.sizes import Sizes
 from sbios_engine.space.space import Space
 
+_MIXED = 30  # the ratio of two features' sd
+
 
 @dataclass(frozen=True)
 class Remarks:
@@ -90,6 +92,13 @@ class Model:
             one.question.text: replace(bare, inferences=(one.inference,), question=one.question)
             for one in self.joint_tests
         }
+
+    @cached_property
+    def mixed_units(self) -> bool:
+        """Whether these are features whose scales differ so much that their effects can't be compared or averaged."""
+        sd = self.fits.plain.image_sd
+        low, high = np.quantile(sd, (0, 1) if self.space.featurewise else (0.02, 0.98))
+        return not self.space.grid.is_image and bool(high > _MIXED * low)
 
     @property
     def calibrated(self) -> bool:

@@ -62,6 +62,8 @@ def fit_blocks(
 ) -> tuple[Block, ...]:
     """`sizes` are the blocks', in the mask's order. Every exposure has the same say in the kernels."""
     fit, starts = reported_fit(estimates.fits.weighted, inferences), np.cumsum([0, *sizes]).tolist()
+    if space.rough:
+        return tuple(map(Block.of_single_voxels, starts, starts[1:]))
     scores = []
     for one in inferences:
         z, information = fit.along(one)

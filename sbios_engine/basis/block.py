@@ -28,6 +28,12 @@ class Block:
     eigenvalues: np.ndarray  # (L_b,)
     kernel: Kernel
 
+    @classmethod
+    def of_single_voxels(cls, start: int, stop: int) -> "Block":
+        """With a function for each voxel, so that nothing is smoothed."""
+        kernel = Kernel("none", np.nan, np.nan, 0.0, *np.empty((3, 0)))
+        return cls(start, stop, np.eye(stop - start, dtype=np.float32, order="F"), np.ones(stop - start), kernel)
+
     @property
     def voxels(self) -> slice:
         return slice(self.start, self.stop)

@@ -25,6 +25,7 @@ from sbios_engine.space.space import Space
 from sbios_engine.store.cohort import Layout
 
 _VANISHING = 1e-7  # of the sd at the cohort's livelier voxels: float32 could not hold such a difference beside them
+_ROUGH_BLOCK = 48  # voxels: a block with a function for each costs their number squared
 _WORTH_A_WARNING = 0.01  # of the voxels that enough subjects cover
 
 
@@ -40,7 +41,7 @@ class Mask:
 
 def analysis_mask(layout: Layout, fitted: VoxelFits, terms: Terms, settings: Settings) -> Mask:
     """`fitted` is at every stored voxel."""
-    codes = _codes(fitted)
+    codes = _codes(layout, fitted)
     space, rows, sizes = _arranged(layout, np.flatnonzero(codes == 0), _dropped(codes), settings)
     notes = _notes(layout, space, fitted.unknown[:, rows], terms)
     return Mask(space, rows, sizes, _dropped(codes), tuple(notes), tuple(_warnings(codes, terms)))
@@ -48,15 +49,17 @@ def analysis_mask(layout: Layout, fitted: VoxelFits, terms: Terms, settings: Set
 
 def lent_mask(layout: Layout, space: Space, block_sizes: list[int], fitted: VoxelFits) -> Mask:
     """Another model's, in which a voxel that can't be fitted stays, with no information."""
-    return Mask(space, layout.rows_of(space.voxels), block_sizes, _dropped(_codes(fitted)))
+    return Mask(space, layout.rows_of(space.voxels), block_sizes, _dropped(_codes(layout, fitted)))
 
 
 def _dropped(codes: np.ndarray) -> dict[str, int]:
     return {reason: count for code, reason in DROP_REASONS.items() if (count := int((codes == code).sum()))}
 
 
-def _codes(fitted: VoxelFits) -> np.ndarray:
-    """Why each voxel is left out, now that it can be compared with the others."""
+def _codes(layout: Layout, fitted: VoxelFits) -> np.ndarray:
+    """Why each voxel is left out, now that it can be compared with the others. Features need share no unit."""
+    if not layout.grid.is_image:
+        return fitted.codes
     sd, kept = fitted.plain.image_sd, fitted.codes == 0
     least = _VANISHING * np.quantile(sd[kept], 0.9) if kept.any() else 0
     return np.where(kept & (sd < least), VANISHING, fitted.codes)
@@ -73,20 +76,28 @@ def _arranged(
         )
     voxels, reader = layout.voxels[kept], reader_of(layout.grid)
     region, names = reader.reconnect(voxels, layout.region[kept], layout.region_names, layout.atlas, layout.in_mni)
+    joining = layout.grid.joining(voxels, settings.connectivity)
     if settings.kernel == "hermite":
         if not layout.grid.fills_a_box:
-            raise InputError("The Hermite kernel fills a box, and can't follow a surface. Use matern.", "kernel")
+            raise InputError(
+                "The Hermite kernel fills a box, and can't follow a surface or features. Use matern.", "kernel"
+            )
         blocks = [np.argsort(region, kind="stable")]
     else:
-        blocks = arrange(layout.grid.unfolded(voxels), region, settings.block_size)
+        most = min(settings.block_size, _ROUGH_BLOCK) if joining.rough else settings.block_size
+        blocks = arrange(layout.grid.unfolded(voxels), region, most)
     order = np.concatenate(blocks)
     present, region = np.unique(region[order], return_inverse=True)
     space = Space(layout.grid, voxels[order], region, tuple(names[i] for i in present), layout.atlas, layout.in_mni)
-    joining = layout.grid.joining(space.voxels, settings.connectivity)
     return replace(space, **asdict(joining)), kept[order], [len(block) for block in blocks]
 
 
 def _notes(layout: Layout, space: Space, unknown: np.ndarray, terms: Terms) -> Iterator[str]:
+    if space.featurewise:
+        yield space.worded(
+            "There are no neighbours, or too few, so nothing is smoothed: each voxel is tested by its own p, and the "
+            "calibrated rule is Benjamini-Hochberg's."
+        )
     if space.skeleton:
         yield (
             "The analysis mask is thin, as a white-matter skeleton is. So clusters join all 26 neighbours, and TFCE "

@@ -21,13 +21,14 @@ class Calibration:
     sigma_mm: float  # of the neighbours' votes
     false_peaks: np.ndarray | None = None  # (p,) π₀ times the expected number of null peaks as high as the voxel
     peak_q: np.ndarray | None = None  # (p,) at each local maximum of the score, the FDR among peaks; 1 elsewhere
+    margin: float = MARGIN  # 1 where p is exact
 
     @cached_property
     def q(self) -> np.ndarray:
         return benjamini_hochberg(self.p * self.null_share)
 
     def passing(self, alpha: float) -> np.ndarray:
-        return self.q <= MARGIN * alpha
+        return self.q <= self.margin * alpha
 
     def selected(self, space: Space, alpha: float) -> np.ndarray:
         """Voxels that pass, in clusters that pass. `rules.calibrated` adds the whole-brain test."""

@@ -8,11 +8,12 @@ import numpy as np
 from sbios_engine.estimate.estimates import Estimates
 from sbios_engine.estimate.joint import Whitened
 from sbios_engine.estimate.voxelwise import Contrast, Voxelwise
-from sbios_engine.infer.analysis import Analysis, Analyst
+from sbios_engine.infer import featurewise
+from sbios_engine.infer.analysis import N_MIXTURES, Analysis, Analyst
 from sbios_engine.infer.calibration import USUAL_ALPHA
 from sbios_engine.infer.inference import Inference, reported_fit
 from sbios_engine.infer.looks import Estimated, Look, beyond_shared_noise
-from sbios_engine.infer.prior import learnt_prior
+from sbios_engine.infer.prior import LEAST_PRIOR, MOST_PRIOR, learnt_prior
 from sbios_engine.infer.prior_mean import WIDESPREAD, prior_mean
 from sbios_engine.infer.procedure import Hypothesis, Procedure
 from sbios_engine.infer.rules import calibrated
@@ -35,6 +36,8 @@ def infer(
 ) -> Inference:
     own = Estimated.of(estimates, hypothesis.exposures, hypothesis.side)
     total = Look.at(own, own.fit)
+    if space.featurewise:
+        return _featurewise(total.z, own.fit, own.contrast, hypothesis, space)
 
     def look_beyond() -> tuple[Correction | None, Look | None]:
         if procedure.local and estimates.fits.weight_range and is_shared(own.nulls, space):
@@ -92,6 +95,26 @@ def reported_nulls(estimates: Estimates, inference: Inference) -> np.ndarray:
     """(m, p) null maps with the noise of the estimate that is reported."""
     nulls = estimates.null_maps(inference.exposures)
     return inference.local.null_maps(nulls) if inference.local else nulls
+
+
+def _featurewise(z: np.ndarray, fit: Voxelwise, contrast: Contrast, hypothesis: Hypothesis, space: Space) -> Inference:
+    """π is the same everywhere: one from a voxel's own p would count its data twice."""
+    calibration, family = featurewise.own_calibration(z, bool(hypothesis.side)), hypothesis.family
+    least = 1 / (1 + N_MIXTURES)  # as for any run
+    inference = Inference(
+        contrast.exposures,
+        _principal(fit, contrast),
+        whole_brain_p=max(float(featurewise.sidak(featurewise.simes_p(calibration.p), family)), least),
+        region_p=np.maximum(featurewise.region_p(calibration.p, space, family), least),
+        prior=np.empty(0),
+        calibration=calibration,
+        mixtures=0,
+        side=hypothesis.side,
+        family=family,
+    )
+    selected = calibrated(inference, space, USUAL_ALPHA)
+    prior = np.full(len(selected), np.clip(selected.mean(), LEAST_PRIOR, MOST_PRIOR))
+    return replace(inference, prior=prior, counts={"total": int(selected.sum())})
 
 
 def _test(analyses: dict[str, Analysis], procedure: Procedure, hypothesis: Hypothesis) -> WholeBrainTest:

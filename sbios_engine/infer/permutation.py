@@ -9,6 +9,7 @@ from scipy import special
 from sbios_engine.compiling import compiled
 from sbios_engine.estimate.resampled import Scheme
 from sbios_engine.infer.weighted_tfce import weighted_tfce
+from sbios_engine.space.junctions import links
 from sbios_engine.space.space import Space
 
 FORMING_P = 0.001  # of t, two-sided, or of F, at which clusters form
@@ -64,13 +65,16 @@ class Enhancer:
     extent: float  # TFCE's E
     threshold: float
     areas: np.ndarray | None  # (p,) or None to count voxels
+    junctions: np.ndarray | None = None  # the geometry's, which then say what touches what
 
     @classmethod
     def of(cls, space: Space, df: float, joint: bool = False) -> "Enhancer":
         around = space.neighbours()
         starts = np.cumsum([0, *(around >= 0).sum(axis=1)], dtype=np.int32)
         threshold = float(-special.ndtri(FORMING_P) if joint else -special.stdtrit(df, FORMING_P / 2))
-        return cls(starts, around[around >= 0], space.tfce_extent, threshold, space.areas())
+        return cls(
+            starts, around[around >= 0], space.tfce_extent, threshold, space.areas(), space.grid.junctions(space.voxels)
+        )
 
     def maxima(self, maps: np.ndarray) -> np.ndarray:
         """(B, 3) the greatest |t|, TFCE and mass of maps (B, p)."""
@@ -90,15 +94,18 @@ class Enhancer:
         p_voxel, p_tfce = p(0, np.abs(t)), p(1, self._tfce(t))
         return Permuted(scheme, len(maxima), self.threshold, t, p_voxel, p_tfce, labels, mass[order], p(2, mass[order]))
 
+    def _graph(self, t: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return (self.starts, self.touching) if self.junctions is None else links(self.junctions, t)
+
     def _tfce(self, t: np.ndarray) -> np.ndarray:
         if self.areas is not None:
             return weighted_tfce(t, self.areas, self.starts, self.touching, self.extent, HEIGHT)
         import tfce
 
-        return np.abs(tfce.tfce(t, adjacency=(self.starts, self.touching), E=self.extent, H=HEIGHT))
+        return np.abs(tfce.tfce(t, adjacency=self._graph(t), E=self.extent, H=HEIGHT))
 
     def _clusters(self, t: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        labels = _flood(t, self.threshold, self.starts, self.touching)
+        labels = _flood(t, self.threshold, *self._graph(t))
         members = np.flatnonzero(labels)
         areas = 1 if self.areas is None else self.areas[members]
         return labels, np.bincount(labels[members], np.abs(t[members]) * areas)[1:]

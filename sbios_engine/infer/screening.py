@@ -7,6 +7,7 @@ import numpy as np
 from sbios_engine.estimate.voxelwise import Contrast, Voxelwise
 from sbios_engine.infer.analysis import N_MIXTURES, Analysis, Analyst
 from sbios_engine.infer.calibration import USUAL_ALPHA
+from sbios_engine.infer.featurewise import own_calibration, simes_p
 from sbios_engine.infer.inferring import CLEARLY_LARGE
 from sbios_engine.infer.looks import Estimated, Look, beyond_shared_noise
 from sbios_engine.infer.procedure import Procedure
@@ -38,6 +39,11 @@ def looks_at(own: Estimated, space: Space, procedure: Procedure, shares_noise: b
 
 def screen_alone(looks: list[Look], nulls: np.ndarray, analyst: Analyst, alpha: float) -> Screened:
     """Against mixtures of its own null maps, as a run is."""
+    if (space := analyst.space).featurewise:
+        calibration = own_calibration(looks[0].z, one_sided=False)
+        selected = calibration.selected(space, alpha) & (alpha >= LEAST_P)
+        strongest = space.region_names[space.region[calibration.p.argmin()]]
+        return Screened(simes_p(calibration.p), int(selected.sum()), strongest)
 
     def p_of(analyses: list[Analysis]) -> float:
         means = [one.means for look, one in zip(looks, analyses, strict=True) if not look.local]

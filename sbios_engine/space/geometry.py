@@ -15,11 +15,13 @@ Intent = tuple[str, tuple[float, ...]]  # NIfTI's name for a statistic, and its 
 
 @dataclass(frozen=True)
 class Joining:
-    """How a mask's clusters are formed and measured. `Space` says what each field means."""
+    """How a mask's clusters are formed, and what neighbours lend each other. `Space` says what each field means."""
 
     corners: bool = False
     skeleton: bool = False
     by_area: bool = False
+    featurewise: bool = False
+    rough: bool = False
 
 
 @dataclass(frozen=True)
@@ -30,6 +32,7 @@ class Phrases:
     distance: str  # "a kernel in ..."
     touch: str  # "voxels that touch by ..."
     setting: str = ""  # a sentence on what the data lay on, unless it goes without saying
+    data: str = "images"  # what the subjects have
 
 
 class Geometry(Protocol):
@@ -59,6 +62,14 @@ class Geometry(Protocol):
         """Whether straight distances between `to_mm`'s points are the true ones, as the Hermite kernel needs."""
 
     @property
+    def is_image(self) -> bool:
+        """Whether voxels have positions in mm and share a unit. If not, each is a feature that `places` names."""
+
+    @property
+    def has_map_files(self) -> bool:
+        """Whether a run's folder holds each map's `files`. Features have one table of all maps in any case."""
+
+    @property
     def nouns(self) -> tuple[str, str]:
         """The word for one voxel, and for several."""
 
@@ -72,7 +83,7 @@ class Geometry(Protocol):
         """Whether the same numbers mean the same places."""
 
     def to_mm(self, voxels: np.ndarray) -> np.ndarray:
-        """Coordinates (p, 3)."""
+        """Coordinates (p, 3). Those of features only tell them apart."""
 
     def unfolded(self, voxels: np.ndarray) -> np.ndarray:
         """Points (p, 3) whose straight distances are roughly the voxels' own."""
@@ -94,6 +105,9 @@ class Geometry(Protocol):
 
     def neighbours(self, voxels: np.ndarray, steps: int = 1, corners: bool = False) -> np.ndarray:
         """(p, any) the positions in `voxels` of those that lie one step away, or two, padded with −1."""
+
+    def junctions(self, voxels: np.ndarray) -> np.ndarray | None:
+        """(p, 2) where all voxels with a number in common are neighbours, and too many to list; otherwise None."""
 
     def components(self, voxels: np.ndarray, chosen: np.ndarray, corners: bool = False) -> np.ndarray:
         """For each of `voxels`, the number of its connected set of `chosen` ones; 0 if not chosen."""

@@ -33,6 +33,8 @@ class Grid:
     code: int | None = None  # the header's space; format 1 did not keep it
     unit: str = "mm"  # the header's, in UNIT_MM
 
+    is_image = has_map_files = True
+
     @classmethod
     def of(cls, shape: tuple[int, ...], affine: np.ndarray, code: int = ALIGNED, unit: str = "mm") -> "Grid":
         """The grid of an image with two or three spatial axes, whose `affine` is in `unit`."""
@@ -110,6 +112,9 @@ class Grid:
         if connectivity == "auto" and is_skeleton(self, voxels):
             return Joining(corners=True, skeleton=True)
         return Joining()
+
+    def junctions(self, voxels: np.ndarray) -> None:
+        return None
 
     def components(self, voxels: np.ndarray, chosen: np.ndarray, corners: bool = False) -> np.ndarray:
         """Voxels touch by a face, and with `corners` also by an edge or a corner."""

@@ -54,6 +54,8 @@ class Mesh:
     standard: bool  # a template's, whose positions are near MNI's
     cifti: Grayordinates | None = None
 
+    is_image = has_map_files = True
+
     @cached_property
     def starts(self) -> np.ndarray:
         """Each surface's first element, and then the subcortex's."""
@@ -161,6 +163,9 @@ class Mesh:
             )
         return Joining(by_area=True)
 
+    def junctions(self, voxels: np.ndarray) -> None:
+        return None
+
     def components(self, voxels: np.ndarray, chosen: np.ndarray, corners: bool = False) -> np.ndarray:
         labels = np.zeros(len(voxels), np.int64)
         labels[chosen] = csgraph.connected_components(self._among(voxels[chosen]), directed=False)[1] + 1
@@ -178,6 +183,19 @@ class Mesh:
         """Diffusion along the edges within `voxels`, which is near a Gaussian where they are of the typical length."""
         among, steps = self._among(voxels), max(round((sigma_mm / self.step_mm) ** 2 / _VARIANCE_A_STEP), 1)
         return lambda maps: graph.diffuse(among, maps.reshape(-1, len(voxels)), steps).reshape(maps.shape)
+
+    def blur(self, voxels: np.ndarray, sigma_mm: float) -> Smoother:
+        """As `smoother`, for data: two numbers of steps are mixed, so that the variance is that which is asked for."""
+        among = self._among(voxels)
+        a_step = float((among.data**2).sum()) / (among.nnz + len(voxels)) / 2
+        steps, part = divmod(sigma_mm**2 / a_step, 1)
+
+        def smooth(maps: np.ndarray) -> np.ndarray:
+            rows = maps.reshape(-1, len(voxels))
+            fewer = graph.diffuse(among, rows, int(steps)) if steps else rows
+            return ((1 - part) * fewer + part * graph.diffuse(among, fewer, 1)).reshape(maps.shape)
+
+        return smooth
 
     def volume(self, voxels: np.ndarray, values: np.ndarray, fill: float = 0.0) -> np.ndarray:
         flat = np.full(self.size, fill, dtype=np.float32)

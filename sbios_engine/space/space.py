@@ -24,6 +24,8 @@ class Space:
     corners: bool = False  # whether a grid's voxels have 26 neighbours, not 6
     skeleton: bool = False  # whether TFCE takes the mask for sheets, as TBSS does
     by_area: bool = False  # whether TFCE and cluster mass sum a mesh's area; format 2 counted its vertices
+    featurewise: bool = False  # whether neighbours are too few to vote, so that each voxel is tested on its own
+    rough: bool = False  # whether the prior leaves each voxel's effect independent of its neighbours'
 
     @property
     def tfce_extent(self) -> float:
@@ -62,8 +64,12 @@ class Space:
         return {stem + ending: content for ending, content in contents.items()}
 
     def worded(self, text: str) -> str:
-        """`text` with this space's word for a voxel."""
-        one, many = self.grid.nouns
+        """`text` with this space's words for a voxel and for the images."""
+        (one, many), data = self.grid.nouns, self.grid.phrases.data
+        if not self.grid.is_image:
+            text = re.sub(r"(?<=[Tt]he )images(?= are | differ | change | came )", data, text)
+            text = re.sub(r"\bImages(?= of \d)", data.capitalize(), text)
+            text = text.replace("most of the analysed brain", "most of them")
 
         def own(match: re.Match[str]) -> str:
             word = many if match[2] == "s" else one + match[2]
@@ -80,7 +86,12 @@ class Space:
         return self.grid.to_mm(self.voxels[positions])
 
     def neighbours(self, positions: np.ndarray | slice = slice(None)) -> np.ndarray:
-        """(p, any) which of the voxels at `positions` each of them touches, padded with −1."""
+        """(p, any) which of the voxels at `positions` each of them touches, padded with −1.
+
+        None are listed where they meet at `junctions`, so that each voxel there counts as a peak.
+        """
+        if self.grid.junctions(self.voxels[:1]) is not None:
+            return np.full((len(self.voxels[positions]), 1), -1, np.int32)
         return self.grid.neighbours(self.voxels[positions], corners=self.corners)
 
     def smoother(self, sigma: float) -> Smoother:

@@ -1,6 +1,5 @@
 """Which exposures a screen names, and the design of each."""
 
-import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
@@ -8,7 +7,7 @@ from sbios_engine.design.design import Design, build_design
 from sbios_engine.design.formula import parse_terms
 from sbios_engine.errors import InputError
 from sbios_engine.inputs.tables.cells import fold, some
-from sbios_engine.inputs.tables.header import match_column
+from sbios_engine.inputs.tables.header import matching_columns
 from sbios_engine.inputs.tables.table import Table
 from sbios_engine.run.intake import in_cohort_order
 from sbios_engine.settings import Settings
@@ -35,12 +34,7 @@ def expand(texts: Sequence[str], columns: Sequence[str]) -> list[str]:
 
 
 def _named_by(text: str, columns: Sequence[str]) -> list[str]:
-    if column := match_column(text.strip("`"), columns):
-        return [column]
-    # Each stretch between stars takes its first match for good, so that no pattern can take long.
-    head, *rest = (re.escape(part).replace(r"\?", ".") for part in text.strip("`").split("*"))
-    pattern = head + "".join(f"(?>.*?{part})" for part in rest[:-1]) + "".join(f".*{part}" for part in rest[-1:])
-    if matches := [name for name in columns if re.fullmatch(pattern, name, re.IGNORECASE | re.DOTALL)]:
+    if matches := matching_columns(text, columns):
         return matches
     try:
         parse_terms(text, columns, "exposure")

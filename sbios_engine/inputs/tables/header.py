@@ -19,7 +19,7 @@ ROLE_NAMES = {
     ),
     "image_column": (
         *("image", "images", "img", "inputfile", "path", "file", "filename", "filepath"),
-        *("imagefile", "imagepath", "nifti", "map", "effectsmappath"),
+        *("imagefile", "imagepath", "nifti", "map", "effectsmappath", "matrix", "connectome"),
     ),
     "mask_column": ("mask", "masks", "maskfile", "maskpath", "maskimage", "maskimg", "brainmask", "subjectmask"),
 }
@@ -37,6 +37,16 @@ def match_column(name: str, columns: Sequence[str]) -> str | None:
     key = fold(name)
     alike = [column for column in columns if fold(column) == key]
     return alike[0] if len(alike) == 1 else None
+
+
+def matching_columns(text: str, columns: Sequence[str]) -> list[str]:
+    """The column called `text`, or else those that its * and ? match, in any case."""
+    if column := match_column(text.strip("`"), columns):
+        return [column]
+    # Each stretch between stars takes its first match for good, so that no pattern can take long.
+    head, *rest = (re.escape(part).replace(r"\?", ".") for part in text.strip("`").split("*"))
+    pattern = head + "".join(f"(?>.*?{part})" for part in rest[:-1]) + "".join(f".*{part}" for part in rest[-1:])
+    return [name for name in columns if re.fullmatch(pattern, name, re.IGNORECASE | re.DOTALL)]
 
 
 def no_such_column(name: str, columns: Sequence[str]) -> str:

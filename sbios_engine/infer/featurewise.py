@@ -1,0 +1,29 @@
+"""Inference where no neighbour can vote: each voxel's own p, which is exact, and Benjamini-Hochberg's rule."""
+
+import numpy as np
+from scipy import special
+
+from sbios_engine.estimate.scores import benjamini_hochberg
+from sbios_engine.infer.calibration import Calibration
+from sbios_engine.infer.votes import length
+from sbios_engine.space.space import Space
+
+
+def own_calibration(z: np.ndarray, one_sided: bool) -> Calibration:
+    """`z` (directions, p) is standard normal where there is no effect."""
+    p = special.ndtr(-z[0].astype(float)) if one_sided else special.chdtrc(len(z), length(z).astype(float) ** 2)
+    return Calibration(p, 1.0, 0.0, peak_q=np.zeros(len(p), np.float32), margin=1.0)
+
+
+def simes_p(p: np.ndarray) -> float:
+    """For any effect at all. It is at most α just when the rule selects something at α."""
+    return min(float(benjamini_hochberg(p).min()), 1.0)
+
+
+def region_p(p: np.ndarray, space: Space, family: int) -> np.ndarray:
+    """Each region's least p, corrected for all voxels."""
+    return sidak(np.minimum.reduceat(p, space.region_starts), len(p) * family)
+
+
+def sidak(p: np.ndarray | float, tests: int) -> np.ndarray:
+    return -np.expm1(tests * np.log1p(-np.minimum(p, 1 - 1e-16)))
