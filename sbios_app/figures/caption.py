@@ -38,15 +38,19 @@ def _doubts(result: Result) -> list[str]:
 
 def model_words(result: Result) -> str:
     """What else is in the model: the other exposures too."""
-    settings, terms = result.settings, result.model.terms
     if result.model.question:
-        return f", in a model with {', '.join((*settings.exposure, *settings.confounders))}"
+        return f", in a model with {', '.join((*result.settings.exposure, *result.settings.confounders))}"
+    adjusted = adjusted_for(result)
+    return f", adjusted for {', '.join(adjusted)}" if adjusted else ""
+
+
+def adjusted_for(result: Result) -> list[str]:
+    terms = result.model.terms
     sets = {one.name: one.columns for one in terms.sets} or {name: (e,) for e, name in enumerate(terms.exposures)}
     others = [
         name for name, columns in sets.items() if columns[0] < terms.n_exposures and result.exposure not in columns
     ]
-    adjusted = [*others, *settings.confounders]
-    return f", adjusted for {', '.join(adjusted)}" if adjusted else ""
+    return [*others, *result.settings.confounders]
 
 
 def _where(scene: Scene, tile: Tile) -> str:
