@@ -3,10 +3,12 @@
 import os
 import re
 import shlex
+from collections.abc import Mapping
 from pathlib import Path
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, Literal, get_args, get_origin
 
 from pydantic import BeforeValidator, Field
+from pydantic.fields import FieldInfo
 
 from sbios_engine.errors import InputError
 
@@ -16,6 +18,9 @@ _LISTED = re.compile(rf"(?:{_ENCLOSED}|[^,])+")
 _RANDOM = re.compile(r"\((?P<varies>[^|]+)\|\|?(?P<unit>[^|]+)\)")
 _BARE = re.compile(r"~?\s*(?P<varies>1)\s*\|(?P<unit>[^|]+)")  # as in nlme and AFNI
 _OUTERMOST = re.compile(r"`[^`]*`|[^/]*")
+_GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}(?P<mark>[, \u00a0\u202f'])\d{3}(?:(?P=mark)\d{3})*(?:\.\d+)?")
+_TWO_WAYS = re.compile(r"[+-]?[1-9]\d{0,2}[,.]\d{3}")
+_DECIMAL_COMMA = re.compile(r"[+-]?\d*,\d+(?:[eE][+-]?\d+)?")
 
 
 def split_names(value: Any) -> Any:
@@ -23,6 +28,51 @@ def split_names(value: Any) -> Any:
     if isinstance(value, str):
         return tuple(part.strip() for part in _LISTED.findall(value) if part.strip())
     return () if value is None else value
+
+
+def plain_number(text: str, whole: bool = False) -> str:
+    """`text` without its marks between thousands. Whatever may hold a decimal comma is refused, and never guessed at.
+
+    So 1,000 is a thousand only where the number is `whole`. Text that is no number is left for its reader to refuse.
+    """
+    text = text.strip().replace("−", "-")
+    if _TWO_WAYS.fullmatch(text):
+        thousands, decimal = re.sub("[,.]", "", text), text.replace(",", ".")
+        if whole and "." in text:
+            raise InputError(f"“{text}” should be a whole number. If you mean {thousands}, leave out the point.")
+        if not whole and "," in text:
+            raise InputError(f"“{text}” could be {thousands} or {float(decimal):g}. Write it without the comma.")
+    if grouped := _GROUPED.fullmatch(text):
+        return text.replace(grouped["mark"], "")
+    if _DECIMAL_COMMA.fullmatch(text) and whole:
+        raise InputError(f"“{text}” is not a whole number.")
+    if _DECIMAL_COMMA.fullmatch(text):
+        raise InputError(f"“{text}” has a comma. Write decimals with a point, as in {text.replace(',', '.')}.")
+    return text
+
+
+def whole_number(text: str) -> int:
+    plain = plain_number(text, whole=True)
+    try:
+        return int(plain)
+    except ValueError:
+        raise InputError(f"“{text}” is not a whole number.") from None
+
+
+def with_plain_numbers(options: dict[str, Any], fields: Mapping[str, FieldInfo]) -> dict[str, Any]:
+    """`options`, with `plain_number` applied to the text given for each of `fields` that takes one number."""
+    options = dict(options)
+    for name, field in fields.items():
+        kinds, text = get_args(field.annotation) or (field.annotation,), options.get(name)
+        if not isinstance(text, str) or get_origin(field.annotation) is tuple or not {int, float} & set(kinds):
+            continue
+        if str in kinds and not _DECIMAL_COMMA.fullmatch(text):
+            continue  # it may be a path
+        try:
+            options[name] = plain_number(text, whole=int in kinds)
+        except InputError as error:
+            raise InputError(f"{flag(name)}: {error}", name) from None
+    return options
 
 
 def _text(value: Any) -> Any:
