@@ -27,7 +27,8 @@ _running: set["RunHandle"] = set()
 class RunHandle:
     """Made by `start` and `resume`. Every method may be called from any thread."""
 
-    def __init__(self, job: Job, keeper: object = None) -> None:
+    def __init__(self, job: Job, keeper: object = None, resumed: bool = False) -> None:
+        self._resumed = resumed  # if so, its folder stays even when its inputs are refused
         self._monitor = Monitor(Snapshot(Progress(), job.settings, job.folder.path, keeper=keeper))
         self._error: SbiosError | None = None
         self._ended = threading.Event()
@@ -107,7 +108,7 @@ class RunHandle:
         if self._error is not None:
             final = replace(final, error=str(self._error), error_field=self._error.field)
         try:
-            if isinstance(self._error, InputError):
+            if isinstance(self._error, InputError) and not self._resumed:
                 job.folder.abandon()
             job.folder.show(final)
             self._left = self._progress_stamp()

@@ -68,10 +68,11 @@ def relaunch(
     scheduler: str | None = None,
     pace: float | None = None,
     from_drawn: bool = False,
+    before: Callable[[Report], object] | None = None,
 ) -> RunHandle:
     """Finish a run, with `draws` more per chain than it had planned or, if `from_drawn`, than it has taken.
 
-    `cohort` is where its images have moved to.
+    `cohort` is where its images have moved to. `before` runs first, in the run's thread.
     """
     path = Path(folder).expanduser()
     settings = settings_of(read_summary(path, scope))
@@ -81,4 +82,5 @@ def relaunch(
     if cohort is not None and not run.has(MODEL):
         settings = settings.replace(table=cohort, cohort=None).absolute()
     after = partial(answer_in_turn, run.path, settings, scope, workers)
-    return RunHandle(Job(settings, run, None, workers, scheduler, pace, draws, after=after, from_drawn=from_drawn))
+    job = Job(settings, run, None, workers, scheduler, pace, draws, before, after=after, from_drawn=from_drawn)
+    return RunHandle(job, resumed=True)

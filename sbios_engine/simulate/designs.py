@@ -77,8 +77,13 @@ def make_design(
     `noise` is σ_Y, or for the demo the sd between subjects. `observed` is the patterns' observed proportion.
     `size` is the patterns' side in pixels, and otherwise the voxel size in mm.
     """
+    options = checked_options(name, subjects=subjects, seed=seed, noise=noise, observed=observed, size=size)
+    return _named(name).make(**options)
+
+
+def checked_options(name: str, seed: int = 0, **given: float | None) -> dict[str, Any]:
+    """The options of `make_design`, with the design's own in place of those that are absent or None."""
     design = _named(name)
-    given = {"subjects": subjects, "noise": noise, "observed": observed, "size": size}
     chosen = design.defaults | {key: value for key, value in given.items() if value is not None}
     is_pattern = "observed" in design.defaults
 
@@ -90,10 +95,11 @@ def make_design(
         _require(chosen["size"] in range(12, 181, 3), "size", "is the side in pixels: a multiple of 3, from 12 to 180")
         chosen["size"] = int(chosen["size"])
     else:
-        _require(observed is None, "observed", f"applies to pattern-1 and pattern-2. {name} has masks of its own")
-        _require(name != SURFACE or size is None, "size", "does not apply to a surface")
+        own = f"applies to pattern-1 and pattern-2. {name} has masks of its own"
+        _require("observed" not in chosen, "observed", own)
+        _require(name != SURFACE or "size" not in chosen, "size", "does not apply to a surface")
         _require(1 <= chosen.get("size", 1) <= 12, "size", "is the voxel size: from 1 to 12 mm")
-    return design.make(seed=seed, **chosen | {"subjects": int(chosen["subjects"]), "noise": float(chosen["noise"])})
+    return chosen | {"seed": seed, "subjects": int(chosen["subjects"]), "noise": float(chosen["noise"])}
 
 
 def design_options(name: str) -> dict[str, Any]:
