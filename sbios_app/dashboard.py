@@ -1,8 +1,11 @@
 """The page: tabs, the run bar and one view at a time, all refreshed by one periodic callback."""
 
+import json
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import panel as pn
 from markupsafe import Markup
@@ -26,9 +29,11 @@ from sbios_app.views.live import LiveView
 from sbios_app.views.regions import RegionsView
 from sbios_app.views.run_bar import RunBar
 from sbios_app.views.runs import RunsView
+from sbios_app.views.score_bar import ScoreBar
 from sbios_app.views.screen import ScreenView
 from sbios_app.views.selection_bar import SelectionBar
 from sbios_app.views.subjects import SubjectsView
+from sbios_app.widgets.connection import Connection
 from sbios_app.widgets.controls import segments
 from sbios_app.widgets.footer import Footer
 from sbios_app.widgets.layout import column, fill, row
@@ -48,6 +53,8 @@ def create_page() -> Viewable:
     """The dashboard for one browser tab, or only the reason why that browser may not see it."""
     if pn.state.curdoc is not None:
         pn.state.curdoc.title = "SBIOS"
+        # Bokeh would join a new session to the old page. `Connection` loads the page again.
+        pn.state.curdoc.config.update(reconnect_session=False, notify_connection_status=False)
     if reason := refusal():
         return pn.pane.Str(reason, styles={"white-space": "pre-wrap"})
     dashboard = Dashboard(current_launch(), REGISTRY)
@@ -61,10 +68,16 @@ def create_page() -> Viewable:
     return dashboard.layout
 
 
+def _is_table(opened: Path | None) -> bool:
+    return opened is not None and not is_run(opened) and not is_screen(opened)
+
+
 class Dashboard:
     def __init__(self, launch: Launch, registry: Registry) -> None:
         self.session = session = Session(launch, registry)
         self._footer = Footer(notice=_OPEN_TO_OTHERS * is_open_to_others())
+        self.connection = Connection(self._restore_form)
+        self._kept_form: dict[str, Any] | None = None  # from before a reload, until Data is opened
         self._makers: dict[str, Callable[[Session, Footer], View]] = {
             "Data": DataView,
             "Screen": ScreenView,
@@ -88,18 +101,18 @@ class Dashboard:
         body = fill(column(*self._slots.values(), self._placeholder, css="padding: 8px;"))
         self.asking = AskBar(session)
         bars = RunBar(session, self.asking.answers).layout, FindingBar(session, self.asking).layout
-        page = fill(column(header, *bars, body, self._footer, gap=0, css=_SMALLEST))
-        self.layout = column(page, css=_WINDOW)
+        page = fill(column(header, *bars, ScoreBar(session).layout, body, self._footer, gap=0, css=_SMALLEST))
+        self.layout = column(page, self.connection, gap=0, css=_WINDOW)
         self._footer.on_key(self._press)
         session.param.watch(lambda _: self._switch(), "view")
         session.param.watch(lambda _: self._tabs.param.update(options=self._tab_names()), "screen")
         session.param.watch(lambda *_: self._arrange(), ["run", "drawn"])
+        session.param.watch(lambda _: self.connection.frame_sent(), "drawn")
 
     def restore(self, query: Mapping[str, str]) -> None:
         """Open the run that the address names, else the server's latest, else what the dashboard was started on."""
         session, opened = self.session, self.session.launch.opened
         folder, view = query.get("run"), query.get("view")
-        is_table = opened is not None and not is_run(opened) and not is_screen(opened)
         try:
             if screen := query.get("screen"):
                 session.screen = session.launch.scope.check(Path(screen)).resolve()
@@ -118,16 +131,21 @@ class Dashboard:
         if session.screen and not folder:
             usual = "Screen"
         session.view = view if view in self._tab_names() else usual
-        if is_table:
+        if _is_table(opened):
             self._data().form.set(table=str(opened))
         self._switch()
         self._arrange()
 
     def tick(self) -> None:
         with pn.io.hold():
-            self.session.tick()
+            self.session.jobs.collect()
+            # A slow browser skips frames. Were they queued, the answer to a click would wait behind them all.
+            if self.connection.ready:
+                self.session.tick()
             self.asking.tick()
             self._footer.query = link.query_of(self.session)
+            self._keep_form()
+            self.connection.keep_alive()
 
     def view(self, name: str) -> View:
         if name not in self._views:
@@ -140,6 +158,7 @@ class Dashboard:
     def _switch(self) -> None:
         """The last view stays in sight until this one is drawn, so that it never shows another moment's maps."""
         current = self.view(self.session.view)
+        self._refill()
         self.session.prepare, self.session.by_column = current.prepare, current.by_column
         for name, view in self._views.items():
             if view.slices is not None:
@@ -170,7 +189,25 @@ class Dashboard:
         assert isinstance(view, DataView)
         return view
 
+    def _keep_form(self) -> None:
+        if "Data" in self._views and (typed := self._data().typed) is not None:
+            self.connection.kept = json.dumps({"opened": str(self.session.launch.opened), "form": typed})
+
+    def _restore_form(self, text: str) -> None:
+        """A table that the server has since been started on comes before the form."""
+        with suppress(ValueError, KeyError, TypeError):
+            kept, opened = json.loads(text), self.session.launch.opened
+            if not _is_table(opened) or kept["opened"] == str(opened):
+                self._kept_form = dict(kept["form"])
+        self._refill()
+
+    def _refill(self) -> None:
+        if self._kept_form is not None and "Data" in self._views:
+            typed, self._kept_form = self._kept_form, None
+            self._data().refill(typed)
+
     def _reuse(self, settings: Settings) -> None:
+        self._kept_form = None
         self._data().reuse(settings)
         self.session.view = "Data"
 

@@ -1,15 +1,16 @@
 """Settings as a form holds them: text as typed, lists of names, ticks and menu choices."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, Literal, get_args, get_origin
 
 from sbios_app.wording import without_flags
 from sbios_engine.design.formula import GLOBAL
-from sbios_engine.inputs.tables.columns import Column
+from sbios_engine.inputs.tables.columns import Column, unquote
+from sbios_engine.inputs.tables.header import match_column
 from sbios_engine.methods import METHODS
 from sbios_engine.settings import Settings, group_of, methods_using, variant_defaults
 from sbios_engine.studies.screen_options import SCREEN_OPTIONS
-from sbios_engine.typed import as_text
+from sbios_engine.typed import as_text, split_names
 
 TERM_FIELDS = ("exposure", "confounders")
 
@@ -68,6 +69,51 @@ def entries_of(settings: Settings) -> dict[str, Any]:
             named = options_of(name) and "" not in options_of(name)
             entries[name] = as_text(value) if name in changed or named else ""
     return entries
+
+
+def usable(entries: Mapping[str, Any]) -> dict[str, Any]:
+    """Those of a browser's `entries` that the form can hold. They may be from another version of SBIOS."""
+    blank = entries_of(Settings())
+    known = {name: value for name, value in entries.items() if name in blank and type(value) is type(blank[name])}
+    return {name: value for name, value in known.items() if value in (options_of(name) or [value])}
+
+
+def outlived(entries: Mapping[str, Any], before: Sequence[Column], now: Sequence[Column]) -> dict[str, list[str]]:
+    """The choices, by field, that suited the columns `before` and do not suit those `now`. A typo suits neither."""
+    chosen = {name: list(entries[name]) for name in TERM_FIELDS} | {"groups": [entries["groups"]]}
+    chosen |= {name: list(split_names(entries[name])) for name in ("categorical", "reference")}
+    lost = {}
+    for field, items in chosen.items():
+        suits = _has_level if field == "reference" else _column_named
+        if gone := [item for item in items if suits(item, before) and not suits(item, now)]:
+            lost[field] = gone
+    return lost
+
+
+def without(entries: Mapping[str, Any], lost: Mapping[str, list[str]]) -> dict[str, Any]:
+    """The fields that `outlived` named, with only their other choices."""
+    kept: dict[str, Any] = {}
+    for field, gone in lost.items():
+        if field == "groups":
+            kept[field] = ""
+            continue
+        rest = [item for item in split_names(entries[field]) if item not in gone]
+        kept[field] = rest if field in TERM_FIELDS else as_text(tuple(rest))
+    return kept
+
+
+def _column_named(name: str, columns: Sequence[Column]) -> Column | None:
+    by_name = {one.name: one for one in columns}
+    return by_name.get(match_column(unquote(name.strip()), list(by_name)) or "")
+
+
+def _has_level(reference: str, columns: Sequence[Column]) -> bool:
+    """A column's name may hold an equals sign too."""
+    text = unquote(reference)
+    for at in (at for at, sign in enumerate(text) if sign == "="):
+        if column := _column_named(text[:at], columns):
+            return match_column(unquote(text[at + 1 :].strip()), column.levels) is not None
+    return False
 
 
 def settings_of(entries: dict[str, Any], screening: bool = False) -> Settings:

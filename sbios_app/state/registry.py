@@ -4,12 +4,14 @@ import re
 import threading
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from itertools import count
 from pathlib import Path
 from weakref import WeakValueDictionary
 
 from sbios_app.state.jobs import explained
 from sbios_engine.errors import InputError, SbiosError
+from sbios_engine.folder.names import MODEL
 from sbios_engine.folder.reader import RunReader, is_run
 from sbios_engine.folder.snapshot import ACTIVE, Snapshot
 from sbios_engine.model import Model
@@ -17,6 +19,8 @@ from sbios_engine.run.asking import PlannedAnswer
 from sbios_engine.run.launch import RunHandle, launch, relaunch
 from sbios_engine.scope import Scope
 from sbios_engine.settings import Settings
+from sbios_engine.simulate.deferred import simulate_if_planned
+from sbios_engine.studies.screen_folder import is_screen
 
 Report = Callable[[str, int, int], None]
 
@@ -110,7 +114,18 @@ class Registry:
         with self._lock:
             if (known := self._runs.get(folder)) is not None and known.working:
                 raise InputError(f"A run is already being written to {folder}. Choose another folder.", "out")
+            if is_run(folder) and (folder / MODEL).exists():
+                raise _taken(folder, "run")
             return self._keep(Run(folder, launch(settings, folder, scope=scope, pace=pace, before=before), scope, pace))
+
+    def adopt(self, handle: RunHandle, scope: Scope) -> Run:
+        """A run that was started from Python, so that its tabs can pause and stop it."""
+        folder = scope.check(handle.folder).resolve()
+        with self._lock:
+            run = self._runs.get(folder) or Run(folder, handle, scope)
+            if run.handle is None:
+                run.source = handle
+            return self._keep(run)
 
     def open(self, folder: Path, scope: Scope) -> Run:
         """The run in `folder`."""
@@ -145,13 +160,17 @@ class Registry:
         with self._lock:
             if folder in self.screens and self.screens[folder].running:
                 raise InputError(f"A screen is already being written to {folder}. Choose another folder.", "out")
+            if is_screen(folder):
+                raise _taken(folder, "screen")
             self.screens[folder] = Task(work)
 
     def resume(self, run: Run, scope: Scope, draws: int | None = None) -> None:
         """Go on from the checkpoint, with `draws` more a chain if given."""
         with self._lock:
             if run.handle is None:
-                run.source, run.pace = relaunch(run.folder, draws=draws, scope=scope, from_drawn=True), None
+                before = partial(simulate_if_planned, run.folder, scope)
+                run.source = relaunch(run.folder, draws=draws, scope=scope, from_drawn=True, before=before)
+                run.pace = None
             self._keep(run)
 
     def check(self, run: Run, name: str, work: Callable[[Report], object]) -> None:
@@ -175,6 +194,11 @@ class Registry:
         self._runs[run.folder] = self.latest = run
         self._held = [other for other in self._held if other.working and other is not run] + [run]
         return run
+
+
+def _taken(folder: Path, kind: str) -> InputError:
+    """The engine's own message offers --overwrite, and the dashboard replaces nothing."""
+    return InputError(f"{folder} already holds a {kind}. Choose another folder, or open that one under Runs.", "out")
 
 
 REGISTRY = Registry()

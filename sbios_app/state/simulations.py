@@ -1,24 +1,26 @@
 """Simulate a cohort into the workspace and fit it."""
 
-import threading
-from pathlib import Path
+from functools import partial
 from typing import Any
 
 from sbios_app.access import Launch
 from sbios_app.state.form import applies
-from sbios_app.state.registry import Registry, Report, Run
+from sbios_app.state.registry import Registry, Run
 from sbios_engine.settings import Settings
-from sbios_engine.simulate.write import simulate, simulation_settings
+from sbios_engine.simulate.deferred import plan_simulation, simulate_if_planned
 
-# Unpaced, the demo is over in seconds.
-DEMO_PACE = 40.0
+# Iterations a second. Unpaced, these runs are over in seconds.
+DEMO_PACE, PAPER_PACE = 40.0, 200.0
 _DEMO_LENGTH = {"warmup": 400, "draws": 1600}
-
-_simulating = threading.Lock()
 
 
 def start_demo(registry: Registry, launch: Launch, design: str = "demo") -> Run:
     return _start(registry, launch, design, {}, _DEMO_LENGTH, DEMO_PACE)
+
+
+def start_paper(registry: Registry, launch: Launch) -> Run:
+    """The paper's SGLD with imputation, on its Simulation I."""
+    return _start(registry, launch, "pattern-1", {}, {"method": "sbiosimp"}, PAPER_PACE)
 
 
 def start_design(registry: Registry, launch: Launch, design: str, method: str, **options: float | None) -> Run:
@@ -32,16 +34,9 @@ def _start(
 ) -> Run:
     name = "-".join([design, *(f"{option}-{value}" for option, value in options.items())])
     data = launch.scope.check(launch.workspace / "simulated" / name)
-    settings = _for_method(simulation_settings(design, data), fit)
-
-    def make_cohort(report: Report) -> None:
-        # The table is written last, so a cohort that has one is whole.
-        with _simulating:
-            if not Path(str(settings.table)).exists():
-                simulate(design, data, overwrite=True, report=report, **options)
-
+    settings = _for_method(plan_simulation(design, data, options), fit)
     folder = registry.free_folder(launch.workspace, "-".join(filter(None, [design, fit.get("method")])))
-    return registry.start(settings, folder, launch.scope, pace, make_cohort)
+    return registry.start(settings, folder, launch.scope, pace, partial(simulate_if_planned, folder, launch.scope))
 
 
 def _for_method(settings: Settings, fit: dict[str, Any]) -> Settings:

@@ -2,6 +2,7 @@
 
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 from panel.viewable import Viewable
 
@@ -21,6 +22,7 @@ from sbios_app.widgets.footer import Footer
 from sbios_app.widgets.layout import card, column, fill, row, sized
 from sbios_app.widgets.text import Text, command, heading, join, note, small
 from sbios_engine.errors import InputError, SbiosError
+from sbios_engine.inputs.tables.columns import Column
 from sbios_engine.settings import Settings
 from sbios_engine.typed import as_text
 
@@ -32,6 +34,9 @@ class DataView(View):
         super().__init__(session, footer)
         self._settings: Settings | None = None
         self._plan: TablePlan | None = None
+        self._read: tuple[str | None, list[Column]] = (None, [])  # the last table that could be read
+        self._left_out = ""  # what it could not take over from the one before
+        self._touched = False
         self._images: ImagePlan | None = None
         self._images_for: dict[str, object] | None = None
         self._errors: dict[str, SbiosError | None] = {}  # by the step that found them
@@ -66,12 +71,25 @@ class DataView(View):
         self._screening.value = False
         self.form.set(**form.entries_of(settings))
 
+    @property
+    def typed(self) -> dict[str, Any] | None:
+        """All that the user has entered, for `refill`. None until they have entered anything."""
+        if not self._touched:
+            return None
+        return self.form.entries | {"out": self._out.value, "screening": self._screening.value}
+
+    def refill(self, typed: dict[str, Any]) -> None:
+        self._out.value = str(typed.get("out") or "")
+        self._screening.value = bool(typed.get("screening"))
+        self.form.set(**form.usable(typed))
+
     def _screening_chosen(self) -> None:
         self.form.screening = self._screening.value
         self._go.label = "Start screen" if self._screening.value else "Start run"
         self.form.set()
 
     def _edited(self) -> None:
+        self._touched, self._left_out = True, ""
         self._errors |= {"form": None, "run": None}
         try:
             self._settings = settings = form.settings_of(self.form.entries, self.form.screening)
@@ -88,14 +106,17 @@ class DataView(View):
 
     def _table_read(self, settings: Settings, plan: TablePlan) -> None:
         names = [one.name for one in plan.columns]
-        gone = {one.name for one in self._plan.columns} - set(names) if self._plan else set()
+        lost = form.outlived(self.form.entries, self._read[1], plan.columns)
+        if settings.table == self._read[0]:
+            lost.pop("reference", None)  # Its column was made numeric, or the like, and the engine says so.
+        self._read = settings.table, plan.columns
         self._plan, self._errors["table"] = plan, plan.error
         self.form.offer_columns(names, plan.repeated, settings.groups, form.other_terms(plan.columns))
-        if self.form.entries["groups"] in gone:
-            self.form.set(groups="")
-            return
-        if gone & {*settings.exposure, *settings.confounders}:
-            self.form.set(**{name: [t for t in self.form.entries[name] if t not in gone] for name in form.TERM_FIELDS})
+        if lost:
+            self._errors["table"] = None
+            self.form.set(**form.without(self.form.entries, lost))
+            items = ", ".join(dict.fromkeys(item for gone in lost.values() for item in gone))
+            self._left_out = f"Taken out of the form, as not in this table: {items}."
             return
         if image_options(settings) != self._images_for:
             self._images, self._images_for, self._errors["images"] = None, image_options(settings), None
@@ -145,7 +166,7 @@ class DataView(View):
         errors = [error for error in self._errors.values() if error]
         unplaced = self.form.show_errors(errors)
         messages = join(note(text, "bad") for text in dict.fromkeys(map(str, unplaced)))
-        self._error.display(messages or note(_MARKED if errors else None, "warn"))
+        self._error.display(join([note(self._left_out), messages or note(_MARKED if errors else None, "warn")]))
         self._command.display(command(self._command_text()) if self._settings else small(_MARKED))
 
     def _command_card(self) -> Viewable:
@@ -193,6 +214,8 @@ class DataView(View):
         self._arrange()
 
     def _start(self) -> None:
+        if self.session.view != "Data":  # A second click, made before the first one's run came into sight.
+            return
         try:
             settings = form.settings_of(self.form.entries, self.form.screening)
             if settings.table is None:

@@ -1,6 +1,7 @@
 """The first screen, until a table is chosen: the demo, and the paper's simulations."""
 
 from collections.abc import Callable
+from functools import partial
 
 from markupsafe import Markup
 from panel.viewable import Viewable
@@ -16,12 +17,14 @@ from sbios_app.widgets.text import Text, heading, note, small
 from sbios_app.wording import parse_number
 from sbios_engine.errors import InputError, SbiosError
 from sbios_engine.simulate.designs import DESIGNS, SURFACE
+from sbios_engine.typed import whole_number
 
 _INTRODUCTION = Markup(
     "<h1>Where in the brain does a variable matter, and by how much?</h1>"
     '<p class="muted">SBIOS regresses one map per subject on a table of covariates. It pools evidence between '
     "neighbouring voxels, and keeps those that some subjects lack. Choose your table on the left, or start here.</p>"
 )
+_PAPER = "SBIOSimp on its Simulation I: 3,000 images with missing pixels. It ends with its score against the truth."
 _GLOSSARY = {
     "PIP": "Posterior inclusion probability: that a voxel has an effect. It is near 0 where there is no evidence.",
     "Effect, β·δ": "Size β times inclusion δ: the change in the image for each unit of the exposure.",
@@ -40,16 +43,10 @@ class Welcome:
     def __init__(self, session: Session, started: Callable[[Run], object]) -> None:
         self._session, self._started = session, started
         self._demo_error, self._design_error = Text(), Text()
-        demo = controls.button("Run demo", "Simulate a cohort and fit it. Nothing is downloaded.", self._demo, True)
-        about = heading("Watch a posterior form", f"{DESIGNS['demo']} It takes about a minute.")
-        surface = controls.button("Run surface demo", "The same on the cortex.", lambda: self._demo(SURFACE))
-        on_surface = row(
-            fill(Text(heading("Or on the surface", DESIGNS[SURFACE]))), sized(surface, "140px"), gap=20, align="center"
-        )
         terms = [fill(Text(heading(term, meaning))) for term, meaning in _GLOSSARY.items()]
         parts = [
             Text(_INTRODUCTION),
-            column(row(fill(Text(about)), sized(demo, "140px"), gap=20, align="center"), on_surface, self._demo_error),
+            column(self._demos(), self._demo_error),
             self._simulations(),
             row(*terms, gap=24),
         ]
@@ -57,6 +54,21 @@ class Welcome:
         ruled = [piece for part in parts for piece in (Text(rule), part)][1:]
         content = column(*ruled, gap=20, css="width: min(800px, 100%) !important; margin: auto !important;")
         self.layout = fill(card("", "", content, scroll=True))
+
+    def _demos(self) -> Viewable:
+        def offer(title: str, about: str, label: str, start: Callable[..., Run], primary: bool) -> Viewable:
+            begin = partial(start, self._session.registry, self._session.launch)
+            hint = "Simulate a cohort and fit it. Nothing is downloaded."
+            go = controls.button(label, hint, partial(self._start, begin, self._demo_error), primary)
+            return fill(column(Text(heading(title, about)), go, css="justify-content: space-between;"))
+
+        demo, surface = f"{DESIGNS['demo']} It takes about a minute.", partial(simulations.start_demo, design=SURFACE)
+        return row(
+            offer("Watch a posterior form", demo, "Run demo", simulations.start_demo, True),
+            offer("Watch the paper's sampler", _PAPER, "Run the paper's SGLD", simulations.start_paper, True),
+            offer("Or work on the surface", DESIGNS[SURFACE], "Run surface demo", surface, False),
+            gap=24,
+        )
 
     def _simulations(self) -> Viewable:
         designs = [name for name in DESIGNS if name not in ("demo", SURFACE)]
@@ -71,19 +83,9 @@ class Welcome:
         actions = row(fill(about), sized(go, "140px"), gap=20, align="center")
         return column(Text(title), row(*boxes, gap=6), actions, self._design_error)
 
-    def _demo(self, design: str = "demo") -> None:
-        self._start(
-            lambda: simulations.start_demo(self._session.registry, self._session.launch, design), self._demo_error
-        )
-
     def _simulate(self) -> None:
         def start() -> Run:
-            options = {name: parse_number(box.value) for name, box in self._options.items()}
-            for name in ("subjects", "seed"):
-                if (value := options[name]) is not None:
-                    if not value.is_integer():
-                        raise InputError(f"{name.capitalize()} must be a whole number.")
-                    options[name] = int(value)
+            options = {name: _number(name, controls.typed_in(box)) for name, box in self._options.items()}
             session = self._session
             return simulations.start_design(
                 session.registry, session.launch, self._design.value, self._method.value, **options
@@ -92,6 +94,8 @@ class Welcome:
         self._start(start, self._design_error)
 
     def _start(self, start: Callable[[], Run], status: Text) -> None:
+        if self._session.view != "Data":  # A second click, made before the first one's run came into sight.
+            return
         try:
             run = start()
         except (SbiosError, OSError) as error:
@@ -99,3 +103,10 @@ class Welcome:
         else:
             status.display("")
             self._started(run)
+
+
+def _number(name: str, text: str) -> float | None:
+    try:
+        return whole_number(text) if text and name in ("subjects", "seed") else parse_number(text)
+    except InputError as error:
+        raise InputError(f"{name.capitalize()}: {error}") from None

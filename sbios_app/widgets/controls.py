@@ -22,7 +22,8 @@ def _listed(options: Options) -> dict[str, Any] | list[str]:
 
 
 def button(label: str, hint: str, action: Callable[[], object], primary: bool = False) -> widgets.Button:
-    kind = "primary" if primary else ""
+    """A double click acts once: the footer stops the second."""
+    kind = "once primary" if primary else "once"
     return widgets.Button(label=label, on_click=lambda _: action(), **_styled("buttons", hint, kind))
 
 

@@ -9,7 +9,28 @@ function download({name, base64}) {
   setTimeout(() => URL.revokeObjectURL(href), 60_000)
 }
 
-export function render({model, el}) {
+// Bokeh lays out the whole page for each part that is shown, hidden or resized, which can be dozens of times in one
+// update. Once before each paint is enough.
+function layOutOncePerPaint(root) {
+  const compute = root.compute_layout.bind(root)
+  let due = false, restyle = false
+  root.compute_layout = () => {
+    if (due) return
+    due = true
+    requestAnimationFrame(() => {
+      if (restyle) root.update_layout()
+      due = restyle = false
+      compute()
+    })
+  }
+  root.invalidate_layout = () => {
+    restyle = true
+    root.compute_layout()
+  }
+}
+
+export function render({model, el, view}) {
+  layOutOncePerPaint(view.root)
   el.innerHTML = "<footer><span></span><b></b><button></button></footer><aside hidden></aside>"
   el.querySelector("b").textContent = model.notice
   const loading = el.querySelector("aside")
@@ -54,6 +75,7 @@ export function render({model, el}) {
 
   function clicked(event) {
     const path = event.composedPath(), within = (name) => path.find((node) => node.classList?.contains(name))
+    if (within("once") && event.detail > 1) event.stopPropagation()
     // Bokeh does not tie a checkbox's label to it.
     if (within("check") && path[0].tagName !== "INPUT") within("check").shadowRoot.querySelector("input").click()
     if (within("tabs") && path[0].tagName === "BUTTON") {
