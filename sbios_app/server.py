@@ -2,10 +2,14 @@
 
 import asyncio
 import errno
+import gc
+import html
+import math
 import secrets
 import signal
 import socket
 import threading
+import time
 from collections.abc import AsyncIterator, Callable, Sequence
 from contextlib import asynccontextmanager, nullcontext, suppress
 from pathlib import Path
@@ -31,6 +35,28 @@ from sbios_engine.errors import InputError
 
 _DIRECT = Proxy()
 _TOKEN_NAMES = ("token", "sbios-token")  # Jupyter takes the first for its own
+TICKET = "sbios-ticket"
+_TICKET_SECONDS = 10.0  # after its first use, since a notebook may load a frame twice as it lays out its cells
+
+
+class Tickets:
+    """Keys for a notebook's frames. A used one needs the cookie too, so a saved notebook lets nobody else in."""
+
+    def __init__(self) -> None:
+        self._expiry: dict[str, float] = {}
+
+    def issue(self) -> str:
+        ticket = secrets.token_urlsafe(32)
+        self._expiry[ticket] = math.inf
+        return ticket
+
+    def redeem(self, ticket: str, has_cookie: bool) -> bool:
+        if ticket not in self._expiry:
+            return False
+        now = time.monotonic()
+        is_fresh = now < self._expiry[ticket]
+        self._expiry[ticket] = min(self._expiry[ticket], now + _TICKET_SECONDS)
+        return is_fresh or has_cookie
 
 
 def serve(
@@ -48,6 +74,7 @@ def serve(
     from sbios_engine.run.handle import stop_all
     from sbios_engine.run.warm import compile_kernels
 
+    gc.freeze()  # The libraries' objects stay, and going through them again takes a tenth of a view's opening.
     set_guarded_launch(launch)
     threading.Thread(target=compile_kernels, name="sbios-compile", daemon=True).start()
     try:
@@ -82,7 +109,7 @@ def listen(port: int) -> list[socket.socket]:
 
 @asynccontextmanager
 async def guarded_server(
-    page: Callable[[], Any], sockets: list[socket.socket], proxy: Proxy = _DIRECT
+    page: Callable[[], Any], sockets: list[socket.socket], proxy: Proxy = _DIRECT, tickets: Tickets | None = None
 ) -> AsyncIterator[str]:
     """Serve `page` on the running event loop, and give the link that opens it."""
     silence(EMPTY_LAYOUT)  # as `panel serve` does: a page is full of containers that fill later
@@ -90,6 +117,7 @@ async def guarded_server(
     application = _GuardedApplication(
         token,
         proxy,
+        tickets or Tickets(),
         build_applications({"/": page}, title="SBIOS"),
         extra_patterns=get_static_routes({}),
         ico_path=str(DIST_DIR / "images" / "favicon.ico"),
@@ -138,20 +166,27 @@ async def _serve_until_signal(
 class _GuardedApplication(BokehTornado):
     """Checks each request before it is routed, so that no route, present or future, can miss the check."""
 
-    def __init__(self, token: str, proxy: Proxy, *args: Any, **options: Any) -> None:
+    def __init__(self, token: str, proxy: Proxy, tickets: Tickets, *args: Any, **options: Any) -> None:
         super().__init__(*args, **options)
-        self._access_token, self._proxy = token, proxy
+        self._access_token, self._proxy, self._tickets = token, proxy, tickets
 
     def find_handler(self, request: HTTPServerRequest, **options: Any) -> Any:
         proxy = self._proxy
         # Some proxies pass the prefix on and some take it off. The page's own links are relative, and suit both.
         if f"{request.path}/".startswith(f"{proxy.prefix}/"):
             request.path = request.path.removeprefix(proxy.prefix) or "/"
-        if proxy.admits(request.host) and not _from_another_page(request, proxy):
+        if not proxy.admits(request.host):
+            return self.get_handler_delegate(request, _Refuse)
+        admission = {"token": self._access_token, "prefix": proxy.prefix}
+        cookie = request.cookies.get(_cookie_name(request))
+        has_cookie = cookie is not None and self._is_token(cookie.value.encode())
+        for ticket in request.query_arguments.get(TICKET, []):
+            if self._tickets.redeem(ticket.decode(errors="replace"), has_cookie):
+                return self.get_handler_delegate(request, _AdmitFrame, admission)
+        if not _from_another_page(request, proxy):
             if any(self._is_token(one) for name in _TOKEN_NAMES for one in request.query_arguments.get(name, [])):
-                return self.get_handler_delegate(request, _Admit, {"token": self._access_token, "prefix": proxy.prefix})
-            cookie = request.cookies.get(_cookie_name(request))
-            if cookie is not None and self._is_token(cookie.value.encode()):
+                return self.get_handler_delegate(request, _Admit, admission)
+            if has_cookie:
                 if "Upgrade" in request.headers:
                     # Nagle's algorithm holds an update's last frames for 40 ms. The handshake turns it on, so wait.
                     IOLoop.current().call_later(0.5, request.connection.stream.set_nodelay, True)  # type: ignore[union-attr]
@@ -184,15 +219,38 @@ class _Admit(RequestHandler):
         self._token, self._home = token, f"{prefix}/"
 
     def get(self) -> None:
+        self._give_cookie()
+        self.set_header("Cache-Control", "no-store")
+        arguments = self.request.query_arguments
+        rest = {name: values for name, values in arguments.items() if name not in (*_TOKEN_NAMES, TICKET)}
+        self._go_to(f"{self._home}?{urlencode(rest, doseq=True)}" if rest else self._home)
+
+    def _go_to(self, address: str) -> None:
+        self.redirect(address)
+
+    def _give_cookie(self) -> None:
         # Lax, not Strict: the link is opened from a file or another application, which counts as another site.
         # Its path keeps it from other users' servers behind the same proxy.
         secure = self.request.headers.get("X-Forwarded-Proto", "").startswith("https")
         self.set_cookie(
             _cookie_name(self.request), self._token, path=self._home, httponly=True, secure=secure, samesite="Lax"
         )
-        self.set_header("Cache-Control", "no-store")
-        rest = {name: values for name, values in self.request.query_arguments.items() if name not in _TOKEN_NAMES}
-        self.redirect(f"{self._home}?{urlencode(rest, doseq=True)}" if rest else self._home)
+
+
+class _AdmitFrame(_Admit):
+    """The same for a notebook's frame, which has a ticket in place of the token."""
+
+    def _go_to(self, address: str) -> None:
+        # A redirect would still count as the notebook's request, which is refused like any other page's.
+        self.finish(f'<!doctype html><meta http-equiv="refresh" content="0;url={html.escape(address)}">')
+
+    def _give_cookie(self) -> None:
+        if self.request.headers.get("Sec-Fetch-Site") != "cross-site":
+            super()._give_cookie()
+            return
+        # Under another site, as in an editor, a browser takes only a cookie that is kept for that site alone.
+        options = f"Path={self._home}; HttpOnly; Secure; SameSite=None; Partitioned"
+        self.add_header("Set-Cookie", f"{_cookie_name(self.request)}={self._token}; {options}")
 
 
 class _Refuse(RequestHandler):
@@ -202,4 +260,5 @@ class _Refuse(RequestHandler):
         self.finish(
             "Open the whole link that `sbios app` printed, with its token. Each start makes a new one.\n"
             "Behind a proxy, start it with --prefix and --allow-host.\n"
+            "In a notebook, run the cell again.\n"
         )

@@ -60,7 +60,10 @@ def _listening(port: int) -> bool:
 class Tab:
     """A browser tab that notes every console error, and stops and notes every request that would leave the machine."""
 
-    def __init__(self, browser: Browser, url: str, size: tuple[int, int] = (1366, 768), dark: bool = False) -> None:
+    def __init__(
+        self, browser: Browser, url: str, size: tuple[int, int] = (1366, 768), dark: bool = False, clock: bool = False
+    ) -> None:
+        """With `clock`, the page's time can be put forward."""
         self.faults: list[str] = []
         viewport: Any = {"width": size[0], "height": size[1]}
         self.context = browser.new_context(viewport=viewport, color_scheme="dark" if dark else "light")
@@ -69,6 +72,8 @@ class Tab:
         self.page = self.context.new_page()
         self.page.on("console", lambda message: self.faults.append(message.text) if message.type == "error" else None)
         self.page.on("pageerror", lambda error: self.faults.append(str(error)))
+        if clock:
+            self.page.clock.install()
         self.page.goto(url)
         self.button("Data").wait_for()
 
@@ -90,14 +95,14 @@ class Tab:
         return self.page.locator(f'.pill:text-is("{text}")').filter(visible=True).first
 
     def rows(self, table: str) -> Locator:
-        return self.page.get_by_role("table", name=table, exact=True).locator("tbody tr")
+        return self.page.locator(f'table[aria-label="{table}"]').filter(visible=True).locator("tbody tr")
 
     def fact(self, name: str) -> Locator:
         """The value beside a name in a list of facts."""
         return self.page.locator(f'dt:text-is("{name}") + dd').filter(visible=True)
 
     def go(self, view: str) -> None:
-        self.page.locator(".tabs").get_by_role("button", name=view, exact=True).click()
+        self.page.locator(".tabs").get_by_text(view, exact=True).click()
 
     def type(self, label: str, text: object, nth: int = 0) -> None:
         self.field(label).nth(nth).fill(str(text))
@@ -125,14 +130,15 @@ class Tab:
         """Wait until a column of a named source has been drawn, and has then changed."""
         values = f"{_MODEL}({source!r})?.data[{column!r}]"
         self.page.wait_for_function(f"{values}?.length")
-        text = f"Array.from({values}, (v) => String(v.buffer ? Array.from(v) : v)).join()"
+        text = f"Array.from({values}, String).join()"
         self.page.evaluate(f"void (window.before = {text})")
         self.page.wait_for_function(f"{text} !== window.before", polling=200)
 
     def pixel(self, plot: str, x: float, y: float) -> tuple[float, float]:
         """Where a point of a named plot is in the window."""
         return self.page.evaluate(
-            f"""() => {{
+            f"""async () => {{
+                await new Promise(requestAnimationFrame)  // for the page's layout
                 const view = Bokeh.index.find_one({_MODEL}({plot!r})), box = view.el.getBoundingClientRect()
                 return [box.left + view.frame.x_scale.compute({x}), box.top + view.frame.y_scale.compute({y})]
             }}"""

@@ -25,7 +25,7 @@ ORDER = {
     ENGINE: "errors scope methods typed settings compiling lanes files ledger exporting pool archive space inputs "
     "design store estimate infer basis model samplers posterior result folder run studies simulate api",
     ENGINE / "inputs": "tables images overlap atlases readers survey preview",
-    APP: "wording access browser figures report state widgets views dashboard server main cli",
+    APP: "wording access browser figures report state widgets views dashboard server notebook main cli",
 }
 
 
