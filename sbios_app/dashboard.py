@@ -176,6 +176,8 @@ class Dashboard:
             if slot.visible and not slot.objects:
                 slot.append(fill(current.layout))
         self._footer.shown = self.session.view
+        shown = self.session.result if self.session.view not in ("Data", "Screen", "Compare") else None
+        self._footer.nouns = list(shown.model.space.grid.nouns) if shown else Footer.nouns
         self._footer.keys = not obstacle and current.slices is not None
 
     def _press(self, key: str) -> None:

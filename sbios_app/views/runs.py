@@ -11,12 +11,15 @@ import pandas as pd
 from markupsafe import Markup
 from panel.viewable import Viewable
 
+from sbios_app.figures.caption import adjusted_for
 from sbios_app.figures.layers import kind_of
+from sbios_app.report.commands import permutation_command
 from sbios_app.state import exports
 from sbios_app.state.answers import origin_at, settings_to_refit
 from sbios_app.state.catalogue import catalogue
 from sbios_app.state.jobs import explained
 from sbios_app.state.session import Draw, Frame, Session
+from sbios_app.state.shown import Shown
 from sbios_app.views.base import View
 from sbios_app.views.file_browser import FileBrowser
 from sbios_app.widgets.controls import button, entry, offer, select, typed_in
@@ -37,7 +40,7 @@ _HEADINGS = (
     Heading("status", "Status"),
     Heading("exposure", "Exposure or question"),
     Heading("method", "Method"),
-    Heading("subjects", "Subjects", "count"),
+    Heading("subjects", "Images", "count"),
     Heading("started", "Started, UTC"),
     Heading("verdict", "Verdict"),
 )
@@ -91,7 +94,7 @@ class RunsView(View):
             saver("Report", "One HTML file with maps, tables, diagnostics and a methods paragraph.", report),
             saver("Region table", "As TSV.", exports.region_table),
             saver("Cluster table", "As TSV.", exports.cluster_table),
-            saver("Everything", "Every map and table, and the report, in a zip file.", both),
+            saver("Everything", "Every exposure's maps, tables and checks, and the report, in a zip file.", both),
             gap=6,
         )
         title = Text(heading("Download", "Files follow the selection rule at the top of the page."))
@@ -151,14 +154,14 @@ class RunsView(View):
         self._stop.visible = frame.run.handle is not None
         self._resume.visible = frame.snapshot.progress.status in ("stopped", "interrupted", "failed")
         if result := frame.result:
-            offer(self._map, {kind_of(name, result).title: name for name in result.map_names})
+            offer(self._map, {result.worded(kind_of(name, result).title): name for name in result.map_names})
 
 
-def _terms(settings: Settings, asked: bool) -> dict[str, str]:
+def _terms(result: Shown) -> dict[str, str]:
     """A question may be about a confounder, so it is not said to be adjusted for them."""
-    if asked:
-        return {"Model": ", ".join((*settings.exposure, *settings.confounders))}
-    return {"Adjusted for": ", ".join(settings.confounders) or "nothing"}
+    if result.model.question:
+        return {"Model": ", ".join((*result.settings.exposure, *result.settings.confounders))}
+    return {"Adjusted for": ", ".join(adjusted_for(result)) or "nothing"}
 
 
 def _command(frame: Frame, scope: Scope) -> str:
@@ -174,11 +177,11 @@ def _details(frame: Frame, scope: Scope) -> Markup:
     typed = command(_command(frame, scope))
     if result is None:
         return typed
-    model, space = result.model, result.model.space
+    model, space, rows = result.model, result.model.space, f"{result.row_noun.capitalize()}s"
     about = {
         "Effect": result.units,
-        **_terms(settings, model.question is not None),
-        "Subjects": f"{len(model.subjects):,} used, {len(model.remarks.dropped_subjects):,} dropped",
+        **_terms(result),
+        rows: f"{len(model.subjects):,} used, {len(model.remarks.dropped_subjects):,} dropped",
         result.worded("Voxels"): f"{len(space.voxels):,} in {len(space.region_names):,} regions of {space.atlas}",
         "Selected": result.worded(f"{int(result.values('selected').sum()):,} voxels"),
     }
@@ -192,7 +195,7 @@ def _details(frame: Frame, scope: Scope) -> Markup:
     ]
     if model.remarks.dropped_subjects:
         notes.append(
-            "Subjects dropped:" + listing(f"{name}: {why}" for name, why in model.remarks.dropped_subjects.items())
+            f"{rows} dropped:" + listing(f"{name}: {why}" for name, why in model.remarks.dropped_subjects.items())
         )
     messages = [*(note(text, "warn") for text in result.warnings), note("\n".join(notes))]
-    return join([facts(about), *messages, typed])
+    return join([facts(about), *messages, typed, *map(command, permutation_command(result, str(result.folder)))])

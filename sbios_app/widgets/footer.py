@@ -18,6 +18,7 @@ class Footer(JSComponent):
     shown = param.String(doc="The view in sight. From a click on another tab until then, the page says that it loads")
     query = param.String(doc="For the address bar, where it replaces the last and adds nothing to the history")
     notice = param.String()
+    nouns = param.List(["voxel", "voxels"], doc="What the hints call the elements of the maps in view")
 
     _esm = WEB / "footer.js"
     _stylesheets: ClassVar = [sheet("footer")]

@@ -2,6 +2,15 @@
 const KEYS = ["ArrowLeft", "ArrowRight", "ArrowUp", "ArrowDown", "PageUp", "PageDown", "+", "=", "-"]
 const STORED_THEME = "sbios-theme"
 
+// Hints are written for volumes, and hold only our own words.
+function worded(text, [one, many]) {
+  return text.replace(/\b([Aa] )?([Vv])oxel(s?)\b/g, (_, article = "", initial, plural) => {
+    const word = plural ? many : one
+    if (article && /^[aeiou]/.test(word)) article = `${article[0]}n `
+    return article + (initial === "V" ? word[0].toUpperCase() + word.slice(1) : word)
+  })
+}
+
 function download({name, base64}) {
   const bytes = Uint8Array.from(atob(base64), (character) => character.charCodeAt(0))
   const href = URL.createObjectURL(new Blob([bytes], {type: "application/octet-stream"}))
@@ -56,7 +65,7 @@ export function render({model, el, view}) {
     if (target === pointed) return
     pointed = target
     const text = target instanceof Element ? getComputedStyle(target).getPropertyValue("--hint").trim() : ""
-    hint.textContent = text ? text.slice(1, -1).replace(/\\(.)/g, "$1") : "Point at any control or figure for an explanation."
+    hint.textContent = text ? worded(text.slice(1, -1).replace(/\\(.)/g, "$1"), model.nouns) : "Point at any control or figure for an explanation."
   }
   explain()
 
