@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Any
 
 import nibabel as nib
+import numpy as np
 import pandas as pd
 from nibabel.spatialimages import SpatialImage
 
@@ -18,6 +19,7 @@ from sbios_engine.errors import InputError, SbiosError
 from sbios_engine.files import image_bytes
 from sbios_engine.folder.names import INPUTS
 from sbios_engine.folder.reader import RunReader
+from sbios_engine.inputs.features.in_memory import as_file
 from sbios_engine.inputs.images.headers import unit_of
 from sbios_engine.ledger import Ledger
 from sbios_engine.result.place import Where
@@ -54,8 +56,9 @@ def start(
     """Begin a fit in a background thread.
 
     `table` is a file, a prepared cohort, or a DataFrame whose image and mask columns hold paths or nibabel
-    images. `options` are the fields of `Settings`; a map among them may be a nibabel image. Without `out`,
-    the run works in a temporary folder that lasts as long as the handle or a result of it.
+    images. `options` are the fields of `Settings`; a map among them may be a nibabel image, and `features` an
+    array or a DataFrame. Without `out`, the run works in a temporary folder that lasts as long as the handle or a
+    result of it.
     """
     folder = Path(out or tempfile.mkdtemp(prefix="sbios-")).expanduser().absolute()
     keeper = None if out else _Keeper()
@@ -252,15 +255,19 @@ def _wait(handle: RunHandle) -> Result:
 def _settings(
     table: Location | pd.DataFrame, folder: Path, options: dict[str, Any]
 ) -> tuple[Settings, pd.DataFrame | None, dict[str, bytes]]:
-    """Maps that were given in memory become files in the run's folder, so that the run can be resumed."""
+    """Maps and features that were given in memory become files in the run's folder, so that the run can be resumed."""
     maps, options = {}, dict(options)
     for name in PATH_FIELDS:
         if isinstance(image := options.get(name), SpatialImage):
             copy = nib.Nifti1Image(image.get_fdata(caching="unchanged", dtype="f4"), image.affine)
             copy.header.set_xyzt_units(unit_of(image.header))
-            data = image_bytes(copy)
-            file = f"{INPUTS}/{name}-{digest(data)[:8]}.nii.gz"
-            options[name], maps[file] = folder / file, data
+            data, ending = image_bytes(copy), ".nii.gz"
+        elif isinstance(image, np.ndarray | pd.DataFrame | pd.Series):
+            data, ending = as_file(name, image, table if isinstance(table, pd.DataFrame) else None)
+        else:
+            continue
+        file = f"{INPUTS}/{name}-{digest(data)[:8]}{ending}"
+        options[name], maps[file] = folder / file, data
     if isinstance(table, pd.DataFrame):
         return Settings(**options), table.copy(), maps
     return Settings(table=table, **options), None, maps

@@ -1,5 +1,8 @@
 """Every option of a run, declared once. The command line, the form and summary.json are made from this."""
 
+import os
+import re
+from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal, Self
 
 from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_validator
@@ -26,7 +29,10 @@ _AUTHORS_DEFAULTS |= dict.fromkeys(("prior_y", "prior_beta", "prior_gamma", "pri
 BUILT_IN_ATLASES = ("auto", "aal", "harvard-oxford", "none")
 # Those that change how a fit is summarised, and need no refit.
 SUMMARY_OPTIONS = ("select", "alpha", "pip_threshold", "min_cluster_size", "change", "effect_size", "units")
-PATH_FIELDS = ("table", "images", "masks", "atlas", "labels", "mask", "cohort", "truth", "prior_inclusion", "mesh")
+PATH_FIELDS = (
+    *("table", "images", "masks", "atlas", "labels", "mask", "cohort", "truth", "prior_inclusion", "mesh"),
+    "features",
+)
 
 
 def _option(default: Any, group: str, text: str, only: tuple[str, ...] = (), **limits: Any) -> Any:
@@ -79,8 +85,18 @@ class Settings(BaseModel):
         "With no image column: a pattern with {subject} (and {session}, {run}, {hemi}), a BIDS folder, or a 4D image.",
     )
     masks: Location | None = _option(None, "Inputs", "Each subject's own mask, given in the same ways as the images.")
+    features: Location | None = _option(
+        None, "Inputs", "In place of images: columns of the table, such as fa_*, or a table of profiles or regions."
+    )
+    measure: str | None = _option(None, "Inputs", "Which measure of a features file to fit, such as dti_fa.")
+    kind: Literal["auto", "profiles", "regions"] = _option(
+        "auto", "Inputs", "What the features are. By default, columns with consecutive numbers are a profile."
+    )
     zeros: Literal["auto", "missing", "value"] = _option(
-        "auto", "Inputs", "What an exact 0 means. By default it is missing, unless the subjects have masks."
+        "auto", "Inputs", "What an exact 0 means. By default it is missing in images that have no masks."
+    )
+    smooth: float = _option(
+        0.0, "Inputs", "Smooth each image by this FWHM in mm, or each profile in nodes, within its mask.", ge=0, le=100
     )
     resample: bool = _option(False, "Inputs", "Resample images on another grid to the commonest one.")
     encoding: str | None = _option(None, "Inputs", "The table's text encoding, such as cp1250, if it is misread.")
@@ -103,7 +119,7 @@ class Settings(BaseModel):
     mesh: Location | None = _option(
         None, "Regions", "For surface data, the meshes as LEFT,RIGHT. By default, the template with that many vertices."
     )
-    labels: Location | None = _option(None, "Regions", "A file with the names of the atlas's regions.")
+    labels: Location | None = _option(None, "Regions", "The names of the atlas's regions, or of nodes and networks.")
     atlas_threshold: float = _option(
         0.25, "Regions", "For a probabilistic atlas, the least probability that gives a voxel a label.", ge=0, lt=1
     )
@@ -240,6 +256,9 @@ class Settings(BaseModel):
             )
         if isinstance(self.prior_inclusion, float) and not 0 < self.prior_inclusion < 1:
             raise InputError("--prior-inclusion must lie between 0 and 1, be auto, or name a map.", "prior_inclusion")
+        for name in ("images", "image_column") if self.features else ():
+            if getattr(self, name):
+                raise InputError(f"--features takes the place of images. Leave out either it or {flag(name)}.", name)
         if self.nu is not None and self.kernel != "matern":
             raise InputError("--nu applies only to the Matérn kernel.", "nu")
         if self.until_converged and self.n_chains < 2:
@@ -270,6 +289,8 @@ class Settings(BaseModel):
         """The options that name files or folders."""
         named = {name: value for name in PATH_FIELDS if isinstance(value := getattr(self, name), str)}
         words = {"atlas": BUILT_IN_ATLASES, "prior_inclusion": (AUTO,)}
+        if self.features and not _names_a_file(self.features):
+            del named["features"]
         return {name: value for name, value in named.items() if value not in words.get(name, ())}
 
     def absolute(self) -> "Settings":
@@ -337,6 +358,12 @@ def variant_defaults(variant: object, method: object) -> dict[str, Any]:
     if variant != "authors":
         return {}
     return {name: value for name, value in _AUTHORS_DEFAULTS.items() if method in (methods_using(name) or _PUBLISHED)}
+
+
+def _names_a_file(text: str) -> bool:
+    """As against columns, such as fa_*."""
+    like_a_file = re.search(r"\.(csv|tsv|txt|tab|xlsx?|dta|npy)$", text, re.I) or Path(text).is_absolute()
+    return bool(like_a_file) or os.path.isfile(os.path.expanduser(typed.pair_of(text)[0]))  # noqa: PTH111, PTH113
 
 
 def _extra(name: str) -> dict[str, Any]:

@@ -35,7 +35,11 @@ def figure(
     ] = None,
     sign: Annotated[str, _option("both, positive or negative.")] = "both",
     layout: Annotated[
-        str, _option("planes, axial, coronal, sagittal, glass or cortex; surface or subcortex; curve or forest.")
+        str,
+        _option(
+            "planes, axial, coronal, sagittal, glass or cortex; surface or subcortex; profiles, sorted, atlas or "
+            "matrix; curve or forest."
+        ),
     ] = "planes",
     at: Annotated[str | None, _option("Where the planes cross, in mm. Default: the largest |t|.", "X,Y,Z")] = None,
     slices: Annotated[str | None, _option("For axial, coronal or sagittal: positions in mm.", "A,B,...")] = None,

@@ -1,9 +1,11 @@
 """Maps as a Matplotlib figure, for a paper or the report."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 from matplotlib.colors import ListedColormap, Normalize, to_rgba_array
 from matplotlib.figure import Figure, FigureBase
@@ -12,6 +14,7 @@ from sbios_app.figures.drawing import DPI, WIDTH, drawable, strips
 from sbios_app.figures.layers import Painting
 from sbios_app.figures.projections import projection
 from sbios_app.figures.scene import Scene
+from sbios_app.figures.sketch import FILLS, STROKES, Sketch
 from sbios_app.figures.slicing import Tile, feet
 
 BAR_HEIGHT = 0.8  # inches, as are the next three
@@ -34,7 +37,7 @@ class Plate:
     def height(self) -> float:
         """The inches that `draw_map` needs."""
         left, right, bottom, top = self._bounds
-        tallest = max(_TALLEST, _ROW * len(set(feet(self.tiles))))
+        tallest = math.inf if self.tiles[0].stretches else max(_TALLEST, _ROW * len(set(feet(self.tiles))))
         return min((top - bottom) * (WIDTH - 2 * _MARGIN) / (right - left), tallest) + 2 * _MARGIN
 
     def figure(self, paintings: Sequence[Painting], flag: str = "") -> Figure:
@@ -76,6 +79,7 @@ class Plate:
                 broken = np.insert(ends.T.reshape(-1, 2, 2), 2, np.nan, axis=1).reshape(-1, 2)
                 axes.plot(*broken.T, color=colour, linewidth=width, solid_capstyle="round")
             # Set in from the edges, so that a letter can't be taken for the next slice's.
+            self._draw_sketch(axes, shown.sketch(painting), painting)
             size = min(10, 7.5 * tile.width * inches_per_mm)
             for text, share in zip(shown.labels(), (0.1, 0.5, 0.9), strict=True):
                 x, y = tile.x + share * tile.width, foot - 0.03 / inches_per_mm
@@ -84,8 +88,23 @@ class Plate:
         axes.set_xlim((left + right) / 2 - half_width, (left + right) / 2 + half_width)
         axes.set_ylim(bottom - margin, top + margin)
 
+    def _draw_sketch(self, axes: Axes, sketch: Sketch, painting: Painting) -> None:
+        for fill, x, y in sketch.areas:
+            axes.fill(x, y, color=FILLS[fill][0], alpha=FILLS[fill][1], linewidth=0)
+        for stroke, x, y in sketch.lines:
+            colour, alpha = STROKES[stroke]
+            axes.plot(x, y, color=colour, alpha=alpha, linewidth=1.1 if stroke == "curve" else 0.6)
+        if sketch.dots:
+            x, y, colours = sketch.coloured_dots(painting.colours)
+            axes.scatter(x, y, sketch.dot_size**2, colours, edgecolors=self._ink, linewidths=sketch.rim, zorder=3)
+        for words in sketch.words:
+            placing = {"rotation": 90, "va": "top"} if words.upright else {"va": "center"}
+            text = axes.text(words.x, words.y, drawable(words.text), color=self._ink, fontsize=8, parse_math=False)
+            text.set(ha=words.align, **placing)
+
     def draw_bar(self, figure: FigureBase, painting: Painting) -> None:
         """In a strip of BAR_HEIGHT."""
+        painting = painting.on_chart() if self.tiles[0].stretches else painting
         label = drawable(": ".join(filter(None, [painting.title, painting.caption])))
         figure.text(
             0.5, 0.1, label, ha="center", color=self._ink, fontsize=min(10, 1400 / len(label)), parse_math=False
@@ -105,5 +124,6 @@ class Plate:
     @property
     def _bounds(self) -> tuple[float, float, float, float]:
         tiles = self.tiles
-        left, right = min(tile.x for tile in tiles), max(tile.x + tile.width for tile in tiles)
-        return left, right, min(tile.y for tile in tiles), max(tile.y + tile.height for tile in tiles)
+        left, right = min(tile.x - tile.margin for tile in tiles), max(tile.x + tile.width for tile in tiles)
+        left = min(left, 0.0)
+        return left, right, min(tile.y - tile.margin for tile in tiles), max(tile.y + tile.height for tile in tiles)

@@ -2,10 +2,11 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Literal
 
 import numpy as np
+from scipy import special
 
 from sbios_app.figures.palettes import PALETTES, SHADES, ramp
 from sbios_app.wording import count, number
@@ -19,6 +20,7 @@ Scale = Literal["probability", "signed", "positive", "range", "binary"]
 SIGNS = ("both", "positive", "negative")
 SUBJECT, OVERLAY = "subject", "overlay"  # the maps that are not the result's: a subject's image, and the user's file
 _SMALL_IS_STRONG = ("q", "p", *CORRECTED)
+_STANDARDISED = "standard deviations of each feature"
 _LEAST_P = 1e-300
 _USUAL_PALETTES = {"signed": "blue-red", "range": "cividis", "binary": "green"}
 _SAME_UNITS = (
@@ -126,6 +128,20 @@ class Painting:
     no_evidence: float | None = None
     outlined: np.ndarray | None = None  # (p,) bool
     logarithmic: bool = False  # the scale is of −log10 of a p value
+    # For charts of features:
+    values: np.ndarray = field(default_factory=lambda: np.empty(0))  # (p,) all of them, drawn or not
+    gated: bool = False  # whether only those that pass a threshold are coloured
+    band: np.ndarray | None = None  # (2, p) the ends of the unshrunk estimate's 95% interval
+    beneath: np.ndarray | None = None  # (p,) PIP
+    sorted_by: np.ndarray | None = None  # (p,) if not by `values`
+
+    def on_chart(self) -> "Painting":
+        """With the words for a band, which only a curve or a forest plot draws."""
+        return self if self.band is None else replace(self, caption=f"{self.caption} · 95% interval, unshrunk")
+
+    def order(self) -> np.ndarray:
+        """Places in the vectors, from the greatest to the least."""
+        return np.argsort(-(self.values if self.sorted_by is None else self.sorted_by), kind="stable")
 
     def ticks(self) -> dict[float, str]:
         """The colour bar's labels, by their place along it from 0 to 1."""
@@ -218,7 +234,8 @@ def paint(
     codes[drawn] = 1 + np.clip((visible - low) / (high - low) * SHADES, 0, SHADES - 1).astype(np.uint8)
     colours = ramp(palette or _USUAL_PALETTES.get(scale, "viridis"), sign)
     clipped = bool((visible < low).any()), bool((visible > high).any())
-    return Painting(codes, scale, low, high, title, colours, caption, clipped)
+    gated = shown is not None and not shown.all()
+    return Painting(codes, scale, low, high, title, colours, caption, clipped, values=values.astype(float), gated=gated)
 
 
 def paint_small(
@@ -233,7 +250,7 @@ def paint_small(
     painting = paint(
         np.maximum(powers - low, 0), drawn, "positive", title, caption, high - low, palette or "red-yellow"
     )
-    return replace(painting, low=low, high=high, logarithmic=True)
+    return replace(painting, low=low, high=high, logarithmic=True, values=powers)
 
 
 def limits(values: np.ndarray, scale: Scale, limit: float | None = None) -> tuple[float, float]:
@@ -258,6 +275,7 @@ def paint_layers(
     """
     maps = {layer.colour: (extra or {}).get(layer.colour) for layer in layers}
     values = {name: result.values(name) if given is None else given for name, given in maps.items()}
+    values = {name: _comparable(result, name, own) for name, own in values.items()}
     gates = [_gate(result, layer) for layer in layers]
     tops = [
         limits(values[layer.colour][np.isfinite(values[layer.colour]) & shown], "signed")[1]
@@ -267,6 +285,8 @@ def paint_layers(
     paintings = []
     for layer, (shown, where) in zip(layers, gates, strict=True):
         kind = kind_of(layer.colour, result)
+        if result.model.mixed_units and _has_units(layer.colour):
+            kind = replace(kind, units=kind.units.replace(result.image_units, _STANDARDISED))
         limit = layer.limit or (max(tops) if tops and layer.colour in _SAME_UNITS else None)
         caption = " · ".join(filter(None, [kind.units, where]))
         palette = layer.palette or ("inferno" if layer.colour == "pip" else None)
@@ -278,8 +298,42 @@ def paint_layers(
             painting = paint(values[layer.colour], shown, kind.scale, title, caption, limit, palette, layer.sign)
         outlined = np.isfinite(extra[OVERLAY]) if extra and OVERLAY in extra and layer.colour != OVERLAY else None
         no_evidence = result.no_evidence if layer.colour == "pip" else None
-        paintings.append(replace(painting, no_evidence=no_evidence, outlined=outlined))
+        painting = replace(painting, no_evidence=no_evidence, outlined=outlined)
+        paintings.append(painting if result.model.space.grid.is_image else _charted(painting, result, layer))
     return paintings
+
+
+def _has_units(name: str) -> bool:
+    return name.startswith(CONFOUNDER) or name in (
+        *_SAME_UNITS,
+        "effect_sd",
+        "adjusted_se",
+        "local_se",
+        "mean",
+        SUBJECT,
+    )
+
+
+def _comparable(result: Result, name: str, values: np.ndarray) -> np.ndarray:
+    """In each feature's own sd, if one axis could not show them all."""
+    if not (result.model.mixed_units and _has_units(name)):
+        return values
+    return values / result.model.fits.plain.image_sd
+
+
+def _charted(painting: Painting, result: Result, layer: Layer) -> Painting:
+    """With what a chart of features adds to the colours. Every map of a result has the same order."""
+    model, e = result.model, result.exposure
+    fit = model.reported if result.shows_local_effect and layer.colour == "effect" else model.adjusted
+    key = result.test.size if result.joint else _comparable(result, "effect", model.adjusted.coefficients[e])
+    painting = replace(painting, sorted_by=key, gated=layer.gate is not None)
+    if layer.colour == "effect":
+        painting = replace(painting, beneath=result.pip)
+    if layer.colour not in ("effect", "adjusted_effect") or result.joint:
+        return painting
+    half = special.stdtrit(fit.df_of(e), 0.975) * fit.standard_error(e)
+    band = _comparable(result, "effect", fit.coefficients[e] + np.outer([-1, 1], half))
+    return replace(painting, band=band)
 
 
 def _gate(result: Result, layer: Layer) -> tuple[np.ndarray, str]:

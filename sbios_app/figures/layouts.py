@@ -8,7 +8,7 @@ import numpy as np
 from sbios_app.figures import cortex, slicing
 from sbios_app.figures.layers import Painting
 from sbios_app.figures.scene import Scene
-from sbios_app.figures.slicing import Box, Tile, Voxel
+from sbios_app.figures.slicing import Box, Framing, Tile, Voxel
 from sbios_app.wording import number
 from sbios_engine.errors import InputError
 
@@ -21,9 +21,21 @@ LAYOUTS = {
     "cortex": "Inflated cortex",
     "surface": "Surface",
     "subcortex": "Subcortex",
+    "profiles": "Profiles",
+    "sorted": "Forest plot",
+    "atlas": "On the brain",
+    "matrix": "Matrix",
 }
 MOSAIC_AXES = {"sagittal": 0, "coronal": 1, "axial": 2}
 _MOST_SLICES = 48
+_NEEDS = {
+    "surface": "surface data",
+    "subcortex": "CIFTI data",
+    "profiles": "profiles",
+    "sorted": "a table of regions",
+    "atlas": "a table of regions that was fitted with --atlas",
+    "matrix": "connectomes",
+}
 
 
 @dataclass(frozen=True)
@@ -31,10 +43,13 @@ class BrainLayout:
     name: str = "planes"
     slices: tuple[float, ...] = ()  # a mosaic's positions in mm; by default up to twelve, wherever there is most to see
     square: bool = False  # the map has the stage to itself, so the cortex's sides go two to a row
-    focus: tuple[int, ...] = ()  # the slices that the maps in view have colour in
+    focus: tuple[int, ...] = ()  # the slices that the maps in view have colour in, or the order of a forest plot's rows
+    on_paper: bool = False  # so that a chart shows all that there is, and not a page
 
     def suited_to(self, scene: Scene, paintings: Sequence[Painting]) -> "BrainLayout":
         """With a focus, which follows the last of the maps."""
+        if "sorted" in scene.own_layouts:
+            return replace(self, focus=tuple(paintings[-1].order().tolist()))
         if self.name not in MOSAIC_AXES or self.name not in layouts_for(scene):
             return self
         return replace(self, focus=tuple(scene.worth_showing(MOSAIC_AXES[self.name], paintings[-1].codes > 0)))
@@ -47,8 +62,9 @@ class BrainLayout:
             return replace(self, name=scene.own_layouts[0])
         if self.name not in layouts_for(scene):
             need = "images in MNI space" if "glass" in layouts_for(scene) else "3D images"
-            need = {"surface": "surface data", "subcortex": "CIFTI data"}.get(self.name, need)
-            raise InputError(f"The {LAYOUTS[self.name].lower()} needs {need}.")
+            need = _NEEDS.get(self.name, need)
+            what = f"layout {self.name}" if self.name in _NEEDS else LAYOUTS[self.name].lower()
+            raise InputError(f"The {what} needs {need}.")
         if self.slices and self.name in MOSAIC_AXES:
             self._indices(scene)
         return self
@@ -57,7 +73,7 @@ class BrainLayout:
         """`box` zooms the slices."""
         zoom = slicing.zoom_of(scene.box, box)
         if scene.own_layouts:
-            return scene.tiles(self.name, voxel, radiological, self.square, zoom)
+            return scene.tiles(Framing(self.name, self.square, zoom, self.focus, self.on_paper), voxel, radiological)
         grid, name = scene.grid, self.name if self.name in layouts_for(scene) else "planes"
         if name == "planes":
             return slicing.three_planes(grid, box or scene.box, voxel, radiological)

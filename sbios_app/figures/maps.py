@@ -38,7 +38,6 @@ class Maps:
     def __init__(self, result: Result) -> None:
         self._scene = scene = model_scene(result.model)
         self.bearings = scene.bearings
-        self._row = one_row(scene)
 
     def findings(self, result: Result) -> list[Picture]:
         """The selected effect, and the evidence behind it."""
@@ -53,7 +52,10 @@ class Maps:
                 ("glass", "Glass brain", "The selected effect furthest from 0 along each line of sight."),
             ):
                 pictures.append(self._picture(effect, caption, BrainLayout(name).tiles(scene, peak, False), title))
-        return [*pictures, self._picture(evidence, "Unthresholded.", self._row)]
+        if "atlas" in layouts_for(scene):
+            tiles = BrainLayout("atlas").tiles(scene, (0, 0, 0), False)
+            pictures.append(self._picture(effect, "Each feature, over its region of the atlas.", tiles, "On the brain"))
+        return [*pictures, self._picture(evidence, "Unthresholded.")]
 
     def estimates(self, result: Result) -> list[Picture]:
         """The unthresholded maps that this result has."""
@@ -62,29 +64,33 @@ class Maps:
             names = [name for name in names if name != "partial_r2"]
         layers = [Layer(name) if name == "effect" else Layer.usual(name) for name in names]
         paintings = zip(names, paint_layers(result, layers), strict=True)
-        return [self._picture(painting, _ESTIMATES[name], self._row) for name, painting in paintings]
+        return [self._picture(painting, _ESTIMATES[name]) for name, painting in paintings]
 
     def corrected(self, result: Result) -> list[Picture]:
         """The t or F map where the permutation test finds it significant, if there has been one."""
         colour = "F" if result.joint else "t"
         layers = [Layer(colour, name, result.settings.alpha) for name in CORRECTED if name in result.map_names]
-        return [self._picture(one, f"{one.caption}.", self._row) for one in paint_layers(result, layers)]
+        return [self._picture(one, f"{one.caption}.") for one in paint_layers(result, layers)]
 
     def coverage(self, result: Result) -> Picture:
         (painting,) = paint_layers(result, [Layer("coverage")])
         return self._picture(painting, "Voxels outside the analysis mask are clear.", self._mosaic(painting))
 
     def _mosaic(self, painting: Painting) -> Sequence[Tile]:
-        return BrainLayout("axial").suited_to(self._scene, [painting]).tiles(self._scene, (0, 0, 0), False)
+        return (
+            BrainLayout("axial", on_paper=True).suited_to(self._scene, [painting]).tiles(self._scene, (0, 0, 0), False)
+        )
 
-    def _picture(self, painting: Painting, caption: str, tiles: Sequence[Tile], title: str = "") -> Picture:
+    def _picture(self, painting: Painting, caption: str, tiles: Sequence[Tile] = (), title: str = "") -> Picture:
+        tiles = tiles or one_row(self._scene, [painting])
         plate = Plate(self._scene, tiles, opacity=self._scene.opacity, borders=self._scene.borders())
         return Picture(title or painting.title, caption, uri(plate.figure([painting])))
 
 
-def one_row(scene: Scene) -> Sequence[Tile]:
-    """Six axial slices, which keep off the mask's ends, where little is to be seen. A surface is shown whole."""
+def one_row(scene: Scene, paintings: Sequence[Painting] = ()) -> Sequence[Tile]:
+    """Six axial slices, which keep off the mask's ends, where little is to be seen. Other data are shown whole."""
     if scene.own_layouts:
-        return scene.tiles(scene.own_layouts[0], (0, 0, 0), radiological=False, square=False)
+        layout = BrainLayout(scene.own_layouts[0], on_paper=True)
+        return (layout.suited_to(scene, paintings) if paintings else layout).tiles(scene, (0, 0, 0), False)
     axis = slice_axes(scene.grid)[-1]
     return mosaic(scene.grid, scene.box, axis, spread(scene.worth_showing(axis), MOSAIC_COLUMNS), radiological=False)

@@ -7,50 +7,15 @@ import numpy as np
 from nibabel.affines import apply_affine
 
 from sbios_app.figures import cortex
+from sbios_app.figures.feature_charts import ForestChart, MatrixChart, OnAtlas, ProfileChart
+from sbios_app.figures.feature_scenes import ParcelScene
 from sbios_app.figures.layers import Painting
 from sbios_app.figures.scene import Scene
 from sbios_app.figures.slicing import IN_PLANE, Tile, Voxel
 from sbios_app.figures.surfaces import SurfaceScene
-from sbios_app.wording import number
+from sbios_app.figures.tile_view import Slice
 
-NO_LINES = np.zeros((4, 0), np.float32)
 _CLICK_MM, _OUTLINE_MM = 1.0, 0.5
-
-
-class Slice:
-    """Images have rows from the bottom, and cover the tile exactly. Lines are (4, n), as x0 y0 x1 y1 on the canvas."""
-
-    def __init__(self, scene: Scene, tile: Tile) -> None:
-        self.scene, self.tile = scene, tile
-
-    def anatomy(self, pixel_mm: float) -> np.ndarray:
-        """Grey levels, with 0 for clear."""
-        return self.scene.background(self.tile, pixel_mm)
-
-    def codes(self, painting: Painting, pixel_mm: float) -> np.ndarray:
-        return self.scene.cut(self.tile, painting.codes, 0)
-
-    def outline(self, chosen: np.ndarray) -> np.ndarray:
-        """Lines between the voxels that differ in a (p,) vector of flags or labels."""
-        return self.tile.edges(self.scene.cut(self.tile, chosen, False))
-
-    def lines(self) -> np.ndarray:
-        """Anatomy that is drawn, not shaded."""
-        return NO_LINES
-
-    def labels(self) -> tuple[str, str, str]:
-        """For the left edge, the middle and the right edge."""
-        tile = self.tile
-        centre = [tile.index if a == tile.axis else (low + high - 1) / 2 for a, (low, high) in enumerate(tile.box)]
-        mm = round(float(self.scene.grid.affine[tile.axis] @ [*centre, 1]), 1)
-        return tile.sides[0], f"{'xyz'[tile.axis]} = {number(mm, 4)}", tile.sides[1]
-
-    def point(self, voxel: Voxel) -> tuple[float, float] | None:
-        """Where a crosshair at this voxel goes on the canvas, if it belongs on the tile."""
-        return self.tile.point(voxel) if self.tile.index == voxel[self.tile.axis] else None
-
-    def voxel_at(self, x: float, y: float, painting: Painting) -> Voxel | None:
-        return self.tile.voxel_at(x, y)
 
 
 class Glass(Slice):
@@ -203,8 +168,22 @@ class Deep(Slice):
         return voxel and whole.nearest(self.scene.mm(voxel), whole.voxels[whole.deep_positions])
 
 
+_KINDS: dict[str, type[Slice]] = {
+    "slice": Slice,
+    "glass": Glass,
+    "cortex": Cortex,
+    "surface": Vertices,
+    "deep": Deep,
+    "profile": ProfileChart,
+    "forest": ForestChart,
+    "matrix": MatrixChart,
+}
+
+
 def projection(scene: Scene, tile: Tile) -> Slice:
-    return {"slice": Slice, "glass": Glass, "cortex": Cortex, "surface": Vertices, "deep": Deep}[tile.kind](scene, tile)
+    if isinstance(scene, ParcelScene) and tile.kind != "forest":
+        return OnAtlas(scene, projection(scene.brain[0], tile))
+    return _KINDS[tile.kind](scene, tile)
 
 
 @lru_cache(maxsize=2 * len(cortex.VIEWS))

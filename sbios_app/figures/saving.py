@@ -96,11 +96,13 @@ def save_figure(
     if threshold is not None and layer.gate in (None, "selected"):
         raise InputError(f"--threshold needs a map to apply to, and --where {where} is not one.", "threshold")
     paintings = paint_layers(result, [layer.checked(result)], extra)
+    if at is not None and not scene.geometry.is_image:
+        raise InputError("--at is a position in mm, which features lack. Leave it out.", "at")
     if at is not None and (len(at) != 3 or not np.isfinite(at).all() or not contains(scene.box, scene.nearest(at))):
         raise InputError("--at must be x,y,z in mm, within the images.", "at")
     voxel = scene.voxel_of(result.strongest) if at is None else scene.nearest(at)
     square = layout == "cortex" or bool(scene.own_layouts)
-    arrangement = BrainLayout(layout, tuple(slices), square).checked(scene).suited_to(scene, paintings)
+    arrangement = BrainLayout(layout, tuple(slices), square, on_paper=True).checked(scene).suited_to(scene, paintings)
     tiles = arrangement.tiles(scene, voxel, radiological)
     borders = scene.borders({None: "auto", True: "all", False: "none"}[outlines])
     if borders is not None and tiles[0].kind == "glass":

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 from scipy import ndimage
 
-from sbios_app.figures.slicing import Box, Tile, Voxel, slice_axes
+from sbios_app.figures.slicing import Box, Framing, Tile, Voxel, slice_axes
 from sbios_engine.space.geometry import Geometry
 from sbios_engine.space.grid import Grid
 
@@ -85,7 +85,7 @@ class Scene:
         """Those that `tiles` makes, for data that are not volumes. The first is the usual one."""
         return ()
 
-    def tiles(self, layout: str, voxel: Voxel, radiological: bool, square: bool, zoom: int = 1) -> tuple[Tile, ...]:
+    def tiles(self, framing: Framing, voxel: Voxel, radiological: bool) -> tuple[Tile, ...]:
         """Of one of `own_layouts`."""
         return ()
 
@@ -165,6 +165,11 @@ class Scene:
         if wanted == "all" or (wanted == "auto" and self.outlined):
             return self.region + 1
         return self.region == self.region[position] if wanted == "current" and position is not None else None
+
+    @property
+    def side_by_side(self) -> bool:
+        """Whether two maps fit better so than one above the other."""
+        return len(self.axes) == 1
 
     def cut(self, tile: Tile, values: np.ndarray, outside: float) -> np.ndarray:
         """A tile of the map that has `values` at the scene's voxels."""

@@ -29,7 +29,14 @@ class Tile:
     radiological: bool = False
     x: float = 0.0
     y: float = 0.0
-    kind: Literal["slice", "glass", "cortex", "surface", "deep"] = "slice"  # see `projections`
+    kind: Literal["slice", "glass", "cortex", "surface", "deep", "profile", "forest", "matrix"] = "slice"
+    rows: tuple[int, ...] = ()  # of a forest plot: places in the (p,) vectors, from the top
+    margin: float = 0.0  # the room that labels need to its left and below it
+
+    @property
+    def stretches(self) -> bool:
+        """Whether it is a chart that may take any shape."""
+        return self.kind in ("profile", "forest")
 
     @property
     def across(self) -> int:
@@ -89,6 +96,17 @@ class Tile:
 
     def _length(self, axis: int) -> float:
         return (self.box[axis][1] - self.box[axis][0]) * self.spacing[axis]
+
+
+@dataclass(frozen=True)
+class Framing:
+    """What a scene that lays out its own tiles is asked for. See `BrainLayout`."""
+
+    name: str
+    square: bool = False
+    zoom: int = 1
+    order: tuple[int, ...] = ()
+    on_paper: bool = False
 
 
 def slice_axes(grid: Grid) -> tuple[int, ...]:

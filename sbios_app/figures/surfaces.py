@@ -7,13 +7,17 @@ import numpy as np
 import pandas as pd
 
 from sbios_app.figures import cortex, slicing
+from sbios_app.figures.feature_scenes import EdgeScene, ParcelScene, TractScene
 from sbios_app.figures.scene import Scene
-from sbios_app.figures.slicing import Box, Tile, Voxel
+from sbios_app.figures.slicing import Box, Framing, Tile, Voxel
 from sbios_engine.inputs.atlases.atlas import PATCHES
 from sbios_engine.model import Model
+from sbios_engine.space.connectome import Connectome
 from sbios_engine.space.geometry import Geometry
 from sbios_engine.space.grid import Grid
 from sbios_engine.space.mesh import Mesh
+from sbios_engine.space.parcels import Parcels
+from sbios_engine.space.tracts import Tracts
 
 _FILL = 0.96  # of a tile, that a surface takes
 _DEEP_HEIGHT = 0.72  # of a surface's tile, that the subcortex's slices take
@@ -150,9 +154,10 @@ class SurfaceScene(Scene):
             tile, zoom, *self._projected(tile.index, self._shown[surface.side][element - at.start])
         )
 
-    def tiles(self, layout: str, voxel: Voxel, radiological: bool, square: bool, zoom: int = 1) -> tuple[Tile, ...]:
+    def tiles(self, framing: Framing, voxel: Voxel, radiological: bool) -> tuple[Tile, ...]:
         """Each hemisphere from both sides, above slices of any subcortex."""
         slices: tuple[Tile, ...] = ()
+        square, zoom = framing.square, framing.zoom
         if self.deep:
             at = (
                 self.mm(voxel)
@@ -169,7 +174,7 @@ class SurfaceScene(Scene):
             slices = slicing.arranged(
                 [replace(t, kind="deep", spacing=tuple(mm * scale for mm in t.spacing)) for t in planes], 3
             )
-        if layout == "subcortex" and self.deep:
+        if framing.name == "subcortex" and self.deep:
             return slices
         side = Tile(0, 0, cortex.BOX, (1.0, 1.0, 1.0), kind="surface")
         views = [view for view in ((0, 1, 2, 3) if square else (0, 2, 3, 1)) if _side(view) in self._shown]
@@ -182,7 +187,17 @@ class SurfaceScene(Scene):
         return (*sides, *(replace(tile, x=tile.x + right, y=tile.y + down) for tile in slices))
 
 
-SCENES: dict[type, Callable[..., Scene]] = {Grid: Scene, Mesh: SurfaceScene}
+def _parcel_scene(*arguments: object) -> Scene:
+    return ParcelScene(scene_on, *arguments)
+
+
+SCENES: dict[type, Callable[..., Scene]] = {
+    Grid: Scene,
+    Mesh: SurfaceScene,
+    Tracts: TractScene,
+    Parcels: _parcel_scene,
+    Connectome: EdgeScene,
+}
 
 
 def scene_on(

@@ -14,16 +14,19 @@ from panel.viewable import Viewable
 from sbios_app.figures.layers import Painting
 from sbios_app.figures.layouts import BrainLayout
 from sbios_app.figures.palettes import SHADES
-from sbios_app.figures.projections import NO_LINES, projection
+from sbios_app.figures.projections import projection
 from sbios_app.figures.scene import Scene
 from sbios_app.figures.slicing import Tile, feet
+from sbios_app.figures.tile_view import NO_LINES
 from sbios_app.state.cursor import Cursor
 from sbios_app.widgets.layout import column, fill
 from sbios_app.widgets.plots import FONT, pane
+from sbios_app.widgets.sketches import SketchSources
 from sbios_app.widgets.text import Text, join, pill
 
 _HINT = "Click or drag to move the crosshair. The wheel and Page Up/Down change slice, arrows move it, + and − zoom."
 _CLEAR = "#00000000"
+_ROWS_A_NOTCH = 4  # of the wheel
 _SEGMENT = ("x0", "y0", "x1", "y1")
 
 
@@ -44,6 +47,13 @@ def _pixel_mm(tiles: Sequence[Tile], layout: BrainLayout) -> float:
     if tiles[0].kind in ("cortex", "surface"):
         return 0.5 if layout.square else 1.0
     return max(tile.height for tile in tiles) / (170 if len(tiles) > 3 else 300 if layout.square else 200)
+
+
+def _label_room(tiles: Sequence[Tile]) -> float:
+    """Below the last row, as a share of a tile's height. A chart holds its own labels."""
+    if tiles[0].stretches:
+        return 0.0
+    return 0.09 if len(tiles) <= 3 else 0.14
 
 
 def _images(tiles: Sequence[Tile], images: Sequence[np.ndarray]) -> dict[str, list]:
@@ -87,6 +97,7 @@ class _MapPlot:
         self.colours = plot.image("image", "x", "y", "dw", "dh", source=self.overlay, color_mapper=self.mapper).glyph
         plot.segment(*_SEGMENT, source=shared["outlines"], color="#ffffff", alpha=0.45)
         plot.segment(*_SEGMENT, source=shared["lines"], color="#aab4c3", alpha=0.8)
+        self.sketches = SketchSources(name, plot)
         plot.segment(*_SEGMENT, source=self.marks, color="#ff5ad1", line_width=1.5)
         plot.segment(*_SEGMENT, source=shared["crosshair"], color="#5fe0c0", alpha=0.75)
         font = {"text_font": {"value": FONT}, "text_font_size": "11px", "text_color": "#aab4c3"}
@@ -153,12 +164,13 @@ class Slices:
         if scene is not self._scene:
             self._scene, self._tiles, self._anatomy, self._marked, self._outlined = scene, (), {}, (), ()
             if self._stack is not None:
-                self._stack.styles = {"flex-direction": "row" if len(scene.axes) == 1 else "column"}
+                self._stack.styles = {"flex-direction": "row" if scene.side_by_side else "column"}
         self._paintings, self._layout = paintings, (layout or BrainLayout()).suited_to(scene, paintings)
         for n, one in enumerate(self._maps):
             one.layout.visible = n < len(paintings)
+        charted = self.cursor.tiles(self._layout)[0].stretches
         for one, painting in zip(self._maps, paintings, strict=False):
-            one.legend.display(legend(painting, flag))
+            one.legend.display(legend(painting.on_chart() if charted else painting, flag))
             if one.mapper.palette != (palette := [_CLEAR, *painting.colours]):
                 one.mapper.palette = palette
         self._draw(repainted=True)
@@ -195,6 +207,7 @@ class Slices:
                 shown, pixel_mm = [projection(scene, tile) for tile in tiles], _pixel_mm(tiles, self._layout)
                 for one, painting in zip(self._maps, self._paintings, strict=False):
                     one.overlay.data = _images(tiles, [part.codes(painting, pixel_mm) for part in shown])
+                    one.sketches.display([part.sketch(painting) for part in shown], painting)
                     if painting.outlined is not None:
                         one.marks.data = _segments([part.outline(painting.outlined) for part in shown])
                     elif len(one.marks.data["x0"]):
@@ -221,10 +234,10 @@ class Slices:
             labels.append((tile.x + tile.width - inset, foot, right, "right"))
         columns = map(list, zip(*labels, strict=True))
         self._shared["labels"].data = dict(zip(("x", "y", "text", "align"), columns, strict=True))
-        frame = {
-            "x": [0.0, max(tile.x + tile.width for tile in tiles)],
-            "y": [labels[-1][1] - (0.09 if len(tiles) <= 3 else 0.14) * tallest, tallest],
-        }
+        below = tiles[0].margin or _label_room(tiles) * tallest
+        frame = {"x": [0.0, max(tile.x + tile.width for tile in tiles)], "y": [labels[-1][1] - below, tallest]}
+        for one in self._maps:
+            one.figure.match_aspect = not tiles[0].stretches
         if frame != self._shared["frame"].data:
             self._shared["frame"].data = frame
 
@@ -232,7 +245,7 @@ class Slices:
         cursor, hairs = self.cursor, []
         for tile in self._tiles:
             if cursor.crosshair and (point := projection(scene, tile).point(cursor.voxel)):
-                hairs.append(_crosshair(tile, *point))
+                hairs.append(projection(scene, tile).crosshair(*point))
         # As lists, since each array would cost two more WebSocket frames.
         self._shared["crosshair"].data = {name: ends.tolist() for name, ends in _segments(hairs).items()}
         chosen = self.borders
@@ -249,11 +262,20 @@ class Slices:
                 self.cursor.move_to(found[1])
 
     def _scrolled(self, event: Any) -> None:
-        if (found := self._under(event)) and event.delta and found[0].kind in ("slice", "deep"):
-            with hold():
-                if self.cursor.scene.vertex(self.cursor.voxel):
-                    self.cursor.move_to(found[1])
-                self.cursor.step(found[0].axis, 1 if event.delta > 0 else -1)
+        if not (event.delta and (found := self._under(event))):
+            return
+        (tile, voxel), cursor, by = found, self.cursor, 1 if event.delta > 0 else -1
+        with hold():
+            if tile.kind == "forest":
+                order = self._layout.focus
+                rank = order.index(tile.rows[0] if cursor.position is None else cursor.position) - by * _ROWS_A_NOTCH
+                cursor.move_to(cursor.scene.voxel_of(order[min(max(rank, 0), len(order) - 1)]))
+            elif tile.kind == "profile":
+                cursor.step(1, by)
+            elif tile.kind in ("slice", "deep") and cursor.scene.geometry.is_image:
+                if cursor.scene.vertex(cursor.voxel):
+                    cursor.move_to(voxel)
+                cursor.step(tile.axis, by)
 
     def _under(self, event: events.PointEvent) -> tuple[Tile, tuple[int, ...]] | None:
         if not self.ready or event.x is None or event.y is None:
@@ -262,11 +284,3 @@ class Slices:
             (t, projection(self.cursor.scene, t).voxel_at(event.x, event.y, self._paintings[0])) for t in self._tiles
         )
         return next(((tile, voxel) for tile, voxel in hits if voxel), None)
-
-
-def _crosshair(tile: Tile, x: float, y: float) -> np.ndarray:
-    """Four segments that stop short of the voxel, to leave it in sight."""
-    gap = max(0.025 * tile.height, tile.spacing[tile.across] / 2, tile.spacing[tile.up] / 2)
-    left, right, bottom, top = tile.x, tile.x + tile.width, tile.y, tile.y + tile.height
-    ends = [(left, y, max(x - gap, left), y), (min(x + gap, right), y, right, y)]
-    return np.array([*ends, (x, bottom, x, max(y - gap, bottom)), (x, min(y + gap, top), x, top)]).T

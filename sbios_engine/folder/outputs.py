@@ -10,7 +10,7 @@ import numpy as np
 from sbios_engine import archive
 from sbios_engine.folder.names import PARTIAL, PERMUTATION_FILES, PERMUTED, POSTERIOR
 from sbios_engine.folder.writer import RunFolder
-from sbios_engine.result.maps import file_stem
+from sbios_engine.result.maps import CORRECTED, file_stem
 from sbios_engine.result.result import Result
 from sbios_engine.result.sizes import whole_mask
 from sbios_engine.result.versions import version_of
@@ -56,7 +56,8 @@ def write_results(folder: RunFolder, result: Result, timings: dict[str, float]) 
 def write_permuted(folder: RunFolder, result: Result) -> None:
     """Add a permutation test to a run's results."""
     files: dict[str, bytes] = {}
-    changed = (*PERMUTATION_FILES, "clusters.tsv", "peaks.tsv")  # peaks gain their corrected p
+    changed = [*PERMUTATION_FILES, "clusters.tsv", "peaks.tsv"]  # peaks gain their corrected p
+    changed += ["features.tsv", *(f"{name}.tsv" for name in CORRECTED)]
     for one in result.each_exposure:
         own = one.files().items()
         kept = own if result.settings.rule == "tfce" else [item for item in own if item[0] in changed]

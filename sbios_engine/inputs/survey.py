@@ -6,13 +6,16 @@ from typing import Any
 
 import numpy as np
 
+from sbios_engine.errors import InputError
 from sbios_engine.inputs.atlases.atlas import Atlas
+from sbios_engine.inputs.features.pairing import pair_subjects
 from sbios_engine.inputs.images.checking import no_tick
 from sbios_engine.inputs.images.reading import zeros_are_missing
-from sbios_engine.inputs.images.sources import Pairing, Source, pair_images
+from sbios_engine.inputs.images.sources import Pairing, Source
 from sbios_engine.inputs.readers.interface import GeometryReader
 from sbios_engine.inputs.readers.registry import reader_for
 from sbios_engine.inputs.readers.sampling import FEW, spread
+from sbios_engine.inputs.readers.smoothing import smoothing_note
 from sbios_engine.inputs.tables.table import Table
 from sbios_engine.scope import ANYWHERE, Scope
 from sbios_engine.settings import Settings
@@ -35,13 +38,19 @@ def survey(
     tick: Callable[[int], None] = no_tick,
 ) -> Survey:
     """Pair the images, check every header, read a few images and place the atlas on them."""
-    pairing = pair_images(table, settings, scope, subjects)
+    pairing = pair_subjects(table, settings, scope, subjects)
     sample = spread(pairing.sources, FEW)
     reader, notes, warnings = reader_for(sample, settings).inspect(pairing.sources, settings, scope, tick)
+    for name in ("kind", "measure") if reader.geometry.is_image else ():
+        if name in settings.changed():
+            raise InputError(f"--{name} is for --features, and these data are images. Leave it out.", name)
+    if settings.smooth:
+        notes.append(smoothing_note(reader, settings.smooth))
     atlas = reader.atlas(pairing, settings, scope, _outline(sample, reader, settings))
     warnings += reader.mask_warnings(pairing, settings)
     pairing = replace(pairing, notes=(*pairing.notes, *notes), warnings=(*pairing.warnings, *warnings))
-    return Survey(pairing, reader.geometry, atlas, zeros_are_missing(settings, pairing))
+    zeros_missing = zeros_are_missing(settings, pairing) if reader.geometry.is_image else settings.zeros == "missing"
+    return Survey(pairing, reader.geometry, atlas, zeros_missing)
 
 
 def _outline(sample: Sequence[Source], reader: GeometryReader[Any], settings: Settings) -> np.ndarray:

@@ -3,15 +3,19 @@
 import re
 
 import numpy as np
+import pandas as pd
 
 from sbios_engine.design.profiles import design_rows
 from sbios_engine.errors import InputError
 from sbios_engine.result import derived, sizes
 from sbios_engine.result.view import FitView
+from sbios_engine.space.features import as_cells, tab_separated
 from sbios_engine.space.geometry import Intent
+from sbios_engine.space.space import Space
 
 CONFOUNDER = "confounder:"
 CORRECTED = ("p_voxel", "p_tfce")
+_FLAGS = ("mask", "selected")
 _LOCAL = ("local_effect", "local_se")
 
 
@@ -101,7 +105,25 @@ def labelling(result: FitView, name: str) -> tuple[float, str, Intent | None]:
     if result.provisional:
         mark = "PROVISIONAL "
     description = f"{mark}SBIOS {result.settings.method} {name.partition(':')[0]}"
-    return float(name in ("p", *CORRECTED)), description, _intent(result, name)
+    outside = float(name in ("p", *CORRECTED))
+    if not result.model.space.grid.is_image and name not in _FLAGS:
+        outside = np.nan
+    return outside, description, _intent(result, name)
+
+
+def feature_table(space: Space, values: dict[str, np.ndarray]) -> pd.DataFrame:
+    """Every feature, in the data's order. One that was not analysed has a `mask` of 0."""
+    everything = np.arange(space.grid.size)
+    columns = {"name": pd.array(space.grid.places(everything)["feature"], dtype=object)}
+    for name, own in values.items():
+        columns[name] = np.zeros(len(everything), int) if name in _FLAGS else np.full(len(everything), np.nan)
+        columns[name][space.voxels] = own
+    return pd.DataFrame(columns)
+
+
+def feature_file(table: pd.DataFrame) -> bytes:
+    cells = [as_cells(table[name].to_numpy()) for name in table.columns[1:]]
+    return tab_separated(list(table.columns), table["name"].tolist(), zip(*cells, strict=True))
 
 
 def _intent(result: FitView, name: str) -> Intent | None:

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 from numbers import Integral
 
 import numpy as np
@@ -27,6 +28,8 @@ class Place:
     @classmethod
     def voxel(cls, space: Space, position: int) -> "Place":
         positions = np.array([position])
+        if not space.grid.is_image:
+            return cls(positions, _feature_names(space)[position])
         return cls(positions, f"{_coordinates(space.points(positions)[0])}, {place_names(space, positions)[0]}")
 
 
@@ -34,7 +37,7 @@ Where = Place | str | int | Sequence[float] | np.ndarray
 
 
 def find_place(result: FitView, where: Where) -> Place:
-    """A point in mm, a region's name, a cluster or 'mask'. A region's own name outranks the others."""
+    """A point in mm, a feature, a region, a cluster or 'mask'. A region's own name outranks the others."""
     space = result.model.space
     if isinstance(where, Place):
         return where
@@ -44,6 +47,8 @@ def find_place(result: FitView, where: Where) -> Place:
         return _point(result, where)
     if region := match_column(where, space.region_names):
         return Place(np.flatnonzero(space.region == space.region_names.index(region)), region)
+    if not space.grid.is_image and (feature := match_column(where, names := _feature_names(space).tolist())):
+        return Place.voxel(space, names.index(feature))
     if where.strip().lower() == "mask":
         return Place(np.arange(len(space.voxels)), "the whole mask")
     if cluster := re.fullmatch(r"\s*cluster[\s_-]*([0-9]{1,9})\s*", where, re.IGNORECASE):
@@ -66,7 +71,7 @@ def _point(result: FitView, where: object) -> Place:
         point = np.array(numbers, dtype=float)
     except (TypeError, ValueError):
         point = np.empty(0)
-    if point.shape != (3,) or not np.isfinite(point).all():
+    if point.shape != (3,) or not np.isfinite(point).all() or not space.grid.is_image:
         raise InputError(f"There is no place '{str(where)[:80]}'. {_choices(result, str(where))}", "where")
 
     distances = np.linalg.norm(space.points() - point, axis=1)
@@ -91,7 +96,15 @@ def _choices(result: FitView, typed: str = "") -> str:
     count = int(result.cluster_labels.max())
     clusters = {0: "", 1: " 'cluster 1',"}.get(count, f" 'cluster 1' to 'cluster {count}',")
     regions = sorted(result.model.space.region_names, key=lambda name: fold(typed) not in fold(name))
-    return f"Give a point as x,y,z in mm, 'mask',{clusters} or a region: {some(regions, 12)}."
+    space, one = result.model.space, "a point as x,y,z in mm"
+    if not space.grid.is_image:
+        one = f"a feature's name, such as '{_feature_names(space)[0]}'"
+    return f"Give {one}, 'mask',{clusters} or a region: {some(regions, 12)}."
+
+
+@lru_cache(maxsize=2)
+def _feature_names(space: Space) -> np.ndarray:
+    return space.grid.places(space.voxels)["feature"]
 
 
 def _coordinates(point: np.ndarray) -> str:

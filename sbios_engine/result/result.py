@@ -135,13 +135,20 @@ class Result(FitView):
     def image(self, name: str) -> Any:
         """One of `map_names`, 0 outside the mask, or 1 for a p.
 
-        It is NIfTI on the cohort's grid, a Cifti2Image for CIFTI, and nilearn's SurfaceImage for other surfaces.
+        It is NIfTI on the cohort's grid, a Cifti2Image for CIFTI, and nilearn's SurfaceImage for other surfaces. For
+        features it is a pandas Series, or for edges a square DataFrame, with NaN for any that was not analysed.
         """
         return self.model.space.image(self.values(name), *maps.labelling(self, name))
 
     def map_files(self, name: str) -> dict[str, bytes]:
         """The same as files, by their names in an output folder."""
         return self.model.space.files(maps.stem(self, name), self.values(name), *maps.labelling(self, name))
+
+    def features(self) -> pd.DataFrame:
+        """A row for each feature, with its `name` and each map."""
+        if self.model.space.grid.is_image:
+            raise InputError("This fit is of images, which have no table of features. See `image` and `values`.")
+        return maps.feature_table(self.model.space, {name: self.values(name) for name in self.map_names})
 
     def regions(self) -> pd.DataFrame:
         """In the atlas's order, as `rlar_draws` is. Sort by `rank` for the order of evidence."""
@@ -195,7 +202,10 @@ class Result(FitView):
         if self.model.permuted:
             makers.append(self.cluster_mass)
         files = {f"{make.__name__}.tsv": table_text(make()).encode() for make in makers}
-        for name in self.map_names:
+        grid = self.model.space.grid
+        if not grid.is_image:
+            files["features.tsv"] = maps.feature_file(self.features())
+        for name in self.map_names if grid.has_map_files else ():
             files |= self.map_files(name)
         return files
 

@@ -18,7 +18,7 @@ from sbios_engine.estimate.global_means import global_means
 from sbios_engine.files import in_words
 from sbios_engine.folder.names import COHORT, DESIGN, MODEL
 from sbios_engine.folder.writer import RunFolder
-from sbios_engine.inputs.images.sources import pair_images
+from sbios_engine.inputs.features.pairing import pair_subjects
 from sbios_engine.inputs.survey import Survey, survey
 from sbios_engine.inputs.tables.table import Table, read_table
 from sbios_engine.pool import Pool, Report
@@ -172,7 +172,7 @@ def _from_table(
     checked: Callable[[], None],
 ) -> tuple[Cohort, Design]:
     design = build_design(table, settings)
-    pairing = pair_images(table, settings, scope, design.subjects)
+    pairing = pair_subjects(table, settings, scope, design.subjects)
     if pairing.dropped:
         dropped = design.dropped | pairing.dropped
         design = build_design(table, settings, [source.subject for source in pairing.sources])
@@ -196,7 +196,7 @@ def _from_table(
     if settings.cohort and design.dropped:
         # A cohort for later models should also hold the subjects that only this model drops, if their images exist.
         try:
-            subjects = tuple(source.subject for source in pair_images(table, settings, scope).sources)
+            subjects = tuple(source.subject for source in pair_subjects(table, settings, scope).sources)
         except InputError:
             subjects = design.subjects
     found = survey_images(table, settings, scope, subjects, report)

@@ -27,11 +27,12 @@ def prepare_only(
 ) -> Cohort:
     """Create a cohort, finish one that was interrupted, or update one whose inputs have changed."""
     settings, out = settings.absolute(), out.expanduser().absolute()
-    table = read_table(frame if frame is not None else str(settings.table), settings)
+    source = frame if frame is not None else str(settings.table)
     earlier = read_index(out, ANYWHERE) if is_cohort(out) and not overwrite else {}
-    if "batches" in earlier:
-        # An update keeps the cohort's options; one that would lose anything has to be asked for.
-        options = {name: earlier["options"][name] for name in PREPARATION_OPTIONS}
+    # An update keeps the cohort's options; one that would lose anything has to be asked for.
+    options = {name: earlier["options"][name] for name in PREPARATION_OPTIONS if "batches" in earlier}
+    table = read_table(source, settings.replace(**options | settings.changed()))
+    if options:
         lost = [f"{flag(name)} {options[name]}" for name in contradicted(earlier, settings, ANYWHERE)]
         subjects = set(table.subjects)
         lost += [f"subject {subject}" for subject in earlier["subjects"] if subject not in subjects]

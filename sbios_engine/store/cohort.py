@@ -28,7 +28,10 @@ from sbios_engine.store.stamps import digest, stamp
 FORMAT, FORMAT_VERSION = "SBIOS cohort", 3
 INDEX = "cohort.json"
 # The settings that decide what is stored.
-PREPARATION_OPTIONS = ("zeros", "resample", "atlas", "labels", "atlas_threshold", "mask", "mesh")
+PREPARATION_OPTIONS = (
+    *("zeros", "resample", "smooth", "atlas", "labels", "atlas_threshold", "mask", "mesh"),
+    *("features", "measure", "kind"),
+)
 _PARTS = ("batch-", "layout-", "table-", "sources-")
 
 
@@ -168,7 +171,8 @@ def is_whole(batch: Path, n_subjects: int, layout: Layout) -> bool:
 def read_index(folder: Path, scope: Scope) -> dict[str, Any]:
     index = read_versioned(scope.check(folder / INDEX, "table"), FORMAT, FORMAT_VERSION)
     if isinstance(index.get("options"), dict):
-        index["options"].setdefault("mesh", None)  # which version 1 did not have
+        for name in PREPARATION_OPTIONS:  # an older cohort lacks those that came after it
+            index["options"].setdefault(name, Settings.model_fields[name].default)
     return index
 
 

@@ -16,6 +16,7 @@ from sbios_engine.inputs.images.reading import Reading
 from sbios_engine.inputs.images.review import review_readings
 from sbios_engine.inputs.images.sources import Source
 from sbios_engine.inputs.readers.registry import reader_of
+from sbios_engine.inputs.readers.smoothing import read_smoothed
 from sbios_engine.inputs.survey import Survey
 from sbios_engine.inputs.tables.table import Table
 from sbios_engine.ledger import Ledger
@@ -81,6 +82,8 @@ def _prepare(
     stamps = stamp_all({path for source in sources for path in source.files()})
     identities = {source.subject: source.identity() for source in sources}
     shared = [cohorts.layout_digest(layout), survey.zeros_missing, settings.resample]
+    if settings.smooth:
+        shared.append(settings.smooth)
     size = subjects_per_batch(len(layout.voxels))
     tasks = []
     for start in range(0, len(sources), size):
@@ -95,7 +98,7 @@ def _prepare(
     cohorts.claim_parts(ledger, [task.path.stem + ending for task in tasks for ending in (".f32", ".json")])
     done, problems = len(sources) - n_unread, []
     report(_STAGE, done, len(sources))
-    read = partial(_read_batch, layout, survey.zeros_missing, settings.resample)
+    read = partial(_read_batch, layout, survey.zeros_missing, settings.resample, settings.smooth)
     for task, outcome in zip(todo, pool.map(read, todo), strict=True):
         if isinstance(outcome, InputError):
             problems.append(outcome)
@@ -134,13 +137,15 @@ def _prepare(
     )
 
 
-def _read_batch(layout: Layout, zeros_missing: bool, resample: bool, task: _Task) -> list[Reading] | InputError:
+def _read_batch(
+    layout: Layout, zeros_missing: bool, resample: bool, fwhm: float, task: _Task
+) -> list[Reading] | InputError:
     """A bad file is returned and not raised, so that one pass finds them all."""
     images = np.empty((len(task.sources), len(layout.voxels)), np.float32)
+    reader = reader_of(layout.grid)
+    read = partial(read_smoothed, reader, fwhm=fwhm) if fwhm else reader.read_voxels
     try:
-        readings = reader_of(layout.grid).read_voxels(
-            task.sources, layout.voxels, zeros_missing=zeros_missing, resample=resample, out=images
-        )
+        readings = read(task.sources, layout.voxels, zeros_missing=zeros_missing, resample=resample, out=images)
     except InputError as error:
         return error
     write_batch(task.path, images)

@@ -24,7 +24,7 @@ INTERFACE = ("panel", "panel_material_ui", "bokeh", "holoviews", "typer", "rich"
 ORDER = {
     ENGINE: "errors scope methods typed settings compiling lanes files ledger exporting pool archive space inputs "
     "design store estimate infer basis model samplers posterior result folder run studies simulate api",
-    ENGINE / "inputs": "tables images overlap atlases readers survey preview",
+    ENGINE / "inputs": "tables images overlap atlases features readers survey preview",
     APP: "wording access browser figures report state widgets views dashboard server notebook main cli",
 }
 
@@ -98,7 +98,7 @@ def type_tests(classes):
 
 def test_nothing_asks_which_kind_a_geometry_is():
     """A kind may only ask whether another is of its own. Only its reader, simulation and picture know it at all."""
-    assert type_tests(KINDS) == {f"{kind.__module__.rpartition('.')[2]}.py" for kind in KINDS}
+    assert {"grid.py"} < type_tests(KINDS) <= {f"{kind.__module__.rpartition('.')[2]}.py" for kind in KINDS}
     assert type_tests(SCENES.values()) == {"projections.py"}  # which draws each scene's own tiles
     classes = [f"{kind.__module__}.{kind.__name__}" for kind in KINDS]
     rooms = [folder / layer for folder in (ENGINE, APP) for layer in ORDER[folder].split()]

@@ -15,11 +15,14 @@ from sbios_app.figures.surfaces import SCENES, scene_on
 from sbios_engine import archive
 from sbios_engine.inputs.readers.registry import READERS, reader_of
 from sbios_engine.scope import ANYWHERE
+from sbios_engine.space.connectome import Connectome
 from sbios_engine.space.geometry import Geometry
 from sbios_engine.space.grid import Grid
 from sbios_engine.space.kinds import KINDS
 from sbios_engine.space.mesh import CORTEX, SIDES, Grayordinates, Mesh, Surface
+from sbios_engine.space.parcels import ParcelMap, Parcels
 from sbios_engine.space.space import Space
+from sbios_engine.space.tracts import Tracts
 
 
 def mesh(cifti=None):
@@ -38,13 +41,27 @@ def grayordinates():
     return Grayordinates(np.arange(2 * V + 80), np.repeat([0, 1, 2], [V, V, 80]), structures, grid, deep, indices)
 
 
+def tracts():
+    """The second lacks two nodes."""
+    tract, step = np.repeat([0, 1], [100, 40]), np.r_[:100, :20, 22:42]
+    return Tracts(tuple(f"t{t}_{s}" for t, s in zip(tract, step, strict=True)), ("t0", "t1"), tract, step + 1.0, step)
+
+
 EXAMPLES = {
     "3D grid": Grid.of((7, 6, 5), np.diag([2.0, 2, 2, 1])),
     "2D grid": Grid.of((13, 11), np.diag([2.0, 2, 5, 1])),
     "LAS grid": Grid.of((7, 6, 5), nib.affines.from_matvec(np.diag([-2.0, 2, 2]), [30, -8, 4])),
     "mesh": mesh(),
     "CIFTI with subcortex": mesh(grayordinates()),
+    "profiles": tracts(),
+    "regions": Parcels(tuple(f"region {i}" for i in range(30))),
+    "regions on a mesh": Parcels(
+        tuple("abcdefghijklmnopqrst"), ParcelMap(mesh(), np.arange(60), np.arange(60) // 3, False)
+    ),
+    "edges": Connectome(tuple(f"n{i}" for i in range(12)), ("A", "B"), np.arange(12) % 2),
 }
+IN_A_LINE = [name for name, one in EXAMPLES.items() if one.is_image or name == "profiles"]  # which have distances
+WITH_NEIGHBOURS = [*IN_A_LINE, "edges"]
 
 
 @pytest.fixture(params=EXAMPLES)
@@ -90,15 +107,22 @@ def test_neighbours_are_mutual_and_near_and_make_the_components(geometry, voxels
     assert np.array_equal(touching, whole[np.ix_(voxels, voxels)])
     points, (first, second) = geometry.to_mm(voxels), np.nonzero(touching)
     steps = np.linalg.norm(points[first] - points[second], axis=1) / geometry.step_mm
-    assert steps.min() == pytest.approx(1) and steps.max() < 2
+    if (junctions := geometry.junctions(voxels)) is not None:
+        meeting = np.equal.outer(junctions, junctions).any(axis=(1, 3))
+        assert np.array_equal(touching, meeting & ~np.eye(len(voxels), dtype=bool))
+    elif len(steps):
+        assert steps.min() == pytest.approx(1) and steps.max() < 2
+    else:
+        assert geometry.joining(voxels, "auto").featurewise
 
-    chosen = np.random.default_rng(1).random(len(voxels)) < 0.2
+    chosen = np.random.default_rng(1).random(len(voxels)) < (0.2 if junctions is None else 0.08)
     labels = geometry.components(voxels, chosen, corners)
     count, expected = csgraph.connected_components(touching[np.ix_(chosen, chosen)])
     assert np.array_equal(labels > 0, chosen) and labels.max() == count > 1
     assert np.array_equal(np.equal.outer(labels[chosen], labels[chosen]), np.equal.outer(expected, expected))
 
 
+@pytest.mark.parametrize("geometry", WITH_NEIGHBOURS, indirect=True)
 def test_two_steps_lead_past_the_neighbours(geometry):
     voxels = np.arange(geometry.size)
     near, far = (adjacency(geometry.neighbours(voxels, steps)) for steps in (1, 2))
@@ -108,10 +132,15 @@ def test_two_steps_lead_past_the_neighbours(geometry):
 def test_smoothing_keeps_a_constant_and_quietens_noise_in_any_order(geometry, voxels):
     noise = np.random.default_rng(1).standard_normal(len(voxels))
     constant, smooth = geometry.smoother(voxels, geometry.step_mm)(np.array([np.full(len(voxels), 3.0), noise]))
-    assert np.allclose(constant, 3, atol=1e-5) and smooth.std() < 0.6 and np.corrcoef(smooth, noise)[0, 1] > 0.2
+    assert np.allclose(constant, 3, atol=1e-5) and np.corrcoef(smooth, noise)[0, 1] > 0.2
+    if (geometry.neighbours(voxels) < 0).all():
+        assert np.allclose(smooth, noise)
+    else:
+        assert smooth.std() < (0.6 if geometry.is_image else 0.75)
     assert np.allclose(geometry.smoother(voxels[::-1], geometry.step_mm)(noise[::-1])[::-1], smooth, atol=1e-5)
 
 
+@pytest.mark.parametrize("geometry", IN_A_LINE, indirect=True)
 def test_unfolding_a_block_that_is_not_folded_keeps_its_distances(geometry):
     block = np.arange(100)
     true = pdist(geometry.to_mm(block))
@@ -123,8 +152,12 @@ def test_unfolding_a_block_that_is_not_folded_keeps_its_distances(geometry):
 
 def test_tables_place_and_measure_each_voxel(geometry, voxels):
     places = pd.DataFrame(geometry.places(voxels))
-    assert np.array_equal(places[["x", "y", "z"]], geometry.to_mm(voxels)) and not places.duplicated().any()
-    assert (pd.DataFrame(geometry.extents(voxels)).sum(axis=1) > 0).tolist() == [True] * len(voxels)
+    assert len(places.drop_duplicates()) == len(voxels)
+    if geometry.is_image:
+        assert np.array_equal(places[["x", "y", "z"]], geometry.to_mm(voxels))
+        assert (pd.DataFrame(geometry.extents(voxels)).sum(axis=1) > 0).tolist() == [True] * len(voxels)
+    else:
+        assert list(places) == ["feature"]
     areas = geometry.areas(voxels)
     assert geometry.joining(voxels, "auto").by_area == (areas is not None)
     assert areas is None or (areas > 0).tolist() == [True] * len(voxels)

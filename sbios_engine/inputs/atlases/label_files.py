@@ -61,6 +61,17 @@ def read_labels(text: str, mesh: Mesh, scope: Scope) -> Labels:
     return Labels(_ENDINGS.sub("", path.name) + ("" if selector is None else f"[{selector}]"), values, tables, notes)
 
 
+def label_volume(text: str, scope: Scope) -> Volume:
+    """The same files as one map, which tells their mesh."""
+    text, selector = split_selector(text)
+    paths = each_side(text, "L" if spellings(text) == [[text]] else "LR", scope, "atlas")
+    try:
+        volumes = {side: _open(path, selector, scope)[0] for side, path in paths.items()}
+    except Exception as error:  # each format's reader has exceptions of its own
+        raise InputError(f"{text} can't be read as .annot, .label.gii or .dlabel.nii ({error}).", "atlas") from None
+    return Volume(sides=tuple(volumes.items())) if len(volumes) > 1 else volumes["L"]
+
+
 def _open(path: Path, selector: str | None, scope: Scope) -> tuple[Volume, Names, list[str]]:
     """(the map of labels, their names, the names of all the file's maps)"""
     if path.suffix.lower() == ".annot":

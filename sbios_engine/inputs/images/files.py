@@ -18,6 +18,7 @@ SUFFIXES = (
     *(".nii.gz", ".nii", ".hdr", ".img", ".hdr.gz", ".img.gz", ".mgz", ".mgh"),
     *(".head", ".brik", ".brik.gz", ".mnc", ".mnc.gz", ".gii", ".gii.gz"),
 )
+MATRIX_SUFFIXES = (".csv", ".tsv", ".txt", ".npy", ".1d", ".dat")
 HEMI = "{hemi}"
 SPELLINGS = (("L", "R"), ("lh", "rh"), ("left", "right"), ("l", "r"))
 # What a name may be completed with, in order. A pair is known by its header.

@@ -58,7 +58,7 @@ class GridRows:
     def read(self, source: Source, row: np.ndarray) -> Reading:
         header = self._header(source.image)
         if not geometry.same_grid(self.grid, header.grid):
-            return _summarise(row, self._resampled(source, header, row))
+            return summarise(row, self._resampled(source, header, row))
         stored = read_stored(source.image, header).take(self._place(header.grid))
         row[:] = header.scale(stored, self.zeros_missing)
         inside = None
@@ -68,7 +68,7 @@ class GridRows:
                 inside = mask.scale(read_stored(source.mask, mask).take(self._place(mask.grid))) > MASK_THRESHOLD
             else:
                 inside = _mask_on(self.grid, source.mask, mask).take(self.voxels)
-        return _summarise(row, np.count_nonzero(_blank(row, inside, self.zeros_missing)))
+        return summarise(row, np.count_nonzero(blank(row, inside, self.zeros_missing)))
 
     def _header(self, volume: Volume) -> Header:
         self.current = volume.name
@@ -95,7 +95,7 @@ class GridRows:
         # What is missing is settled on the image's own grid, so that no background is blended into the brain.
         values = read_array(source.image, header, self.zeros_missing).astype(np.float32)
         inside = _mask_on(header.grid, source.mask, self._header(source.mask)) if source.mask else None
-        zeros = _blank(values, inside, self.zeros_missing)
+        zeros = blank(values, inside, self.zeros_missing)
         row[:] = geometry.resample_linear(values, header.grid, self.grid).take(self.voxels)
         return int(geometry.resample_nearest(zeros, header.grid, self.grid, False).take(self.voxels).sum())
 
@@ -113,10 +113,10 @@ class MeshRows:
     def read(self, source: Source, row: np.ndarray) -> Reading:
         row[:] = self._reader.read(source.image, whole=True).take(self._voxels)
         inside = self._reader.read(source.mask).take(self._voxels) > MASK_THRESHOLD if source.mask else None
-        return _summarise(row, np.count_nonzero(_blank(row, inside, self._zeros_missing)))
+        return summarise(row, np.count_nonzero(blank(row, inside, self._zeros_missing)))
 
 
-def _blank(values: np.ndarray, inside: np.ndarray | None, zeros_missing: bool) -> np.ndarray:
+def blank(values: np.ndarray, inside: np.ndarray | None, zeros_missing: bool) -> np.ndarray:
     """Put NaN wherever a value is missing. Returns where that was only because it was 0."""
     seen = np.isfinite(values)
     if inside is not None:
@@ -130,7 +130,7 @@ def _mask_on(grid: Grid, mask: Volume, header: Header) -> np.ndarray:
     return geometry.resample_nearest(read_array(mask, header) > MASK_THRESHOLD, header.grid, grid, False)
 
 
-def _summarise(row: np.ndarray, zeros: int | np.integer) -> Reading:
+def summarise(row: np.ndarray, zeros: int | np.integer) -> Reading:
     observed = len(row) - int(np.count_nonzero(np.isnan(row)))
     if not observed:
         return Reading(int(zeros), 0, 0.0, False)

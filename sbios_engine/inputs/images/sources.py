@@ -112,7 +112,8 @@ def _no_images(table: Table) -> InputError:
     return InputError(
         "The table has no column of images. Call one 'image' (or two 'left' and 'right'), name it with --image-column"
         + (f" (perhaps {some(likely)})" if likely else "")
-        + f", or give --images a pattern such as sub-{PLACEHOLDER}/cope1.nii.gz, a BIDS folder or a 4D image.",
+        + f", or give --images a pattern such as sub-{PLACEHOLDER}/cope1.nii.gz, a BIDS folder or a 4D image. For "
+        "profiles or regions, give --features.",
         "images",
     )
 

@@ -13,7 +13,7 @@ from sbios_engine.inputs.images.reading import Reading
 from sbios_engine.inputs.images.sources import Pairing, Source
 from sbios_engine.scope import Scope
 from sbios_engine.settings import Settings
-from sbios_engine.space.geometry import Geometry
+from sbios_engine.space.geometry import Geometry, Smoother
 
 G = TypeVar("G", bound=Geometry)
 
@@ -59,6 +59,10 @@ class GeometryReader(ABC, Generic[G]):
     @abstractmethod
     def read_map(self, path_or_image: Any, scope: Scope, field: str) -> np.ndarray:
         """A map that the option `field` gave, as float32 of the geometry's shape, with NaN where it has no value."""
+
+    def blur(self, sigma: float) -> Smoother:
+        """A Gaussian blur of maps (m, size), up to a factor that may differ between voxels."""
+        raise InputError("--smooth needs distances, which regions and edges lack. Leave it out.", "smooth")
 
     def mask_warnings(self, pairing: Pairing, settings: Settings) -> list[str]:
         """About the subjects' own masks."""

@@ -25,6 +25,7 @@ from sbios_engine.inputs.readers.interface import GeometryReader
 from sbios_engine.inputs.readers.sampling import FEW, spread
 from sbios_engine.scope import Scope
 from sbios_engine.settings import Settings
+from sbios_engine.space.geometry import Smoother
 from sbios_engine.space.mesh import Mesh
 
 _MESH_SAMPLE = 32
@@ -68,6 +69,25 @@ class SurfaceReader(GeometryReader[Mesh]):
 
     def read_map(self, path_or_image: Any, scope: Scope, field: str) -> np.ndarray:
         return read_on_mesh(path_or_image, self.geometry, scope, field)
+
+    def blur(self, sigma: float) -> Smoother:
+        """Along the surface, and not across the medial wall; and within each of CIFTI's subcortical structures."""
+        mesh = self.geometry
+        parts = [at.start + np.flatnonzero(~surface.wall) for surface, at in mesh.parts]
+        blurs = [(part, mesh.blur(part, sigma)) for part in parts]
+        if mesh.cifti and mesh.cifti.grid:
+            deep = mesh.cifti.elements >= mesh.starts[-1]
+            for structure in np.unique(mesh.cifti.structure[deep]):
+                part = mesh.cifti.elements[deep & (mesh.cifti.structure == structure)]
+                blurs.append((part, mesh.cifti.grid.smoother(mesh.cifti.deep[part - mesh.starts[-1]], sigma)))
+
+        def smooth(maps: np.ndarray) -> np.ndarray:
+            smoothed = maps.copy()
+            for part, blur in blurs:
+                smoothed[:, part] = blur(maps[:, part])
+            return smoothed
+
+        return smooth
 
     def reconnect(
         self, voxels: np.ndarray, region: np.ndarray, names: tuple[str, ...], atlas: str, in_mni: bool

@@ -22,6 +22,7 @@ from sbios_engine.inputs.readers.interface import GeometryReader
 from sbios_engine.inputs.readers.sampling import FEW, spread
 from sbios_engine.scope import Scope
 from sbios_engine.settings import Settings
+from sbios_engine.space.geometry import Smoother
 from sbios_engine.space.grid import Grid
 
 
@@ -49,6 +50,14 @@ class VolumeReader(GeometryReader[Grid]):
 
     def read_map(self, path_or_image: Any, scope: Scope, field: str) -> np.ndarray:
         return read_on_grid(path_or_image, self.geometry, scope, field, nearest=True)
+
+    def blur(self, sigma: float) -> Smoother:
+        from scipy import ndimage
+
+        grid, sigmas = self.geometry, (0, *sigma / self.geometry.spacing)
+        return lambda maps: ndimage.gaussian_filter(maps.reshape(-1, *grid.shape), sigmas, mode="constant").reshape(
+            maps.shape
+        )
 
     def mask_warnings(self, pairing: Pairing, settings: Settings) -> list[str]:
         """Masks that all miss their images leave no subject standing out from the rest, so a few are measured."""

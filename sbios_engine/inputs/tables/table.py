@@ -11,9 +11,10 @@ import pandas as pd
 from sbios_engine.errors import InputError, listing
 from sbios_engine.inputs.tables.cells import IN_MEMORY, is_missing, marks_shown, number, some
 from sbios_engine.inputs.tables.draft import Draft, from_file, from_frame
+from sbios_engine.inputs.tables.feature_columns import feature_columns
 from sbios_engine.inputs.tables.header import ROLE_NAMES, match_column, name_columns, no_such_column, role_key
 from sbios_engine.inputs.tables.visits import RUN_NAMES, person_key, row_names, session_column
-from sbios_engine.inputs.tables.wide import find_wide, look_like_visits, row_for_each_visit
+from sbios_engine.inputs.tables.wide import find_wide, holds_images, look_like_visits, row_for_each_visit
 from sbios_engine.scope import ANYWHERE, Scope
 from sbios_engine.settings import Settings
 from sbios_engine.typed import flag
@@ -39,6 +40,7 @@ class Table:
     side_columns: dict[str, str] = field(default_factory=dict)  # "L" or "R": the column of that hemisphere's files
     levels: dict[str, tuple[str, ...]] = field(default_factory=dict)  # a column's levels, if the source orders them
     wide_columns: tuple[str, ...] = ()  # the image columns of a table that had one for each visit
+    features: dict[str, list[str]] = field(default_factory=dict)  # the columns that --features picks; never stored
 
     @property
     def subjects(self) -> tuple[str, ...]:
@@ -112,6 +114,8 @@ def read_table(source: Path | str | pd.DataFrame, settings: Settings, scope: Sco
     positions, notes = name_columns(draft.header, draft.columns)
     draft.notes += notes
     raw = {name: draft.columns[i] for name, i in positions.items()}
+    if settings.features:
+        return _with_features(draft, positions, settings)
     wide = find_wide(raw, settings)
     if wide is None:
         return _with_roles(draft, positions, settings)
@@ -124,6 +128,16 @@ def read_table(source: Path | str | pd.DataFrame, settings: Settings, scope: Sco
     settings = settings.replace(subject_column=id_column or "subject", image_column=None)
     table = _with_roles(long, {name: i for i, name in enumerate(long.header)}, settings, session=long.header[-1])
     return replace(table, wide_columns=wide.image_columns)
+
+
+def _with_features(draft: Draft, positions: dict[str, int], settings: Settings) -> Table:
+    """Its features are no covariates, and its images are not used."""
+    picked = [] if "features" in settings.paths() else feature_columns(list(positions), settings, draft.notes)
+    features = {name: draft.columns[positions.pop(name)] for name in picked}
+    if images := [name for name, i in positions.items() if holds_images(draft.columns[i])]:
+        draft.notes.append(f"--features is used in place of the images in {some(map(repr, images))}.")
+    table = _with_roles(draft, {name: i for name, i in positions.items() if name not in images}, settings)
+    return replace(table, features=features, image_column=None, mask_column=None, side_columns={})
 
 
 def _with_roles(draft: Draft, positions: dict[str, int], settings: Settings, session: str | None = None) -> Table:
@@ -223,7 +237,7 @@ def _subjects(
     if known:
         return known[0], columns[known[0]]
     first = next(iter(columns), None)
-    if first is not None and first != image and image and _could_be_ids(columns[first]):
+    if first is not None and first != image and (image or settings.features) and _could_be_ids(columns[first]):
         notes.append(f"Subjects are named by the first column, '{first}' (--subject-column).")
         return first, columns[first]
     if draft.index is not None and (
@@ -235,7 +249,7 @@ def _subjects(
         notes.append("No column of subject IDs was recognised, so each is named by its image (--subject-column).")
         return None, [cell or place for cell, place in zip(columns[image], draft.places, strict=True)]
     stacked = settings.images and "{subject}" not in settings.images and Path(settings.images).suffix
-    if stacked and all(number(name, "point") is None for name in columns):
+    if (stacked or settings.features) and all(number(name, "point") is None for name in columns):
         notes.append("No column of subject IDs was recognised, so each is named by its row (--subject-column).")
         return None, [str(row + 1) for row in range(len(draft.places))]
     raise InputError(

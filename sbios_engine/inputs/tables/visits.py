@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 from sbios_engine.inputs.tables.cells import fold
 from sbios_engine.inputs.tables.header import role_key
 
-_SESSION_NAMES = (
+SESSION_NAMES = (
     *("session", "sessionid", "ses", "visit", "visitid", "viscode", "eventname", "redcapeventname"),
     *("timepoint", "wave", "instance"),
 )
@@ -19,7 +19,7 @@ def person_key(subject: str) -> str:
 
 def session_column(subjects: Sequence[str], columns: Mapping[str, Sequence[str]]) -> str | None:
     """One with a usual name, or else the column of fewest values that tells every subject's rows apart."""
-    if known := [name for key in _SESSION_NAMES for name in columns if role_key(name) == key]:
+    if known := [name for key in SESSION_NAMES for name in columns if role_key(name) == key]:
         return known[0]
     people = list(map(person_key, subjects))
     if (most := max(Counter(people).values())) == 1:

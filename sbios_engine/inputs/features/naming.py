@@ -1,0 +1,88 @@
+"""What the names of some features say of their geometry."""
+
+import re
+from collections import Counter, defaultdict
+from collections.abc import Sequence
+
+import numpy as np
+
+from sbios_engine.errors import InputError
+from sbios_engine.inputs.tables.cells import counted, some
+from sbios_engine.space.parcels import Parcels
+from sbios_engine.space.tracts import Tracts
+
+MOST_REGIONS, MOST_STEPS = 20_000, 100_000
+SCHAEFER = re.compile(r"(?:^|_)(?:\d+Networks_[LR]H|^[LR]H)_(?P<network>[A-Za-z]+)_(?:\w+_)?\d+$")
+
+_NUMBERED = re.compile(r"(?P<stem>.*?)[ _.:-]*(?P<node>[0-9]{1,9})", re.S)
+_SHORTEST = 3  # nodes, for numbered columns to pass for a profile
+_MOSTLY = 0.8
+
+Arranged = tuple[Tracts | Parcels, np.ndarray, list[str]]  # with each feature's position in the input, and notes
+
+
+def arrange_columns(names: Sequence[str], kind: str) -> Arranged:
+    """Wide columns as profiles or as regions, by `kind` or else by their names."""
+    numbered = [_NUMBERED.fullmatch(name) for name in names]
+    stems = [found["stem"] or "Profile" if found else name for name, found in zip(names, numbered, strict=True)]
+    nodes = [int(found["node"]) if found else 1 for found in numbered]
+    if kind == "regions" or (kind == "auto" and not _look_like_profiles(names, stems, nodes)):
+        geometry, order, notes = as_regions(names)
+        if kind == "auto":
+            notes.append(f"The {len(names):,} features are taken to be regions, with no neighbours (--kind).")
+        return geometry, order, notes
+    if len(set(stems)) == len(names):
+        stems, nodes = ["Profile"] * len(names), list(range(1, len(names) + 1))
+        geometry, order, notes = as_profiles(names, stems, np.array(nodes, float))
+        return geometry, order, [*notes, "The columns share no numbered stem, so they are one profile, in their order."]
+    geometry, order, notes = as_profiles(names, stems, np.array(nodes, float))
+    if kind == "auto":
+        notes.append(
+            f"The columns share stems and end in consecutive numbers, so they are taken to be "
+            f"{counted(len(set(stems)), 'profile')} ({some(dict.fromkeys(stems), 4)}), in which a node's neighbours "
+            "are the next ones. If they are separate regions, give --kind regions."
+        )
+    return geometry, order, notes
+
+
+def as_regions(names: Sequence[str]) -> Arranged:
+    if len(names) > MOST_REGIONS:
+        raise InputError(f"There are {len(names):,} regions; the limit is {MOST_REGIONS:,}.", "features")
+    return Parcels(tuple(names)), np.arange(len(names)), []
+
+
+def as_profiles(names: Sequence[str], tracts: Sequence[str], nodes: np.ndarray) -> Arranged:
+    """Each name's tract, and its number along that."""
+    pairs = Counter(zip(tracts, nodes.tolist(), strict=True))
+    if twice := [
+        name for name, tract, node in zip(names, tracts, nodes.tolist(), strict=True) if pairs[tract, node] > 1
+    ]:
+        raise InputError(f"These columns are the same node: {some(twice)}. Keep one, or give --kind regions.", "kind")
+    numbers = {tract: i for i, tract in enumerate(dict.fromkeys(tracts))}
+    tract = np.array([numbers[one] for one in tracts])
+    order = np.lexsort((nodes, tract))
+    tract, nodes = tract[order], nodes[order]
+    steps = np.concatenate([_steps(own) for own in np.split(nodes, np.flatnonzero(np.diff(tract)) + 1)])
+    if steps.max() > MOST_STEPS:
+        raise InputError("The nodes' numbers are too uneven for a profile. Give --kind regions.", "kind")
+    geometry = Tracts(tuple(names[i] for i in order), tuple(numbers), tract, nodes, steps)
+    gaps = [geometry.node_names[i] for i in np.flatnonzero(np.diff(steps) > 1)]
+    return geometry, order, [f"A profile breaks after {some(gaps)}, where nobody has the next node."] if gaps else []
+
+
+def _steps(nodes: np.ndarray) -> np.ndarray:
+    """From the first, in units of the usual distance between two."""
+    gaps = np.diff(nodes)
+    usual = np.quantile(gaps, 0.5, method="lower") if len(gaps) else 1
+    return np.cumsum([0, *np.maximum(np.rint(gaps / usual), 1)]).astype(np.int64)
+
+
+def _look_like_profiles(names: Sequence[str], stems: Sequence[str], nodes: Sequence[int]) -> bool:
+    """Schaefer's parcels are numbered within their networks, and are no profile."""
+    if sum(bool(SCHAEFER.search(name)) and "Networks_" in name for name in names) > len(names) / 2:
+        return False
+    numbers = defaultdict(list)
+    for stem, node in zip(stems, nodes, strict=True):
+        numbers[stem].append(node)
+    runs = (own for own in numbers.values() if len(own) >= max(_SHORTEST, _MOSTLY * (max(own) - min(own) + 1)))
+    return sum(map(len, runs)) >= _MOSTLY * len(names)

@@ -1,0 +1,67 @@
+"""Each subject's features, in the place of an image."""
+
+from collections.abc import Collection
+from dataclasses import dataclass
+
+import numpy as np
+
+from sbios_engine.errors import InputError
+from sbios_engine.inputs.features.arrays import from_array
+from sbios_engine.inputs.features.tables import FeatureValues, from_files, from_own_columns
+from sbios_engine.inputs.images.files import Volume
+from sbios_engine.inputs.images.selectors import spellings
+from sbios_engine.inputs.images.sources import Pairing, Source, pair_images
+from sbios_engine.inputs.tables.cells import DROPPED_IN, counted, some
+from sbios_engine.inputs.tables.table import Table, expand_home
+from sbios_engine.scope import Scope
+from sbios_engine.settings import Settings
+from sbios_engine.space.geometry import Geometry
+
+
+@dataclass(frozen=True, eq=False)
+class HeldFeatures:
+    """It answers what a `Volume` asks of an image in memory."""
+
+    geometry: Geometry
+    values: np.ndarray  # (size,), or a square matrix
+    origin: str
+
+    def get_filename(self) -> str:
+        return self.origin
+
+    def to_bytes(self) -> bytes:
+        return self.values.tobytes()
+
+
+def pair_subjects(table: Table, settings: Settings, scope: Scope, subjects: Collection[str] | None = None) -> Pairing:
+    """Each of `subjects` (by default all) with their features, if --features is given, or else with their files."""
+    if not settings.features:
+        return pair_images(table, settings, scope, subjects)
+    wanted = set(table.subjects if subjects is None else subjects)
+    found, row = _read(table, settings, scope), {subject: i for i, subject in enumerate(table.subjects)}
+    sources, dropped = [], {}
+    for subject in filter(wanted.__contains__, table.subjects):
+        values = np.asarray(found.values[row[subject]])
+        if np.isnan(values).all():
+            dropped[subject] = f"no features in {found.origin}"
+        else:
+            sources.append(Source(subject, Volume(image=HeldFeatures(found.geometry, values, found.origin))))
+    if not sources:
+        raise InputError(f"No subject that is to be fitted has any features in {found.origin}.", "features")
+    notes, warnings = list(found.notes), list(found.warnings)
+    if dropped:
+        lost = f"{counted(len(dropped), 'subject')} with no features in {found.origin}"
+        warnings.append(f"Left out {lost}: {some(dropped, rest=DROPPED_IN)}.")
+    return Pairing(tuple(sources), dropped, False, tuple(notes), tuple(warnings))
+
+
+def _read(table: Table, settings: Settings, scope: Scope) -> FeatureValues:
+    if "features" not in settings.paths():
+        return from_own_columns(table, settings)
+    choices = [
+        [scope.check(expand_home(name), "features") for name in one] for one in spellings(str(settings.features))
+    ]
+    paths = next((paths for paths in choices if paths[0].is_file()), choices[0])
+    if paths[0].suffix.lower() == ".npy" and not paths[1:]:
+        return from_array(paths[0], table, settings, scope)
+    return from_files(paths, table, settings)
