@@ -7,6 +7,7 @@ import weakref
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -30,6 +31,7 @@ from sbios_engine.run.launch import launch, relaunch
 from sbios_engine.run.notebook import follow_in_notebook
 from sbios_engine.run.permuting import PERMUTATIONS
 from sbios_engine.run.preparation import prepare_only
+from sbios_engine.scope import ANYWHERE
 from sbios_engine.settings import PATH_FIELDS, Settings
 from sbios_engine.store.stamps import digest
 from sbios_engine.studies import checks, values
@@ -97,7 +99,10 @@ def resume(
     scheduler: str | None = None,
 ) -> Result:
     """Finish a stopped or crashed run, with `draws` more per chain than it had planned."""
-    return _wait(relaunch(folder, draws=draws, cohort=cohort, workers=workers, scheduler=scheduler))
+    from sbios_engine.simulate.deferred import simulate_if_planned
+
+    before = partial(simulate_if_planned, folder, ANYWHERE)
+    return _wait(relaunch(folder, draws=draws, cohort=cohort, workers=workers, scheduler=scheduler, before=before))
 
 
 def open_run(folder: Location) -> Result:

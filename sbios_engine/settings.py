@@ -268,7 +268,7 @@ class Settings(BaseModel):
         return self
 
     def __init__(self, **options: Any) -> None:
-        options = typed.as_groups(options)
+        options = typed.with_plain_numbers(typed.as_groups(options), Settings.model_fields)
         try:
             super().__init__(**variant_defaults(options.get("variant"), options.get("method")) | options)
         except ValidationError as error:

@@ -1,6 +1,7 @@
 """The commands. Each hands its options to the engine and prints the outcome."""
 
 import signal
+from functools import partial
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -8,10 +9,21 @@ import typer
 
 from sbios_app.cli.ask import ask
 from sbios_app.cli.figure import figure
-from sbios_app.cli.options import Moved, Out, Overwrite, RunFolder, Scheduler, Workers, given, with_settings
+from sbios_app.cli.options import (
+    Moved,
+    Out,
+    Overwrite,
+    RunFolder,
+    Scheduler,
+    Workers,
+    count_option,
+    given,
+    with_settings,
+)
 from sbios_app.cli.screen import screen
 from sbios_app.cli.terminal import bars, say, say_table, watch
 from sbios_engine.errors import InputError
+from sbios_engine.scope import ANYWHERE
 from sbios_engine.settings import SUMMARY_OPTIONS, Settings, group_of
 
 app = typer.Typer(
@@ -70,9 +82,7 @@ def fit(
 @app.command()
 def resume(
     folder: RunFolder,
-    draws: Annotated[
-        int | None, typer.Option(help="Add this many draws to those planned for each chain.", metavar="N")
-    ] = None,
+    draws: Annotated[int | None, count_option("Add this many draws to those planned for each chain.")] = None,
     cohort: Moved = None,
     workers: Workers = None,
     scheduler: Scheduler = None,
@@ -80,8 +90,10 @@ def resume(
     """Go on after a stop or a crash, or add draws."""
     from sbios_app.cli.summary import summarise
     from sbios_engine.run.launch import relaunch
+    from sbios_engine.simulate.deferred import simulate_if_planned
 
-    watch(lambda: relaunch(folder, draws=draws, cohort=cohort, workers=workers, scheduler=scheduler), summarise)
+    options: dict[str, Any] = {"draws": draws, "cohort": cohort, "workers": workers, "scheduler": scheduler}
+    watch(lambda: relaunch(folder, before=partial(simulate_if_planned, folder, ANYWHERE), **options), summarise)
 
 
 @app.command()
@@ -118,7 +130,7 @@ def prepare(
 def simulate(
     design: Annotated[str, typer.Argument(help="demo, surface, pattern-1, pattern-2, whole-brain or low-resolution.")],
     out: Out,
-    subjects: Annotated[int | None, typer.Option(help="By default, the design's own number.", metavar="N")] = None,
+    subjects: Annotated[int | None, count_option("By default, the design's own number.")] = None,
     seed: Annotated[int, typer.Option(help="The same seed gives the same cohort.", min=0, metavar="N")] = 0,
     noise: Annotated[float | None, typer.Option(help="The noise's standard deviation.", metavar="X")] = None,
     observed: Annotated[float | None, typer.Option(help="Observed proportion where pixels go missing.")] = None,
@@ -285,7 +297,7 @@ def sensitivity(folder: RunFolder, cohort: Moved = None, workers: Workers = None
 @app.command()
 def permutation_test(
     folder: RunFolder,
-    permutations: Annotated[int, typer.Option(help="How many. More can be added later.", metavar="N")] = 5000,
+    permutations: Annotated[int, count_option("How many. More can be added later.")] = 5000,
     cohort: Moved = None,
     workers: Workers = None,
     scheduler: Scheduler = None,

@@ -8,8 +8,9 @@ from typing import Annotated, Any, Literal, TypeVar, Union, get_args, get_origin
 
 import typer
 
+from sbios_engine.errors import InputError
 from sbios_engine.settings import Settings, group_of
-from sbios_engine.typed import flag
+from sbios_engine.typed import flag, whole_number
 
 Command = TypeVar("Command", bound=Callable[..., None])
 
@@ -24,6 +25,18 @@ Scheduler = Annotated[
     str | None, typer.Option(help="Do the passes over subjects on this Dask cluster.", metavar="ADDRESS")
 ]
 RunFolder = Annotated[Path, typer.Argument(help="A run's folder.", metavar="DIR", show_default=False)]
+
+
+def count_option(text: str) -> Any:
+    """A whole number, which may be typed as 10,000."""
+
+    def read(value: object) -> int:
+        try:
+            return whole_number(str(value))
+        except InputError as error:
+            raise typer.BadParameter(str(error)) from None
+
+    return typer.Option(help=text, metavar="N", parser=read)
 
 
 def with_settings(names: Iterable[str]) -> Callable[[Command], Command]:
