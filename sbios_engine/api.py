@@ -184,20 +184,28 @@ def screen(
         ).table
 
 
-def compare(runs: Mapping[str, Result | Location]) -> comparing.Comparison:
-    """Results or run folders, by the names to show."""
-    return comparing.compare({name: _opened(run) for name, run in runs.items()})
+def compare(runs: Mapping[str, Result | Location], exposure: str | None = None) -> comparing.Comparison:
+    """Results or run folders, by the names to show. Folders are compared on the first exposure that all have."""
+    results = {name: _opened(run) for name, run in runs.items()}
+    if exposure is not None or not any(isinstance(run, Result) for run in runs.values()):
+        results = comparing.shared_exposure(results, exposure)
+    return comparing.compare(results)
 
 
 def null_check(
-    folder: Location, *, repeats: int = 5, cohort: Location | None = None, workers: int | None = None
+    folder: Result | Location, *, repeats: int = 5, cohort: Location | None = None, workers: int | None = None
 ) -> pd.DataFrame:
-    """How much a run's method selects when its exposure is shuffled."""
+    """How much a run's method selects when its exposure is shuffled. `attrs` has the verdict.
+
+    A `Result` gives the exposure and the rule.
+    """
     return checks.null_check(folder, repeats=repeats, cohort=cohort, workers=workers)
 
 
-def sensitivity(folder: Location, *, cohort: Location | None = None, workers: int | None = None) -> pd.DataFrame:
-    """Each region's RLAR under other priors and bases, and in each half of the subjects."""
+def sensitivity(
+    folder: Result | Location, *, cohort: Location | None = None, workers: int | None = None
+) -> pd.DataFrame:
+    """Each region's RLAR under other priors and bases, and in each half of the subjects, with `attrs` likewise."""
     return checks.sensitivity(folder, cohort=cohort, workers=workers)
 
 

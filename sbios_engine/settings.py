@@ -28,7 +28,8 @@ _AUTHORS_DEFAULTS: dict[str, Any] = {"step_a": 0.0001, "step_gamma": 0.35, "star
 _AUTHORS_DEFAULTS |= dict.fromkeys(("prior_y", "prior_beta", "prior_gamma", "prior_eta"), (1.0, 1.0))
 BUILT_IN_ATLASES = ("auto", "aal", "harvard-oxford", "none")
 # Those that change how a fit is summarised, and need no refit.
-SUMMARY_OPTIONS = ("select", "alpha", "pip_threshold", "min_cluster_size", "change", "effect_size", "units")
+RULE_OPTIONS = ("select", "alpha", "pip_threshold", "min_cluster_size")
+SUMMARY_OPTIONS = (*RULE_OPTIONS, "change", "effect_size", "units")
 PATH_FIELDS = (
     *("table", "images", "masks", "atlas", "labels", "mask", "cohort", "truth", "prior_inclusion", "mesh"),
     "features",

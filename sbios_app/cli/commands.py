@@ -24,7 +24,7 @@ from sbios_app.cli.screen import screen
 from sbios_app.cli.terminal import bars, say, say_table, watch
 from sbios_engine.errors import InputError
 from sbios_engine.scope import ANYWHERE
-from sbios_engine.settings import SUMMARY_OPTIONS, Settings, group_of
+from sbios_engine.settings import RULE_OPTIONS, SUMMARY_OPTIONS, Settings, group_of
 
 app = typer.Typer(
     help="Bayesian regression of brain images on scalar variables.",
@@ -241,20 +241,26 @@ def export(
 def compare(
     folders: Annotated[list[Path], typer.Argument(help="Two or more runs.", metavar="DIR...")],
     out: Annotated[Path | None, typer.Option(help="Also write the tables and a figure here.", metavar="DIR")] = None,
+    exposure: Annotated[str | None, typer.Option(help="Default: the first that all the runs have.")] = None,
     overwrite: Overwrite = False,
 ) -> None:
     """Compare runs: how their effects agree, and the share selected by observed proportion."""
     import sbios_engine
     from sbios_engine.files import table_text
+    from sbios_engine.studies.compare import shared_exposure
 
     names = [folder.resolve().name for folder in folders]
     names = names if len(set(names)) == len(names) else [str(folder) for folder in folders]
     results = {name: sbios_engine.open_run(folder) for name, folder in zip(names, folders, strict=True)}
-    comparison = sbios_engine.compare(results)
-    say(f"{len(comparison.voxels):,} voxels in common.\n")
+    results = shared_exposure(results, exposure)
+    comparison, first = sbios_engine.compare(results), results[names[0]]
+    say(f"{first.exposure_name}: {len(comparison.voxels):,} {comparison.grid.nouns[1]} in common.\n")
     say_table(comparison.agreement())
     say("\nShare selected, by observed proportion:")
     say_table(comparison.bands())
+    if comparison.differing:
+        say("\nSettings that differ:")
+        say_table(comparison.differences())
     for warning in comparison.warnings:
         say(f"Warning: {warning}")
     if out is not None:
@@ -266,32 +272,37 @@ def compare(
 
 
 @app.command()
+@with_settings(RULE_OPTIONS)
 def null_check(
     folder: RunFolder,
     repeats: Annotated[int, typer.Option(help="How many shuffles.", metavar="N")] = 5,
     cohort: Moved = None,
     workers: Workers = None,
+    **options: Any,
 ) -> None:
-    """Refit with the exposure shuffled, to see how much is selected when nothing is there."""
-    from sbios_engine.folder.stored import read_summary, settings_of
+    """Refit with the exposures shuffled, to see how much is selected when nothing is there."""
+    from sbios_app.cli.summary import tell_check
+    from sbios_engine import open_run
     from sbios_engine.studies import checks
 
+    result = open_run(folder).using(**given(options))
     with bars() as report:
-        table = checks.null_check(folder, repeats=repeats, cohort=cohort, report=report, workers=workers)
-    say_table(table)
-    say(f"Wrote {checks.saved_at(folder, 'null_check')}")
-    say(checks.null_verdict(table, settings_of(read_summary(folder)).alpha)[1])
+        checks.null_check(result, repeats=repeats, cohort=cohort, report=report, workers=workers)
+    tell_check(result, "null_check", folder)
 
 
 @app.command()
-def sensitivity(folder: RunFolder, cohort: Moved = None, workers: Workers = None) -> None:
-    """Refit under other priors and bases, and on each half of the subjects; give RLAR by region for each."""
+@with_settings(RULE_OPTIONS)
+def sensitivity(folder: RunFolder, cohort: Moved = None, workers: Workers = None, **options: Any) -> None:
+    """Refit under other priors and bases, and on each half of the subjects; say which findings hold."""
+    from sbios_app.cli.summary import tell_check
+    from sbios_engine import open_run
     from sbios_engine.studies import checks
 
+    result = open_run(folder).using(**given(options))
     with bars() as report:
-        table = checks.sensitivity(folder, cohort=cohort, report=report, workers=workers)
-    say_table(table.head(10))
-    say(f"Wrote all {len(table)} regions to {checks.saved_at(folder, 'sensitivity')}")
+        checks.sensitivity(result, cohort=cohort, report=report, workers=workers)
+    tell_check(result, "sensitivity", folder)
 
 
 @app.command()

@@ -357,10 +357,10 @@ def _level(gate: str, layer: Layer, result: Result) -> float:
 
 def _selected_words(result: Result, layer: Layer) -> str:
     """Under one sign, only the voxels that are drawn are counted."""
-    n = drawn = np.count_nonzero(result.selected)
+    n = drawn = int(result.selected.sum())
     if layer.sign != "both" and kind_of(layer.colour, result).scale == "signed":
         side = 1 if layer.sign == "positive" else -1
-        drawn = np.count_nonzero(side * result.values(layer.colour)[result.selected] > 0)
+        drawn = int((side * result.values(layer.colour)[result.selected] > 0).sum())
     if drawn < n:
         return f"{drawn:,} of the {count(n, 'selected voxel')}"
     if n > 1:

@@ -8,9 +8,10 @@ from typing import Any
 import numpy as np
 
 from sbios_engine import archive
+from sbios_engine.folder.homes import all_files, at_home, home_of, joint_home_of
 from sbios_engine.folder.names import PARTIAL, PERMUTATION_FILES, PERMUTED, POSTERIOR
 from sbios_engine.folder.writer import RunFolder
-from sbios_engine.result.maps import CORRECTED, file_stem
+from sbios_engine.result.maps import CORRECTED
 from sbios_engine.result.result import Result
 from sbios_engine.result.sizes import whole_mask
 from sbios_engine.result.versions import version_of
@@ -34,7 +35,7 @@ def opening_summary(settings: Settings) -> dict[str, Any]:
 
 def write_results(folder: RunFolder, result: Result, timings: dict[str, float]) -> None:
     each = result.each_exposure
-    homes = list(map(_home, each))
+    homes = list(map(home_of, each))
     earlier = folder.summary.get("timings", {})
     summary = folder.summary | _describe(result)
     summary |= {
@@ -43,11 +44,10 @@ def write_results(folder: RunFolder, result: Result, timings: dict[str, float]) 
     }
     files = {PARTIAL: _partial_notice(result).encode()} if result.partial else {}
     if result.joint_tests:
-        summary["joint_tests"] = [_describe_exposure(one) | {"folder": _joint_home(one)} for one in result.joint_tests]
-    for one in result.joint_tests:
-        files |= {f"{_joint_home(one)}/{name}": data for name, data in one.files().items()}
-    for one in each:
-        files |= _at_home(one, one.files())
+        summary["joint_tests"] = [
+            _describe_exposure(one) | {"folder": joint_home_of(one)} for one in result.joint_tests
+        ]
+    files |= all_files(result)
     folder.write(files, summary, {} if result.posterior is None else {POSTERIOR: archive.to_bytes(result.posterior)})
     if not result.partial:
         folder.finish()
@@ -61,25 +61,13 @@ def write_permuted(folder: RunFolder, result: Result) -> None:
     for one in result.each_exposure:
         own = one.files().items()
         kept = own if result.settings.rule == "tfce" else [item for item in own if item[0] in changed]
-        files |= _at_home(one, dict(kept))
+        files |= {at_home(one, name): data for name, data in kept}
     summary = folder.summary | {
-        "exposures": [_describe_exposure(r) | {"folder": _home(r)} for r in result.each_exposure]
+        "exposures": [_describe_exposure(r) | {"folder": home_of(r)} for r in result.each_exposure]
     }
     if result.settings.rule == "tfce":
         summary["selection"] = _describe(result)["selection"]
     folder.write(files, summary, {PERMUTED: archive.to_bytes({"tests": result.model.permuted})})
-
-
-def _at_home(result: Result, files: dict[str, bytes]) -> dict[str, bytes]:
-    return {f"{_home(result)}/{name}".removeprefix("./"): data for name, data in files.items()}
-
-
-def _joint_home(result: Result) -> str:
-    return f"joint/{file_stem(result.exposure, result.exposure_name)}"
-
-
-def _home(result: Result) -> str:
-    return f"exposures/{file_stem(result.exposure, result.exposure_name)}" if result.exposure else "."
 
 
 def _describe(result: Result) -> dict[str, Any]:

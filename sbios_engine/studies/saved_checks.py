@@ -14,13 +14,12 @@ from sbios_engine.folder.stored import find_table, read_summary, settings_of
 from sbios_engine.result.result import Result
 from sbios_engine.result.sentences import rule_name, rule_tag
 from sbios_engine.scope import ANYWHERE, Scope
-from sbios_engine.settings import Settings
+from sbios_engine.settings import RULE_OPTIONS, Settings
 from sbios_engine.studies import robustness
 
 CheckName = Literal["null_check", "sensitivity"]
 CHECK_NAMES: tuple[CheckName, ...] = ("null_check", "sensitivity")
 FINDINGS = "sensitivity_findings"
-RULE_OPTIONS = ("select", "alpha", "pip_threshold", "min_cluster_size")
 _HEADERS = CHECK_HEADERS | {f"{FINDINGS}.tsv": "\t".join(robustness.COLUMNS)}
 _TEXT = ("region", "verdict", "cause")
 
