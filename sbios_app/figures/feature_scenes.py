@@ -150,7 +150,7 @@ class ParcelScene(FeatureScene):
 
     def tiles(self, framing: Framing, voxel: Voxel, radiological: bool) -> tuple[Tile, ...]:
         if framing.name == "atlas" and self.geometry.on_brain:
-            return self._on_brain(framing, voxel, radiological)
+            return self._atlas_tiles(framing, voxel, radiological)
         order, count = framing.order or tuple(range(len(self.voxels))), len(self.voxels)
         if not framing.on_paper:
             at, each = self.position[voxel[0]], _ROWS_ON_SCREEN
@@ -168,7 +168,7 @@ class ParcelScene(FeatureScene):
             for n, start in enumerate(starts)
         )
 
-    def _on_brain(self, framing: Framing, voxel: Voxel, radiological: bool) -> tuple[Tile, ...]:
+    def _atlas_tiles(self, framing: Framing, voxel: Voxel, radiological: bool) -> tuple[Tile, ...]:
         brain = self.brain[0]
         if brain.own_layouts:
             return brain.tiles(replace(framing, name=brain.own_layouts[0]), self.middle_of(voxel), radiological)
