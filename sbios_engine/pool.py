@@ -60,6 +60,10 @@ def _lower_priority() -> None:
             os.nice(_NICENESS)
 
 
+def _itself(value: T) -> T:
+    return value
+
+
 def _on_worker(function: Callable[[T], R], item: T) -> R:
     with single_threaded_blas():
         return function(item)
@@ -110,7 +114,9 @@ class Pool:
         """Map on the cluster if there is one. A task may run twice, so it must write its files atomically."""
         if self._client is None:
             return self.local(function, items)
-        submit = partial(self._client.submit, partial(_on_worker, function), pure=False)
+        # The function can hold a large design. As a task's result it is sent once, and made again if a worker dies.
+        sent = self._client.submit(partial(_itself, function), pure=False)
+        submit = partial(self._client.submit, _on_worker, sent, pure=False)
         return _in_order(submit, self._collect, items, 4 * max(sum(self._client.nthreads().values()), 4))
 
     def stage(self, name: str, report: Report, function: Callable[[T], R], items: list[T]) -> Iterator[R]:

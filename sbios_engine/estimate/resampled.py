@@ -133,7 +133,7 @@ class Resampling:
         return bool((shuffled >= (centred @ weights).max() - 1e-9 * weights.std() - 1e-14).sum() < 10)
 
     def _whitened(self, rows: np.ndarray, seen: np.ndarray) -> np.ndarray:
-        rows = np.where(seen, rows, 0).astype(float)
+        rows = np.ascontiguousarray(np.where(seen, rows, 0), float)
         if self.correlation:
             counts = np.maximum(self._by_group(seen.astype(float)), 1)
             rows -= (
@@ -147,12 +147,7 @@ class Resampling:
     def _reduced(self, values: np.ndarray, seen: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Each voxel's orthonormal columns (k, v or 1, n), with 0 for one that is spanned, and residuals (v, n)."""
         columns, residuals = self._whitened(self.basis.T[:, None], seen), self._whitened(values, seen)
-        for j, column in enumerate(columns):
-            length = np.einsum("vn,vn->v", column, column)
-            column *= np.where(length > _SPANNED, np.maximum(length, _SPANNED) ** -0.5, 0)[:, None]
-            untested = j < len(columns) - self.tested
-            for later in [*columns[j + 1 :], residuals] if untested else columns[j + 1 :]:
-                later -= column * np.einsum("vn,vn->v", np.broadcast_to(column, later.shape), later)[:, None]
+        _orthonormalise(columns, residuals, len(columns) - self.tested)
         return columns, residuals
 
     def _flipped(self, columns: np.ndarray, residuals: np.ndarray, seen: np.ndarray, signs: np.ndarray) -> np.ndarray:
@@ -173,16 +168,54 @@ class Resampling:
     def _permuted(self, _: np.ndarray, residuals: np.ndarray, seen: np.ndarray, orders: np.ndarray) -> np.ndarray:
         """Permuting the design's rows against the residuals is the same as permuting those."""
         n, k = self.basis.shape
-        lower, step, maps = np.tril_indices(k), max(_VALUES // (max(n, len(residuals)) * k * k), 1), []
+        step, maps = max(_VALUES // (max(n, len(residuals)) * k * k), 1), []
         squares, counts = np.einsum("vn,vn->v", residuals, residuals), seen.sum(axis=1)
         lacking = np.flatnonzero(~seen.all(axis=0))
+        unseen = (~seen[:, lacking]).astype(float)
         for start in range(0, len(orders), step):
             basis = self.basis[orders[start : start + step].T]
             cross = (residuals @ basis.reshape(n, -1)).reshape(len(residuals), -1, k)
-            products = basis[lacking][..., lower[0]] * basis[lacking][..., lower[1]]
-            absent = np.tensordot((~seen[:, lacking]).astype(float), products, 1)
+            absent = np.tensordot(unseen, _triangles(basis[lacking]), 1)
             maps.append(_last_t(cross, absent, squares, counts, self.tested))
         return np.concatenate(maps, axis=1)
+
+
+@compiled(fastmath={"reassoc", "contract"})
+def _orthonormalise(columns: np.ndarray, residuals: np.ndarray, untested: int) -> None:
+    """By Gram and Schmidt, in place. The first `untested` of `columns` (k, v or 1, n) leave `residuals` (v, n)."""
+    for v in range(len(residuals)):
+        own = min(v, columns.shape[1] - 1)
+        for j in range(len(columns) if own == v else 0):
+            column, length = columns[j, v], 0.0
+            for earlier in range(j):
+                _take_out(columns[earlier, v], column)
+            for i in range(len(column)):
+                length += column[i] * column[i]
+            column *= length**-0.5 if length > _SPANNED else 0.0
+        for j in range(untested):
+            _take_out(columns[j, own], residuals[v])
+
+
+@compiled(fastmath={"reassoc", "contract"})
+def _take_out(unit: np.ndarray, vector: np.ndarray) -> None:
+    along = 0.0
+    for i in range(len(unit)):
+        along += unit[i] * vector[i]
+    for i in range(len(unit)):
+        vector[i] -= along * unit[i]
+
+
+@compiled()
+def _triangles(rows: np.ndarray) -> np.ndarray:
+    """The lower triangle of the outer product of each of `rows` (any, B, k) with itself."""
+    count, draws, k = rows.shape
+    products = np.empty((count, draws, k * (k + 1) // 2))
+    for r in range(count):
+        for b in range(draws):
+            for i in range(k):
+                for j in range(i + 1):
+                    products[r, b, np.uint32(i * (i + 1) // 2 + j)] = rows[r, b, i] * rows[r, b, j]
+    return products
 
 
 @compiled(fastmath={"reassoc", "contract"})

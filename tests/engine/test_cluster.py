@@ -3,6 +3,7 @@
 import subprocess
 import sys
 import time
+from functools import partial
 
 import numpy as np
 import pytest
@@ -10,6 +11,7 @@ from engine.cohorts import QUICK, same_maps, toy
 from surfaces.phantom import VALUES, V, gifti, table
 
 from sbios_engine import fit, permutation_test, start
+from sbios_engine.pool import Pool
 
 distributed = pytest.importorskip("distributed")
 
@@ -49,6 +51,17 @@ def test_a_cluster_gives_the_local_result_even_when_a_worker_dies(cluster, tmp_p
     assert same_maps(remote, fit(path, **options))
 
 
+class Pickles:
+    count = 0
+
+    def __reduce__(self):
+        Pickles.count += 1
+        return partial, (pow, 2)
+
+    def __call__(self, power):
+        return 2**power
+
+
 def test_surfaces_groups_and_permutations_run_on_a_cluster(cluster, tmp_path):
     halves = {"left": [gifti(row[:V]) for row in VALUES], "family": np.arange(len(VALUES)) // 2}
     results = []
@@ -57,3 +70,6 @@ def test_surfaces_groups_and_permutations_run_on_a_cluster(cluster, tmp_path):
         results.append(permutation_test(tmp_path / name, permutations=40, scheduler=scheduler))
     assert same_maps(*results) and np.array_equal(*(result.values("p_tfce") for result in results))
     assert any("maxima" in name or "on_worker" in name for name in cluster[0].scheduler.task_prefixes)
+    with Pool(scheduler=cluster[0].scheduler_address) as pool:
+        assert list(pool.map(Pickles(), range(30))) == [2**power for power in range(30)]
+    assert 0 < Pickles.count < 10  # and not once a task
