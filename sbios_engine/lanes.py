@@ -4,6 +4,7 @@ Such maps are C-ordered float32 arrays (voxels, LANES). Compiled code takes a ro
 rows and numbers, and puts one back with `store`. Numba would not vectorise so short a loop by itself.
 """
 
+import math
 import operator
 import threading
 from collections.abc import Callable
@@ -36,12 +37,20 @@ def in_lanes(function: Callable[[np.ndarray], np.ndarray], maps: np.ndarray) -> 
     return found.reshape(maps.shape)
 
 
+def aligned(*shape: int) -> np.ndarray:
+    """An empty float32 array that starts where a line of the cache does, so that no row lies across two."""
+    size = math.prod(shape)
+    room = np.empty(size + LANES, np.float32)
+    first = -room.ctypes.data // room.itemsize % LANES
+    return room[first : first + size].reshape(shape)
+
+
 class Scratch(threading.local):
     """Arrays that each thread uses again and again, since fresh memory costs more than the work done in it."""
 
     def array(self, name: str, shape: tuple[int, ...]) -> np.ndarray:
         if (held := getattr(self, name, None)) is None or held.shape != shape:
-            setattr(self, name, held := np.empty(shape, np.float32))
+            setattr(self, name, held := aligned(*shape))
         return held
 
 
@@ -111,6 +120,20 @@ def larger(_: Any, first: Any, second: Any) -> Any:
         return builder.select(builder.fcmp_ordered(">", *arguments), *arguments)
 
     return _ROW(_ROW, _ROW), code
+
+
+@_instruction
+def across(_: Any, row: Any) -> Any:
+    """The sum of a row's lanes."""
+
+    def code(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        total, index = arguments[0], ir.IntType(32)
+        for step in (8, 4, 2, 1):
+            swapped = ir.VectorType(index, LANES)([lane ^ step for lane in range(LANES)])
+            total = builder.fadd(total, builder.shuffle_vector(total, total, swapped))
+        return builder.extract_element(total, index(0))
+
+    return types.float32(_ROW), code
 
 
 def _define(operation: Callable[[Any, Any], Any], instruction: str) -> None:

@@ -12,7 +12,7 @@ import os
 import threading
 from collections.abc import Iterable, Mapping
 from contextlib import suppress
-from pathlib import Path, PurePosixPath, PureWindowsPath
+from pathlib import Path, PureWindowsPath
 from typing import Literal
 
 from isal import isal_zlib
@@ -197,7 +197,8 @@ def _fingerprint(data: bytes) -> str:
 
 
 def _parents(name: str) -> list[str]:
-    return [str(parent) for parent in PurePosixPath(name).parents[:-1]]
+    parts = name.split("/")
+    return ["/".join(parts[:depth]) for depth in range(len(parts) - 1, 0, -1)]
 
 
 def _lines(entries: Mapping[str, set[str]]) -> bytes:

@@ -8,7 +8,7 @@ from functools import partial
 import numpy as np
 
 from sbios_engine.compiling import compiled
-from sbios_engine.lanes import LANES, Row, in_lanes, load, store
+from sbios_engine.lanes import LANES, Row, aligned, in_lanes, load, store
 from sbios_engine.space.geometry import Smoother
 
 
@@ -49,10 +49,12 @@ def _coarse_blur(indices: np.ndarray, sigmas: np.ndarray, sides: np.ndarray) -> 
     taps = [_taps(width) for width in np.sqrt(np.maximum(sigmas**2 - added, 1e-2)) / sides]
 
     def summed(scale: np.ndarray, maps: np.ndarray) -> np.ndarray:
-        sums = _gathered(maps, own, int(box.prod()))
+        sums, smooth = aligned(int(box.prod()), LANES), aligned(*maps.shape)
+        _gather(maps, own, sums)
         for axis, weights in enumerate(taps):
             _filter(sums, box[axis], int(box[axis + 1 :].prod()), weights)
-        return _interpolated(sums, corner, strides, fractions, scale)
+        _interpolate(sums, corner, strides, fractions, scale, smooth)
+        return smooth
 
     total = summed(np.ones(len(own), np.float32), np.ones((len(own), LANES), np.float32))[:, 0]
     return partial(in_lanes, partial(summed, 1 / total))
@@ -69,11 +71,10 @@ def _matrix(size: int, sigma: float) -> np.ndarray:
 
 
 @compiled()
-def _gathered(maps: np.ndarray, own: np.ndarray, size: int) -> np.ndarray:
-    sums = np.zeros((size, LANES), np.float32)
+def _gather(maps: np.ndarray, own: np.ndarray, sums: np.ndarray) -> None:
+    sums[:] = 0
     for v in range(len(maps)):
         store(sums, own[v], load(sums, own[v]) + load(maps, v))
-    return sums
 
 
 @compiled()
@@ -93,16 +94,20 @@ def _filter(cells: np.ndarray, length: int, stride: int, taps: np.ndarray) -> No
 
 
 @compiled()
-def _interpolated(
-    cells: np.ndarray, corner: np.ndarray, strides: np.ndarray, fractions: np.ndarray, scale: np.ndarray
-) -> np.ndarray:
-    maps, x, y, z = np.empty((len(corner), LANES), np.float32), strides[0], strides[1], strides[2]
+def _interpolate(
+    cells: np.ndarray,
+    corner: np.ndarray,
+    strides: np.ndarray,
+    fractions: np.ndarray,
+    scale: np.ndarray,
+    maps: np.ndarray,
+) -> None:
+    x, y, z = strides[0], strides[1], strides[2]
     for v in range(len(corner)):
         c, along_x, along_y, along_z = corner[v], fractions[v, 0], fractions[v, 1], fractions[v, 2]
         near = _between(_on_edge(cells, c, z, along_z), _on_edge(cells, c + y, z, along_z), along_y)
         far = _between(_on_edge(cells, c + x, z, along_z), _on_edge(cells, c + x + y, z, along_z), along_y)
         store(maps, v, scale[v] * _between(near, far, along_x))
-    return maps
 
 
 @compiled(inline="always")

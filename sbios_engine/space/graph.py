@@ -1,13 +1,13 @@
 """Edges between vertices: their lengths, smoothing along them, and coordinates that keep distances along them."""
 
-from functools import cache, partial
+from functools import cache
 
 import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
 
 from sbios_engine.compiling import compiled
-from sbios_engine.lanes import in_lanes, load, store
+from sbios_engine.lanes import aligned, filled, in_lanes, load, store
 
 
 def edges(pairs: np.ndarray, points: np.ndarray) -> sparse.csr_array:
@@ -32,7 +32,8 @@ def table(graph: sparse.csr_array, most: int | None = None) -> np.ndarray:
 
 def diffuse(graph: sparse.csr_array, maps: np.ndarray, steps: int) -> np.ndarray:
     """Maps (m, size), with each value replaced by the mean of itself and its neighbours, `steps` times."""
-    return in_lanes(partial(_diffuse, graph.indptr, graph.indices, _power_series(steps)), maps)
+    fixed = graph.indptr, graph.indices, _power_series(steps)
+    return in_lanes(lambda lanes: _diffuse(*fixed, lanes, aligned(*lanes.shape), aligned(*lanes.shape)), maps)
 
 
 @cache
@@ -65,9 +66,13 @@ def unfolded(graph: sparse.csr_array, fallback: np.ndarray, landmarks: int, dime
 
 
 @compiled()
-def _diffuse(starts: np.ndarray, touching: np.ndarray, series: np.ndarray, maps: np.ndarray) -> np.ndarray:
+def _diffuse(
+    starts: np.ndarray, touching: np.ndarray, series: np.ndarray, maps: np.ndarray, newer: np.ndarray, older: np.ndarray
+) -> np.ndarray:
     """Σ series[k] T_k(A) maps, where A takes the mean, by Clenshaw's b_k = series[k] maps + 2 A b_(k+1) − b_(k+2)."""
-    newer, older = maps * series[-1], np.zeros_like(maps)
+    for v in range(len(maps)):
+        store(newer, v, series[-1] * load(maps, v))
+        store(older, v, filled(0))
     for k in range(len(series) - 2, -1, -1):
         twice = np.float32(2 if k else 1)
         for v in range(len(maps)):

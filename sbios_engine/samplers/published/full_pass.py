@@ -10,6 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from sbios_engine.compiling import compiled
+from sbios_engine.lanes import LANES, across, aligned, filled, load, store
 from sbios_engine.samplers.noise import normals, stream
 from sbios_engine.samplers.packed import FAST, add_scaled, copy_into
 from sbios_engine.samplers.published.workspace import BlockFiles
@@ -165,9 +166,9 @@ def _to_residuals(
 
 
 def _padded(rows: np.ndarray) -> np.ndarray:
-    """With zeros up to a width that vector loops cover whole: their remainders would take half of the time."""
-    wide = np.zeros((len(rows), -(-rows.shape[1] // 32) * 32), np.float32)
-    wide[:, : rows.shape[1]] = rows
+    """With zeros up to a whole number of vectors."""
+    wide = aligned(len(rows), -(-rows.shape[1] // LANES) * LANES)
+    wide[:, : rows.shape[1]], wide[:, rows.shape[1] :] = rows, 0
     return wide
 
 
@@ -217,34 +218,37 @@ def impute(
     """Draw Y_i(s) = x_i β(s) δ(s) + Q_s (Z_i θ_γ + θ_η,i) + ε at each gap, at a cost of L for each.
 
     `smooth` (r, L) is the bracket and `noise` is ε. It becomes Qᵀ of the values, and Σ x_i Y_i(s)
-    is added to `voxel_sums` (E, m).
+    is added to `voxel_sums` (E, m). L is a multiple of LANES.
     """
-    out, zero = np.empty(smooth.shape[1], np.float32), np.float32(0)
+    width, q, brackets = smooth.shape[1] // LANES, vectors.reshape(-1, LANES), smooth.reshape(-1, LANES)
+    out = np.empty((width, LANES), np.float32)
     for i in range(len(smooth)):
         voxels, values = gaps[gaps_at[i] : gaps_at[i + 1]], noise[gaps_at[i] : gaps_at[i + 1]]
-        own, last = smooth[i], len(voxels) - 1
-        out[:] = 0
+        last = len(voxels) - 1
+        for n in range(width):
+            store(out, n, filled(0))
         for e in range(len(effects)):
             for at in range(len(voxels)):
                 values[at] += design[i, e] * effects[e, voxels[at]]
         # Four gaps at a time share their loads. Past the last gap, a repeat of it is given no weight.
         for at in range(0, len(voxels), 4):
-            q0, q1 = vectors[voxels[at]], vectors[voxels[min(at + 1, last)]]
-            q2, q3 = vectors[voxels[min(at + 2, last)]], vectors[voxels[min(at + 3, last)]]
-            y0 = y1 = y2 = y3 = zero
-            for n in range(len(own)):
-                y0 += q0[n] * own[n]
-                y1 += q1[n] * own[n]
-                y2 += q2[n] * own[n]
-                y3 += q3[n] * own[n]
-            y0 = _add_at(values, at, y0)
-            y1, y2, y3 = _add_at(values, at + 1, y1), _add_at(values, at + 2, y2), _add_at(values, at + 3, y3)
-            for n in range(len(own)):
-                out[n] += y0 * q0[n] + y1 * q1[n] + y2 * q2[n] + y3 * q3[n]
+            a, b = width * voxels[at], width * voxels[min(at + 1, last)]
+            c, d = width * voxels[min(at + 2, last)], width * voxels[min(at + 3, last)]
+            s0 = s1 = s2 = s3 = filled(0)
+            for n in range(width):
+                own = load(brackets, i * width + n)
+                s0, s1 = s0 + load(q, a + n) * own, s1 + load(q, b + n) * own
+                s2, s3 = s2 + load(q, c + n) * own, s3 + load(q, d + n) * own
+            y0, y1 = _add_at(values, at, across(s0)), _add_at(values, at + 1, across(s1))
+            y2, y3 = _add_at(values, at + 2, across(s2)), _add_at(values, at + 3, across(s3))
+            for n in range(width):
+                four = y0 * load(q, a + n) + y1 * load(q, b + n) + y2 * load(q, c + n) + y3 * load(q, d + n)
+                store(out, n, load(out, n) + four)
         for e in range(len(effects)):
             for at in range(len(voxels)):
                 voxel_sums[e, voxels[at]] += design[i, e] * values[at]
-        copy_into(own, out)
+        for n in range(width):
+            store(brackets, i * width + n, load(out, n))
 
 
 @compiled(inline="always")
