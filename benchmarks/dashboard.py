@@ -48,7 +48,10 @@ TIME_CLICKS = """() => {
     })
 }"""
 # Leaves the server's work as it is, but not the browser's: as if that were on another machine.
-STOP_DRAWING = "() => { Bokeh.documents[0].apply_json_patch = () => {} }"
+STOP_DRAWING = """() => {
+    const page = Bokeh.documents[0], apply = page.apply_json_patch.bind(page)
+    page.apply_json_patch = ({events}) => apply({events: events.filter((event) => event.attr === "pulse")})
+}"""
 
 
 def first_demo_map(browser: Browser, url: str) -> float:

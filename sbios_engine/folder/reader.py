@@ -10,6 +10,7 @@ from typing import Any, get_args
 
 from sbios_engine import archive
 from sbios_engine.errors import InputError, SbiosError
+from sbios_engine.folder.liveness import has_died
 from sbios_engine.folder.names import LIVE, MODEL, PERMUTED, POSTERIOR, PROGRESS, SUMMARY
 from sbios_engine.folder.snapshot import Progress, Snapshot, Status
 from sbios_engine.folder.stored import is_run, read_model, read_summary, settings_of
@@ -21,6 +22,7 @@ from sbios_engine.store.stamps import stamp
 __all__ = ["RunEntry", "RunReader", "is_run", "list_runs", "read_summary"]
 
 SILENT_SECONDS = 30.0  # a writer reports every second; after this long it is taken for dead
+_SILENT_IF_GONE = 3.0  # if its process is gone too; not 0, since containers may share a host name
 
 
 class RunReader:
@@ -103,14 +105,17 @@ def list_runs(root: Path, scope: Scope = ANYWHERE) -> list[RunEntry]:
 def _progress(folder: Path, summary: dict[str, Any], scope: Scope, unchanged: float = math.inf) -> Progress:
     """`unchanged` is how long ago the reader saw the file change, which needs no two clocks to agree."""
     path = scope.check(folder / PROGRESS)
+    patience = SILENT_SECONDS
     try:
         data = json.loads(path.read_bytes())
         # The writer's clock, since a file's time is its server's.
         progress, age = _parse(data), time.time() - float(data.get("time") or path.stat().st_mtime)
+        if progress.active and has_died(data.get("writer")):
+            patience = _SILENT_IF_GONE
     except (OSError, ValueError, TypeError, KeyError):
         progress, age = Progress(), time.time() - (folder / SUMMARY).stat().st_mtime
         age = age if summary.get("status") == "running" else SILENT_SECONDS
-    if progress.active and min(age, unchanged) < SILENT_SECONDS:
+    if progress.active and min(age, unchanged) < patience:
         return progress
     # The summary is written with the maps, so it still describes them after a failed attempt to add draws.
     if summary.get("status") == "finished" and not _was_adding_draws(progress, summary):

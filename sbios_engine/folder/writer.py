@@ -15,6 +15,7 @@ from sbios_engine.errors import InputError
 from sbios_engine.files import LOCK, in_words, json_bytes, lock_folder, write_atomic, write_together
 from sbios_engine.folder import names
 from sbios_engine.folder.answers import answers_in, run_id
+from sbios_engine.folder.liveness import this_writer
 from sbios_engine.folder.names import COHORT, INPUTS, LIVE, MODEL, PARTIAL, POSTERIOR, PREVIOUS, PROGRESS, SUMMARY
 from sbios_engine.folder.snapshot import Progress
 from sbios_engine.folder.stored import FORMAT, FORMAT_VERSION, is_run, read_summary
@@ -131,7 +132,8 @@ class RunFolder:
         if not self.summary:
             return
         with suppress(OSError, InputError):
-            write_atomic(self.place(PROGRESS), json_bytes(asdict(progress) | {"time": time.time()}), durable=False)
+            report = asdict(progress) | {"time": time.time(), "writer": this_writer()}
+            write_atomic(self.place(PROGRESS), json_bytes(report), durable=False)
         if progress.status in ("finished", "stopped") and self.has(POSTERIOR):
             with suppress(OSError):
                 self.ledger.remove([LIVE])
