@@ -10,7 +10,7 @@ import numpy as np
 from sbios_engine.design.checks import check_domain, check_groups, check_rank, doubts, pooled_columns, type_note
 from sbios_engine.design.formula import GLOBAL, Predictor, Term, parse_terms
 from sbios_engine.design.global_term import global_variable, unmeasured
-from sbios_engine.design.meanings import column_meaning
+from sbios_engine.design.meanings import column_condition, column_meaning
 from sbios_engine.design.profiles import profiles_of
 from sbios_engine.design.recipe import Recipe
 from sbios_engine.design.terms import TermColumns, Terms
@@ -129,7 +129,8 @@ def _terms(recipe: Recipe, n_exposures: int, offsets: np.ndarray) -> Terms:
     ends = np.cumsum([0, *(_width(term, recipe.variables) for term in recipe.terms)]).tolist()
     sets = tuple(TermColumns(term.name, tuple(range(ends[i], ends[i + 1]))) for i, term in enumerate(recipe.terms))
     profiles = {} if np.isnan(offsets).any() else profiles_of(recipe, n_exposures, offsets)
-    return Terms(recipe.names, n_exposures, meanings, profiles, sets)
+    conditions = tuple(column_condition(parts, recipe) for parts in recipe.columns[:n_exposures])
+    return Terms(recipe.names, n_exposures, meanings, profiles, sets, conditions)
 
 
 def _excluded(table: Table, settings: Settings) -> dict[str, str]:

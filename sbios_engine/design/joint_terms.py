@@ -19,10 +19,7 @@ def joint_terms(design: Design) -> dict[tuple[int, ...], Question]:
 
 def _question(design: Design, term: TermColumns) -> Question:
     terms, columns = design.terms, list(term.columns)
-    claim, condition = (
-        f"the images are associated with {term.name}",
-        terms.meanings[columns[0]].partition(", where ")[2],
-    )
+    claim, condition = f"the images are associated with {term.name}", terms.condition(columns[0])
     with suppress(InputError):
         (asked,) = parse_question(term.name, design)
         # Within an interaction, the question of this name averages over what these columns hold at one value.

@@ -6,13 +6,16 @@ from functools import partial
 import numpy as np
 
 from sbios_engine.design.design import Design
+from sbios_engine.estimate.damage import Damage, measure_damage
 from sbios_engine.estimate.grouped import MOST_CORRELATION, Grouped, fit_grouped
 from sbios_engine.estimate.influence import Influence
 from sbios_engine.estimate.least_squares import Regression, VoxelFits, fit_voxels
 from sbios_engine.estimate.residuals import Sampling
+from sbios_engine.estimate.voxelwise import Voxelwise
 from sbios_engine.estimate.weights import subject_weights, weight_rounds, why_plain
 from sbios_engine.pool import Pool, Report
 from sbios_engine.settings import Settings
+from sbios_engine.space.space import Space
 from sbios_engine.store.cohort import Cohort
 
 _FEW_DF = 10
@@ -80,6 +83,13 @@ class CohortPass:
         contrasts = self.regression.null_contrasts(self.design.subjects, seed)
         return fit_voxels(sampling.batches, rows, self.regression, contrasts, sampling.pool, sampling.report)
 
+    def damage(self, rows: np.ndarray, space: Space, fit: Voxelwise) -> Damage | None:
+        """At the stored voxels `rows`. In lopsided values, as of lesions, a patch far from the rest is no fault."""
+        sums, sampling = self.influence.sums, self.sampling
+        if sums.lopsided > sums.voxels / 2:
+            return None
+        return measure_damage(sampling.batches, rows, self.design, fit, space, sampling.pool, sampling.report)
+
     def warnings(self, exposures: tuple[int, ...], selected: np.ndarray) -> list[str]:
         """About the subjects, for exposures whose selected voxels are stored at the rows `selected`."""
         stage, found = "Measuring each subject's influence", []
@@ -89,7 +99,7 @@ class CohortPass:
             if self.grouped and (df := self.df[exposure]) < _FEW_DF:
                 found.append(
                     f"The standard error for {self.design.terms.names[exposure]} has only {df:.1f} degrees "
-                    "of freedom, since few groups bear on it. Little can be found, and PIP is overconfident."
+                    "of freedom, since few groups bear on it. Little can be found."
                 )
             if not self.weighted and not self.grouped:
                 could = not why_plain(self.influence.sums, int(np.subtract(*self.sampling.design.shape)))

@@ -55,6 +55,9 @@ def procedure_of(summary: dict[str, Any], settings: Settings) -> Procedure:
 
 def upgrade_model(index: dict[str, Any]) -> dict[str, Any]:
     """A run that has gone on keeps its model under a newer summary, so it is known by its fields, not by a version."""
+    if "conditions" not in (terms := index["terms"]):  # they were kept only within the meanings
+        conditions = [meaning.partition(", where ")[2] for meaning in terms["meanings"]]
+        index = index | {"terms": terms | {"conditions": conditions}}
     if "fits" in index:
         return index
     return _model_of_format_2(index if "adjusted" in index else _model_of_format_1(index))

@@ -28,7 +28,7 @@ from sbios_engine.model import Model
 from sbios_engine.scope import ANYWHERE, Scope
 from sbios_engine.settings import Settings
 
-SUBJECT_HEADER = "\t".join(SUBJECT_COLUMNS) + "\n"
+SUBJECT_HEADER = "\t".join(SUBJECT_COLUMNS)  # those on local damage may follow
 
 
 def is_run(folder: Path | str) -> bool:

@@ -58,8 +58,8 @@ def _claim(result: FitView) -> str:
     if name == "intercept":
         return "the mean differs from 0"
     # Beside an interaction, a coefficient holds at one value of the other variable.
-    _, held, values = result.model.terms.meanings[result.exposure].partition(", where ")
-    return f"the images are associated with {name}" + (f" (where {values})" if held else "")
+    condition = result.model.terms.condition(result.exposure)
+    return f"the images are associated with {name}" + (f" (where {condition})" if condition else "")
 
 
 def _test(result: FitView) -> tuple[float, str]:

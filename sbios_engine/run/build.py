@@ -61,12 +61,16 @@ class Builder:
 
         notes = [*design.notes, *mask.notes, *cohort.index["notes"]]
         warnings = [*design.warnings, *mask.warnings, *cohort.index["warnings"]]
+        influence = subjects.influence.table(cohort.index.get("remarks", {}))
+        if like is None and (damage := subjects.damage(mask.rows, mask.space, estimates.fits.plain)):
+            warnings += damage.warnings()
+            influence = influence.join(damage.columns())
         remarks = Remarks(design.dropped, mask.dropped, tuple(dict.fromkeys(notes)), tuple(dict.fromkeys(warnings)))
         model, about_subjects = self._inferred(estimates, mask.space, remarks, in_full=like is None), []
         for one in model.inferences:
             about_subjects += subjects.warnings(one.exposures, mask.rows[calibrated(one, mask.space, USUAL_ALPHA)])
         model = replace(model, remarks=model.remarks.with_own(about_subjects))
-        return Built(model, estimates, subjects.influence.table(cohort.index.get("remarks", {})), mask.block_sizes)
+        return Built(model, estimates, influence, mask.block_sizes)
 
     def from_estimates(self, estimates: Estimates, run: Model, remarks_on_images: dict[str, str]) -> Built:
         """With no pass over the subjects. `estimates` are `run`'s, rewritten for this design."""

@@ -48,3 +48,9 @@ def test_a_coefficient_beside_an_interaction_says_where_it_holds():
     table = of_images(rng.normal(size=(40, 5, 5, 2)), x=rng.normal(size=40), sex=["F", "M"] * 20).frame()
     assert "with x (where sex is F)" in fit(table, exposure="x*sex", method="mua", workers=1).finding
     assert "where" not in fit(table, exposure="x,sex", method="mua", workers=1).finding
+
+
+def test_a_level_that_reads_like_a_condition_is_none():
+    rng = np.random.default_rng(0)
+    table = of_images(rng.normal(size=(40, 5, 5, 2)), home=["city", "farm, where known"] * 20).frame()
+    assert "(where" not in fit(table, exposure="home", method="mua", workers=1).finding
