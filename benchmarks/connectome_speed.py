@@ -22,7 +22,9 @@ def write_cohort(folder: Path, subjects: int, nodes: int, ending: str) -> None:
     """Each subject has a level, a level at each node and noise at each edge. Age acts between two networks."""
     folder.mkdir(parents=True, exist_ok=True)
     rng, network = np.random.default_rng(0), np.arange(nodes) * NETWORKS // nodes
-    table = pd.DataFrame({"subject": range(subjects), "age": rng.normal(size=subjects), "sex": rng.choice(["F", "M"], subjects)})
+    table = pd.DataFrame(
+        {"subject": range(subjects), "age": rng.normal(size=subjects), "sex": rng.choice(["F", "M"], subjects)}
+    )
     table["matrix"] = [f"{subject}.{ending}" for subject in table["subject"]]
     effect = np.outer(network == 0, network == 3) * 4 * 0.2 / subjects**0.5
     for name, age in zip(table["matrix"], table["age"], strict=True):
@@ -62,7 +64,10 @@ def main() -> None:
     summary = json.loads((run / "summary.json").read_text())
     print(f"NumPy, reading only: {plain}\nsbios fit: {ours}; {summary['diagnostics']['verdict']['headline']}")
     print(f"    seconds: {', '.join(f'{stage.lower()} {spent:.1f}' for stage, spent in summary['timings'].items())}")
-    for clock, own, theirs in (("time", ours.seconds, plain.seconds), ("CPU time", ours.cpu_seconds, plain.cpu_seconds)):
+    for clock, own, theirs in (
+        ("time", ours.seconds, plain.seconds),
+        ("CPU time", ours.cpu_seconds, plain.cpu_seconds),
+    ):
         print(f"In {clock}, {own / (2 * theirs + SPARE_SECONDS):.2f} of twice NumPy's plus {SPARE_SECONDS} s")
     print(summary["finding"])
 

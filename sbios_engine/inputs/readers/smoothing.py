@@ -10,6 +10,7 @@ from sbios_engine.inputs.images.reading import Reading, summarise
 from sbios_engine.inputs.images.sources import Source
 from sbios_engine.inputs.readers.interface import GeometryReader
 
+SMOOTHED = "Each subject's data were smoothed"  # how the note begins
 SIGMA_PER_FWHM = 1 / math.sqrt(8 * math.log(2))
 
 
@@ -17,7 +18,7 @@ def smoothing_note(reader: GeometryReader[Any], fwhm: float) -> str:
     """It refuses data that can't be smoothed."""
     reader.blur(fwhm * SIGMA_PER_FWHM)
     unit = "mm" if reader.geometry.is_image else "nodes"
-    return f"Each subject's data were smoothed by a Gaussian of {fwhm:g} {unit} FWHM, within the values that they have."
+    return f"{SMOOTHED} by a Gaussian of {fwhm:g} {unit} FWHM, within the values that they have."
 
 
 def read_smoothed(
