@@ -123,6 +123,16 @@ def larger(_: Any, first: Any, second: Any) -> Any:
 
 
 @_instruction
+def equal(_: Any, first: Any, second: Any) -> Any:
+    """1 in the lanes where two rows agree, and 0 in the others."""
+
+    def code(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.uitofp(builder.fcmp_ordered("==", *arguments), _VECTOR)
+
+    return _ROW(_ROW, _ROW), code
+
+
+@_instruction
 def across(_: Any, row: Any) -> Any:
     """The sum of a row's lanes."""
 

@@ -12,7 +12,7 @@ from sbios_engine.estimate.scores import benjamini_hochberg
 from sbios_engine.infer.calibration import USUAL_ALPHA, Calibration
 from sbios_engine.infer.null_maps import NullMixtures, batches
 from sbios_engine.infer.votes import Votes, length
-from sbios_engine.lanes import LANES, Scratch, greatest, larger, load, store, sums
+from sbios_engine.lanes import LANES, Scratch, across, equal, greatest, larger, load, store, sums
 from sbios_engine.pool import Pool, Report
 from sbios_engine.space.geometry import Smoother
 from sbios_engine.space.space import Space
@@ -26,13 +26,18 @@ _AT_ONCE = 128  # voxels
 
 @dataclass(frozen=True, eq=False)
 class Analysis:
-    calibration: Calibration
+    calibrate: Callable[[], Calibration]  # which remembers its result
     mixtures: NullMixtures
     votes: Votes
     score: np.ndarray  # (p,)
     maxima: np.ndarray  # (1 + mixtures,) the greatest score: of the data, and then of each mixture
     means: np.ndarray  # the same, of the size of the mean z
     loudness: float = 1.0  # the sd of z over the brain that one map of noise in ten exceeds
+
+    @property
+    def calibration(self) -> Calibration:
+        """Worked out when it is first needed, which for an analysis that is not reported may be never."""
+        return self.calibrate()
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,17 +84,19 @@ class Analyst:
         loudness = max(float(special.ndtri(0.75) / special.ndtri(0.5 + max(least_calm, 0.05) / 2)), 1)
         if least_calm:
             null_share = float(np.clip((length(z) < middle).mean() / least_calm, _LEAST_NULL_SHARE, 1))
-        p = self._voxel_p(z, score, allowed, null_share, mixtures, votes)
-        sigma_mm = votes.sigma * self.space.grid.step_mm
-        false_peaks = null_share * at_least(np.concatenate(null_peaks), score) / FIRST_MIXTURES
-        if self.tests_clusters:
-            calibration = Calibration(p, null_share, sigma_mm, false_peaks=false_peaks.astype(np.float32))
-        else:
+
+        def calibrate() -> Calibration:
+            p = self._voxel_p(z, score, allowed, null_share, mixtures, votes)
+            sigma_mm = votes.sigma * self.space.grid.step_mm
+            false_peaks = null_share * at_least(np.concatenate(null_peaks), score) / FIRST_MIXTURES
+            if self.tests_clusters:
+                return Calibration(p, null_share, sigma_mm, false_peaks=false_peaks.astype(np.float32))
             is_peak = np.append(score, -np.inf)[neighbours].max(axis=1, initial=-np.inf) <= score
             peak_q = np.ones(len(score), np.float32)
             peak_q[is_peak] = np.minimum(benjamini_hochberg(false_peaks[is_peak] / is_peak.sum()), 1)
-            calibration = Calibration(p, null_share, sigma_mm, peak_q=peak_q)
-        return Analysis(calibration, mixtures, votes, score, np.array(maxima), np.array(means), loudness)
+            return Calibration(p, null_share, sigma_mm, peak_q=peak_q)
+
+        return Analysis(cache(calibrate), mixtures, votes, score, np.array(maxima), np.array(means), loudness)
 
     def refined(self, stage: str, analysis: Analysis) -> Analysis:
         """With the rest of the mixtures."""
@@ -183,20 +190,20 @@ def _count_below(z: np.ndarray, level: np.float32) -> np.ndarray:
 
 @compiled()
 def _peaks(scores: np.ndarray, neighbours: np.ndarray, count: int) -> np.ndarray:
-    """The local maxima of the first `count` lanes. It has no branch on them, since many would be mispredicted."""
+    """The local maxima of the first `count` lanes."""
     peaks, found = np.empty(len(scores) + LANES, np.float32), 0
-    around = np.empty((_AT_ONCE, LANES), np.float32)
+    around = np.empty((1, LANES), np.float32)
     for start in range(0, len(scores), _AT_ONCE):
-        own = scores[start : start + _AT_ONCE]
-        for v in range(len(own)):
-            top = load(own, v)
-            for other in neighbours[start + v]:
-                top = larger(top, load(scores, other if other >= 0 else start + v))
-            store(around, v, top)
-        if found + own.size >= len(peaks):
-            peaks = np.concatenate((peaks, np.empty(len(peaks) + own.size, np.float32)))
-        for v in range(len(own)):
-            for lane in range(count):
-                peaks[np.uint64(found)] = own[v, lane]
-                found += around[v, lane] <= own[v, lane]
+        if found + _AT_ONCE * LANES > len(peaks):
+            peaks = np.concatenate((peaks, np.empty(len(peaks) + _AT_ONCE * LANES, np.float32)))
+        for v in range(start, min(start + _AT_ONCE, len(scores))):
+            own = top = load(scores, v)
+            for side in range(neighbours.shape[1]):
+                other = neighbours[v, side]
+                top = larger(top, load(scores, other if other >= 0 else v))
+            if across(equal(own, top)):
+                store(around, 0, top)
+                for lane in range(count):
+                    peaks[found] = scores[v, lane]
+                    found += around[0, lane] == scores[v, lane]
     return peaks[:found].copy()
