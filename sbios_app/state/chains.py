@@ -10,6 +10,7 @@ from scipy import fft
 
 from sbios_engine.posterior.types import Diagnostics, Posterior
 from sbios_engine.result.result import Result
+from sbios_engine.result.tables import region_labels
 
 # A traced scalar by its name, or a region's RLAR by the region's index.
 Quantity = str | int
@@ -86,7 +87,7 @@ def rlar_histograms(result: Result, chosen: Sequence[int] = (), n_top: int = 10)
     low = max(np.floor(10 * min(result.no_evidence - 0.1, float(draws[:, shown].min()))) / 10, 0)
     edges = np.linspace(low, 1, _RLAR_BINS + 1)
     counts = np.stack([np.histogram(np.clip(draws[:, index].astype(float), low, 1), edges)[0] for index in shown])
-    names = [result.model.space.region_names[index] for index in shown]
+    names = region_labels(result, shown)
     return Histograms(edges, counts / counts.max(axis=1, keepdims=True), names, result.no_evidence)
 
 

@@ -41,7 +41,9 @@ class ChecksView(ResultView):
         self._region = sized(select("", [], "The region whose kernel to show."), "190px")
         self._kernel_title, self._kernel = Text(), charts.Chart()
         hint = "The prior's smoothness is fitted to the residuals, block by block. Near distances matter most."
-        kernel = card("", "", row(fill(self._kernel_title), self._region), self._kernel.layout, hint=hint)
+        kernel = card(
+            "", "", row(fill(self._kernel_title), self._region, align="start"), self._kernel.layout, hint=hint
+        )
         self._roc, self._scores, self._by_rule = charts.Chart(), Text(), TableWidget(caption="By rule")
         scores = row(self._roc.layout, fill(column(self._scores, fill(self._by_rule)), 1.25), gap=16)
         self._truth = fill(card("Against the truth", "This cohort's true effect is known.", fill(scores)))

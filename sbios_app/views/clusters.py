@@ -26,8 +26,8 @@ _AT_PEAK = (
     "A peak is where the effect is largest relative to its standard error, so it may be below the cluster's mean."
 )
 _CORRECTED = (
-    Heading("p_voxel", "Corrected p", 4, "The permutation test's family-wise p at the peak, by its own t or F."),
-    Heading("p_tfce", "By TFCE", 4, "The same by threshold-free cluster enhancement."),
+    Heading("p_voxel", "p FWE", 4, "The permutation test's family-wise p at the peak, by its own t or F."),
+    Heading("p_tfce", "p TFCE", 4, "The same by threshold-free cluster enhancement."),
 )
 _PEAKS = (
     *(Heading(axis, axis, 0) for axis in "xyz"),
@@ -83,8 +83,8 @@ class ClustersView(ResultView):
             card("Its regions", "Largest part first.", fill(self._shares)),
         )
         plot = card("", "", self._title, self._scatter.layout)
-        tables = column(fill(table, 1.15), fill(row(fill(parts[0], 1.4), fill(parts[1]))))
-        self.layout = row(fill(tables), sized(column(self.slices.panels[0], fill(plot, 1.7)), "44vw"))
+        tables = column(fill(table, 1.15), fill(row(fill(parts[0], 1.9), fill(parts[1]))))
+        self.layout = row(fill(tables), sized(column(self.slices.panels[0], fill(plot, 1.7)), "40vw"))
         session.cursor.param.watch(lambda _: self._follow_cursor(), "voxel")
 
     def present(self, result: Shown) -> Draw:

@@ -111,7 +111,7 @@ class RegionsView(ResultView):
         self._result, self._regions, self._table.content = result, regions, content
         space = result.model.space
         meaning = "" if histograms is None else f" {RLAR_MEANING} {no_evidence(result, 'One')}"
-        title = " · ".join(filter(None, [f"{len(regions):,} regions of {space.atlas}", caveat(result)]))
+        title = " · ".join(filter(None, [f"{len(regions):,} regions ({space.atlas})", caveat(result)]))
         self._about.display(heading(title, f"Click a row to move the crosshair there, or a heading to sort.{meaning}"))
         self._chosen.offer({name: name for name in sorted(space.region_names)})
         self._chosen.value = [name for name in self._chosen.value if name in space.region_names]
@@ -150,5 +150,6 @@ class RegionsView(ResultView):
         space = result.model.space
         region = self._table.chosen = None if cursor.position is None else int(space.region[cursor.position])
         place = None if region is None else Place(np.flatnonzero(space.region == region), space.region_names[region])
-        self._place.display(heading(f"Subjects in {place.label}" if place else "The crosshair is in no region"))
+        rows = f"{result.row_noun.capitalize()}s"
+        self._place.display(heading(f"{rows} in {place.label}" if place else "The crosshair is in no region"))
         self._subjects.display(result, place)

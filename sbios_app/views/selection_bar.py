@@ -20,7 +20,7 @@ class SelectionBar:
         self._shown: object = None
         self._rule = sized(select("", [], _RULE_HINT), "clamp(170px, 16vw, 260px)")
         self._boxes = {
-            "pip_threshold": sized(entry("above", "The PIP above which a voxel is selected.", kind="inline"), "86px"),
+            "pip_threshold": sized(entry("PIP >", "The PIP above which a voxel is selected.", kind="inline"), "86px"),
             "alpha": sized(entry("α", _ALPHA_HINT, kind="inline"), "72px"),
             "min_cluster_size": sized(entry("Smallest cluster", _SIZE_HINT, kind="inline"), "148px"),
         }

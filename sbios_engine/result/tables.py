@@ -1,5 +1,7 @@
 """Tables of regions and kernels."""
 
+from collections.abc import Sequence
+
 import numpy as np
 import pandas as pd
 
@@ -54,6 +56,15 @@ def leading_places(result: FitView, among: int) -> list[str]:
     # A figure is centred on the strongest voxel, so its place is always among the first.
     (strongest,) = place_names(space, np.array([strength.argmax()]))
     return list(dict.fromkeys([*places[: among - 1], strongest, *places]))
+
+
+def region_labels(result: FitView, regions: Sequence[int]) -> list[str]:
+    """Their names. A tile's or a patch's is led by its peak's place, by which the finding knows it."""
+    space = result.model.space
+    strength = np.where(result.selected, result.strength, -1 / (1 + result.strength))
+    places = place_names(space, _region_peaks(space, strength)[list(regions)])
+    names = [space.region_names[region] for region in regions]
+    return [name if place == name else f"{place}: {name}" for place, name in zip(places, names, strict=True)]
 
 
 def _region_peaks(space: Space, strength: np.ndarray) -> np.ndarray:

@@ -39,12 +39,13 @@ def with_permutations(
     rows = cohort.layout.rows_of(model.space.voxels)
     images = StoredImages(cohort.batches_of(design), rows, settings.zero_fill)
     correlation, tests = model.fits.groups.correlation if model.fits.groups else 0.0, list[Permuted]()
+    earlier = _stored(model, ledger)
+    # Asking for fewer than have been done throws none away, and brings the other exposures up to that count.
+    count = max([count, *(len(done.maxima) for done in earlier.values() if done and not done.exact)])
     for name, columns in _tested(model).items():
-        progress = PermutationProgress(ledger, columns[0])
-        stored = progress.read()
+        progress, stored = PermutationProgress(ledger, columns[0]), earlier[name]
         resampling = Resampling.of(design, columns, "flip", correlation, settings.seed)
         scheme = stored.scheme if stored else choose_scheme(images, design, resampling, pool, report)
-        # Asking for fewer than have been done throws none away.
         wanted = max(count, len(stored.maxima)) if stored else count
         resampling = replace(resampling, scheme=scheme).exact_within(wanted)
         if scheme == "flip" and resampling.df < len(columns):
@@ -68,12 +69,16 @@ def with_permutations(
 
 def unfinished(model: Model, ledger: Ledger) -> dict[str, int]:
     """How many rearrangements each test has kept, by its name, if some are beyond `model`'s own; else empty."""
-    stored = {name: PermutationProgress(ledger, columns[0]).read() for name, columns in _tested(model).items()}
+    stored = _stored(model, ledger)
     kept = {name: len(done.maxima) if done else 0 for name, done in stored.items()}
     if not model.permuted:
         return kept if any(stored.values()) else {}
     beyond = any(count > test.permutations for count, test in zip(kept.values(), model.permuted, strict=True))
     return kept if beyond else {}
+
+
+def _stored(model: Model, ledger: Ledger | None) -> dict[str, Done | None]:
+    return {name: PermutationProgress(ledger, columns[0]).read() for name, columns in _tested(model).items()}
 
 
 def _tested(model: Model) -> dict[str, tuple[int, ...]]:

@@ -71,10 +71,10 @@ def compare(results: Mapping[str, Result]) -> Comparison:
     grid = first.model.space.grid
     for name, result in others:
         if not grid.matches(result.model.space.grid):
-            raise InputError(f"{name} is on another grid or mesh than {reference}, so their voxels can't be compared.")
+            raise InputError(f"{name} is on another grid or mesh than {reference}, so their maps can't be compared.")
     voxels = reduce(np.intersect1d, [result.model.space.voxels for result in results.values()])
     if not len(voxels):
-        raise InputError("These runs have no voxel in common.")
+        raise InputError(f"These runs have no {grid.nouns[0]} in common.")
 
     def shared(result: Result, name: str) -> np.ndarray:
         return result.model.space.volume(result.values(name)).ravel()[voxels]

@@ -25,7 +25,7 @@ COLUMNS = ("region", "verdict", "cause", "selected", "kept", "half_1", "half_2",
 _ENOUGH = 0.5  # of the finding
 _LEVEL = 0.05  # the chance that any region of an even effect is said to depend on a half
 _MOST_NAMED = 3
-_FRINGE = 0.1  # of the selected voxels
+_FRINGE = 0.25  # of the selected voxels
 
 
 @dataclass(frozen=True, eq=False)
@@ -122,17 +122,18 @@ def sensitivity_verdict(findings: pd.DataFrame) -> tuple[bool, str]:
         where = "in both halves (least squares has no setting to vary)"
     says = {
         HOLDS: f"holds {where}",
-        ON_A_HALF: "depends on one half of the subjects",
-        ON_A_SETTING: "loses over half of its voxels or its size under another setting",
+        ON_A_HALF: "depends on one half of the subjects ({causes})",
+        ON_A_SETTING: "loses over half of its voxels or its size under another setting ({causes})",
         UNCLEAR: "is weak in one half, though within what a half's lower power allows,",
     }
     sentences: list[str] = []
     for verdict, words in says.items():
         if len(rows := findings[findings["verdict"] == verdict]):
-            sentences.append(f"{'It' if sentences else 'The finding'} {words} in {_regions(rows, findings)}.")
+            said = words.format(causes="; ".join(dict.fromkeys("; ".join(rows["cause"]).split("; "))))
+            sentences.append(f"{'It' if sentences else 'The finding'} {said} in {_regions(rows, findings)}.")
     if (findings["verdict"] == HOLDS).any():
         sentences.append("The halves also chose these voxels, so their agreement is no replication.")
-    return passed, " ".join(sentences)
+    return passed, "\n".join(sentences)
 
 
 def _share(rows: pd.DataFrame, findings: pd.DataFrame) -> float:
@@ -141,12 +142,11 @@ def _share(rows: pd.DataFrame, findings: pd.DataFrame) -> float:
 
 def _regions(rows: pd.DataFrame, findings: pd.DataFrame) -> str:
     names = list(rows["region"])
-    if rows["verdict"].iloc[0] in (ON_A_HALF, ON_A_SETTING):
-        names = [f"{name} ({cause})" for name, cause in zip(names, rows["cause"], strict=True)]
     if len(findings) == 1:
         return str(names[0])
     if len(rows) == len(findings):
         return f"all {len(rows):,} of its regions: {some(names, _MOST_NAMED)}"
-    share = np.clip(_share(rows, findings), 0.01, 0.99)
-    extent = f"{len(rows):,} of its {len(findings):,} regions (about {share:.0%} of the selected voxels)"
+    share = f"{_share(rows, findings):.0%}"
+    share = {"0%": "under 1%", "100%": "over 99%"}.get(share, share)
+    extent = f"{len(rows):,} of {len(findings):,} regions, with {share} of the selected voxels"
     return f"{extent}: {some(names, _MOST_NAMED)}"

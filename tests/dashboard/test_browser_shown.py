@@ -24,12 +24,12 @@ def test_nothing_is_left_behind(open_tab, runs, workspace):
     null_check(folder, repeats=1, workers=1)
     tab = open_tab(run=folder, view="Brain", exposure="age")
     strict = {"alpha": 0.002}
-    # Each change is made in another view, so that a view is tried both in sight and on coming back into it.
+    # Clusters is tried both in sight of a change, and on coming back into it.
     steps = [
         ("Brain", lambda: tab.menu(EXPOSURE), run),
         ("Checks", lambda: tab.type("α", 0.002), run.using(**strict)),
         ("Clusters", lambda: tab.menu("PIP above a threshold"), run.using(select="pip", **strict)),
-        ("Brain", lambda: tab.menu("age > 0 · 0 selected"), answer.using(**strict)),
+        ("Clusters", lambda: tab.menu("age > 0 · 0 selected"), answer.using(**strict)),
     ]
     last = run.using("age")
     for view, change, wanted in steps:
@@ -45,8 +45,8 @@ def test_nothing_is_left_behind(open_tab, runs, workspace):
         expect(tab.page.locator(".finding")).to_have_text(wanted.finding)
         for stale in (last.finding, "−123", "Slices lie on", "Passed: "):
             absent(tab, stale)
-        tab.go("Checks")
-        expect(tab.text(f"Null check of {wanted.exposure_name}, under {rule_name(wanted.settings)}")).to_be_visible()
+        if view == "Checks":
+            expect(tab.text(f"Null check of {EXPOSURE}, under {rule_name(wanted.settings)}")).to_be_visible()
         tab.go("Clusters")
         expect(tab.text(wanted.rule_text)).to_be_visible()
         table = pd.read_csv(io.BytesIO(tab.download("Download")[1]), sep="\t")

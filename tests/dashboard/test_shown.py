@@ -129,7 +129,7 @@ def test_the_level_that_decides_the_finding_is_in_sight_under_the_pip_rule(works
     assert choose(page, alpha=0.0005).finding.startswith("No evidence")
     assert "α = 0.0005" in page.session.result.finding
     boxes = {part.label: part.value for part in page.layout.select() if hasattr(part, "placeholder") and part.visible}
-    assert (boxes["α"], boxes["above"]) == ("0.0005", "0.95")
+    assert (boxes["α"], boxes["PIP >"]) == ("0.0005", "0.95")
 
 
 def test_the_highlighted_cluster_is_the_one_whose_peaks_are_listed(root):

@@ -145,3 +145,14 @@ def test_a_check_waits_for_another_process_and_can_be_cancelled(two):
         checks.null_check(two.folder, report=cancel)
     assert len(checks.null_check(two.folder, repeats=1, report=lambda *_: lock.release(), workers=1)) == 1
     assert open_run(two.folder).selected.any()
+
+
+def test_a_stopped_test_of_two_exposures_ends_with_one_count(two):
+    def stop(stage, done, total):
+        if stage.startswith("Permuting") and done:
+            raise SbiosError("Stopped.")
+
+    with pytest.raises(SbiosError):
+        checks.permutation_test(two.folder, permutations=5000, report=stop, workers=1)
+    first, second = checks.permutation_test(two.folder, permutations=20, workers=1).model.permuted
+    assert first.permutations == second.permutations > 20
