@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 from sbios_engine.errors import InputError
 from sbios_engine.folder.names import ANSWERS
 from sbios_engine.settings import Settings
+from sbios_engine.typed import plain_number
 
 if TYPE_CHECKING:
     from sbios_engine.model import Model
@@ -28,12 +29,9 @@ _LABELS = {
     "out": "Save in",
     "warmup": "Warm-up",
     "pip_threshold": "PIP threshold",
-} | {
-    name: name.capitalize()
-    for name in ("overwrite", "workers", "subjects", "noise", "observed", "size", "overlay", "permutations")
-}
-_THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2}(,\d{3})+(\.\d*)?")
+} | {name: name.capitalize() for name in ("subjects", "noise", "observed", "size", "overlay", "permutations")}
 _FLAG = re.compile(
+    r"`sbios [^`]*`|"  # a command, which stays as it is
     r"(?<![^\s(])--(?P<name>[a-z]+(?:-[a-z]+)*)(?P<value> (?:none|plain|auto|value|missing|point|comma|aal)\b)?"
 )
 
@@ -84,13 +82,13 @@ def no_evidence(result: "Result", quantity: str) -> str:
     return f"{quantity} near {result.no_evidence:.2g}, the prior, means no evidence."
 
 
-def parse_number(text: str | None) -> float | None:
-    """A typed number, or None for an empty box. 1,000 is a thousand, and 0,05 has a decimal comma."""
+def parse_number(text: str | None, whole: bool = False) -> float | None:
+    """A typed number, or None for an empty box. 1,000 is a thousand only where the number is `whole`."""
     if not text or not text.strip():
         return None
-    plain = text.strip().replace("−", "-")
+    plain = plain_number(text, whole)
     try:
-        value = float(plain.replace(",", "" if _THOUSANDS.fullmatch(plain) else "."))
+        value = float(plain)
     except ValueError:
         value = math.nan
     if not math.isfinite(value):
@@ -121,7 +119,7 @@ def without_flags(text: str) -> str:
     """The engine's messages name options as the command line does. The page names its fields."""
 
     def named(match: re.Match[str]) -> str:
-        name = match["name"].replace("-", "_")
+        name = (match["name"] or "").replace("-", "_")
         if name not in Settings.model_fields and name not in _LABELS:
             return match[0]
         return f"“{label(name)}{match['value'].replace(' ', ': ') if match['value'] else ''}”"

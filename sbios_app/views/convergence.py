@@ -19,6 +19,8 @@ from sbios_app.widgets.layout import card, column, fill, row, sized
 from sbios_app.widgets.plots import ZOOM_HINT, Lines, Ridges, colour
 from sbios_app.widgets.table import Heading, TableWidget, encode
 from sbios_app.widgets.text import Text, heading, key, note, pill, small
+from sbios_engine.errors import InputError
+from sbios_engine.typed import whole_number
 
 _RHAT = "Rank R-hat compares the chains: near 1 they agree. It is blank for one chain or a constant trace."
 _ESS = "Effective sample size: how many independent draws these are worth, for the centre (bulk) and the tails."
@@ -101,11 +103,13 @@ class ConvergenceView(ResultView):
         self.session.refresh()
 
     def _extend(self) -> None:
-        text = typed_in(self._more).replace(",", "")
-        valid = text.isdecimal() and int(text) > 0
-        self._error.display("" if valid else note("Type a whole number of draws.", "bad"))
-        if valid:
-            self.session.resume(int(text))
+        try:
+            draws = whole_number(typed_in(self._more))
+        except InputError:
+            draws = 0
+        self._error.display("" if draws > 0 else note("Type a whole number of draws.", "bad"))
+        if draws > 0:
+            self.session.resume(draws)
 
     def _allow_more(self) -> None:
         frame = self.session.frame

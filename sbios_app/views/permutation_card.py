@@ -46,7 +46,7 @@ class PermutationCard:
             return
 
         def work(report: Report) -> None:
-            wanted = parse_number(typed) if typed else PERMUTATIONS
+            wanted = parse_number(typed, whole=True) if typed else PERMUTATIONS
             if wanted is None or wanted % 1:
                 raise InputError("Type a whole number of permutations.")
             permutation_test(result.folder, permutations=int(wanted), scope=scope, report=report)

@@ -40,7 +40,7 @@ class SelectionBar:
     def _typed(self, name: str) -> None:
         box = self._boxes[name]
         try:
-            if (value := parse_number(box.value)) is None:
+            if (value := parse_number(box.value, whole=name == "min_cluster_size")) is None:
                 raise InputError("Type a number.")
             self._choose(name, value)
         except InputError as error:
