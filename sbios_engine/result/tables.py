@@ -1,11 +1,13 @@
 """Tables of regions and kernels."""
 
+import re
 from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
 
 from sbios_engine.inputs.atlases.places import place_names
+from sbios_engine.inputs.atlases.tiles import OUTSIDE_AAL
 from sbios_engine.model import Model
 from sbios_engine.result.sizes import region_columns
 from sbios_engine.result.view import FitView
@@ -63,8 +65,13 @@ def region_labels(result: FitView, regions: Sequence[int]) -> list[str]:
     space = result.model.space
     strength = np.where(result.selected, result.strength, -1 / (1 + result.strength))
     places = place_names(space, _region_peaks(space, strength)[list(regions)])
-    names = [space.region_names[region] for region in regions]
-    return [name if place == name else f"{place}: {name}" for place, name in zip(places, names, strict=True)]
+    labels = []
+    for place, region in zip(places, regions, strict=True):
+        name = space.region_names[region]
+        if place != name and (number := re.search(r"(Tile|patch) \d+", name)):
+            name = f"{place.removesuffix(OUTSIDE_AAL).strip()}, {number[0].lower()}"
+        labels.append(name)
+    return labels
 
 
 def _region_peaks(space: Space, strength: np.ndarray) -> np.ndarray:

@@ -92,8 +92,13 @@ def rule_options(settings: Settings) -> dict[str, Any]:
 
 def read_table(path: Path) -> pd.DataFrame:
     try:
-        table = pd.read_csv(path, sep="\t", converters=dict.fromkeys(_TEXT, lambda text: text.removeprefix("'")))
-        return table.astype({name: float for name in table if name not in _TEXT and table[name].dtype.kind != "i"})
+        table = pd.read_csv(path, sep="\t", dtype=dict.fromkeys(_TEXT, str), keep_default_na=False, na_values=[""])
+        for name in table:
+            if name in _TEXT:
+                table[name] = table[name].fillna("").str.removeprefix("'")
+            elif table[name].dtype.kind != "i":
+                table[name] = table[name].astype(float)
+        return table
     except (OSError, ValueError):
         raise InputError(f"{path} is damaged. Run the check again.") from None
 
