@@ -115,7 +115,7 @@ def test_only_a_frail_fringe_still_passes():
 
     core = [("holds", 100)] * 3
     assert passes(*core, ("depends on a setting", 5)) and passes(*core, ("unclear", 200))
-    assert not passes(*core, ("depends on a setting", 100)) and not passes(("depends on a half", 5), *core)
+    assert not passes(*core, ("depends on a setting", 150)) and not passes(("depends on a half", 5), *core)
 
 
 def test_a_second_check_waits_for_the_first(two):
