@@ -26,7 +26,8 @@ _FRAME = (
     '<div style="container-type: inline-size; width: 100%; overflow: auto hidden">'
     '<div style="--fit: min(1, tan(atan2(100cqw, 1120px))); height: calc({height}px * var(--fit)); overflow: hidden">'
     '<iframe src="{address}" title="SBIOS" allow="clipboard-write" style="display: block; border: 0; max-width: none; '
-    'width: max(100%, 1120px); height: {height}px; scale: var(--fit); transform-origin: 0 0"></iframe></div></div>'
+    'width: max(100%, 1120px); height: {height}px; transform: scale(var(--fit)); transform-origin: 0 0">'
+    "</iframe></div></div>"
 )
 
 

@@ -193,6 +193,11 @@ class _GuardedApplication(BokehTornado):
                 return super().find_handler(request, **options)
         return self.get_handler_delegate(request, _Refuse)
 
+    def log_request(self, handler: RequestHandler) -> None:
+        # A tab of the last start keeps asking for this, which would scroll the new link out of the terminal.
+        if handler.request.path != "/metadata":
+            super().log_request(handler)
+
     def _is_token(self, offered: bytes) -> bool:
         return secrets.compare_digest(offered, self._access_token.encode())
 

@@ -43,15 +43,15 @@ class CohortPreview:
         self._columns, self._subjects = TableWidget(caption="Columns"), TableWidget(caption="Subjects")
         self._columns.on_choice(declared)
         self.slices = Slices("preview", Cursor(), 2)
-        self._maps = fill(row(*self.slices.panels), 2.4)
+        self._maps = fill(row(*self.slices.panels), 0.7)
         self.slices.set_opacity(0.7)
         columns = card("Columns", "Check each type, and change it if it is wrong.", fill(self._columns))
         subjects = card("Subjects and design", "Each subject's image and row of the design.", fill(self._subjects))
-        notes = card("Notes", "", self._notes, scroll=True)
+        notes = column(self._notes, kind="scroll", css="max-height: 30% !important;")
         warnings = column(self._warnings, kind="scroll", css="max-height: 78px !important;")
         top = row(self._figures, fill(warnings), gap=28, kind="card", align="center")
-        tables, below = row(fill(columns), fill(subjects)), row(self._maps, fill(notes))
-        self.layout = fill(column(top, fill(tables), fill(below, 0.7), command))
+        subjects.append(notes)
+        self.layout = fill(column(top, fill(row(fill(columns), fill(subjects))), self._maps, command))
 
     def display(self, settings: Settings, plan: TablePlan, images: ImagePlan | None, reading: bool) -> None:
         """`reading` says whether the images are still being looked at."""
@@ -91,7 +91,7 @@ class CohortPreview:
             notes.insert(0, "Looking at the images…")
         self._figures.display(figures(headline))
         self._warnings.display(join(note(text, "warn") for text in warnings))
-        self._notes.display(join(small(wording.without_flags(text)) for text in notes or ["None."]))
+        self._notes.display(small(wording.without_flags(" ".join(notes))))
 
 
 def _advice_on_groups(plan: TablePlan) -> str:

@@ -91,6 +91,8 @@ def _progress(frame: Frame) -> Markup:
         details.append("followed: another process is running it")
     elif progress.active and run.pace:
         details.append("paced for watching")
+    elif progress.status == "interrupted" and progress.iteration:
+        details.append("it resumes from its last checkpoint")
     bar = Markup('<div class="ends"><span>{}</span>{}</div><div class="meter {}"><i style="width:{:.1f}%"></i></div>')
     tone = "" if progress.active else STATES[progress.status][1]
     return bar.format(doing, small(" · ".join(details)), tone, 100 * done / max(total, 1))

@@ -16,6 +16,8 @@ from sbios_engine import open_run
 expect = pytest.importorskip("playwright.sync_api").expect
 pytestmark = pytest.mark.browser
 
+ROW_PIXELS = 25
+
 
 @pytest.fixture(autouse=True)
 def own_servers(workspace, monkeypatch):
@@ -59,7 +61,7 @@ class Tunnel:
                 end.shutdown(socket.SHUT_RDWR)
 
 
-def test_the_page_says_when_it_is_cut_off_and_comes_back_with_its_form(chromium, phantom, workspace):
+def test_the_page_says_when_it_is_cut_off_and_comes_back_with_its_form(chromium, phantom, workspace, caplog):
     from dashboard.driving import Tab
 
     link = urlsplit(view().link)
@@ -71,6 +73,9 @@ def test_the_page_says_when_it_is_cut_off_and_comes_back_with_its_form(chromium,
     tab.type("Save in", "kept")
     command = tab.text(f"--exposure age --out {workspace / 'sbios-runs' / 'kept'}")
     command.wait_for()
+    tab.text("Intersection mask").wait_for()
+    columns, subjects = (tab.page.locator(f'.scroll:has(> [aria-label="{name}"])') for name in ("Columns", "Subjects"))
+    assert columns.bounding_box()["height"] >= max(subjects.bounding_box()["height"], 8 * ROW_PIXELS)
 
     tunnel.flowing.clear()
     tab.page.clock.run_for(15_000)
@@ -89,6 +94,7 @@ def test_the_page_says_when_it_is_cut_off_and_comes_back_with_its_form(chromium,
         tab.type("New link", new)
     command.wait_for()
     assert "token" not in tab.page.url and "kept" not in tab.page.url
+    assert "403" not in caplog.text
     tab.context.close()
     tunnel.listener.close()
 
