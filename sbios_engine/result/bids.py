@@ -19,6 +19,10 @@ from sbios_engine.result.versions import version_of
 _FOLDER = "group"
 _SPOKEN = {"-": " minus ", "+": " plus ", ">": " gt ", "<": " lt "}
 _SURFACE_ENDING = re.compile(r"\.(?P<side>[LR])\.func\.gii")
+_IN_UNITS = (
+    *("effect", "effect_selected", "effect_low", "effect_high", "mua_effect"),
+    *("adjusted_effect", "adjusted_se", "local_effect", "local_se"),
+)
 _PLAIN = "by least squares at each voxel"
 _DESCRIPTIONS = {
     "t": f"Student's t, {_PLAIN}.",
@@ -64,12 +68,16 @@ def _contrast_files(result: Result, entities: str) -> dict[str, bytes]:
         "NumberOfImages": len(result.model.subjects),
         "Partial": result.partial,
     }
+    if groups := result.model.fits.groups:
+        about |= {"GroupedBy": result.settings.groups, "NumberOfGroups": int(groups.count)}
+    if result.sampled:
+        about["Convergence"] = result.verdict.headline
     selection = {"Finding": result.worded(own_finding(result)), "SelectionRule": result.rule_text}
     files: dict[str, bytes] = {}
     for name, description in _described(result).items():
         stem = f"{entities}stat-{_camel(name)}_"
         sidecar = about | {"Description": result.worded(description)}
-        if name == "effect":
+        if name in _IN_UNITS:
             sidecar["Units"] = result.units
         if name in ("t", "F"):
             sidecar["MedianDegreesOfFreedom"] = float(np.median(result.plain_test.df))

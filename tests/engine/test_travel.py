@@ -75,6 +75,15 @@ def test_bids_of_a_surface_names_its_hemisphere_and_spares_the_users_description
     assert (tmp_path / "dataset_description.json").read_text() == "mine" and not (tmp_path / "group").exists()
 
 
+def test_bids_sidecars_give_the_groups_the_verdict_and_each_estimates_units(tmp_path):
+    table = toy(n=40).frame().assign(family=np.arange(40) // 2)
+    result = fit(table, exposure="x", groups="family", warmup=10, draws=20, out=tmp_path / "run", workers=1)
+    invoke("export", result.folder, "--bids", "--out", tmp_path / "bids")
+    sidecar = json.loads((tmp_path / "bids" / "group" / "contrast-x_stat-adjustedSe_statmap.json").read_text())
+    assert (sidecar["GroupedBy"], sidecar["NumberOfGroups"], sidecar["NumberOfImages"]) == ("family", 20, 40)
+    assert (sidecar["Units"], sidecar["Convergence"]) == (result.units, result.verdict.headline)
+
+
 def test_a_result_shows_its_finding_a_figure_and_its_regions(run):
     for result in (run, run.using("site"), run.using(1), open_run(SURFACE)):
         assert result.finding in repr(result) and len(repr(result)) < 3000
