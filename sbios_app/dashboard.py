@@ -46,7 +46,7 @@ from sbios_engine.studies.screen_folder import is_screen
 _TICK_MS = 100
 _OPEN_TO_OTHERS = "Other users of this machine can open this page. For a private one, use sbios app."
 _WINDOW = "position: fixed !important; inset: 0; width: auto !important; height: auto !important; overflow: auto;"
-_SMALLEST = "min-width: 1120px !important; min-height: 600px !important;"
+_SMALLEST = "min-width: 1240px !important; min-height: 600px !important;"
 
 
 def create_page() -> Viewable:

@@ -21,12 +21,12 @@ from sbios_engine.settings import SUMMARY_OPTIONS
 from sbios_engine.studies.screen_folder import is_screen
 from sbios_engine.typed import as_text
 
-# The page needs 1120 px, so a narrower cell scales it down. tan(atan2(a, b)) is how CSS divides two lengths.
+# The page needs 1280 px, so a narrower cell scales it down. tan(atan2(a, b)) is how CSS divides two lengths.
 _FRAME = (
     '<div style="container-type: inline-size; width: 100%; overflow: auto hidden">'
-    '<div style="--fit: min(1, tan(atan2(100cqw, 1120px))); height: calc({height}px * var(--fit)); overflow: hidden">'
+    '<div style="--fit: min(1, tan(atan2(100cqw, 1280px))); height: calc({height}px * var(--fit)); overflow: hidden">'
     '<iframe src="{address}" title="SBIOS" allow="clipboard-write" style="display: block; border: 0; max-width: none; '
-    'width: max(100%, 1120px); height: {height}px; transform: scale(var(--fit)); transform-origin: 0 0">'
+    'width: max(100%, 1280px); height: {height}px; transform: scale(var(--fit)); transform-origin: 0 0">'
     "</iframe></div></div>"
 )
 
@@ -86,7 +86,7 @@ class Viewer:
 def view(
     run: Result | RunHandle | Path | str | None = None,
     *,
-    height: int = 760,
+    height: int = 800,
     port: int = 0,
     roots: Sequence[Path | str] = (),
     prefix: str = "",
