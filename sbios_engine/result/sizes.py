@@ -87,7 +87,7 @@ def _columns(means: Means) -> dict[str, np.ndarray]:
 
 def describe_mean(result: FitView) -> str:
     """Empty if the result has no sizes."""
-    if not (whole := whole_mask(result)) or _holds_mean(result):
+    if not (whole := whole_mask(result)) or _holds_mean(result) or result.model.mixed_units:
         return ""
     mean, low, high = (_number(whole[f"mean_effect{end}"]) for end in ("", "_low", "_high"))
     return f"Over the whole mask, the unshrunk effect averages {mean} (95% interval {low} to {high}) {result.units}."
@@ -95,7 +95,7 @@ def describe_mean(result: FitView) -> str:
 
 def describe_bounds(result: FitView) -> str:
     """What a null result rules out; empty if the result has no sizes."""
-    if not (whole := whole_mask(result)):
+    if not (whole := whole_mask(result)) or result.model.mixed_units:
         return ""
     typical = float(np.median(np.abs(band(result)).max(axis=0)))
     if _holds_mean(result):
