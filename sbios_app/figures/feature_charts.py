@@ -69,11 +69,13 @@ class ProfileChart(Unshaded):
         if painting.beneath is not None:
             self._draw_beneath(sketch, self._own(painting.beneath, np.nan), floor, bottom - 8)
 
-        title = shortened(tracts.tracts[tile.index], int(tile.width / _LETTER))
+        rank = f" ({tile.index + 1}/{len(tracts.tracts)})" if tile.paged else ""
+        title = shortened(tracts.tracts[tile.index], int(tile.width / _LETTER) - len(rank)) + rank
         sketch.words.append(Words((self._left + self._right) / 2, top + 10, title))
         first, last = (f"{tracts.node[node]:g}" for node in self._nodes[[0, -1]])
         sketch.words += [Words(self._left, floor - 9, first, "left"), Words(self._right, floor - 9, last, "right")]
         if tile.x < tile.width:
+            ticks = ticks if top - bottom > 100 else [low, high]
             sketch.words += [Words(tile.x + 2, float(height(tick)), number(tick), "right") for tick in ticks]
         return sketch
 
@@ -140,7 +142,7 @@ class ForestChart(Unshaded):
             Words(self._left - 8, at, shortened(name, room), "right") for at, name in zip(y, names, strict=True)
         ]
         sketch.words += [Words(float(across(tick)), bottom - 0.6 * ROW, number(tick)) for tick in ticks]
-        if len(rows) < len(self.scene.voxels):
+        if tile.paged:
             first = tile.index + 1
             counted = f"{first:,} to {first + len(rows) - 1:,} of {len(self.scene.voxels):,}"
             sketch.words.append(Words(self._left - 40, bottom - 0.6 * ROW, counted, "right"))

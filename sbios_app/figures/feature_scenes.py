@@ -19,7 +19,7 @@ from sbios_engine.space.parcels import Parcels
 from sbios_engine.space.tracts import Tracts
 
 WIDTH, ROW = 952, 16  # of a chart and of a forest's row, in hundredths of an inch on paper
-_MOST_TRACTS, _MOST_ROWS_ON_PAPER, _ROWS_ON_SCREEN, _MOST_IN_ONE_COLUMN = 96, 200, 16, 45
+_MOST_TRACTS, _MOST_ROWS_ON_PAPER, _ROWS_ON_SCREEN, _MOST_IN_ONE_COLUMN = 96, 200, 11, 45
 _MATRIX, _MATRIX_MARGIN = 480, 110
 
 
@@ -95,15 +95,21 @@ class TractScene(FeatureScene):
         return int(others[np.abs(self.geometry.step[others] - self.geometry.step[voxel[0]]).argmin()]), 0, 0
 
     def tiles(self, framing: Framing, voxel: Voxel, radiological: bool) -> tuple[Tile, ...]:
-        """A chart for each tract, or on screen for a page of them, which zooming makes smaller."""
-        most = _MOST_TRACTS if framing.on_paper else {1: 24, 2: 4}.get(framing.zoom, 1)
-        first = 0 if framing.on_paper else self.geometry.tract[voxel[0]] // most * most
-        tracts = range(first, min(first + most, len(self.geometry.tracts)))
-        columns = min(math.ceil(len(tracts) ** 0.5), 4 if framing.on_paper else 6)
-        width, height = (WIDTH - 50) // columns, max(330 // columns, 130)
+        """A chart for each tract, or on screen for a page of them. Zooming in leaves one."""
+        count = len(self.geometry.tracts)
+        if framing.room == "paper":
+            tracts = range(min(count, _MOST_TRACTS))
+        elif framing.room == "inset" or framing.zoom > 1:
+            tracts = _page(int(self.geometry.tract[voxel[0]]), 1, count)
+        else:
+            tracts = _page(int(self.geometry.tract[voxel[0]]), 12 if framing.square else 6, count)
+        columns = min(math.ceil(len(tracts) ** 0.5), 4 if framing.room == "paper" else 3)
+        left, tallest = (110, 200) if framing.room == "inset" else (60, 300 if framing.square else 230)
+        width, height = (WIDTH - left) // columns, max(tallest // columns, 130)
         box = ((0, 1), (0, width), (0, height))
+        chart = Tile(0, 0, box, (1.0,) * 3, kind="profile", paged=len(tracts) < count)
         return tuple(
-            Tile(0, tract, box, (1.0,) * 3, False, 50 + n % columns * width, -(n // columns) * height, "profile")
+            replace(chart, index=tract, x=left + n % columns * width, y=-(n // columns) * height)
             for n, tract in enumerate(tracts)
         )
 
@@ -152,10 +158,10 @@ class ParcelScene(FeatureScene):
         if framing.name == "atlas" and self.geometry.on_brain:
             return self._atlas_tiles(framing, voxel, radiological)
         order, count = framing.order or tuple(range(len(self.voxels))), len(self.voxels)
-        if not framing.on_paper:
-            at, each = self.position[voxel[0]], _ROWS_ON_SCREEN
-            first = order.index(at) // (2 * each) * 2 * each if at >= 0 else 0
-            starts = [start for start in (first, first + each) if start < count]
+        if framing.room != "paper":
+            at, each = self.position[voxel[0]], _ROWS_ON_SCREEN * (2 if framing.square else 1)
+            page = _page(order.index(at) if at >= 0 else 0, each * (1 if framing.room == "inset" else 2), count)
+            starts = list(page[::each])
         elif count <= _MOST_IN_ONE_COLUMN:
             starts, each = [0], count
         else:
@@ -163,9 +169,9 @@ class ParcelScene(FeatureScene):
             starts = [0, max(each, count - each)]
         width = WIDTH // len(starts)
         box = ((0, 1), (0, width), (0, ROW * (min(each, count) + 2)))
+        chart = Tile(0, 0, box, (1.0,) * 3, kind="forest", paged=each * len(starts) < count)
         return tuple(
-            Tile(0, start, box, (1.0,) * 3, False, n * width, 0, "forest", order[start : start + each])
-            for n, start in enumerate(starts)
+            replace(chart, index=start, x=n * width, rows=order[start : start + each]) for n, start in enumerate(starts)
         )
 
     def _atlas_tiles(self, framing: Framing, voxel: Voxel, radiological: bool) -> tuple[Tile, ...]:
@@ -222,3 +228,9 @@ class EdgeScene(FeatureScene):
         if framing.zoom > 1:
             tile = slicing.magnified(tile, framing.zoom, *np.add(self.cell_of(voxel), 0.5))
         return (replace(tile, x=_MATRIX_MARGIN, margin=_MATRIX_MARGIN),)
+
+
+def _page(at: int, size: int, count: int) -> range:
+    """The one that holds `at`. The last is as full as the others."""
+    first = max(min(at // size * size, count - size), 0)
+    return range(first, min(first + size, count))

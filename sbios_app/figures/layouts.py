@@ -8,7 +8,7 @@ import numpy as np
 from sbios_app.figures import cortex, slicing
 from sbios_app.figures.layers import Painting
 from sbios_app.figures.scene import Scene
-from sbios_app.figures.slicing import Box, Framing, Tile, Voxel
+from sbios_app.figures.slicing import Box, Framing, Room, Tile, Voxel
 from sbios_app.wording import number
 from sbios_engine.errors import InputError
 
@@ -44,7 +44,7 @@ class BrainLayout:
     slices: tuple[float, ...] = ()  # a mosaic's positions in mm; by default up to twelve, wherever there is most to see
     square: bool = False  # the map has the stage to itself, so the cortex's sides go two to a row
     focus: tuple[int, ...] = ()  # the slices that the maps in view have colour in, or the order of a forest plot's rows
-    on_paper: bool = False  # so that a chart shows all that there is, and not a page
+    room: Room = "panel"
 
     def suited_to(self, scene: Scene, paintings: Sequence[Painting]) -> "BrainLayout":
         """With a focus, which follows the last of the maps."""
@@ -73,7 +73,7 @@ class BrainLayout:
         """`box` zooms the slices."""
         zoom = slicing.zoom_of(scene.box, box)
         if scene.own_layouts:
-            return scene.tiles(Framing(self.name, self.square, zoom, self.focus, self.on_paper), voxel, radiological)
+            return scene.tiles(Framing(self.name, self.square, zoom, self.focus, self.room), voxel, radiological)
         grid, name = scene.grid, self.name if self.name in layouts_for(scene) else "planes"
         if name == "planes":
             return slicing.three_planes(grid, box or scene.box, voxel, radiological)

@@ -78,7 +78,7 @@ class Maps:
 
     def _mosaic(self, painting: Painting) -> Sequence[Tile]:
         return (
-            BrainLayout("axial", on_paper=True).suited_to(self._scene, [painting]).tiles(self._scene, (0, 0, 0), False)
+            BrainLayout("axial", room="paper").suited_to(self._scene, [painting]).tiles(self._scene, (0, 0, 0), False)
         )
 
     def _picture(self, painting: Painting, caption: str, tiles: Sequence[Tile] = (), title: str = "") -> Picture:
@@ -90,7 +90,7 @@ class Maps:
 def one_row(scene: Scene, paintings: Sequence[Painting] = ()) -> Sequence[Tile]:
     """Six axial slices, which keep off the mask's ends, where little is to be seen. Other data are shown whole."""
     if scene.own_layouts:
-        layout = BrainLayout(scene.own_layouts[0], on_paper=True)
+        layout = BrainLayout(scene.own_layouts[0], room="paper")
         return (layout.suited_to(scene, paintings) if paintings else layout).tiles(scene, (0, 0, 0), False)
     axis = slice_axes(scene.grid)[-1]
     return mosaic(scene.grid, scene.box, axis, spread(scene.worth_showing(axis), MOSAIC_COLUMNS), radiological=False)

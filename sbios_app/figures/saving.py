@@ -102,7 +102,7 @@ def save_figure(
         raise InputError("--at must be x,y,z in mm, within the images.", "at")
     voxel = scene.voxel_of(result.strongest) if at is None else scene.nearest(at)
     square = layout == "cortex" or bool(scene.own_layouts)
-    arrangement = BrainLayout(layout, tuple(slices), square, on_paper=True).checked(scene).suited_to(scene, paintings)
+    arrangement = BrainLayout(layout, tuple(slices), square, room="paper").checked(scene).suited_to(scene, paintings)
     tiles = arrangement.tiles(scene, voxel, radiological)
     borders = scene.borders({None: "auto", True: "all", False: "none"}[outlines])
     if borders is not None and tiles[0].kind == "glass":

@@ -9,6 +9,7 @@ import numpy as np
 from sbios_engine.space.grid import Grid
 
 Voxel = tuple[int, ...]
+Room = Literal["inset", "panel", "paper"]  # on paper a chart shows all that there is, and elsewhere a page
 Box = tuple[tuple[int, int], ...]  # a half-open range of voxels along each axis
 
 # For a slice across each axis (sagittal, coronal, axial): the axes that run rightwards and upwards on the screen.
@@ -32,6 +33,7 @@ class Tile:
     kind: Literal["slice", "glass", "cortex", "surface", "deep", "profile", "forest", "matrix"] = "slice"
     rows: tuple[int, ...] = ()  # of a forest plot: places in the (p,) vectors, from the top
     margin: float = 0.0  # the room that labels need to its left and below it
+    paged: bool = False  # whether some of its like are out of sight
 
     @property
     def stretches(self) -> bool:
@@ -106,7 +108,7 @@ class Framing:
     square: bool = False
     zoom: int = 1
     order: tuple[int, ...] = ()
-    on_paper: bool = False
+    room: Room = "panel"
 
 
 def slice_axes(grid: Grid) -> tuple[int, ...]:

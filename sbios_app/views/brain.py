@@ -97,7 +97,7 @@ class BrainView(ResultView):
         if picture := self._picture:
             kind, dpi = self._file.value
             slices, opacity = self.slices, self.session.display.opacity
-            plate = Plate(picture.scene, slices.tiles, self._dark.value, opacity, dpi, slices.borders)
+            plate = Plate(picture.scene, slices.tiles_on_paper, self._dark.value, opacity, dpi, slices.borders)
             self.download(partial(exports.figure, plate=plate, paintings=picture.paintings, kind=kind), self._status)
 
     def _caption(self) -> None:

@@ -1,6 +1,7 @@
 """Slices of several maps that follow one cursor. Each map is one Bokeh plot, whose units are mm."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -165,7 +166,8 @@ class Slices:
             self._scene, self._tiles, self._anatomy, self._marked, self._outlined = scene, (), {}, (), ()
             if self._stack is not None:
                 self._stack.styles = {"flex-direction": "row" if scene.side_by_side else "column"}
-        self._paintings, self._layout = paintings, (layout or BrainLayout()).suited_to(scene, paintings)
+        layout = layout or BrainLayout(room="inset" if len(self._maps) == 1 else "panel")
+        self._paintings, self._layout = paintings, layout.suited_to(scene, paintings)
         for n, one in enumerate(self._maps):
             one.layout.visible = n < len(paintings)
         charted = self.cursor.tiles(self._layout)[0].stretches
@@ -179,6 +181,13 @@ class Slices:
     def tiles(self) -> tuple[Tile, ...]:
         """Those in view."""
         return self._tiles
+
+    @property
+    def tiles_on_paper(self) -> tuple[Tile, ...]:
+        """Those in view or, for a chart that is not zoomed in, all of its pages."""
+        if self.cursor.zoom > 1 and self._tiles[0].kind != "forest":
+            return self._tiles
+        return self.cursor.tiles(replace(self._layout, room="paper"))
 
     @property
     def borders(self) -> np.ndarray | None:
