@@ -9,7 +9,7 @@ from sbios_engine.design.profiles import design_rows
 from sbios_engine.errors import InputError
 from sbios_engine.result import derived, sizes
 from sbios_engine.result.view import FitView
-from sbios_engine.space.features import as_cells, tab_separated
+from sbios_engine.space.features import as_line, tab_separated
 from sbios_engine.space.geometry import Intent
 from sbios_engine.space.space import Space
 
@@ -122,8 +122,8 @@ def feature_table(space: Space, values: dict[str, np.ndarray]) -> pd.DataFrame:
 
 
 def feature_file(table: pd.DataFrame) -> bytes:
-    cells = [as_cells(table[name].to_numpy()) for name in table.columns[1:]]
-    return tab_separated(list(table.columns), table["name"].tolist(), zip(*cells, strict=True))
+    numbers = table.iloc[:, 1:].to_numpy(float)
+    return tab_separated(list(table.columns), table["name"].tolist(), map(as_line, numbers))
 
 
 def _intent(result: FitView, name: str) -> Intent | None:

@@ -10,7 +10,7 @@ from scipy.sparse import csgraph
 
 from sbios_engine.compiling import compiled
 from sbios_engine.space import graph
-from sbios_engine.space.features import Features, as_cells, tab_separated
+from sbios_engine.space.features import Features, as_line, tab_separated
 from sbios_engine.space.geometry import Intent, Joining, Phrases, Smoother
 
 FEWEST_EDGES = 45  # for neighbours to lend each other support
@@ -121,8 +121,8 @@ class Connectome(Features):
     def files(
         self, values: np.ndarray, in_mni: bool = False, description: str = "", intent: Intent | None = None
     ) -> dict[str, bytes]:
-        cells = np.array([*as_cells(values), ""], object)[self.square]
-        return {".tsv": tab_separated(["node", *self.nodes], self.nodes, cells.tolist())}
+        cells = np.array([*as_line(values).split("\t"), ""], object)[self.square]
+        return {".tsv": tab_separated(["node", *self.nodes], self.nodes, map("\t".join, cells.tolist()))}
 
 
 @compiled()

@@ -1,5 +1,7 @@
 """What the geometries of named features have in common. They lie in no picture, and so have no position in mm."""
 
+import io
+import re
 from collections.abc import Iterable, Sequence
 from typing import Any
 
@@ -8,6 +10,8 @@ import numpy as np
 from sbios_engine.errors import InputError
 from sbios_engine.files import table_text
 from sbios_engine.space.geometry import Intent, Joining, Smoother
+
+_PLAIN = re.compile(r'\w(?:[^,;"\t\r\n]|[,;] ?\w)*')  # which no spreadsheet takes for a formula
 
 
 class Features:
@@ -93,18 +97,27 @@ class Features:
     def files(
         self, values: np.ndarray, in_mni: bool = False, description: str = "", intent: Intent | None = None
     ) -> dict[str, bytes]:
-        return {".tsv": tab_separated(["name", "value"], self.names, zip(as_cells(values)))}
+        return {".tsv": tab_separated(["name", "value"], self.names, map(as_line, values[:, None]))}
 
 
-def as_cells(values: np.ndarray) -> list[str]:
-    """Seven digits, and nothing for NaN. It is several times as fast as pandas."""
-    return (("%.7g\t" * len(values)) % tuple(values.tolist())).replace("nan", "").split("\t")[:-1]
+def as_line(values: np.ndarray) -> str:
+    """Seven digits each, and nothing for NaN. It is several times as fast as pandas."""
+    return (("%.7g\t" * len(values)) % tuple(values.tolist()))[:-1].replace("nan", "")
 
 
-def tab_separated(header: Sequence[str], names: Sequence[str] | np.ndarray, rows: Iterable[Iterable[str]]) -> bytes:
-    """Rows of numbers, each led by its name."""
+def tab_separated(header: Sequence[str], names: Sequence[str] | np.ndarray, lines: Iterable[str]) -> bytes:
+    """Lines of numbers, each led by its name."""
+    file = io.BytesIO()
+    file.write(("\t".join(map(_inert, header)) + "\n").encode())
+    for name, line in zip(names, lines, strict=True):
+        file.write(f"{_inert(name)}\t{line}\n".encode())
+    return file.getvalue()
+
+
+def _inert(name: str) -> str:
+    """As any table of ours would hold it."""
+    if _PLAIN.fullmatch(name):
+        return name
     import pandas as pd
 
-    safe = table_text(pd.DataFrame({"text": [*header, *names]})).rstrip("\n").split("\n")[1:]
-    lines = (name + "\t" + "\t".join(row) for name, row in zip(safe[len(header) :], rows, strict=True))
-    return "\n".join(["\t".join(safe[: len(header)]), *lines, ""]).encode()
+    return table_text(pd.DataFrame({name: []})).rstrip("\n")

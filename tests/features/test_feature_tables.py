@@ -47,7 +47,7 @@ def test_a_column_of_the_model_is_no_feature():
     [
         "SubjID,L_a,R_a\n01,1.5,0\n02,2.5,NA\n10,3.5,1200\n99,9,9\n",
         "lh.aparc.thickness\tL_a\tR_a\nsub-10/\t3.5\t1200\nSUB-01\t1.5\t0\nsub-02\t2.5\t\n",
-        "Thickness\n\nid;L_a;site;R_a;age\n10;3,5;x;1.200;30\n02;2,5;y;n/a;20\n01;1,5;x;0;40\n",
+        "Thickness\n\nid;L_a;region;R_a;age\n10;3,5;x;1.200;30\n02;2,5;y;n/a;20\n01;1,5;x;0;40\n",
         '"","subject","L_a","R_a"\n"1","01",1.5,0\n"2","10",3.5,1200\n"3","02",2.5,inf\n"4","10",3.5,1200\n',
     ],
 )

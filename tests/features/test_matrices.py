@@ -93,7 +93,7 @@ def test_a_bad_matrix_is_named_with_its_subject(tmp_path, text, message):
     ("ending", "text"),
     [
         ("labelled.tsv", "name,network\na,X\nb,Y\nc,X\nd,Y\n"),
-        ("commas.csv", "name,network\nb,Y\na,X\nd,Y\nc,X\n"),
+        ("commas.csv", "Our nodes,\nname,network\nb,Y\na,X\nd,y\nc,X\n"),
         ("commas.csv", "index\tlabel\tnetwork_label\n4\tc\tX\n1\tb\tY\n2\ta\tX\n3\td\tY\n"),
         ("numbered.csv", "Y\nX\nY\nX\n"),
         ("commas.csv", "".join(f"{i + 1}\t7Networks_LH_{n}_{i + 1}\t1\t2\t3\t0\n" for i, n in enumerate("YXYX"))),
@@ -118,6 +118,12 @@ def test_labels_put_each_edge_in_its_pair_of_networks(tmp_path, ending, text):
 def test_labels_of_other_nodes_are_refused(tmp_path, ending, message):
     with pytest.raises(InputError, match=message):
         read(TABLE, labels=written(tmp_path, "n.csv", "name,network\na,X\nb,Y\nc,X\n"), **cohort(tmp_path, ending))
+
+
+def test_labels_with_a_row_for_the_background_shift_no_node(tmp_path):
+    labels = written(tmp_path, "n.csv", "index,name,network\n0,none,\n1,b,Y\n2,a,X\n3,d,Y\n4,c,X\n")
+    with pytest.raises(InputError, match="names 5 nodes, and the matrices have 4"):
+        read(TABLE, labels=labels, **cohort(tmp_path, "numbered.csv"))
 
 
 def test_parcellated_scalars_are_matched_on_their_names(tmp_path):

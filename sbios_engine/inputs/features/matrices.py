@@ -13,9 +13,10 @@ import nibabel as nib
 import numpy as np
 
 from sbios_engine.errors import InputError
+from sbios_engine.inputs.features.naming import only_count
 from sbios_engine.inputs.features.numbers import parsed
 from sbios_engine.inputs.images.files import TRUNCATED, Unreadable, Volume
-from sbios_engine.inputs.tables.cells import is_missing, marks_shown, number, some, trim
+from sbios_engine.inputs.tables.cells import fold, is_missing, marks_shown, number, some, trim
 from sbios_engine.inputs.tables.sheets import decode, read_bytes
 
 _PARCEL = re.compile(rb"""<Parcel\s+Name=(["'])(.*?)\1""", re.S)
@@ -69,7 +70,7 @@ def in_order(found: Labelled, keys: Sequence[str], count: int) -> np.ndarray:
     position = {key: i for i, key in enumerate(keys)}
     if unknown := [label for label in found.labels if label not in position]:
         raise Unreadable(f"has labels that most files lack: {some(unknown, 4)}")
-    if len(found.labels) < count and found.labels == tuple(keys[: len(found.labels)]) and keys[0] in ("0", "1", "V1"):
+    if len(found.labels) < count and only_count(found.labels):
         raise Unreadable(f"has {len(found.labels):,} nodes, where most have {count:,}, and its labels only count them")
     ordered = np.full((count,) * found.values.ndim, np.nan, np.float32)
     ordered[np.ix_(*[[position[label] for label in found.labels]] * found.values.ndim)] = found.values
@@ -78,7 +79,7 @@ def in_order(found: Labelled, keys: Sequence[str], count: int) -> np.ndarray:
 
 def symmetric(matrix: np.ndarray, names: Sequence[str] = ()) -> np.ndarray:
     """`matrix`, or its one triangle mirrored if the other holds only zeros or nothing, as MRtrix writes it."""
-    if np.array_equal(matrix, matrix.T):
+    if _nearly_symmetric(matrix):
         return matrix
     rows, columns = np.triu_indices(len(matrix), 1)
     upper, lower = (
@@ -99,6 +100,16 @@ def symmetric(matrix: np.ndarray, names: Sequence[str] = ()) -> np.ndarray:
     )
 
 
+def _nearly_symmetric(matrix: np.ndarray) -> bool:
+    """A quick look, which suits most: correlations differ from their mirror image by rounding, and may have gaps."""
+    mirror = np.ascontiguousarray(matrix.T)
+    with np.errstate(invalid="ignore"):
+        gap = np.fmax.reduce(np.abs(matrix - mirror), axis=None, initial=0)
+    beside = np.abs(np.diagonal(matrix, 1))
+    size = beside[np.isfinite(beside)].max(initial=0)
+    return bool(gap <= _ROUNDING * size) and np.array_equal(np.isnan(matrix), np.isnan(mirror))
+
+
 def _square(values: np.ndarray, rows: Sequence[str] = (), columns: Sequence[str] = ()) -> Labelled:
     if values.ndim == 3:
         raise Unreadable("is a 3D NumPy array, which has no grid: save it as NIfTI with its affine")
@@ -108,16 +119,12 @@ def _square(values: np.ndarray, rows: Sequence[str] = (), columns: Sequence[str]
     if labels and len(labels) != len(values):
         raise Unreadable(f"has {len(labels):,} labels for {len(values):,} nodes")
     if rows and tuple(rows) != labels:
-        if sorted(rows) == sorted(labels):
-            position = {label: i for i, label in enumerate(rows)}
-            values = values[[position[label] for label in labels]]
-        elif not _count(rows):
+        position = {fold(label): i for i, label in enumerate(rows)}
+        if sorted(position) == sorted(map(fold, labels)):
+            values = values[[position[fold(label)] for label in labels]]
+        elif not only_count(rows):
             raise Unreadable(f"labels its rows ({some(rows, 3)}) otherwise than its columns ({some(labels, 3)})")
     return Labelled(symmetric(values if values.dtype.kind == "f" else values.astype(float), labels), labels)
-
-
-def _count(labels: Sequence[str]) -> bool:
-    return any(list(labels) == [str(i + first) for i in range(len(labels))] for first in (0, 1))
 
 
 def _distinct(labels: Sequence[str]) -> tuple[str, ...]:

@@ -70,6 +70,12 @@ def as_profiles(names: Sequence[str], tracts: Sequence[str], nodes: np.ndarray) 
     return geometry, order, [f"A profile breaks after {some(gaps)}, where nobody has the next node."] if gaps else []
 
 
+def only_count(labels: Sequence[str]) -> bool:
+    """Whether they are 0, 1, 2 or V1, V2, V3, which say where a row is and not what."""
+    stem = re.sub(r"[0-9]+$", "", labels[0])
+    return any(list(labels) == [f"{stem}{i + first}" for i in range(len(labels))] for first in (0, 1))
+
+
 def _steps(nodes: np.ndarray) -> np.ndarray:
     """From the first, in units of the usual distance between two."""
     gaps = np.diff(nodes)

@@ -10,7 +10,7 @@ import numpy as np
 
 from sbios_engine.errors import InputError
 from sbios_engine.inputs.atlases.region_names import read_names
-from sbios_engine.inputs.features.naming import SCHAEFER
+from sbios_engine.inputs.features.naming import SCHAEFER, only_count
 from sbios_engine.inputs.tables.cells import counted, fold, is_missing, some
 from sbios_engine.inputs.tables.header import role_key
 from sbios_engine.inputs.tables.sheets import decode, read_bytes, split_text
@@ -20,6 +20,7 @@ from sbios_engine.settings import Settings
 from sbios_engine.space.connectome import Connectome
 
 ONE_NETWORK, MOST_NODES, MOST_NETWORKS = "All", 2000, 100
+_TITLE_ROWS = 5
 _NAME_HEADS = ("name", "label", "nodename", "roiname", "node", "region", "roi", "parcel")
 _NUMBER_HEADS = ("index", "id", "number", "nodeid", "roilabel", "value", "node", "label", "roi")
 _NETWORK_HEAD = re.compile("network|community|system|module|lobe")
@@ -38,7 +39,7 @@ def make_connectome(count: int, keys: Sequence[str], settings: Settings, scope: 
         raise InputError(f"The matrices have {counted(count, 'node')}, and need from 2 to {MOST_NODES:,}.", "images")
     if settings.labels:
         path = scope.check(expand_home(settings.labels), "labels")
-        nodes, how = _matched(_read_nodes(path, count), keys, count, path)
+        nodes, how = _matched(_read_nodes(path, keys, count), keys, count, path)
         notes = [f"The nodes are named by {path.name}, {how}."]
     else:
         nodes, notes = [Node(None, key, "") for key in keys or [str(i + 1) for i in range(count)]], []
@@ -48,10 +49,12 @@ def make_connectome(count: int, keys: Sequence[str], settings: Settings, scope: 
         notes.append(
             "The nodes have no networks. To give them some, name a table with 'name' and 'network' in --labels."
         )
-    numbers = {name: i for i, name in enumerate(dict.fromkeys(one or "Other" for one in networks))}
+    spelling: dict[str, str] = {}
+    networks = [spelling.setdefault(fold(one), one) for one in (one or "Other" for one in networks)]
+    numbers = {name: i for i, name in enumerate(spelling.values())}
     if len(numbers) > MOST_NETWORKS:
         raise InputError(f"The nodes are in {len(numbers):,} networks; the limit is {MOST_NETWORKS}.", "labels")
-    network = np.array([numbers[one or "Other"] for one in networks], np.int32)
+    network = np.array([numbers[one] for one in networks], np.int32)
     return Connectome(tuple(node.name for node in nodes), tuple(numbers), network, tuple(keys)), notes
 
 
@@ -59,18 +62,18 @@ def _network_in(name: str) -> str:
     return found["network"] if (found := SCHAEFER.search(name)) else ""
 
 
-def _read_nodes(path: Path, count: int) -> list[Node]:
+def _read_nodes(path: Path, keys: Sequence[str], count: int) -> list[Node]:
     """A table with a column of networks, a list of each node's network, or any file of an atlas's names."""
-    rows = [
-        cells
-        for _, cells in split_text(decode(read_bytes(path, "labels"), path, None, "labels")[0], path, "labels").rows
-    ]
-    heads = [role_key(cell) for cell in rows[0]] if rows else []
-    headed = [i for i, head in enumerate(heads) if _NETWORK_HEAD.search(head) and not SCHAEFER.search(rows[0][i])]
-    has_header = len(rows) != count if len(heads) == 1 else bool(set(heads) & {*_NAME_HEADS, *_NUMBER_HEADS})
-    if headed and has_header:
-        return _from_columns(heads, rows[1:], headed[0], path)
-    named = read_names(path, range(1, count + 1))
+    text = decode(read_bytes(path, "labels"), path, None, "labels")[0]
+    rows = [cells for _, cells in split_text(text, path, "labels").rows if not cells[0].startswith("#")]
+    for start, cells in enumerate(rows[:_TITLE_ROWS]):
+        heads = [role_key(cell) for cell in cells]
+        headed = [i for i, head in enumerate(heads) if _NETWORK_HEAD.search(head) and not SCHAEFER.search(cells[i])]
+        alone = len(heads) == 1 and start == 0 and len(rows) == count + 1
+        if headed and (alone or set(heads) & {*_NAME_HEADS, *_NUMBER_HEADS}):
+            return _from_columns(heads, rows[start + 1 :], headed[0], path)
+    coded = keys and all(map(str.isdecimal, keys)) and not only_count(keys)
+    named = read_names(path, list(map(int, keys)) if coded else range(1, count + 1))
     nodes = [Node(number, name, "") for number, name in sorted(named.items())]
     if len(set(named.values())) > len(named) / 2:
         return nodes
@@ -97,10 +100,9 @@ def _matched(nodes: list[Node], keys: Sequence[str], count: int, path: Path) -> 
     by_name, by_number = {fold(node.name): node for node in nodes}, {str(node.number): node for node in nodes}
     if keys and all(fold(key) in by_name for key in keys):
         return [by_name[fold(key)] for key in keys], "matched on their names"
-    if keys and all(key in by_number for key in keys):
+    if keys and not only_count(keys) and all(key in by_number for key in keys):
         return [by_number[key] for key in keys], "matched on their numbers"
-    stem = re.sub(r"\d+$", "", keys[0]) if keys else ""
-    if keys and list(keys) not in ([f"{stem}{i + first}" for i in range(count)] for first in (0, 1)):
+    if keys and not only_count(keys):
         unknown = [key for key in keys if fold(key) not in by_name]
         raise InputError(
             f"{path} has no row for these nodes of the matrices: {some(unknown)}. Name them alike.", "labels"

@@ -51,7 +51,7 @@ def from_files(paths: list[Path], table: Table, settings: Settings) -> FeatureVa
     sheets = [read_sheet(path, settings) for path in paths]
     joins = [join(sheet, table, settings) for sheet in sheets]
     notes = [note for sheet, one in zip(sheets, joins, strict=True) for note in (*sheet.notes, *one.notes)]
-    if any(map(_place_columns, sheets)):
+    if any(map(_place_columns, sheets, joins)):
         if sheets[1:]:
             raise InputError("--features takes only one long table. Put one's rows below the other's.", "features")
         found = _long(sheets[0], joins[0], table, settings)
@@ -74,13 +74,11 @@ def from_files(paths: list[Path], table: Table, settings: Settings) -> FeatureVa
     return FeatureValues.of(arrange_columns(list(columns), settings.kind), values, origin, notes, warnings)
 
 
-def _place_columns(sheet: FeatureSheet) -> list[str]:
+def _place_columns(sheet: FeatureSheet, joined: Join) -> list[str]:
     """Those that say which feature a row is of. A wide table has none."""
-    tract, node = sheet.named(TRACT_NAMES + REGION_NAMES), sheet.named(NODE_NAMES)
-    subjects = [name for name in sheet.columns if name not in (tract, node)][:2]
-    if not any(pd.Index(sheet.columns[name]).has_duplicates for name in subjects):
+    if np.bincount(joined.rows[joined.rows >= 0]).max() == 1:
         return []
-    return [name for name in (tract, node) if name]
+    return [name for name in (sheet.named(TRACT_NAMES + REGION_NAMES), sheet.named(NODE_NAMES)) if name]
 
 
 def _candidates(sheet: FeatureSheet, taken: tuple[str, ...]) -> list[str]:
@@ -113,7 +111,7 @@ def _wide_columns(sheet: FeatureSheet, joined: Join, table: Table, settings: Set
 
 
 def _long(sheet: FeatureSheet, joined: Join, table: Table, settings: Settings) -> FeatureValues:
-    places, notes, warnings = _place_columns(sheet), list[str](), list[str]()
+    places, notes, warnings = _place_columns(sheet, joined), list[str](), list[str]()
     measure = _measure(sheet, _candidates(sheet, (*joined.columns, *places)), table, settings)
     kept = np.flatnonzero(joined.rows >= 0)
     rows, values = joined.rows[kept], _numbers(sheet, [measure], kept, joined, table, settings, warnings)
