@@ -15,7 +15,7 @@ from sbios_engine.errors import SbiosError
 from sbios_engine.settings import BUILT_IN_ATLASES, PATH_FIELDS, Settings
 from sbios_engine.typed import as_text
 
-_MAIN = ("table", "exposure", "confounders", "groups", "atlas", "method", "until_converged")
+_MAIN = ("table", "features", "exposure", "confounders", "groups", "atlas", "method", "until_converged")
 _TYPED = "Type a term, such as age:sex…"
 _ATLASES = {"Automatic": "", "AAL": "aal", "Harvard-Oxford": "harvard-oxford", "None (spatial tiles)": "none"}
 _ATLAS_FILE = "file"
@@ -52,6 +52,7 @@ class SettingsForm:
         until = controls.checkbox("Go on until every region has converged", explain("until_converged"))
         fields = [
             self._field("table", table, "A row per subject: subject, image, and covariates."),
+            self._field("features", controls.entry("Features", explain("features"), "With no images: fa_*, or a file")),
             self._field("exposure", exposure, "The variable whose effect you want to map."),
             self._field("confounders", confounders, "Variables to adjust for."),
             self._field("groups", groups, "For repeat visits or relatives: the subject, or the family."),
