@@ -57,13 +57,12 @@ def test_the_demo_can_be_watched_steered_and_found_again(open_tab, workspace):
     tab.button("Pause").click()
     tab.badge("Paused").wait_for()
     paused_at = iteration(tab)
-    tab.page.reload()
-    tab.badge("Paused").wait_for()
-    assert iteration(tab) == paused_at
 
     # Another tab finds the run with no hint, and it goes on when the first is closed.
     tab.context.close()
     tab = open_tab()
+    tab.badge("Paused").wait_for()
+    assert iteration(tab) == paused_at
     tab.button("Resume").click()
     await_progress(tab)
     tab.badge("Sampling").wait_for()

@@ -70,7 +70,7 @@ def test_frames_wait_for_the_browser_and_a_click_does_not(workspace, phantom, mo
         run.source.join()
 
 
-@pytest.mark.parametrize(("design", "options", "done"), [("pattern-2", SMALL, 5), ("surface", {"subjects": 12}, 0)])
+@pytest.mark.parametrize(("design", "options", "done"), [("pattern-2", SMALL, 5), ("pattern-1", SMALL, 0)])
 def test_a_run_stopped_while_it_simulates_resumes_under_another_server(tmp_path, monkeypatch, design, options, done):
     place, report = Launch(Scope((tmp_path,)), tmp_path / "new", None), Monitor.report
 
