@@ -3,13 +3,16 @@
 import socket
 import threading
 from contextlib import suppress
+from dataclasses import replace
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+from pathlib import Path
 from urllib.parse import urlsplit
 
 import pytest
 from dashboard.phantom import EXPOSURE
 
 from sbios_app import notebook, view
+from sbios_app.access import current_launch, set_guarded_launch
 from sbios_app.state.registry import Registry
 from sbios_engine import open_run
 
@@ -64,11 +67,15 @@ class Tunnel:
 def test_the_page_says_when_it_is_cut_off_and_comes_back_with_its_form(chromium, phantom, workspace, caplog):
     from dashboard.driving import Tab
 
-    link = urlsplit(view().link)
+    def start_on_the_table():
+        link = view().link
+        set_guarded_launch(replace(current_launch(), opened=Path(phantom.table)))
+        return link
+
+    link = urlsplit(start_on_the_table())
     tunnel = Tunnel(link.port)
     address = f"http://127.0.0.1:{tunnel.listener.getsockname()[1]}/?{link.query}"
     tab = Tab(chromium, address, (1280, 800), clock=True)
-    tab.type("Table", phantom.table)
     tab.menu("age")
     tab.type("Save in", "kept")
     command = tab.text(f"--exposure age --out {workspace / 'sbios-runs' / 'kept'}")
@@ -86,7 +93,7 @@ def test_the_page_says_when_it_is_cut_off_and_comes_back_with_its_form(chromium,
     tunnel.cut()
     tab.text("The connection to the server is lost").wait_for()
     notebook.close_servers()
-    new = view().link
+    new = start_on_the_table()
     tunnel.target = urlsplit(new).port
     tab.type("New link", address)
     tab.text("not the link of this start").wait_for()

@@ -40,7 +40,8 @@ export function render({model, el, view}) {
     <form hidden><input aria-label="New link" placeholder="http://127.0.0.1:5006/?token=…" autocomplete="off"><button>Reconnect</button></form>
     <p class="wrong" hidden>That is not the link of this start. Copy all of it, with its token.</p></section></aside>`
   const [veil, title, text, form, input, wrong] = ["aside", "h2", "p", "form", "input", ".wrong"].map((query) => el.querySelector(query))
-  let silent = 0, closed = false, greeted = false
+  let silent = 0, closed = false
+  let earlier = sessionStorage.getItem(KEPT) // read now, before this page keeps anything of its own
 
   function show(state) {
     veil.hidden = !state
@@ -59,8 +60,8 @@ export function render({model, el, view}) {
     silent = 0
     show(null)
     // Not before the first pulse: the server drops what it changes while the page is loading.
-    if (!greeted && sessionStorage.getItem(KEPT)) model.send_msg({kept: sessionStorage.getItem(KEPT)})
-    greeted = true
+    if (earlier) model.send_msg({kept: earlier})
+    earlier = null
     requestAnimationFrame(() => setTimeout(() => answer(pulse)))
   })
   model.on("kept", () => sessionStorage.setItem(KEPT, model.kept))
