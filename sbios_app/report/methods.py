@@ -11,6 +11,7 @@ from sbios_engine.infer.prior import LEAST_PRIOR, MOST_PRIOR
 from sbios_engine.infer.prior_mean import WIDESPREAD
 from sbios_engine.inputs.atlases.atlas import PATCHES
 from sbios_engine.inputs.atlases.tiles import OUTSIDE_AAL, TILES
+from sbios_engine.inputs.readers.smoothing import SMOOTHED
 from sbios_engine.model import Model
 from sbios_engine.result.result import Result
 from sbios_engine.result.sentences import describe_groups, describe_permutations
@@ -67,6 +68,8 @@ def _data(model: Model, settings: Settings, version: str, row: str) -> list[str]
     if model.question:
         model_terms = _joined([*settings.exposure, *settings.confounders])
         sentences = [f"{images} were regressed on {model_terms}, with SBIOS {version}.", _asked(model.question)]
+    # A prepared cohort's smoothing is not among the run's settings.
+    sentences += [note for note in model.remarks.notes if note.startswith(SMOOTHED)]
     if settings.scale == "global":
         sentences.append("Each image was first divided by its mean over the analysis mask.")
     if model.remarks.dropped_subjects:
@@ -145,7 +148,12 @@ def _prior(model: Model, settings: Settings) -> list[str]:
         "Following Xu et al., the effect at a voxel was modelled as β·δ, where β has a Gaussian process prior and δ "
         f"is a Bernoulli indicator with prior probability {probability}."
     ]
-    if prior == AUTO:
+    if prior == AUTO and model.space.featurewise:
+        sentences.append(
+            "Unlike theirs, π was learnt from the same data (empirical Bayes): it is the share of voxels that were "
+            f"selected at 5%, kept between {LEAST_PRIOR} and {MOST_PRIOR}."
+        )
+    elif prior == AUTO:
         sentences.append(
             "Unlike theirs, π was learnt from the same data (empirical Bayes): it is each voxel's probability of an "
             f"effect, judged against maps of noise alone, smoothed, and kept between {LEAST_PRIOR} and {MOST_PRIOR}."
@@ -160,6 +168,8 @@ def _prior(model: Model, settings: Settings) -> list[str]:
     if model.terms.n_exposures > 1 and not model.question:
         shared = len(model.inferences) == 1
         sentences.append("The exposures shared one indicator." if shared else "Each exposure had its own indicator.")
+    if model.space.rough:
+        return [*sentences, "The process had no spatial correlation, so each voxel's β was independent of the others'."]
     functions = count(model.basis.size, "basis function")
     if settings.kernel == "hermite":
         return [
@@ -183,7 +193,8 @@ def _prior(model: Model, settings: Settings) -> list[str]:
 
 def _kernel(model: Model, settings: Settings) -> str:
     kernels = [block.kernel for block in model.basis.blocks]
-    parameters = [("ρ", settings.rho, _span([kernel.rho for kernel in kernels]) + " mm")]
+    unit = "mm" if model.space.grid.is_image else model.space.grid.nouns[1]
+    parameters = [("ρ", settings.rho, f"{_span([kernel.rho for kernel in kernels])} {unit}")]
     if settings.kernel == "matern":
         parameters.append(("ν", settings.nu, _span([kernel.nu for kernel in kernels])))
     values = ", ".join(f"{name} {'fixed at' if fixed else '='} {span}" for name, fixed, span in parameters)
@@ -301,6 +312,8 @@ def _test(model: Model) -> str:
         looked_at = f"the best rank of {looked_at} and of the mean score"
     mixtures = " or ".join(map(str, sorted({one.mixtures for one in model.inferences})))
     how = f"{looked_at}, among {mixtures} random mixtures of the {whose}residual maps"
+    if model.space.featurewise:
+        how = "Simes's, of the voxels' own p"
     if not model.calibrated:
         how = "999 sign flips, maximum over blocks"
     return f"A test for any effect, which SBIOS adds to the published method ({how}), gave p = {_joined(values)}."

@@ -37,6 +37,7 @@ _HEADINGS = {
     "area_mm2": "mm²",
     "hemisphere": "Side",
     "vertex": "Vertex",
+    "feature": "At peak",
     "volume_mm3": "mm³",
     "peak_effect": "Effect at peak",
     "mean_effect": "Mean effect",
@@ -109,7 +110,7 @@ class TextTable:
 
 def regions(result: Result) -> TextTable:
     """Regions with the clearest evidence come first."""
-    frame = result.regions().drop(columns=["x", "y", "z", "hemisphere", "vertex", "rank"], errors="ignore")
+    frame = result.regions().drop(columns=["x", "y", "z", "hemisphere", "vertex", "feature", "rank"], errors="ignore")
     frame = frame.loc[:, ~frame.columns.str.startswith("mean_effect")]
     frame.insert(2, "mean_evidence", frame.pop("mean_evidence"))
     frame.insert(3, "evidence", frame.pop("evidence"))

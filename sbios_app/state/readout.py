@@ -7,6 +7,7 @@ from scipy import special
 
 from sbios_app.wording import measure, number
 from sbios_engine.inputs.atlases.places import place_names
+from sbios_engine.result.place import Place
 from sbios_engine.result.reasons import why_unselected
 from sbios_engine.result.result import Result
 
@@ -57,7 +58,10 @@ def read_voxel(result: Result, position: int | None) -> Readout:
     facts["Coverage"] = f"{value('coverage'):.0%}"
     if "truth" in result.map_names:
         facts["True effect"] = measure(value("truth"))
-    return Readout(place_names(space, np.array([position]))[0], facts, draws, _why_not(result, position))
+    name = place_names(space, np.array([position]))[0]
+    if not space.grid.is_image and (own := Place.voxel(space, position).label) != name:
+        name, facts["Region"] = own, name
+    return Readout(name, facts, draws, _why_not(result, position))
 
 
 def _estimate(result: Result, position: int) -> dict[str, str]:

@@ -31,6 +31,7 @@ _CORRECTED = (
 )
 _PEAKS = (
     *(Heading(axis, axis, 0) for axis in "xyz"),
+    Heading("feature", "Feature"),
     Heading("strength", "Effect / se", 1, _AT_PEAK),
     Heading("effect", "Effect", "number"),
     *_CORRECTED,
@@ -50,6 +51,7 @@ _HEADINGS = (
     Heading("area_mm2", "mm²", "count"),
     Heading("volume_mm3", "mm³", "count"),
     *(Heading(axis, axis, 0, "The peak's position in mm.") for axis in "xyz"),
+    Heading("feature", "Peak"),
     Heading("vertex", "Vertex", "count", "The peak's, in its hemisphere, from 0."),
     Heading("peak_effect", "Effect at peak", "number", _AT_PEAK),
     Heading("mean_effect", "Mean effect", "number", "The mean effect over the cluster."),
@@ -79,7 +81,7 @@ class ClustersView(ResultView):
         self._peaks, self._shares = TableWidget(caption="Peaks"), TableWidget(caption="Cluster's regions")
         self._peaks.on_pick(self._go_to_peak)
         parts = (
-            card("Its peaks", "At least 12 mm apart. Click one to go there.", fill(self._peaks)),
+            card("Its peaks", "In images, at least 12 mm apart. Click one to go there.", fill(self._peaks)),
             card("Its regions", "Largest part first.", fill(self._shares)),
         )
         plot = card("", "", self._title, self._scatter.layout)

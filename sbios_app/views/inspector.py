@@ -46,15 +46,15 @@ class Inspector:
         self._draws.visible = False
         top = row(fill(Text(heading("Crosshair"))), sized(self._below, "132px"), align="center")
         values = fill(column(self._values, kind="scroll", css="max-height: 330px !important;"), 1.1)
-        self.layout = card(
-            "", "", top, row(*map(fill, self._boxes), gap=6), values, self._subjects.layout, fill(self._draws)
-        )
+        self._position = row(*map(fill, self._boxes), gap=6)
+        self.layout = card("", "", top, self._position, values, self._subjects.layout, fill(self._draws))
         for axis, box in enumerate(self._boxes):
             self._edits.watch(partial(self._typed, axis), box)
 
     def display(self, result: Result, displayed: Mapping[str, np.ndarray]) -> None:
         """`displayed` holds other maps to read out, by title."""
         position = self._cursor.position
+        self._position.visible = result.model.space.grid.is_image
         seen = readout.read_voxel(result, position)
         others = (
             {} if position is None else {title: measure(float(map_[position])) for title, map_ in displayed.items()}

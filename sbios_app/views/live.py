@@ -65,7 +65,7 @@ class LiveView(ResultView):
         seen = readout.read_voxel(self._result, cursor.position)
         fact = Markup('&emsp;<span class="muted">{}</span> {}')
         values = join(fact.format(*pair) for pair in list(seen.facts.items())[:5])
-        place = ", ".join(readout.coordinates(cursor.mm)).replace("-", "−")
-        self._readout.display(
-            Markup('<div class="line">{} mm&emsp;<b>{}</b>{}</div>').format(place, seen.region, values)
-        )
+        place = ", ".join(readout.coordinates(cursor.mm)).replace("-", "−") + " mm"
+        if not cursor.scene.geometry.is_image:
+            place = ""
+        self._readout.display(Markup('<div class="line">{}&emsp;<b>{}</b>{}</div>').format(place, seen.region, values))

@@ -1,6 +1,5 @@
 """Why a voxel is not selected, which its PIP does not tell."""
 
-from sbios_engine.infer.calibration import MARGIN
 from sbios_engine.result.view import FitView
 
 
@@ -36,4 +35,4 @@ def _by_calibration(result: FitView, position: int) -> str:
     if inference.local and len(inference.exposures) == 1 and inference.local.coefficients[0, position] * total < 0:
         return "its local effect has the other sign than its unshrunk one"
     q = min(float(inference.calibration.q[position]), 1)
-    return f"its score does not stand out from noise (q = {q:.2g}, and the rule needs {MARGIN * alpha:.2g})"
+    return f"its score does not stand out from noise (q = {q:.2g}, and the rule needs {inference.calibration.margin * alpha:.2g})"
