@@ -7,7 +7,9 @@ import numpy as np
 import pandas as pd
 
 from sbios_app.wording import BLANK, number
+from sbios_engine.inputs.atlases.tiles import OUTSIDE_AAL
 from sbios_engine.posterior.types import Diagnostics, Mixing
+from sbios_engine.result.maps import CORRECTED
 from sbios_engine.result.result import Result
 from sbios_engine.settings import Settings, methods_using
 from sbios_engine.typed import flag
@@ -116,8 +118,13 @@ def regions(result: Result) -> TextTable:
     frame.insert(3, "evidence", frame.pop("evidence"))
     low, high = frame.pop("rlar_low"), frame.pop("rlar_high")
     if low.notna().any():
-        intervals = [f"{a:.2f} to {b:.2f}" for a, b in zip(low, high, strict=True)]
+        intervals = [f"{a:.2f}\u00a0to\u00a0{b:.2f}" for a, b in zip(low, high, strict=True)]
         frame.insert(list(frame.columns).index("rlar") + 1, "rlar_interval", intervals)
+    for sign in ("positive", "negative"):
+        if f"n_{sign}" in frame and not frame[f"n_{sign}"].any():
+            frame = frame.drop(columns=[f"n_{sign}", f"sum_{sign}"])
+    if "peak_region" in frame:
+        frame.insert(1, "peak_region", frame.pop("peak_region").str.removesuffix(f" {OUTSIDE_AAL}"))
     return TextTable.of(frame.iloc[result.clearest_regions])
 
 
@@ -146,8 +153,8 @@ def clusters(result: Result) -> pd.DataFrame:
     shares = result.cluster_regions().groupby("cluster").head(_MOST_PARTS)
     parts = [f"{name} {share:.0%}" for name, share in zip(shares["region"], shares["share_of_cluster"], strict=True)]
     covers = pd.Series(parts, shares["cluster"], dtype=object).groupby(level=0).agg(", ".join)
-    table = result.clusters().assign(covers=covers.to_numpy())
-    # The table of peaks has their positions too, and a surface's leave no room.
+    table = result.clusters().assign(covers=covers.to_numpy()).drop(columns=list(CORRECTED), errors="ignore")
+    # The table of peaks has their corrected p and their positions too, and a surface's leave no room.
     return table.drop(columns=["x", "y", "z", "hemisphere", "vertex"]) if "vertex" in table else table
 
 

@@ -85,7 +85,7 @@ class ClustersView(ResultView):
             card("Its regions", "Largest part first.", fill(self._shares)),
         )
         plot = card("", "", self._title, self._scatter.layout)
-        tables = column(fill(table, 1.15), fill(row(fill(parts[0], 1.9), fill(parts[1]))))
+        tables = column(fill(table, 1.15), fill(row(fill(parts[0], 1.5), fill(parts[1]))))
         self.layout = row(fill(tables), sized(column(self.slices.panels[0], fill(plot, 1.7)), "40vw"))
         session.cursor.param.watch(lambda _: self._follow_cursor(), "voxel")
 

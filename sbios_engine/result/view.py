@@ -268,7 +268,9 @@ class FitView:
         """The same for each selected voxel, which favours no region for its size."""
         space, selected = self.model.space, self.selected
         # A speck counts as a part of typical size, so that a few strong voxels don't outrank a cluster's core.
-        least = np.minimum(space.region_sizes, np.sqrt(max(selected.sum(), 1)))
+        # A small region counts as it is, unless it is itself a speck.
+        typical = np.sqrt(max(selected.sum(), 1))
+        least = np.clip(space.region_sizes, max(typical / 4, 1), typical)
         return self.evidence / np.maximum(np.bincount(space.region[selected], minlength=len(least)), least)
 
     @cached_property

@@ -54,3 +54,10 @@ def test_a_level_that_reads_like_a_condition_is_none():
     rng = np.random.default_rng(0)
     table = of_images(rng.normal(size=(40, 5, 5, 2)), home=["city", "farm, where known"] * 20).frame()
     assert "(where" not in fit(table, exposure="home", method="mua", workers=1).finding
+
+
+def test_a_region_of_one_voxel_does_not_lead_a_wide_effect():
+    labels = slabs(8, 8).copy()
+    labels[0, 0, 0] = 3
+    text, names = finding(np.array([0, 0.5, 0.8, 0.9])[labels], labels)
+    assert f"in {names[1]}" in text
