@@ -34,5 +34,5 @@ def _by_calibration(result: FitView, position: int) -> str:
         return "its effect has the other sign than was asked about"
     if inference.local and len(inference.exposures) == 1 and inference.local.coefficients[0, position] * total < 0:
         return "its local effect has the other sign than its unshrunk one"
-    q = min(float(inference.calibration.q[position]), 1)
-    return f"its score does not stand out from noise (q = {q:.2g}, and the rule needs {inference.calibration.margin * alpha:.2g})"
+    q, needed = min(float(inference.calibration.q[position]), 1), inference.calibration.margin * alpha
+    return f"its score does not stand out from noise (q = {q:.2g}, and the rule needs {needed:.2g})"

@@ -6,6 +6,7 @@ import pytest
 from engine.cohorts import AFFINE, of_images
 
 from sbios_app import save_figure
+from sbios_app.figures.forest import forest_caption, forest_figure
 from sbios_app.report import tables
 from sbios_app.state.chains import rlar_histograms
 from sbios_engine import fit
@@ -31,6 +32,19 @@ def test_a_caption_tells_of_an_overlay_and_of_chains_that_disagree(result, tmp_p
     assert plain.startswith(result.finding) and "outline" not in plain
     marked = caption(judged("not-converged"), tmp_path, overlay=tmp_path / "overlay.nii.gz")
     assert marked.startswith("NOT CONVERGED") and "The pink outline encloses" in marked
+
+
+def test_a_caption_under_one_sign_counts_that_sign(result, tmp_path):
+    negative, both = int((result.values("effect_selected") < 0).sum()), int(result.selected.sum())
+    assert 0 < negative < both
+    assert f"{negative} of the {both} selected voxels" in caption(result, tmp_path, sign="negative")
+
+
+def test_a_forest_has_no_line_for_a_mean_that_is_held_fixed(run, result):
+    held = run(confounders="global", method="mua")[0]
+    for one, dashed in ((result, True), (held, False)):
+        assert any(line.get_linestyle() == "--" for line in forest_figure(one).axes[0].lines) == dashed
+        assert ("dashed line" in forest_caption(one)) == dashed
 
 
 @pytest.mark.parametrize(
