@@ -3,7 +3,7 @@
 Weights and influence average over the brain, so an artefact in one corner hardly shows in them.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -72,7 +72,8 @@ def measure_damage(
     solutions, patches = (factor @ fit.coefficients).T, _patches(space)
     strips = [slice(start, start + width) for start in range(0, len(rows), width)]
     tasks = [(rows[one], solutions[one], patches[one, one]) for one in strips]
-    scan = partial(_scan, batches, basis, _LEAST_SD * float(np.median(fit.residual_sd)))
+    typical = np.median(fit.residual_sd) if space.grid.is_image else fit.residual_sd.min()  # features' units differ
+    scan = partial(_scan, batches, basis, _LEAST_SD * float(typical))
     parts = list(pool.stage("Looking for local damage", report, scan, tasks))
     ends, places, moments = (np.array(each) for each in zip(*parts, strict=True))
 
@@ -87,7 +88,7 @@ def measure_damage(
 def _patches(space: Space) -> sparse.csr_array:
     """(p, p) 1 for each voxel and its neighbours."""
     p = len(space.voxels)
-    members = np.column_stack([np.arange(p), space.grid.neighbours(space.voxels)])
+    members = np.column_stack([np.arange(p), replace(space, corners=False).neighbours()])
     inside = members >= 0
     starts = np.append(0, np.cumsum(inside.sum(axis=1)))
     return sparse.csr_array((np.ones(starts[-1], np.float32), members[inside], starts), (p, p))
