@@ -8,7 +8,7 @@ from functools import partial
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
+from scipy import sparse, special
 
 from sbios_engine.design.design import Design
 from sbios_engine.estimate.voxelwise import Voxelwise
@@ -20,7 +20,8 @@ from sbios_engine.store.batches import Batches
 
 _MANY_IMAGES, _MANY_VALUES = 500, 2**27  # beyond both, one patch moves a t too little to be worth another pass
 _STRIP_VALUES = 2**19
-_FAR = 2.5  # sd, beyond which a value is left out of its voxel's sd, and counts no more in its image's
+_SAMPLED = 1000  # voxels, for an image's own level and spread
+_FAR = 2.5  # sd, beyond which a value is left out of its voxel's sd
 _LEAST_SD = 0.5  # of a typical voxel's: outside the brain, a trifle is many of its own sd
 _LEAST_PATCH = 3  # voxels
 _LEAST_DAMAGE, _TIMES_USUAL = 8.0, 2.0
@@ -73,16 +74,21 @@ def measure_damage(
     strips = [slice(start, start + width) for start in range(0, len(rows), width)]
     tasks = [(rows[one], solutions[one], patches[one, one]) for one in strips]
     typical = np.median(fit.residual_sd) if space.grid.is_image else fit.residual_sd.min()  # features' units differ
-    scan = partial(_scan, batches, basis, _LEAST_SD * float(typical))
+    scan = partial(_scan, batches, basis, _LEAST_SD * float(typical), -(-len(rows) // _SAMPLED))
     parts = list(pool.stage("Looking for local damage", report, scan, tasks))
-    ends, places, moments = (np.array(each) for each in zip(*parts, strict=True))
+    ends, places, samples = zip(*parts, strict=True)
 
-    seen, total, squares = moments.sum(axis=0)
-    mean = total / np.maximum(seen, 1)
-    own_sd = np.sqrt(np.maximum(squares / np.maximum(seen, 1) - mean**2, 1))
-    sizes = np.abs(ends - mean).reshape(-1, n) / own_sd
-    positions = (places + width * np.arange(len(strips))[:, None, None]).reshape(-1, n)
+    level, spread = _own_level_and_spread(np.concatenate(samples))
+    sizes = np.abs(np.array(ends) - level).reshape(-1, n) / spread
+    positions = (np.array(places) + width * np.arange(len(strips))[:, None, None]).reshape(-1, n)
     return Damage(design, space, sizes.max(axis=0), positions[sizes.argmax(axis=0), np.arange(n)])
+
+
+def _own_level_and_spread(sample: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each image's, by medians, which even a wide artefact hardly moves. A quiet image counts as an ordinary one."""
+    sample[:, np.isnan(sample).all(axis=0)] = 0
+    level = np.nanmedian(sample, axis=0)
+    return level, np.maximum(np.nanmedian(np.abs(sample - level), axis=0) / special.ndtri(0.75), 1)
 
 
 def _patches(space: Space) -> sparse.csr_array:
@@ -95,9 +101,13 @@ def _patches(space: Space) -> sparse.csr_array:
 
 
 def _scan(
-    batches: Batches, basis: np.ndarray, least_sd: float, strip: tuple[np.ndarray, np.ndarray, sparse.csr_array]
+    batches: Batches,
+    basis: np.ndarray,
+    least_sd: float,
+    step: int,
+    strip: tuple[np.ndarray, np.ndarray, sparse.csr_array],
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Each image's least and greatest patch (2, n), where they lie (2, n), and its residuals' moments (3, n)."""
+    """Each image's least and greatest patch (2, n), where they lie (2, n), and every `step`th residual (any, n)."""
     rows, solutions, patches = strip
     residuals = (batches.read(rows) - solutions @ basis.T).astype(np.float32)
     seen = np.isfinite(residuals)
@@ -106,9 +116,7 @@ def _scan(
     sizes = patches.sum(axis=1)
     means = patches @ z / np.maximum(sizes, min(_LEAST_PATCH, sizes.max()))[:, None]
     places = np.array([means.argmin(axis=0), means.argmax(axis=0)])
-    np.clip(z, -2 * _FAR, 2 * _FAR, out=z)
-    moments = np.array([seen.sum(axis=0), z.sum(axis=0), np.einsum("vs,vs->s", z, z)])
-    return np.take_along_axis(means, places, axis=0), places, moments
+    return np.take_along_axis(means, places, axis=0), places, np.where(seen[::step], z[::step], np.nan)
 
 
 def _standardised(residuals: np.ndarray, seen: np.ndarray, basis: np.ndarray, least_sd: float) -> np.ndarray:

@@ -145,7 +145,8 @@ def _regions(rows: pd.DataFrame, findings: pd.DataFrame) -> str:
     if len(findings) == 1:
         return str(names[0])
     if len(rows) == len(findings):
-        return f"all {len(rows):,} of its regions: {some(names, _MOST_NAMED)}"
+        every = "both" if len(rows) == 2 else f"all {len(rows):,}"
+        return f"{every} of its regions: {some(names, _MOST_NAMED)}"
     share = f"{_share(rows, findings):.0%}"
     share = {"0%": "under 1%", "100%": "over 99%"}.get(share, share)
     extent = f"{len(rows):,} of {len(findings):,} regions, with {share} of the selected voxels"

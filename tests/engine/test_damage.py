@@ -75,6 +75,12 @@ def test_the_size_is_in_the_other_images_sd(measure):
     assert damage.warnings()[0].startswith("Subject sub-6 may have local damage: a patch in ")
 
 
+def test_an_artefact_over_a_fifth_of_the_brain_does_not_pass_for_noise(measure):
+    images = white(N, 2)
+    images[5, :7, :7, :8] += 12
+    assert list(measure(images).flagged) == [5]
+
+
 def test_what_is_not_local_is_not_damage(measure):
     images = white(N, 1)
     images[3] *= 5
