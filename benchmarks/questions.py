@@ -36,9 +36,9 @@ def seconds_to_select(run: Path, question: str) -> float:
     """Until the answer's selection can be shown. Its posterior is not awaited."""
     began = time.perf_counter()
     handle = plan_answers(run, question)[0].launch()
-    while (result := handle.snapshot().result) is None and handle.snapshot().progress.active:
+    while (now := handle.snapshot()).progress.active and not (now.early or now.result):
         time.sleep(0.01)
-    print(f"  {(result or handle.wait()).finding[:150]}")
+    print(f"  {(now.early or now.result or handle.wait()).finding[:150]}")
     seconds = time.perf_counter() - began
     handle.stop()
     handle.join()

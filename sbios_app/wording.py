@@ -105,7 +105,7 @@ def caveat(result: "Result") -> str:
     """Why a result's maps are not final, in a word or two; empty if they are."""
     if result.provisional:
         return "Provisional: warm-up"
-    if result.partial and result.model.question and not result.sampled:
+    if result.early:
         return "Not yet sampled"
     return "Partial" if result.partial else ""
 

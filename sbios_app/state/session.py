@@ -194,8 +194,8 @@ def _next_frame(run: Run, last: Frame | None, choices: dict[str, Any], by_column
         if same and ended[0] == ended[1]:
             return Frame(run, snapshot, last.result, choices, last.by_column)
     result = None
-    if snapshot.result is not None:
-        result = Shown.of(snapshot.result, run.folder, choices, by_column)
+    if so_far := snapshot.result or snapshot.early:
+        result = Shown.of(so_far, run.folder, choices, by_column)
         _ = result.all_warnings, result.finding  # Every view shows them, and they are too slow for the event loop.
     return Frame(run, snapshot, result, choices, by_column)
 

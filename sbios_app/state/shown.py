@@ -51,7 +51,8 @@ class Shown(Result):
 
 def _under(result: Result, saved: Result, options: Mapping[str, Any]) -> Result:
     options = dict(options)
-    # A joint test and an answer's preview have no posterior, and so have other rules than what they stand beside.
-    if (saved.model.joint_tests or saved.model.question) and options.get("select") not in result.rules:
+    # A joint test and an early result have no posterior, and so have other rules than what they stand beside.
+    may_lack_it = saved.model.joint_tests or saved.model.question or saved.early
+    if may_lack_it and options.get("select") not in result.rules:
         options.pop("select", None)
     return result.using(**options) if options else result

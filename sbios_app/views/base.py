@@ -60,6 +60,7 @@ class ResultView(View):
     """A view of the current run's result."""
 
     needs_chains = False
+    shows_early = False  # whether it can do without the run's folder, which has no model until sampling begins
 
     @abstractmethod
     def present(self, result: Shown) -> Draw:
@@ -82,8 +83,8 @@ class ResultView(View):
             return "The run failed before it had any maps", "The message above says why. Settings are under Data."
         if frame.result is None:
             return "The run ended before it had any maps", "Press Resume to go on with it."
-        if self.needs_chains and not frame.result.sampled and frame.snapshot.settings.offers.sampled:
-            return progress.stage, "The chains appear here as soon as sampling begins. The selection is under Brain."
+        if frame.result.early and not self.shows_early:
+            return progress.stage, "This appears as soon as sampling begins. The selection is under Brain already."
         if self.needs_chains and not frame.result.sampled and frame.run.folder in self.session.registry.unsampled:
             return "Waiting for its turn", "One answer samples at a time. This one's selection is under Brain."
         if self.needs_chains and not frame.result.sampled:

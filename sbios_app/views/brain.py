@@ -35,6 +35,7 @@ _FILES = {f"PNG, {dpi} dpi": ("png", dpi) for dpi in (300, 600, 150)} | {"PDF": 
 
 
 class BrainView(ResultView):
+    shows_early = True
     slices: Slices
 
     def __init__(self, session: Session, footer: Footer) -> None:

@@ -61,6 +61,7 @@ _HEADINGS = (
 
 
 class RegionsView(ResultView):
+    shows_early = True
     slices: Slices
 
     def __init__(self, session: Session, footer: Footer) -> None:

@@ -47,11 +47,11 @@ class SubjectPlot:
             self._subject, self._axes, self._axes_for = None, None, about
         if place is None:
             self._blank("")
-        elif not _is_preview(result):
+        elif not result.early:
             self._subject = result, place
             self._ask()
         elif not (self._subject and np.array_equal(self._subject[1].positions, place.positions)):
-            self._blank(small("The subjects appear once sampling begins."))  # a preview's folder has none yet
+            self._blank(small("The subjects appear once sampling begins."))  # its folder has none yet
 
     def _axes_chosen(self) -> None:
         self._axes = Axes(self._along.value, self._by.value or None)
@@ -100,8 +100,3 @@ class SubjectPlot:
         along = f"{curve.variable}, in days" if found.is_date else curve.variable
         height = f"Adjusted, {units}" if curve.others else f"Mean, {units}"
         self._chart.display(value_charts.fitted_curve(curve, along, height), curve.levels)
-
-
-def _is_preview(result: Result) -> bool:
-    """Whether it is an answer that waits for its first draws."""
-    return result.partial and result.model.question is not None and not result.sampled

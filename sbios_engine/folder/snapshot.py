@@ -51,13 +51,11 @@ class Snapshot:
         """The finding, the selection and the unshrunk map, from when they exist until there is a `result`."""
         if self.preview is None or self.posterior is not None or not self.progress.active:
             return None
-        return Result(self.preview, None, without_sampling(self.settings), True, 0, self.folder, self.keeper)
+        return Result(self.preview, None, without_sampling(self.settings), True, 0, self.folder, self.keeper, True)
 
     @cached_property
     def result(self) -> Result | None:
         """The maps and tables so far, or None before there are any."""
-        if self.early and self.early.model.question:
-            return self.early
         if self.model is None or (self.posterior is None and self.settings.offers.sampled):
             return None
         if self.settings.rule == "tfce" and not self.model.permuted:

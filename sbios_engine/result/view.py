@@ -33,6 +33,7 @@ class FitView:
     exposure: int = 0
     folder: Path | None = None  # the run's, if it has one
     keeper: object = None  # a temporary folder lasts as long as this does
+    early: bool = False  # it stands in, with no posterior, while a run's first draws are awaited
 
     def using(self, exposure: int | str | None = None, **options: Any) -> Self:
         """The same fit for another exposure or a term's joint test, or with other values of SUMMARY_OPTIONS."""

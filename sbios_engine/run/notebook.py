@@ -15,9 +15,11 @@ def follow_in_notebook(handle: RunHandle) -> None:
         return
     from IPython.display import display
 
-    line = display({"text/plain": "Starting"}, raw=True, display_id=True)
+    line, found = display({"text/plain": "Starting"}, raw=True, display_id=True), ""
     while (progress := handle.snapshot().progress).active:
-        line.update({"text/plain": _in_words(progress)}, raw=True)
+        if not found and (early := handle.snapshot().early):
+            found = " ".join(early.findings) + "\n"
+        line.update({"text/plain": found + _in_words(progress)}, raw=True)
         handle.join(_REFRESH_SECONDS)
     line.update({"text/plain": progress.stage}, raw=True)
 

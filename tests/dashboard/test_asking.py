@@ -16,7 +16,7 @@ from sbios_app.state.plan import plan_table
 from sbios_app.state.readout import read_voxel
 from sbios_app.state.registry import Registry
 from sbios_app.widgets.table import TableWidget
-from sbios_engine import Settings, fit, open_run
+from sbios_engine import Settings, fit, open_run, start
 from sbios_engine.run.build import Builder
 from sbios_engine.scope import ANYWHERE
 
@@ -87,7 +87,9 @@ def test_the_crosshair_reads_a_joint_tests_own_f(cohort, root):
     assert float(shown) == pytest.approx(ols.f_test("site[T.B], site[T.C]").fvalue, rel=0.01)
 
 
-def test_an_answer_shows_before_it_samples_and_a_reload_finds_it(root, monkeypatch):
+@pytest.fixture
+def before_the_basis(monkeypatch):
+    """Two events: a fit has got there, and it may go on."""
     reached, released, with_basis = threading.Event(), threading.Event(), Builder.with_basis
 
     def held(builder, built):
@@ -96,6 +98,31 @@ def test_an_answer_shows_before_it_samples_and_a_reload_finds_it(root, monkeypat
         return with_basis(builder, built)
 
     monkeypatch.setattr(Builder, "with_basis", held)
+    return reached, released
+
+
+def test_a_run_shows_its_finding_in_every_view_before_it_samples(cohort, root, before_the_basis):
+    (reached, released), registry = before_the_basis, Registry()
+    handle = start(cohort.frame(), atlas=cohort.atlas, out=root / "early", **MODEL, warmup=10, draws=10)
+    registry.adopt(handle, ANYWHERE)
+    assert reached.wait(60)
+    page, said = open_page(root, run=root / "early", view="Live", registry=registry), {}
+    page.session.choose(alpha=0.01)
+    for view in ("Live", "Brain", "Regions", "Clusters", "Subjects", "Checks", "Convergence", "Runs"):
+        go(page, view)
+        said[view] = words(page.layout)
+        assert not page.session.problem
+    released.set()
+    assert all("(whole-brain p = " in text and "No sampling needed" not in text for text in said.values())
+    assert "The images differ by site" in said["Brain"] and "Not yet sampled" in said["Brain"]
+    waiting = [view for view, text in said.items() if "This appears as soon as sampling begins" in text]
+    assert waiting == ["Live", "Subjects", "Checks", "Convergence"]
+    settle(page)
+    assert page.session.result.saved.sampled and page.session.result.settings.alpha == 0.01
+
+
+def test_an_answer_shows_before_it_samples_and_a_reload_finds_it(root, before_the_basis):
+    reached, released = before_the_basis
     registry = Registry()
     page = open_page(root, run=root / "sampled", view="Live", registry=registry)
     assert "age at sex=M" in dict(page.asking.box.offers)["Slopes by group"]

@@ -222,7 +222,7 @@ def test_an_answer_shows_at_once_then_samples_and_is_a_run_like_any_other(cohort
 
     handle, seen = plan_answers(tmp_path, "site")[0].launch(workers=1), []
     while (snapshot := handle.snapshot()).progress.active:
-        seen += [snapshot.result.sampled] if snapshot.result else []
+        seen += [so_far.sampled] if (so_far := snapshot.result or snapshot.early) else []
         time.sleep(0.001)
     site = handle.wait()
     assert not seen[0] and site.sampled
