@@ -201,5 +201,5 @@ def _next_frame(run: Run, last: Frame | None, choices: dict[str, Any], by_column
 
 
 def _suits(frame: Frame, by_column: bool) -> bool:
-    model = frame.snapshot.model
+    model = frame.snapshot.model or frame.snapshot.preview
     return frame.by_column == by_column or model is None or not model.joint_tests

@@ -114,7 +114,7 @@ def test_a_run_shows_its_finding_in_every_view_before_it_samples(cohort, root, b
         assert not page.session.problem
     released.set()
     assert all("(whole-brain p = " in text and "No sampling needed" not in text for text in said.values())
-    assert "The images differ by site" in said["Brain"] and "Not yet sampled" in said["Brain"]
+    assert "images differ by site" in said["Brain"] and "Not yet sampled" in said["Brain"]
     waiting = [view for view, text in said.items() if "This appears as soon as sampling begins" in text]
     assert waiting == ["Live", "Subjects", "Checks", "Convergence"]
     settle(page)
