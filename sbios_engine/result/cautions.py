@@ -9,6 +9,7 @@ from sbios_engine.result.sentences import lost_with_the_noise, out_of_reach
 from sbios_engine.result.view import FitView
 
 _MISFIT_ERRORS, _MISFIT_SHARE = 4.0, 0.02
+_MISFIT_AT_PEAK = 6.0  # standard errors; chance alone lifts a peak by up to 4
 _FEW_DF = 10
 
 
@@ -49,18 +50,28 @@ def cautions(result: FitView) -> Iterator[str]:
             f"{about}Voxels are selected, but the prior comes from the calibrated rule at 0.05, which finds none. "
             "So PIP and the effect are near 0 there: read the adjusted_effect map."
         )
-    if result.joint:
-        return
-    gap = np.abs(result.effect - model.reported.coefficients[result.exposure])
-    share = float((gap > _MISFIT_ERRORS * model.reported.standard_error(result.exposure)).mean())
-    if share > _MISFIT_SHARE:
-        own = "adjusted_effect" if model.calibrated else "mua_effect"
-        if result.shows_local_effect:
-            own = "local_effect"
+    if not result.joint:
+        yield from (about + text for text in _misfit(result))
+
+
+def _misfit(result: FitView) -> Iterator[str]:
+    """Where the posterior can't follow the voxels' own estimates: at many of them, or at the very peak."""
+    fit, peak = result.model.reported, result.strongest
+    estimate = fit.coefficients[result.exposure]
+    gap = np.abs(result.effect - estimate) / fit.standard_error(result.exposure)
+    own = "adjusted_effect" if result.model.calibrated else "mua_effect"
+    if result.shows_local_effect:
+        own = "local_effect"
+    if (share := float((gap > _MISFIT_ERRORS).mean())) > _MISFIT_SHARE:
         yield (
-            f"{about}At {share:.0%} of voxels the effect map is over {_MISFIT_ERRORS:g} standard errors from the "
+            f"At {share:.0%} of voxels the effect map is over {_MISFIT_ERRORS:g} standard errors from the "
             "voxel's own estimate. The effect has finer detail than the smooth basis holds, so the intervals there are "
             f"too narrow. Compare with the {own} map, or raise --basis-share."
+        )
+    elif result.selected[peak] and gap[peak] > _MISFIT_AT_PEAK:
+        yield (
+            f"At the strongest voxel the effect map has {result.effect[peak]:.2g}, and the voxel's own estimate is "
+            f"{estimate[peak]:.2g}. The peak is sharper than the smooth basis holds, so quote the {own} map there."
         )
 
 

@@ -104,6 +104,16 @@ def test_two_dimensional_images_and_a_one_voxel_region():
     assert agreement(result, cohort.truth)[1] > 0.85
 
 
+@pytest.mark.parametrize("spike", [0.0, 0.8])
+def test_a_peak_too_sharp_for_the_basis_gets_a_warning(spike):
+    cohort = toy(shape=(16, 14, 8), peak=0.3)
+    cohort.images[:, 2, 3, 1] += np.float32(spike) * (cohort.covariates["x"].to_numpy(np.float32) - 50)
+    result = fit(cohort.frame(), atlas=cohort.atlas, **QUICK)
+    said = [text for text in result.warnings if "sharper than the smooth basis" in text]
+    assert len(said) == (spike > 0)
+    assert all(f"own estimate is {result.model.reported.coefficients[0].max():.2g}" in text for text in said)
+
+
 def test_an_effect_too_rough_for_the_basis_gets_a_warning():
     cohort = toy(peak=0)
     rough = np.random.default_rng(0).normal(0, 1, cohort.truth.shape)
