@@ -1,8 +1,8 @@
 """The default's power and false discovery rate on profiles, regions and edges, against featurewise regression.
 
-    python benchmarks/feature_power.py [--thickness TABLE] [--repeats 100] [--nulls 400] [--only WORD]
+    python benchmarks/feature_power.py [--data FOLDER] [--repeats 100] [--nulls 400] [--only WORD]
 
-TABLE lists real cortical thickness on fsaverage5, in columns left and right, whose regional means are the noise.
+FOLDER holds the tests' public data, of which abide_thickness and ms_tracts serve as real noise.
 Featurewise regression is SciPy's, with Benjamini-Hochberg at 0.05. The exposure is random, so only what is added to
 the data has an effect.
 """
@@ -64,6 +64,11 @@ def regional_means(table: Path) -> np.ndarray:
     return np.column_stack(means)
 
 
+def first_visits(table: Path) -> np.ndarray:
+    names = pd.read_csv(table).drop_duplicates("subject")["image"]
+    return np.array([nib.Nifti1Image.from_filename(table.parent / name).get_fdata().reshape(1, -1) for name in names])
+
+
 def profiles(tracts: int, nodes: int, rng: np.random.Generator) -> np.ndarray:
     """A subject's level, smooth waves along each tract, and a little white noise."""
     waves = ndimage.gaussian_filter1d(rng.normal(size=(SUBJECTS, tracts, nodes)), 3)
@@ -104,14 +109,19 @@ def on_edges(shape: str, rng: np.random.Generator) -> np.ndarray:
     return effect
 
 
-def cases(thickness: Path | None, scratch: Path) -> Iterator[Case]:
-    if thickness:
-        means = regional_means(thickness)
+def cases(data: Path | None, scratch: Path) -> Iterator[Case]:
+    as_profiles = {"kind": "profiles"}
+    if data:
+        means = regional_means(data / "abide_thickness" / "subjects.csv")
         effects = {f"{n} regions": partial(some_features, means.shape[1], n) for n in (3, 20)}
         yield Case("regions: real thickness", lambda rng: rng.permutation(means)[:SUBJECTS], effects)
+        real, effects = (
+            first_visits(data / "ms_tracts" / "subjects.csv"),
+            {"a stretch of 23": partial(stretches, 1, 93, 1, 23)},
+        )
+        yield Case("profiles: real FA", lambda rng: rng.permutation(real)[:SUBJECTS], effects, as_profiles)
     for count, correlation in ((3, 0.0), (10, 0.9), (68, 0.0), (68, 0.9)):
         yield Case(f"regions: {count}, correlated {correlation}", partial(correlated, count, correlation))
-    as_profiles = {"kind": "profiles"}
     effects = {"3 stretches of 25": partial(stretches, 12, 100, 3, 25), "6 of 8": partial(stretches, 12, 100, 6, 8)}
     yield Case("profiles: 12 tracts of 100 nodes", partial(profiles, 12, 100), effects, as_profiles)
     for nodes in (100, 50):
@@ -167,13 +177,13 @@ def rates(case: Case, effect: Draw | None, repeats: int, scratch: Path) -> str:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--thickness", type=Path)
+    parser.add_argument("--data", type=Path)
     parser.add_argument("--repeats", type=int, default=100)
     parser.add_argument("--nulls", type=int, default=400)
     parser.add_argument("--only", default="", help="the cases with this in their name")
     given = parser.parse_args()
     with tempfile.TemporaryDirectory() as name:
-        for case in cases(given.thickness, Path(name)):
+        for case in cases(given.data, Path(name)):
             if given.only in case.name:
                 print(f"{case.name}: {rates(case, None, given.nulls, Path(name))}", flush=True)
                 for label, effect in case.effects.items():
