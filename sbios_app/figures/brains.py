@@ -11,7 +11,7 @@ from matplotlib.colors import ListedColormap, Normalize, to_rgba_array
 from matplotlib.figure import Figure, FigureBase
 
 from sbios_app.figures.drawing import DPI, WIDTH, drawable, strips
-from sbios_app.figures.layers import Painting
+from sbios_app.figures.painting import Painting
 from sbios_app.figures.projections import projection
 from sbios_app.figures.scene import Scene
 from sbios_app.figures.sketch import FILLS, STROKES, Sketch

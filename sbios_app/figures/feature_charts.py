@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.ticker import MaxNLocator
 
 from sbios_app.figures.feature_scenes import ROW, WIDTH, EdgeScene, ParcelScene, TractScene
-from sbios_app.figures.layers import Painting
+from sbios_app.figures.painting import Painting
 from sbios_app.figures.sketch import Sketch, Words, shortened
 from sbios_app.figures.slicing import Tile, Voxel
 from sbios_app.figures.tile_view import NO_LINES, Slice

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from sbios_app.figures import cortex, slicing
-from sbios_app.figures.layers import Painting
+from sbios_app.figures.painting import Painting
 from sbios_app.figures.scene import Scene
 from sbios_app.figures.slicing import Box, Framing, Room, Tile, Voxel
 from sbios_app.wording import number

@@ -9,7 +9,7 @@ from nibabel.affines import apply_affine
 from sbios_app.figures import cortex
 from sbios_app.figures.feature_charts import ForestChart, MatrixChart, OnAtlas, ProfileChart
 from sbios_app.figures.feature_scenes import ParcelScene
-from sbios_app.figures.layers import Painting
+from sbios_app.figures.painting import Painting
 from sbios_app.figures.scene import Scene
 from sbios_app.figures.slicing import IN_PLANE, Tile, Voxel
 from sbios_app.figures.surfaces import SurfaceScene

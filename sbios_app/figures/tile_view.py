@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from sbios_app.figures.layers import Painting
+from sbios_app.figures.painting import Painting
 from sbios_app.figures.scene import Scene
 from sbios_app.figures.sketch import Sketch
 from sbios_app.figures.slicing import Tile, Voxel

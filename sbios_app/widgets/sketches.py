@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from bokeh.models import ColumnDataSource
 
-from sbios_app.figures.layers import Painting
+from sbios_app.figures.painting import Painting
 from sbios_app.figures.sketch import FILLS, STROKES, Sketch
 from sbios_app.widgets.plots import FONT
 

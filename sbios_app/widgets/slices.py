@@ -12,8 +12,8 @@ from markupsafe import Markup
 from panel.io import hold
 from panel.viewable import Viewable
 
-from sbios_app.figures.layers import Painting
 from sbios_app.figures.layouts import BrainLayout
+from sbios_app.figures.painting import Painting
 from sbios_app.figures.palettes import SHADES
 from sbios_app.figures.projections import projection
 from sbios_app.figures.scene import Scene
