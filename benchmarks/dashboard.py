@@ -36,16 +36,19 @@ COUNT_REFRESHES = """(name) => {
     window.refreshes = 0
     Bokeh.documents[0].get_model_by_name(name).properties.data.change.connect(() => window.refreshes++)
 }"""
-# From the button's release until the frame that holds the new crosshair has been painted.
+# From the button's release until the frame that holds the new crosshair has been painted, and the same for the slices.
 TIME_CLICKS = """() => {
-    window.delays = []
-    let released = null
-    document.addEventListener("pointerup", (event) => { released = event.timeStamp }, true)
-    Bokeh.documents[0].get_model_by_name("brain-crosshair").properties.data.change.connect(() => {
-        const from = released
-        released = null
-        if (from) requestAnimationFrame(() => setTimeout(() => window.delays.push(performance.now() - from)))
-    })
+    window.delays = {}
+    for (const name of ["crosshair", "anatomy"]) {
+        const delays = window.delays[name] = []
+        let released = null
+        document.addEventListener("pointerup", (event) => { released = event.timeStamp }, true)
+        Bokeh.documents[0].get_model_by_name(`brain-${name}`).properties.data.change.connect(() => {
+            const from = released
+            released = null
+            if (from) requestAnimationFrame(() => setTimeout(() => delays.push(performance.now() - from)))
+        })
+    }
 }"""
 # Leaves the server's work as it is, but not the browser's: as if that were on another machine.
 STOP_DRAWING = """() => {
@@ -122,7 +125,7 @@ def _frame_bytes(frame: dict[str, Any]) -> int:
     return len(frame["payloadData"]) * 3 // (4 if frame["opcode"] == 2 else 3)  # binary frames come as base64
 
 
-def crosshair_delays(browser: Browser, url: str, clicks: int = 40) -> list[float]:
+def crosshair_delays(browser: Browser, url: str, clicks: int = 40) -> dict[str, list[float]]:
     tab = Tab(browser, f"{url}?view=Brain")
     x, y, width, height = (tab.data("brain-anatomy", column)[2] for column in ("x", "y", "dw", "dh"))
     tab.page.wait_for_timeout(2000)
@@ -150,8 +153,9 @@ def main() -> None:
         with panel_serve(folder, options=QUICK_EXPIRY) as (url, server):
             print(f"Demo: first map after {first_demo_map(browser, url):.1f} s")
             start_run(browser, url, str(table))
-            delays = crosshair_delays(browser, url)
-            print(f"Crosshair: median {np.median(delays):.0f} ms, 90% within {np.quantile(delays, 0.9):.0f} ms")
+            for name, delays in crosshair_delays(browser, url).items():
+                if delays:  # a surface's anatomy does not follow the crosshair
+                    print(f"New {name}: median {np.median(delays):.0f} ms, 90% in {np.quantile(delays, 0.9):.0f} ms")
             rounds: dict[str, list[dict[str, float]]] = {view: [] for view in VIEWS}
             for n in range(options.rounds):
                 for view, measured in rounds.items():

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 from bokeh import events, palettes
-from bokeh.models import ColumnDataSource, DataRange1d, LinearColorMapper
+from bokeh.models import ColumnDataSource, CustomJS, DataRange1d, LinearColorMapper
 from bokeh.plotting import figure
 from markupsafe import Markup
 from panel.io import hold
@@ -23,9 +23,11 @@ from sbios_app.state.cursor import Cursor
 from sbios_app.widgets.layout import column, fill
 from sbios_app.widgets.plots import FONT, pane
 from sbios_app.widgets.sketches import SketchSources
+from sbios_app.widgets.styles import WEB
 from sbios_app.widgets.text import Text, join, pill
 
 _HINT = "Click or drag to move the crosshair. The wheel and Page Up/Down change slice, arrows move it, + and − zoom."
+_CROSSHAIR = (WEB / "crosshair.js").read_text(encoding="utf-8")
 _CLEAR = "#00000000"
 _ROWS_A_NOTCH = 4  # of the wheel
 _SEGMENT = ("x0", "y0", "x1", "y1")
@@ -131,9 +133,12 @@ class Slices:
         self._marked: tuple[object, ...] = ()
         self._outlined: tuple[object, ...] = ()
         self._behind = False
+        sources = {"tiles": self._shared["anatomy"], "crosshair": self._shared["crosshair"]}
+        at_once = CustomJS(args=sources, code=_CROSSHAIR)
         for one in self._maps:
             for event in (events.Tap, events.DoubleTap, events.Pan):
                 one.figure.on_event(event, self._pointed)
+                one.figure.js_on_event(event, at_once)
             one.figure.on_event(events.MouseWheel, self._scrolled)
         cursor.param.watch(lambda *_: self._draw(), ["voxel", "zoom", "radiological", "outlines", "crosshair"])
 
@@ -257,6 +262,7 @@ class Slices:
                 hairs.append(projection(scene, tile).crosshair(*point))
         # As lists, since each array would cost two more WebSocket frames.
         self._shared["crosshair"].data = {name: ends.tolist() for name, ends in _segments(hairs).items()}
+        self._shared["crosshair"].tags = ["follows the pointer"] if hairs and not self._tiles[0].stretches else []
         chosen = self.borders
         if (outlined := (self._tiles, None if chosen is None else chosen.tobytes())) == self._outlined:
             return

@@ -63,7 +63,7 @@ def test_the_display_is_steered_kept_over_a_reload_and_saved_as_a_figure(open_ta
     tab.menu("On black")
     name, content = tab.download("Save figure")
     picture = imread(io.BytesIO(content))
-    assert (name, picture.shape[1], picture[0, 0, 0]) == ("sampled_figure.png", 1500, 0)
+    assert (name, picture.shape[1], picture[0, 0, 0]) == ("sampled_calibrated-0.01-size30_figure.png", 1500, 0)
     warm = np.argwhere((picture[:-130, :, 0] == 1) & (picture[:-130, :, 2] == 0))
     assert ramp("red-yellow")[0] == "#ff0000" and (warm[:, 1] % 750).mean() > 375, "the left effect is on the right"
     tab.button("Caption").click()
@@ -110,3 +110,23 @@ def test_with_no_evidence_that_comes_first_and_the_calibrated_rule_is_offered(op
     expect(tab.text("shuffled on purpose")).to_be_visible()
     tab.button("Use the calibrated rule").click()
     expect(tab.page.get_by_role("status")).not_to_contain_text("may be false")
+
+
+def test_the_crosshair_follows_a_click_before_the_server_does(open_tab, runs):
+    tab = open_tab(run=runs["sampled"], view="Brain")
+    x, y, width, height = (tab.data("brain-anatomy", column)[2] for column in ("x", "y", "dw", "dh"))
+    before, shown = tab.data("brain-crosshair", "x0"), tab.field("y, mm").input_value()
+    tab.page.evaluate(
+        """() => {
+            window.drawn = []
+            const source = Bokeh.documents[0].get_model_by_name("brain-crosshair")
+            source.properties.data.change.connect(() => window.drawn.push([...source.data.x0]))
+        }"""
+    )
+    tab.page.mouse.click(*tab.pixel("brain-0", x + 0.31 * width, y + 0.23 * height))
+    tab.page.wait_for_function("window.drawn.length > 1")
+    own, servers = tab.page.evaluate("window.drawn")[:2]
+    assert own[:8] == before[:8] != servers[:8]  # only the server moves it in the other slices
+    assert own[10] == pytest.approx(x + 0.31 * width, abs=0.01 * width)
+    assert servers[10] == pytest.approx(own[10], abs=0.1 * width)
+    expect(tab.field("y, mm")).not_to_have_value(shown)
