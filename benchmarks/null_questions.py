@@ -32,7 +32,7 @@ def outcomes(run: Result) -> dict[str, float]:
     assert (
         isinstance(joint, Result) and isinstance(shape, Result) and isinstance(side, Result) and isinstance(pairs, dict)
     )
-    regions = side.regions()
+    regions, curve = side.regions(), run.curve("age", run.model.space.region_names[0])
     return {
         "the joint test of site selects": joint.selected.any(),
         "nonlinear(age) selects": shape.selected.any(),
@@ -41,6 +41,7 @@ def outcomes(run: Result) -> dict[str, float]:
         "the band holds everywhere": bool(((side.values("effect_low") < 0) & (side.values("effect_high") > 0)).all()),
         "a region's interval holds": ((regions["mean_effect_low"] < 0) & (regions["mean_effect_high"] > 0)).mean(),
         "any region's corrected p is at most 0.05": (regions["mean_effect_p"] <= 0.05).any(),
+        "a curve's band holds at a point": ((curve["low"] < 0) & (curve["high"] > 0)).mean(),
     }
 
 
@@ -57,7 +58,7 @@ def main() -> None:
         run = fit(cohort(np.random.default_rng(seed), given.groups), seed=seed, workers=given.workers, **options)
         found.append(outcomes(run))
     for name, count in pd.DataFrame(found).astype(float).sum().items():
-        print(f"Of {given.repeats}, {name}: {count:.3g}")
+        print(f"Of {given.repeats}, {name}: {count:.1f}")
 
 
 if __name__ == "__main__":
