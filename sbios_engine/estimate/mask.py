@@ -25,7 +25,7 @@ from sbios_engine.space.space import Space
 from sbios_engine.store.cohort import Layout
 
 _VANISHING = 1e-7  # of the sd at the cohort's livelier voxels: float32 could not hold such a difference beside them
-_ROUGH_BLOCK = 48  # voxels: a block with a function for each costs their number squared
+_ROUGH_BLOCK = 32  # voxels: a block with a function for each costs their number squared
 _WORTH_A_WARNING = 0.01  # of the voxels that enough subjects cover
 
 

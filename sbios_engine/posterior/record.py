@@ -13,6 +13,7 @@ from sbios_engine.settings import Settings
 ACTIVE_SHARE = "Active share"
 _MOST_WARMUP_ROWS, _MOST_DRAW_ROWS = 1000, 4000
 _MOST_KEPT_DRAWS = 512  # over all chains
+_MANY_FUNCTIONS = 2**15  # in a basis with one for each voxel, beyond which that many draws would fill the memory
 _WARMUP_MEMORY = 0.97  # a provisional map forgets the start within some tens of iterations
 
 
@@ -89,7 +90,8 @@ class Record:
         share = active.sum(axis=(2, 3))[..., None] / (p * n_indicators)
         rows = np.concatenate([steps.scalars, share, (active / sizes).reshape(n_steps, chains, -1)], axis=-1)
         series, most = (self.warmup, _MOST_WARMUP_ROWS) if warming else (self.sampled, _MOST_DRAW_ROWS)
-        most_kept = 2 * max(_MOST_KEPT_DRAWS // chains // 2, 8)
+        draws = _MOST_KEPT_DRAWS // 4 if space.rough and p > _MANY_FUNCTIONS else _MOST_KEPT_DRAWS
+        most_kept = 2 * max(draws // chains // 2, 8)
         for s in np.flatnonzero(counted).tolist():
             if series.offered % self.kept_stride == 0:
                 if len(self.kept_theta) == most_kept:
