@@ -151,7 +151,8 @@ def _prior(model: Model, settings: Settings) -> list[str]:
     if prior == AUTO and model.space.featurewise:
         sentences.append(
             "Unlike theirs, π was learnt from the same data (empirical Bayes): it is the share of voxels that were "
-            f"selected at 5%, kept between {LEAST_PRIOR} and {MOST_PRIOR}."
+            "selected at 5% or, at the others, Storey's estimate of their share of effects if that is less, "
+            f"kept between {LEAST_PRIOR} and {MOST_PRIOR}."
         )
     elif prior == AUTO:
         sentences.append(

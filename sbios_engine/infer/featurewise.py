@@ -5,6 +5,7 @@ from scipy import special
 
 from sbios_engine.estimate.scores import benjamini_hochberg
 from sbios_engine.infer.calibration import Calibration
+from sbios_engine.infer.prior import LEAST_PRIOR, MOST_PRIOR
 from sbios_engine.infer.votes import length
 from sbios_engine.space.space import Space
 
@@ -18,6 +19,16 @@ def own_calibration(z: np.ndarray, one_sided: bool) -> Calibration:
 def simes_p(p: np.ndarray) -> float:
     """For any effect at all. It is at most α just when the rule selects something at α."""
     return min(float(benjamini_hochberg(p).min()), 1.0)
+
+
+def shared_prior(p: np.ndarray, selected: np.ndarray) -> np.ndarray:
+    """π is the share that is selected. At the others it is at most Storey's share of effects among them.
+
+    Or, beside a widespread effect, a voxel of pure noise would keep a high PIP.
+    """
+    among_others = 1 - 2 * np.mean(p[~selected] > 0.5) if not selected.all() else 1.0
+    prior = np.where(selected, selected.mean(), min(selected.mean(), among_others))
+    return np.clip(prior, LEAST_PRIOR, MOST_PRIOR)
 
 
 def region_p(p: np.ndarray, space: Space, family: int) -> np.ndarray:

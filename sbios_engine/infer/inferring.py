@@ -13,7 +13,7 @@ from sbios_engine.infer.analysis import N_MIXTURES, Analysis, Analyst
 from sbios_engine.infer.calibration import USUAL_ALPHA
 from sbios_engine.infer.inference import Inference, reported_fit
 from sbios_engine.infer.looks import Estimated, Look, beyond_shared_noise
-from sbios_engine.infer.prior import LEAST_PRIOR, MOST_PRIOR, learnt_prior
+from sbios_engine.infer.prior import learnt_prior
 from sbios_engine.infer.prior_mean import WIDESPREAD, prior_mean
 from sbios_engine.infer.procedure import Hypothesis, Procedure
 from sbios_engine.infer.rules import calibrated
@@ -98,7 +98,6 @@ def reported_nulls(estimates: Estimates, inference: Inference) -> np.ndarray:
 
 
 def _featurewise(z: np.ndarray, fit: Voxelwise, contrast: Contrast, hypothesis: Hypothesis, space: Space) -> Inference:
-    """π is the same everywhere: one from a voxel's own p would count its data twice."""
     calibration, family = featurewise.own_calibration(z, bool(hypothesis.side)), hypothesis.family
     least = 1 / (1 + N_MIXTURES)  # as for any run
     inference = Inference(
@@ -113,7 +112,7 @@ def _featurewise(z: np.ndarray, fit: Voxelwise, contrast: Contrast, hypothesis: 
         family=family,
     )
     selected = calibrated(inference, space, USUAL_ALPHA)
-    prior = np.full(len(selected), np.clip(selected.mean(), LEAST_PRIOR, MOST_PRIOR))
+    prior = featurewise.shared_prior(calibration.p, selected)
     return replace(inference, prior=prior, counts={"total": int(selected.sum())})
 
 

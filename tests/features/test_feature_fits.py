@@ -132,6 +132,13 @@ def test_with_no_neighbours_the_default_and_a_screen_are_benjamini_hochberg(tmp_
     assert row["selected"] == result.selected.sum()
 
 
+def test_noise_among_many_effects_has_a_low_pip():
+    values, x = with_effect(np.r_[np.full(18, 2.0), 0, 0]), TABLE["x"] - TABLE["x"].mean()
+    values[:, 18:] -= np.outer(x, x @ values[:, 18:]) / (x @ x)
+    pip = fit(TABLE, features=values, **QUICK).values("pip")
+    assert pip[:18].min() > 0.99 and pip[18:].max() < 0.1
+
+
 def test_a_run_is_not_resumed_on_features_that_have_changed(tmp_path):
     frame = pd.DataFrame(with_effect(np.ones(2)), TABLE["subject"], ["a", "b"])
     frame.to_csv(tmp_path / "f.csv")
