@@ -5,6 +5,7 @@ import html
 import re
 from collections import Counter
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from itertools import chain
 from pathlib import Path
@@ -161,12 +162,10 @@ def _text(path: Path) -> Labelled:
     if not lines:
         raise Unreadable("is empty")
     delimiter = next((mark for mark in "\t;," if mark in lines[-1].strip()), None)
-    try:
-        if "_" in lines[0]:  # a label such as 1_2, which Python would take for a number
-            raise ValueError
+    with suppress(ValueError):  # the two usual forms, at NumPy's own speed
         return _unlabelled(np.loadtxt(lines, delimiter=delimiter, ndmin=2))
-    except ValueError:
-        pass
+    with suppress(ValueError):
+        return _plainly_labelled(lines, delimiter)
     try:
         spaced = lines if delimiter else [line.strip() for line in lines]
         rows = list(csv.reader(spaced, delimiter=delimiter or " ", skipinitialspace=True))
@@ -186,6 +185,16 @@ def _unlabelled(values: np.ndarray) -> Labelled:
     if len(values) == len(top) + 1 and (len(top) >= _FEWEST_TO_TELL or (values[1:, 1:] % 1 > 0).any()):
         return _square(values[1:, 1:], [f"{value:.0f}" for value in values[1:, 0]], labels[1:])
     return _square(values)
+
+
+def _plainly_labelled(lines: list[str], delimiter: str | None) -> Labelled:
+    """With the same labels above and to the left, as xcp_d writes. Raises ValueError if it is any other."""
+    labels = [trim(cell) for cell in lines[0].split(delimiter)[1:]]
+    sides, rests = zip(*(line.split(delimiter, 1) for line in lines[1:]), strict=True)
+    if labels != list(map(trim, sides)) or '"' in lines[0]:
+        raise ValueError("it needs a closer look")
+    values = np.loadtxt([rest.replace("n/a", "nan") for rest in rests], delimiter=delimiter, ndmin=2)
+    return _square(values, labels, labels)
 
 
 def _labelled(rows: list[list[str]], delimiter: str | None) -> Labelled:
