@@ -164,7 +164,7 @@ class Settings(BaseModel):
     draws: int | None = _option(
         None,
         "Sampler",
-        "Draws to keep per chain. By default 500, and more until the maps are stable; 1,000 for the paper's samplers.",
+        "Draws to keep per chain. By default, from 200 until the chains settle; 1,000 for the paper's samplers.",
         ge=1,
         le=10**7,
     )

@@ -81,9 +81,6 @@ class VoxelFits:
     later_nulls: tuple[np.ndarray, ...] = ()  # in groups, each exposure after the first has noise of its own
     covariances: tuple[Covariance, ...] = ()  # of all k coefficients, for each fit
 
-    def nulls_of(self, exposure: int) -> np.ndarray:
-        return self.later_nulls[exposure - 1] if self.later_nulls and exposure else self.nulls
-
     def take(self, voxels: np.ndarray) -> "VoxelFits":
         nulls, *later = (maps.take(voxels, axis=1) for maps in (self.nulls, *self.later_nulls))
         fits, rest = (self.plain.take(voxels), self.weighted.take(voxels)), (self.codes, self.skewness, self.unknown)

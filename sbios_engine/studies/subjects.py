@@ -4,31 +4,15 @@ from collections.abc import Collection
 from pathlib import Path
 
 import numpy as np
-import pandas as pd
 
 from sbios_engine.errors import InputError
 from sbios_engine.result.derived import coefficients
-from sbios_engine.result.place import find_place
 from sbios_engine.result.result import Result
 from sbios_engine.run.intake import Subjects
 from sbios_engine.scope import ANYWHERE, Scope
 from sbios_engine.settings import Settings
-from sbios_engine.studies.values import place_means
 
 _LEAST_NOISE = 0.05  # share of the residual variance, so that a smooth fit is not extrapolated without bound
-
-
-def cluster_means(folder: Path | str, result: Result, cluster: int, scope: Scope = ANYWHERE) -> pd.DataFrame:
-    """Each subject's exposure and mean over a cluster; subjects with no voxel there are left out."""
-    place = find_place(result, cluster)
-    subjects = Subjects.load(Path(folder), scope)
-    cohort, design = subjects.open_cohort(Path(folder), scope), subjects.design
-    means, coverage = place_means(result, cohort, design, place)
-    exposure = design.matrix[:, result.exposure] + design.offsets[result.exposure]
-    table = pd.DataFrame({"subject": design.subjects, "exposure": exposure, "mean": means})
-    if design.groups is not None:
-        table["group"] = design.groups
-    return table[coverage > 0].reset_index(drop=True)
 
 
 def completed_image(

@@ -11,7 +11,7 @@ from sbios_engine.estimate.global_means import global_means
 from sbios_engine.pool import Pool, silent
 from sbios_engine.settings import Settings
 from sbios_engine.store.cohort import Cohort
-from sbios_engine.studies.subjects import cluster_means, completed_image
+from sbios_engine.studies.subjects import completed_image
 
 N, SHAPE = 40, (8, 8, 6)
 RNG = np.random.default_rng(5)
@@ -104,7 +104,7 @@ def test_scaling_is_the_fit_of_divided_images_for_every_reader(tmp_path, options
     if options:
         return
     np.testing.assert_allclose(scaled.values("t"), t_values(scaled, divided, X), atol=2e-3)
-    np.testing.assert_allclose(*(cluster_means(folder, scaled, 1)["mean"] for folder in folders), rtol=1e-5)
+    np.testing.assert_allclose(*(result.subject_values("mask")["value"] for result in (scaled, by_hand)), rtol=1e-5)
     np.testing.assert_allclose(*(completed_image(folder, scaled, "sub-7")[0] for folder in folders), rtol=1e-5)
     np.testing.assert_allclose(*(sensitivity(folder, workers=1)["Half 2"] for folder in folders))
     tests = [permutation_test(folder, permutations=20, workers=1).model.permuted[0] for folder in folders]

@@ -9,7 +9,7 @@ from engine.cohorts import AFFINE, QUICK, toy
 from sbios_engine import InputError, compare, completed_image, fit, null_check, open_run, sensitivity
 from sbios_engine.run import build
 from sbios_engine.studies.checks import null_verdict, saved
-from sbios_engine.studies.subjects import cluster_means, without
+from sbios_engine.studies.subjects import without
 
 COHORT = toy(missing=0.35)
 
@@ -80,13 +80,12 @@ def test_a_completed_image_keeps_the_data_and_beats_the_voxel_mean(run):
         completed_image(run, "sub-999")
 
 
-def test_cluster_means(run):
+def test_a_clusters_values_are_the_subjects_means(run):
     result = open_run(run)
-    table = cluster_means(run, result, 1)
-    np.testing.assert_allclose(table["exposure"], COHORT.covariates["x"])
-    np.testing.assert_allclose(table["mean"], result.subject_values(1)["value"])
+    table = result.subject_values(1)
+    np.testing.assert_allclose(table["x"], COHORT.covariates["x"])
     observed = np.nanmean(COHORT.at(result.model)[:, result.cluster_labels == 1], axis=1)
-    np.testing.assert_allclose(table["mean"], observed, atol=0.06)
+    np.testing.assert_allclose(table["value"], observed, atol=0.06)
 
 
 @pytest.mark.parametrize(
