@@ -172,7 +172,7 @@ def rates(case: Case, effect: Draw | None, repeats: int, scratch: Path) -> str:
     (power, fdr), (their_power, their_fdr) = np.mean(found, axis=0)
     if effect is None:
         return f"any selection in {fdr:.1%} of null runs; featurewise {their_fdr:.1%}"
-    return f"power {power:.2f} at an FDR of {fdr:.3f}; featurewise {their_power:.2f} at {their_fdr:.3f}"
+    return f"power {power:.3f} at an FDR of {fdr:.3f}; featurewise {their_power:.3f} at {their_fdr:.3f}"
 
 
 def main() -> None:

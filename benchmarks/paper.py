@@ -1,6 +1,6 @@
 """Rerun the paper's simulation studies.
 
-    python benchmarks/paper.py DIR [--studies selection authors-data cost brain] [--replicates 5]
+    python benchmarks/paper.py DIR [--studies selection authors-data cost brain] [--replicates 5] [--methods ...]
     python benchmarks/paper_tables.py DIR
 
 Each fit's run folder and figures are saved in DIR as they come, and a second call does only what is missing.
@@ -85,8 +85,8 @@ def brain_cases(options: argparse.Namespace) -> Iterator[Case]:
 STUDIES = {"selection": selection_cases, "authors-data": authors_cases, "cost": cost_cases, "brain": brain_cases}
 
 
-def run_case(case: Case, folder: Path) -> None:
-    methods = [method for method in case.methods if not (folder / f"{case.name(method)}.json").exists()]
+def run_case(case: Case, folder: Path, wanted: list[str]) -> None:
+    methods = [one for one in case.methods if one in wanted and not (folder / f"{case.name(one)}.json").exists()]
     if not methods:
         return
     with tempfile.TemporaryDirectory(dir=folder) as scratch:
@@ -143,6 +143,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("folder", type=Path)
     parser.add_argument("--studies", nargs="+", choices=list(STUDIES), default=list(STUDIES))
+    parser.add_argument("--methods", nargs="+", choices=list(METHODS), default=list(METHODS))
     parser.add_argument("--replicates", type=int, default=5)
     parser.add_argument("--cost-subjects", type=int, nargs="+", default=[3000, 6000, 9000, 12_000])
     parser.add_argument("--low-resolution-subjects", type=int, default=10_000)
@@ -151,7 +152,7 @@ def main() -> None:
     options.folder.mkdir(parents=True, exist_ok=True)
     for study in options.studies:
         for case in STUDIES[study](options):
-            run_case(case, options.folder.absolute())
+            run_case(case, options.folder.absolute(), options.methods)
 
 
 if __name__ == "__main__":

@@ -96,7 +96,7 @@ def _notes(layout: Layout, space: Space, unknown: np.ndarray, terms: Terms) -> I
     if space.featurewise:
         yield space.worded(
             "There are no neighbours, or too few, so nothing is smoothed: each voxel is tested by its own p, and the "
-            "calibrated rule is Benjamini-Hochberg's."
+            "calibrated rule is two-stage Benjamini-Hochberg."
         )
     if space.skeleton:
         yield (

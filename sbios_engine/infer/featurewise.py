@@ -1,23 +1,27 @@
-"""Inference where no neighbour can vote: each voxel's own p, which is exact, and Benjamini-Hochberg's rule."""
+"""Inference where no neighbour can vote: each voxel's own p, which is exact, and Benjamini-Hochberg in two stages."""
 
 import numpy as np
 from scipy import special
 
 from sbios_engine.estimate.scores import benjamini_hochberg
-from sbios_engine.infer.calibration import Calibration
+from sbios_engine.infer.calibration import USUAL_ALPHA, Calibration
 from sbios_engine.infer.prior import LEAST_PRIOR, MOST_PRIOR
 from sbios_engine.infer.votes import length
 from sbios_engine.space.space import Space
 
 
 def own_calibration(z: np.ndarray, one_sided: bool) -> Calibration:
-    """`z` (directions, p) is standard normal where there is no effect."""
+    """`z` (directions, p) is standard normal where there is no effect.
+
+    π₀ is the share that a first stage leaves unselected. However low it is, a cluster needs a p of at most α.
+    """
     p = special.ndtr(-z[0].astype(float)) if one_sided else special.chdtrc(len(z), length(z).astype(float) ** 2)
-    return Calibration(p, 1.0, 0.0, peak_q=np.zeros(len(p), np.float32), margin=1.0)
+    null_share = max(np.count_nonzero(benjamini_hochberg(p) > USUAL_ALPHA), 1) / len(p)
+    return Calibration(p, null_share, 0.0, peak_q=p, margin=1.0)
 
 
 def simes_p(p: np.ndarray) -> float:
-    """For any effect at all. It is at most α just when the rule selects something at α."""
+    """For any effect at all. It is at most α just when the plain Benjamini-Hochberg rule selects something."""
     return min(float(benjamini_hochberg(p).min()), 1.0)
 
 

@@ -41,9 +41,10 @@ def screen_alone(looks: list[Look], nulls: np.ndarray, analyst: Analyst, alpha: 
     """Against mixtures of its own null maps, as a run is."""
     if (space := analyst.space).featurewise:
         calibration = own_calibration(looks[0].z, one_sided=False)
-        selected = calibration.selected(space, alpha) & (alpha >= LEAST_P)
+        p = simes_p(calibration.p)
+        selected = calibration.selected(space, alpha) & (max(p, LEAST_P) <= alpha)
         strongest = space.region_names[space.region[calibration.p.argmin()]]
-        return Screened(simes_p(calibration.p), int(selected.sum()), strongest)
+        return Screened(p, int(selected.sum()), strongest)
 
     def p_of(analyses: list[Analysis]) -> float:
         means = [one.means for look, one in zip(looks, analyses, strict=True) if not look.local]

@@ -28,6 +28,8 @@ def _by_calibration(result: FitView, position: int) -> str:
     inference, alpha = result.inference, result.settings.alpha
     assert inference.calibration is not None
     if inference.calibration.passing(alpha)[position]:
+        if result.model.space.featurewise:
+            return f"its own p is above {alpha:g}"
         return "noise alone too often gives a cluster that peaks as high"
     total = result.model.fits.weighted.coefficients[result.exposure, position]
     if inference.side * total < 0:

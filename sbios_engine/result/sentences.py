@@ -238,9 +238,8 @@ def describe_rule(result: FitView) -> str:
         "fdr": f"Selected where the voxel's {own} passes Benjamini-Hochberg at {level}.",
     }[settings.rule]
     if settings.rule == "calibrated" and result.model.space.featurewise:
-        text = f"Selected where the voxel's own p passes Benjamini-Hochberg at {level}."
-        if result.inference.family > 1:
-            text += f" The whole-brain p must also be at most {settings.alpha:g}."
+        text = f"Selected where the voxel's own p passes two-stage Benjamini-Hochberg at {level}"
+        text += f", if the whole-brain p and the least p of its cluster are at most {settings.alpha:g}."
     if settings.rule in ("fdr", "tfce") and result.inference.family > 1:
         text += f" That level is divided among the {result.inference.family} pairs."
     if result.inference.side:

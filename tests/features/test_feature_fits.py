@@ -10,6 +10,7 @@ import pytest
 import tfce
 from scipy import sparse, stats
 from scipy.sparse import csgraph
+from statsmodels.stats.multitest import fdrcorrection_twostage
 
 from sbios_app import save_figure
 from sbios_app.figures.layers import Layer, paint_layers
@@ -18,6 +19,7 @@ from sbios_app.figures.projections import projection
 from sbios_app.figures.surfaces import model_scene
 from sbios_engine import InputError, fit, open_run, permutation_test, prepare, resume, screen
 from sbios_engine.infer.permutation import Enhancer
+from sbios_engine.result.reasons import why_unselected
 
 N, RNG = 40, np.random.default_rng(0)
 TABLE = pd.DataFrame({"subject": [f"s{i}" for i in range(N)], "x": RNG.normal(size=N), "other": RNG.normal(size=N)})
@@ -125,8 +127,8 @@ def test_with_no_neighbours_the_default_and_a_screen_are_benjamini_hochberg(tmp_
         for own, seen in zip(values.T, kept, strict=True)
         if own.any()
     ]
-    q = stats.false_discovery_control(p)
-    assert 5 < result.selected.sum() < 25 and np.array_equal(result.selected, q <= 0.05)
+    passing = fdrcorrection_twostage(p, 0.05, method="bh")[0] & (np.array(p) <= 0.05)
+    assert 5 < result.selected.sum() < 25 and np.array_equal(result.selected, passing)
     assert any("nothing is smoothed" in note for note in result.model.remarks.notes)
     row = screen(cohort, exposure="x,other", workers=1).set_index("exposure").loc["x"]
     assert row["selected"] == result.selected.sum()
@@ -137,6 +139,17 @@ def test_noise_among_many_effects_has_a_low_pip():
     values[:, 18:] -= np.outer(x, x @ values[:, 18:]) / (x @ x)
     pip = fit(TABLE, features=values, **QUICK).values("pip")
     assert pip[:18].min() > 0.99 and pip[18:].max() < 0.1
+
+
+def test_many_strong_features_help_a_weak_one_only_if_its_own_p_is_small():
+    p = np.r_[np.full(17, 1e-6), 0.047, 0.1, 0.9]
+    x = stats.zscore(TABLE["x"].to_numpy())
+    noise = np.random.default_rng(1).uniform(size=(N, len(p)))
+    noise = stats.zscore(noise - np.outer(x, x @ noise) / N)
+    result = fit(TABLE, features=noise + np.outer(x, stats.t.isf(p / 2, N - 2) / (N - 2) ** 0.5), **QUICK)
+    assert (result.values("q") <= 0.05).sum() == 17
+    assert result.selected.tolist() == [True] * 18 + [False] * 2
+    assert why_unselected(result, 18) == "its own p is above 0.05"
 
 
 def test_a_run_is_not_resumed_on_features_that_have_changed(tmp_path):
