@@ -182,7 +182,7 @@ def not_ours(folder: Path, names: list[str]) -> InputError:
     if len(names) > _MOST_NAMED:
         shown += f" and {len(names) - _MOST_NAMED:,} more"
     return InputError(
-        f"{folder} already has {shown}, which SBIOS did not write, or which has changed since. "
+        f"{folder.absolute()} already has {shown}, which SBIOS did not write, or which has changed since. "
         "It never replaces such a file: move it, or choose another folder.",
         "out",
     )

@@ -1,13 +1,14 @@
 """The files of a run that has no list of them: exactly those that its summary implies."""
 
+import gzip
 import re
+import zlib
 from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 from sbios_engine.errors import InputError
-from sbios_engine.exporting import REPORT_TITLE, is_signed
 from sbios_engine.files import read_versioned
 from sbios_engine.folder import names
 from sbios_engine.folder.permutation_progress import PROGRESS_MARK
@@ -19,10 +20,15 @@ from sbios_engine.scope import ANYWHERE
 from sbios_engine.settings import Settings
 
 _NOT_IN_FORMAT_1 = ("effect_selected", "adjusted_effect", "adjusted_se", "peaks.tsv", "cluster_regions.tsv")
+_DESCRIPTION = slice(148, 228)  # of a NIfTI header
+_HEADERS = (
+    *(b"name\tsize\trlar\t", b"cluster\tsize\t", b"cluster\tx\t", b"cluster\tregion\tsize\t"),
+    *(b"cluster\tfeature\t", b"name\teffect\t", b"node\t"),
+)
 # Files that a summary does not speak of, which are known by how they begin.
 _SIGNED = {
     names.PARTIAL: "This run was stopped early. Its maps come from",
-    names.REPORT: REPORT_TITLE,
+    names.REPORT: "<title>SBIOS report",
     **names.CHECK_HEADERS,
     **dict.fromkeys(names.SUBJECT_TABLES, SUBJECT_HEADER),
 }
@@ -41,7 +47,7 @@ def adopt_run(ledger: Ledger) -> None:
         with suppress(InputError):
             model = read_model(folder, ANYWHERE)
         signed = [name for name, text in _SIGNED.items() if (folder / name).is_file() and bears(folder / name, text)]
-        results = [name for name in _results(folder, summary, settings, model) if is_signed(folder / name)]
+        results = [name for name in _results(folder, summary, settings, model) if _is_signed(folder / name)]
         ledger.adopt(home + name for name in [*signed, *results])
         ledger.adopt((home + name for name in _working_files(folder, settings, model)), mark="")
         for exposure in range(model.terms.n_exposures if model else 0):
@@ -50,6 +56,17 @@ def adopt_run(ledger: Ledger) -> None:
         state = [name for name in names.MARKS if name != names.COHORT_INDEX or names.keeps_cohort(settings)]
         for name in sorted(state, key=lambda name: name == names.SUMMARY):
             ledger.adopt([home + name], names.MARKS[name])
+
+
+def _is_signed(path: Path) -> bool:
+    """Whether a map or table looks as SBIOS writes them."""
+    with suppress(OSError, EOFError, zlib.error):
+        if path.suffix == ".gz":
+            with gzip.open(path) as file:
+                return b"SBIOS " in file.read(_DESCRIPTION.stop)[_DESCRIPTION]
+        content = path.read_bytes()
+        return b"SBIOS " in content if path.suffix in (".gii", ".nii") else content.startswith(_HEADERS)
+    return False
 
 
 def _results(folder: Path, summary: dict[str, Any], settings: Settings, model: Model | None) -> Iterator[str]:

@@ -185,10 +185,12 @@ class RunFolder:
         if not any(map(self.ledger.is_free, names.SUBJECT_TABLES)):
             both = " and ".join(names.SUBJECT_TABLES)
             raise InputError(f"{self.path} already has {both}, which no SBIOS run wrote. Choose another folder.", "out")
-        if inputs := [name for name in self._inputs if name in needed]:
+        lost = [self.path / name for name in self._inputs if name in needed]
+        for answer in answers_in(self.path, self.scope):
+            lost += [answer / name for name in _named_by(settings, answer, open_ledger(answer).listed(), self.scope)]
+        if lost:
             raise InputError(
-                f"This fit reads {self.path / inputs[0]}, and would replace it. Copy it, or choose another folder.",
-                "out",
+                f"This fit reads {lost[0]}, and would replace it. Copy it, or choose another folder.", "out"
             )
 
     def _expects(self, stem: str, settings: Settings) -> bool:

@@ -16,9 +16,11 @@ from hypothesis import strategies as st
 
 from sbios_app.cli import commands
 from sbios_app.figures.saving import save_figure
-from sbios_engine import InputError, SbiosError, fit, null_check, open_run, permutation_test, prepare, resume
+from sbios_engine import InputError, SbiosError, fit, null_check, open_run, permutation_test, prepare, resume, screen
 from sbios_engine import simulate_cohort as simulate
+from sbios_engine.exporting import export_files
 from sbios_engine.ledger import Ledger
+from sbios_engine.result.bids import bids_files
 from sbios_engine.studies import checks
 
 SAMPLES = Path(__file__).parents[1] / "formats"
@@ -144,12 +146,33 @@ def test_exports_replace_only_exports_and_outlive_the_run(table, tmp_path):
     assert intact(own) and {"figure.png", "maps/effect.nii.gz"} <= listing(tmp_path / "run")
 
 
-def test_an_export_with_no_list_is_known_by_its_files(table, tmp_path):
-    result = fit(table, **MUA)
-    result.save(tmp_path)
-    (tmp_path / ".sbios-exports-files").unlink()
-    result.using(alpha=0.9).save(tmp_path, overwrite=True)
-    assert nib.load(tmp_path / "selected.nii.gz").get_fdata().sum() > result.selected.sum()
+def test_an_export_replaces_neither_a_run_nor_a_file_made_from_ours(table, tmp_path):
+    result = fit(table, out=tmp_path / "run", **MUA)
+    effect = result.image("effect")
+    nib.save(nib.Nifti1Image(2 * effect.get_fdata(), AFFINE, effect.header), tmp_path / "effect.nii.gz")
+    (tmp_path / "regions.tsv").write_text((tmp_path / "run" / "regions.tsv").read_text() + "my remarks")
+    own = {path: path.read_bytes() for path in tmp_path.rglob("*") if path.is_file()}
+    with pytest.raises(InputError, match=r"regions\.tsv, effect\.nii\.gz, which SBIOS did not write"):
+        result.save(tmp_path, overwrite=True)
+    with pytest.raises(InputError, match="holds a run"):
+        result.using(alpha=0.9).save(tmp_path / "run", overwrite=True)
+    assert intact(own)
+
+
+def test_an_answers_map_that_a_new_fit_reads_is_kept(table, tmp_path):
+    fit(table, out=tmp_path, **MUA).ask("z", sample=False, workers=1)
+    with pytest.raises(InputError, match=r"reads .*mask\.nii\.gz, and would replace it"):
+        fit(table, out=tmp_path, overwrite=True, mask=tmp_path / "answers/z/mask.nii.gz", **MUA)
+
+
+def test_a_run_of_edges_that_was_copied_without_its_list_is_replaced_whole(tmp_path):
+    table, values = toy(n=12).covariates, np.random.default_rng(0).standard_normal((12, 4, 4))
+    options = MUA | {"features": values + values.transpose(0, 2, 1), "out": tmp_path, "overwrite": True}
+    fit(table, **options)
+    before = listing(tmp_path)
+    (tmp_path / ".sbios-run-files").unlink()
+    fit(table, **options | {"alpha": 0.5})
+    assert listing(tmp_path) == before
 
 
 def test_a_cohort_or_simulation_in_the_runs_folder_is_not_the_runs(table, tmp_path):
@@ -241,6 +264,14 @@ OUR_NAMES = [
     "inputs/a",
     "maps/effect.nii.gz",
     "maps/a",
+    "answers/z/t.nii.gz",
+    "answers/z/a",
+    "answers/a",
+    "bids/dataset_description.json",
+    "bids/group/a",
+    "screen/screen.tsv",
+    "screen/runs/x/a",
+    "figure.png",
 ]
 COMMANDS = {
     "fit": lambda table, out: fit(table, out=out, **MUA),
@@ -252,6 +283,12 @@ COMMANDS = {
     "permute": lambda _, out: permutation_test(out, permutations=20, workers=1),
     "check": lambda _, out: null_check(out, repeats=1, workers=1),
     "export": lambda _, out: open_run(out).save(out / "maps", overwrite=True),
+    "ask": lambda _, out: open_run(out).ask("z", sample=False, workers=1),
+    "bids": lambda _, out: export_files(out / "bids", bids_files(open_run(out)), overwrite=True),
+    "figure": lambda _, out: export_files(out, {"figure.png": os.urandom(8)}, overwrite=True),
+    "screen": lambda table, out: screen(
+        table, out=out / "screen", overwrite=True, exposure="x", atlas="none", workers=1
+    ),
     "prepare": lambda table, out: prepare(table, out=out / "cohort", zeros="value", overwrite=True, workers=1),
 }
 STEPS = st.tuples(
