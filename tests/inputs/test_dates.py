@@ -27,6 +27,7 @@ def values_of(design):
         *("%Y%m%d", "%Y%m%d.0", "%Y-%m-%d", "%Y/%m/%d", "%Y.%m.%d", "%d/%m/%Y", "%m/%d/%Y", "%d.%m.%Y", "%d%m%Y"),
         *("%d/%m/%y", "%m/%d/%y", "%Y %m %d", "%d-%b-%Y", "%d-%b-%y", "%d%b%Y", "%B %d, %Y", "%a %d %B %Y"),
         *("%Y-%m-%dT00:00:00Z", "%m/%d/%Y 12:00 AM", "%d%b%Y:00:00:00", "%Y%m%d000000", "%Y年%m月%d日"),
+        "%a %b %d %H:%M:%S %Y",
     ],
 )
 def test_any_spelling_is_days_since_the_first(spelling):
@@ -92,7 +93,7 @@ def test_a_cell_that_is_no_date_is_named(spelling, odd):
         design_of({"scan": [*(date.strftime(spelling) for date in DATES), odd]}, "scan")
 
 
-@pytest.mark.parametrize("first", [20_190_000, 1_500_000, 2019])
+@pytest.mark.parametrize("first", [20_190_000, 1_500_000, 201_901, 2019])
 def test_other_numbers_stay_numbers(first):
     numbers = first + 137 * np.arange(12)
     design = design_of({"x": numbers}, "x")
@@ -101,7 +102,18 @@ def test_other_numbers_stay_numbers(first):
 
 
 def test_numbers_under_the_name_of_a_date_get_a_warning():
-    assert "named as a date" in design_of({"scan_date": [d.strftime("%y%m%d") for d in DATES]}, "scan_date").warnings[0]
+    assert "named as a date" in design_of({"scan_date": 43830 + DAYS}, "scan_date").warnings[0]
+
+
+def test_six_digits_are_dates_if_several_are():
+    months = pd.date_range("2019-07-01", periods=9, freq="MS")
+    design = design_of({"x": months.strftime("%Y%m")}, "x")
+    np.testing.assert_allclose(values_of(design), (months - months[0]).days, atol=1e-9)
+    born = design_of({"x": [date.replace(year=date.year - 40).strftime("%y%m%d") for date in DATES]}, "x")
+    np.testing.assert_allclose(values_of(born), DAYS, atol=1e-9)
+    with pytest.raises(InputError, match="191230 may be 2030-12-19 or 2019-12-30"):
+        design_of({"x": [date.strftime("%y%m%d") for date in DATES]}, "x")
+    assert design_of({"x": [101010, 111111, 121212] * 3}, "x").terms.meanings == ("per unit of x",)
 
 
 def test_dates_may_be_declared_categories():

@@ -46,6 +46,7 @@ def test_codes_that_share_a_label_stay_apart(tmp_path):
         ([31.5, 47, 52, 60], {60: "Don't know / refused"}, "x"),
         ([1, 3, 5, 6], {1: "never", 5: "always", 6: "Unknown"}, "x"),
         ([0, 1, 1, 9], {0: "no", 1: "yes", 9: "unknown"}, "x[yes]"),
+        ([0, 1, 1, 9], {0: "0. no", 1: "1. yes", 9: "9. Missing - not asked"}, "x[1. yes]"),
     ],
 )
 def test_a_code_labelled_as_missing_is_missing(tmp_path, codes, labels, name):

@@ -41,7 +41,7 @@ def names_of(pairing, folder):
 def test_sessions_and_runs_pair_however_they_are_spelt(tmp_path, images, digits):
     visits = list(itertools.product("ab", (10, 1), (2, 1)))
     files = [f"maps/sub-{who}/ses-{session:0{digits}}/run-{run:0{digits}}_map.nii" for who, session, run in visits]
-    rows = "a,10,2\na,10.0,01\na,1,2.0\na,01,run-1\nb,ses-10,run-02\nb,010,1\nb,1.0,002\nb,ses-01,1.0\nb,1,3\n"
+    rows = "a,10,2\na,10.0,01\na,1,2.0\na,01,run-1\nb,ses-10,run-02\nb,ses010,Run 1\nb,1.0,002\nb,ses-01,1.0\nb,1,3\n"
     pairing = paired(tmp_path, "subject,session,run\n" + rows, files, images=images)
     assert names_of(pairing, tmp_path) == files and len(pairing.dropped) == 1
 

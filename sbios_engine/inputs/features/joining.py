@@ -12,7 +12,7 @@ from sbios_engine.inputs.features.sheet import BY_ROW, FeatureSheet
 from sbios_engine.inputs.tables.cells import counted, fold, is_missing, some
 from sbios_engine.inputs.tables.header import ROLE_NAMES, role_key
 from sbios_engine.inputs.tables.table import Table
-from sbios_engine.inputs.tables.visits import RUN_NAMES, SESSION_NAMES, person_key
+from sbios_engine.inputs.tables.visits import RUN_NAMES, SESSION_NAMES, VISIT_WORD, person_key
 from sbios_engine.settings import Settings
 
 Key = tuple[str, ...]  # the subject, and any session and run
@@ -100,7 +100,7 @@ def _visit_columns(sheet: FeatureSheet, table: Table) -> dict[str, str]:
 
 def _key(cells: tuple[str, ...]) -> Key:
     subject, *visits = cells
-    labels = (re.sub(r"^(?:ses|run)-", "", fold(visit)) for visit in visits)
+    labels = (VISIT_WORD.sub("", fold(visit)) for visit in visits)
     return person_key(subject.rstrip("/")), *(re.sub(r"^0*(\d+?)(?:[.,]0+)?$", r"\1", label) for label in labels)
 
 

@@ -8,6 +8,7 @@ from pathlib import Path
 
 from sbios_engine.errors import InputError
 from sbios_engine.inputs.images.files import MATRIX_SUFFIXES, SUFFIXES, header_file, image_stem, image_suffix
+from sbios_engine.inputs.tables.visits import VISIT_WORD
 from sbios_engine.scope import Scope
 
 PLACEHOLDER, SESSION, RUN = "{subject}", "{session}", "{run}"
@@ -29,7 +30,10 @@ def _label_spellings(placeholder: str, text: str) -> list[str]:
     """How a session or a run may appear after ses- or run-: as it is, then with any number of leading zeros."""
     label = text[4:] if text.lower().startswith(_PREFIXES[placeholder]) else text
     numbered = _NUMBERED.fullmatch(label)
-    padded = [numbered[1] + numbered[2].zfill(width) for width in range(1, _MOST_DIGITS + 1)] if numbered else []
+    if not numbered:
+        return [label]
+    stems = numbered[1], VISIT_WORD.sub("", numbered[1])
+    padded = [stem + numbered[2].zfill(width) for stem in stems for width in range(1, _MOST_DIGITS + 1)]
     return list(dict.fromkeys([label, *padded]))
 
 

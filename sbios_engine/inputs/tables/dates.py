@@ -36,9 +36,10 @@ _PLAIN = (
     f"{_Y4}[-/]{_MM}",
     f"{_M}/{_Y4}",
     f"{_NAME}{_GAP}{_Y4}",
+    rf"{_NAME} {_D} (?P<clock>\d\d:\d\d:\d\d) {_Y4}",
 )
 # 7.1.11 is a version, so dots need their zeros. A spreadsheet drops the first zero of 01122019.
-_ORDERS = {
+_ORDERS: dict[str, tuple[str, ...]] = {
     "day first": (
         f"{_D}{_SEP}{_M}{_SEP}{_Y4}",
         f"{_D}[-/]{_M}[-/]{_Y2}",
@@ -53,6 +54,14 @@ _ORDERS = {
     ),
     "year first": (f"{_Y2}[-/.]{_MM}[-/.]{_DD}",),
 }
+# One number of six digits may pass for a date by chance, but several different ones don't.
+_SIX_DIGITS = {
+    "day first": f"{_D}{_MM}{_Y2}",
+    "month first": f"{_M}{_DD}{_Y2}",
+    "full year first": f"{_Y4}{_MM}",
+    "year first": f"{_Y2}{_MM}{_DD}",
+}
+_FEWEST_OF_SIX_DIGITS = 8
 _DURATION = re.compile(r"-?\d+ days?,? \+?\d\d?:\d\d:\d\d(?:\.\d+)?")  # a difference of two dates in Python
 
 
@@ -70,12 +79,14 @@ class Dates:
 
 def readings(cells: Collection[str]) -> list[Dates]:
     """The best ways to read distinct cells: none unless they are mostly dates, and several if the order is in doubt."""
-    sample = list(cells)[:20]
-    if sum(any(_candidates(text, own) for own in (_PLAIN, *_ORDERS.values())) for text in sample) < len(sample) / 2:
+    sample, orders = list(cells)[:20], _ORDERS
+    if sum(len(text) == 6 and text.isdecimal() for text in sample) >= _FEWEST_OF_SIX_DIGITS:
+        orders = {order: (spelling,) for order, spelling in _SIX_DIGITS.items()}
+    if not any(len(_days(sample, (*_PLAIN, *own))) >= len(sample) / 2 for own in orders.values()):
         return []
     plain = _days(cells, _PLAIN)
     rest = [text for text in cells if text not in plain]
-    found = [Dates(order, plain | _days(rest, spellings)) for order, spellings in _ORDERS.items()]
+    found = [Dates(order, plain | _days(rest, spellings)) for order, spellings in orders.items()]
     most = max(len(one.days) for one in found)
     if most < _MOSTLY * len(cells):
         return []

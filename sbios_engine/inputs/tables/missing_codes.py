@@ -113,8 +113,14 @@ def _beside_a_scale(values: np.ndarray) -> list[float]:
     values = values[np.isfinite(values)]
     above = _past_the_end(values, (7, 8, 9))
     below = _past_the_end(-values[~np.isin(values, above)], range(1, 10) if 0 not in values else range(5, 10))
-    # A lone 7 is more often a week than a code.
-    return ([] if above == [7] else above) + [-code for code in below]
+    distinct, counts = np.unique(values, return_counts=True)
+    # A lone 7 is more often a week than a code, unless it is rare beside a usual scale.
+    if above == [7] and not ((distinct[0], distinct[-2]) in _USUAL_SCALES and counts[-1] < counts[:-1].min() / 2):
+        above = []
+    # A contrast has about as many at -1 as at 1. A rare -1 beside no and yes is a code.
+    if distinct.tolist() == [-1, 0, 1] and counts[0] < counts[1:].min() / 3:
+        below = [1]
+    return above + [-code for code in below]
 
 
 def _past_the_end(values: np.ndarray, codes: Collection[int]) -> list[float]:

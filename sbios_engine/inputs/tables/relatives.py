@@ -15,8 +15,8 @@ from sbios_engine.inputs.tables.visits import person_key
 from sbios_engine.settings import Settings
 
 _PEOPLE = re.compile(
-    "family|famid|^fid$|^rid$|twin|pair|sibling|household|mother|father|pedigree|kinship|litter|animal|record|"
-    "subj|participant|patient|person|mrn|guid"
+    "family|famid|^fam(?:no|nr|num)?$|^fid$|^rid$|twin|pair|sibling|household|mother|father|pedigree|kinship|litter|"
+    "animal|record|subj|participant|patient|person|mrn|guid"
 )
 _AN_ID = re.compile(r"(?i:(?:^|[\W_])id$|^id[\W_])|[a-z]I[Dd]$")
 _BIDS_SUBJECT = re.compile(r"(?:^|[/\\_])sub-([^\W_]+)")

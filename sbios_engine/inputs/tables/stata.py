@@ -14,7 +14,8 @@ from sbios_engine.inputs.tables.cells import Sheet, as_text, fold, is_missing, n
 _NO_ANSWER = re.compile(
     r"(?:(?:system|data|value|user) )?missing(?: (?:data|values?|answer))?|refus(?:ed|al)(?: to answer)?|dk"
     r"|declined?(?: to answer)?|(?:do not|don['’]?t) know|prefer not to \w+|no (?:answer|response|data)"
-    r"|not (?:answered|asked|assessed|available|collected|done|measured|recorded|reported|stated)|skipped"
+    r"|not (?:administered|answered|asked|assessed|available|collected|done|measured|recorded|reported|stated)"
+    r"|skipped"
 )
 _PERHAPS_A_LEVEL = re.compile("unknown|not known|not applicable|inapplicable")
 
@@ -69,12 +70,17 @@ def _codes_for_missing(labels: dict[str, str], present: set[str]) -> list[str]:
     """'Unknown' is a level if its code follows on from another level's, and otherwise missing."""
     found = []
     for code, label in labels.items():
-        phrases = re.split(r" ?/ ?| or ", fold(label).strip("[]()."))
+        phrases = re.split(r" ?/ ?| or | - ", _without_code(fold(label), code).strip("[]()."))
         follows = int(code) >= 0 and str(int(code) - 1) in labels and len(labels) == len(present)
         unknown = any(map(_PERHAPS_A_LEVEL.fullmatch, phrases)) and not follows
         if unknown or is_missing(label) or any(map(_NO_ANSWER.fullmatch, phrases)):
             found.append(code)
     return found
+
+
+def _without_code(label: str, code: str) -> str:
+    """Stata's numlabel writes each code before its label, as in '9. Missing'."""
+    return re.sub(rf"^[\[(]?{code}(?:[\]).:] ?| ?= ?| )", "", label)
 
 
 def _told_apart(labels: dict[str, str]) -> dict[str, str]:

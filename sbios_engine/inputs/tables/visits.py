@@ -1,5 +1,6 @@
 """A table with several rows for a subject: which column tells them apart, and what each row is called."""
 
+import re
 from collections import Counter
 from collections.abc import Mapping, Sequence
 
@@ -11,6 +12,7 @@ SESSION_NAMES = (
     *("timepoint", "wave", "instance"),
 )
 RUN_NAMES = ("run", "runid", "runnumber", "runnum", "runno", "runindex")
+VISIT_WORD = re.compile(r"^(?:ses(?:sion)?|run)(?:-|[_ ]?(?=\d|$))", re.I)  # as in ses-01, ses01 and Run 1
 
 
 def person_key(subject: str) -> str:
