@@ -20,7 +20,7 @@ from sbios_engine.errors import InputError, SbiosError
 from sbios_engine.files import image_bytes
 from sbios_engine.folder.names import INPUTS
 from sbios_engine.folder.reader import RunReader
-from sbios_engine.inputs.features.in_memory import as_file
+from sbios_engine.inputs.features.in_memory import as_file, from_list
 from sbios_engine.inputs.images.headers import unit_of
 from sbios_engine.ledger import Ledger
 from sbios_engine.result.place import Where
@@ -271,6 +271,8 @@ def _settings(
     """Maps and features that were given in memory become files in the run's folder, so that the run can be resumed."""
     maps, options = {}, dict(options)
     for name in PATH_FIELDS:
+        if name in ("features", "labels") and name in options:
+            options[name] = from_list(name, options[name])
         if isinstance(image := options.get(name), SpatialImage):
             copy = nib.Nifti1Image(image.get_fdata(caching="unchanged", dtype="f4"), image.affine)
             copy.header.set_xyzt_units(unit_of(image.header))

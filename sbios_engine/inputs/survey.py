@@ -46,7 +46,13 @@ def survey(
             raise InputError(f"--{name} is for --features, and these data are images. Leave it out.", name)
     if settings.smooth:
         notes.append(smoothing_note(reader, settings.smooth))
-    atlas = reader.atlas(pairing, settings, scope, _outline(sample, reader, settings))
+    try:
+        outline = _outline(sample, reader, settings)
+    except InputError:
+        if not reader.geometry.is_image:  # these have no headers, so the other bad files are not yet known
+            _outline(pairing.sources, reader, settings)
+        raise
+    atlas = reader.atlas(pairing, settings, scope, outline)
     warnings += reader.mask_warnings(pairing, settings)
     pairing = replace(pairing, notes=(*pairing.notes, *notes), warnings=(*pairing.warnings, *warnings))
     zeros_missing = zeros_are_missing(settings, pairing) if reader.geometry.is_image else settings.zeros == "missing"

@@ -155,7 +155,8 @@ def with_global_means(
         whole = build_design(table, settings, design.subjects, found.as_covariate())
         _check_design(whole, settings)
         notes = tuple(dict.fromkeys((*design.notes, *whole.notes)))
-        design = replace(in_cohort_order(whole, cohort), dropped=design.dropped, notes=notes)
+        warnings = tuple(dict.fromkeys((*design.warnings, *whole.warnings)))
+        design = replace(in_cohort_order(whole, cohort), dropped=design.dropped, notes=notes, warnings=warnings)
     if settings.scale == "global":
         note = "Each image was divided by its mean over the analysis mask, so an effect is a share of that mean."
         design = replace(design, divisors=found.as_divisors(), notes=(*design.notes, note))
@@ -176,7 +177,7 @@ def _from_table(
     if pairing.dropped:
         dropped = design.dropped | pairing.dropped
         design = build_design(table, settings, [source.subject for source in pairing.sources])
-        design = replace(design, dropped=design.dropped | dropped)
+        design = replace(design, dropped=design.dropped | dropped, warnings=(*design.warnings, *pairing.warnings))
     _check_design(design, settings)
     home = scope.check(settings.cohort, "cohort") if settings.cohort else folder / COHORT
     if settings.cohort and is_cohort(home) and "batches" in read_index(home, scope):

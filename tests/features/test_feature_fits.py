@@ -174,3 +174,20 @@ def test_real_profiles_give_the_same_t_as_images_wide_or_long(tmp_path):
     expected = fit(path, **model).image("t").get_fdata().ravel()
     for source, features in ((tmp_path / "wide.csv", "fa_*"), (path, tmp_path / "long.csv")):
         np.testing.assert_allclose(fit(source, features=features, **model).values("t"), expected, rtol=1e-5)
+
+
+def test_lists_serve_for_columns_matrices_and_networks():
+    values = np.random.default_rng(1).normal(size=(N, 3, 3))
+    values += values.transpose(0, 2, 1)
+    model = {"exposure": "x", "method": "mua", "workers": 1}
+    edges = fit(TABLE, features=list(values), labels=["X", "Y", "X"], **model)
+    assert edges.regions()["name"].tolist() == ["X -- X", "X -- Y"]
+    columns = fit(TABLE.assign(**{"a, b": values[:, 0, 1], "c": values[:, 0, 2]}), features=["a, b", "c"], **model)
+    np.testing.assert_allclose(columns.values("t"), edges.features()["t"][:2], rtol=1e-5)
+
+
+@pytest.mark.parametrize("confounders", ["", "global"])
+def test_a_fit_warns_of_a_subject_with_no_data(confounders):
+    frame = pd.DataFrame(np.random.default_rng(1).normal(size=(N, 3)), TABLE["subject"], list("abc")).drop("s7")
+    result = fit(TABLE, features=frame, exposure="x", confounders=confounders, method="mua", workers=1)
+    assert sum("Left out 1 subject" in warning and "s7" in warning for warning in result.warnings) == 1

@@ -171,3 +171,31 @@ def test_regions_are_found_in_an_atlas_by_name_and_side(tmp_path):
     }
     with pytest.raises(InputError, match="names none of the features"):
         read(table, features="ICV", atlas=f"{tmp_path}/{{hemi}}.annot")
+
+
+@pytest.mark.parametrize("options", [{"measure": "fa"}, {"features": "fa"}, {"features": "{}", "measure": "FA"}])
+def test_one_long_table_may_hold_the_covariates_too(tmp_path, options):
+    rows = "a,2,21,0,3,9\nb,1,40,1,6,8\na,1,20,1,2,7\na,2,21,1,4,6\nb,1,40,0,5,5\na,1,20,0,1,4\n"
+    path = written(tmp_path, "t.csv", "subject,visit,age,node,fa,md\n" + rows)
+    values, told, _ = read(path, exposure="age", **{name: text.format(path) for name, text in options.items()})
+    same(values, {"a_2": [3, 4], "b_1": [5, 6], "a_1": [1, 2]})
+    assert "are kept: subject, visit, age." in told
+
+
+def test_two_files_may_hold_different_subjects(tmp_path):
+    names = written(tmp_path, "a.csv", "id,u,v\n01,1,-2\n10,3,\n"), written(tmp_path, "b.csv", "id,v,u\n02,-6,5\n")
+    same(read(PEOPLE, features=",".join(names))[0], {"sub-02": [5, -6], "sub-10": [3, NAN], "sub-01": [1, -2]})
+
+
+def test_a_long_table_may_give_the_side_apart(tmp_path):
+    text = "subject,hemi,region,mm\n01,lh,insula,1\n01,rh,insula,2\n02,rh,insula,4\n02,lh,insula,3\n"
+    values = read(PEOPLE, features=written(tmp_path, "f.csv", text))[0]
+    assert list(values) == ["lh_insula", "rh_insula"]
+    same(values, {"sub-02": [3, 4], "sub-01": [1, 2]})
+
+
+def test_a_subject_whose_nodes_are_numbered_otherwise_is_named(tmp_path):
+    rows = "".join(f"s{i},{node + (i == 4)},0.5\n" for i in range(10) for node in range(3))
+    people = pd.DataFrame({"subject": [f"s{i}" for i in range(10)]})
+    told = read(people, features=written(tmp_path, "f.csv", "subject,node,fa\n" + rows))[1]
+    assert "few subjects (s4) have rows for fa_3" in told

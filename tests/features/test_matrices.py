@@ -37,6 +37,7 @@ WRITERS = {
     "trailing.csv": bare(lineterminator=",\r\n"),
     "upper.csv": lambda one, path: np.savetxt(path, np.triu(one), delimiter=","),
     "lower.tsv": lambda one, path: bare(sep="\t")(one.where(np.tri(4, dtype=bool)), path),
+    "only above.csv": lambda one, path: bare()(one.mask(np.tri(4, dtype=bool)), path),
     "no diagonal.tsv": lambda one, path: bare(sep="\t")(one.mask(np.eye(4, dtype=bool)), path),
     "array.npy": lambda one, path: np.save(path, one + np.diag([np.inf] * 4)),
     "numbered.csv": lambda one, path: pd.DataFrame(one.to_numpy()).to_csv(path),
@@ -132,3 +133,9 @@ def test_parcellated_scalars_are_matched_on_their_names(tmp_path):
         cifti(values, (nib.cifti2.ScalarAxis(["thickness"]), parcels(names)), tmp_path / f"s{i}.pscalar.nii")
     values = read(TABLE, images=f"{tmp_path}/{{subject}}.pscalar.nii")[0]
     assert list(values) == NODES and np.array_equal(values, np.outer([1, 2, 3], range(4)))
+
+
+def test_every_bad_matrix_is_listed_at_once(tmp_path):
+    matrices = [MATRICES[0] + np.eye(4, k=1) * (i in (0, 1)) for i in range(20)]
+    with pytest.raises(InputError, match=r"s0: .*not symmetric.*\n.*s1: .*not symmetric"):
+        read(pd.DataFrame({"subject": [f"s{i}" for i in range(20)]}), **cohort(tmp_path, "commas.csv", matrices))

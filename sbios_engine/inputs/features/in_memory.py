@@ -1,6 +1,7 @@
 """Arrays and DataFrames that a Python user gives, as the files that the readers take."""
 
 import io
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -8,6 +9,22 @@ import pandas as pd
 from sbios_engine.errors import InputError
 from sbios_engine.inputs.features.sheet import BY_ROW
 from sbios_engine.inputs.tables.header import ROLE_NAMES, role_key
+
+
+def from_list(option: str, given: Any) -> Any:
+    """Columns' names as text, each subject's values as one array, and the nodes' networks or names as a table."""
+    flat = isinstance(given, np.ndarray | pd.Series) and given.ndim == 1 and option == "labels"
+    if not (flat or isinstance(given, list | tuple | pd.Index)):
+        return given
+    if option == "labels":
+        return pd.DataFrame({"name" if len(set(given)) == len(given) else "network": list(given)}).assign(
+            index=range(1, len(given) + 1)
+        )
+    if all(isinstance(name, str) for name in given):
+        return ",".join(f"`{name}`" if "," in name else name for name in given)
+    if any(isinstance(one, pd.DataFrame | pd.Series) for one in given) or len(set(map(np.shape, given))) > 1:
+        raise InputError("A list of features needs a plain array for each subject, all of one shape.", option)
+    return np.array(given)
 
 
 def as_file(option: str, data: np.ndarray | pd.DataFrame | pd.Series, table: pd.DataFrame | None) -> tuple[bytes, str]:

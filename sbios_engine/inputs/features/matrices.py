@@ -158,10 +158,12 @@ def _text(path: Path) -> Labelled:
         text = decode(read_bytes(path, "images"), path, None, "images")[0]
     except InputError:
         raise Unreadable("can't be read as text") from None
-    lines = [line for line in text.split("\n") if line.strip(" \t,;") and not line.startswith(("#", "sep="))]
-    if not lines:
+    every = [line for line in text.split("\n") if line.strip(" ") and not line.startswith(("#", "sep="))]
+    if not (lines := [line for line in every if line.strip(" \t,;")]):
         raise Unreadable("is empty")
     delimiter = next((mark for mark in "\t;," if mark in lines[-1].strip()), None)
+    if len(lines) < len(every) and (mark := _mark_of_a_bare_square(every)):
+        lines, delimiter = every, mark
     with suppress(ValueError):  # the two usual forms, at NumPy's own speed
         return _unlabelled(np.loadtxt(lines, delimiter=delimiter, ndmin=2))
     with suppress(ValueError):
@@ -172,6 +174,14 @@ def _text(path: Path) -> Labelled:
     except csv.Error as error:
         raise Unreadable(f"can't be cut into cells ({error})") from None
     return _labelled(rows, delimiter)
+
+
+def _mark_of_a_bare_square(lines: list[str]) -> str | None:
+    """The delimiter, if a matrix is square only with its empty rows: a lost node's, or the one that a triangle has."""
+    for mark in "\t;,":
+        if all(line.count(mark) == len(lines) - 1 for line in lines):
+            return None if any(_is_label(trim(cell)) for line in lines[:2] for cell in line.split(mark)) else mark
+    return None
 
 
 def _unlabelled(values: np.ndarray) -> Labelled:

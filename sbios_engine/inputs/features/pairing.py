@@ -7,7 +7,7 @@ import numpy as np
 
 from sbios_engine.errors import InputError
 from sbios_engine.inputs.features.arrays import from_array
-from sbios_engine.inputs.features.tables import FeatureValues, from_files, from_own_columns
+from sbios_engine.inputs.features.tables import FeatureValues, from_files, from_own_columns, from_own_rows
 from sbios_engine.inputs.images.files import Volume
 from sbios_engine.inputs.images.selectors import spellings
 from sbios_engine.inputs.images.sources import Pairing, Source, pair_images
@@ -34,8 +34,8 @@ class HeldFeatures:
 
 
 def pair_subjects(table: Table, settings: Settings, scope: Scope, subjects: Collection[str] | None = None) -> Pairing:
-    """Each of `subjects` (by default all) with their features, if --features is given, or else with their files."""
-    if not settings.features:
+    """Each of `subjects` (by default all) with their features, if those are asked for, or else with their files."""
+    if not (settings.features or table.long_columns):
         return pair_images(table, settings, scope, subjects)
     wanted = set(table.subjects if subjects is None else subjects)
     found, row = _read(table, settings, scope), {subject: i for i, subject in enumerate(table.subjects)}
@@ -57,7 +57,7 @@ def pair_subjects(table: Table, settings: Settings, scope: Scope, subjects: Coll
 
 def _read(table: Table, settings: Settings, scope: Scope) -> FeatureValues:
     if "features" not in settings.paths():
-        return from_own_columns(table, settings)
+        return (from_own_rows if table.long_columns else from_own_columns)(table, settings)
     choices = [
         [scope.check(expand_home(name), "features") for name in one] for one in spellings(str(settings.features))
     ]

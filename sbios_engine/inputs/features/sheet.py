@@ -11,13 +11,11 @@ from sbios_engine.errors import InputError
 from sbios_engine.inputs.tables.cells import trim
 from sbios_engine.inputs.tables.draft import from_file
 from sbios_engine.inputs.tables.header import ROLE_NAMES, match_column, name_columns, role_key
+from sbios_engine.inputs.tables.long import REGION_NAMES, TRACT_NAMES
 from sbios_engine.inputs.tables.visits import RUN_NAMES, SESSION_NAMES
 from sbios_engine.settings import Settings
 
 BY_ROW = "row of the subjects' table"  # a first column that pairs rows by their number, from 1
-TRACT_NAMES = ("tractid", "tract", "tractname", "bundle", "bundleid", "bundlename", "pathway")
-NODE_NAMES = ("nodeid", "node", "nodeindex", "position", "point", "segment", "disk")
-REGION_NAMES = ("region", "regionname", "roi", "parcel", "structname", "structure", "label", "feature")
 
 _LARGE, _MOST_BYTES = 2**21, 2**31
 _KEYS = {*ROLE_NAMES["subject_column"], *SESSION_NAMES, *RUN_NAMES, *TRACT_NAMES, *REGION_NAMES}

@@ -11,15 +11,18 @@ from sbios_engine.errors import InputError, listing
 from sbios_engine.inputs.features.joining import Join, join
 from sbios_engine.inputs.features.naming import Arranged, arrange_columns, as_profiles, as_regions
 from sbios_engine.inputs.features.numbers import as_numbers, has_numbers
-from sbios_engine.inputs.features.sheet import NODE_NAMES, REGION_NAMES, TRACT_NAMES, FeatureSheet, read_sheet
-from sbios_engine.inputs.tables.cells import counted, fold, some
+from sbios_engine.inputs.features.sheet import FeatureSheet, read_sheet
+from sbios_engine.inputs.tables.cells import counted, fold, is_missing, some
 from sbios_engine.inputs.tables.header import match_column, matching_columns
+from sbios_engine.inputs.tables.long import NODE_NAMES, REGION_NAMES, TRACT_NAMES
 from sbios_engine.inputs.tables.table import Table
 from sbios_engine.settings import Settings
 from sbios_engine.space.geometry import Geometry
 
 _TOTALS = re.compile(r"etiv|icv|intracranial|brainsegvol|meanthickness|whitesurfarea|^[lr](thickness|surfarea)$", re.I)
 _MOST_VALUES = 2**29
+_SIDE_NAMES = ("hemi", "hemisphere", "side")
+_RARE = 0.1  # of the subjects, for a feature that only they have to look like a slip
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,6 +49,14 @@ def from_own_columns(table: Table, settings: Settings) -> FeatureValues:
     return FeatureValues.of(arrange_columns(list(columns), settings.kind), values, "the table", [], warnings)
 
 
+def from_own_rows(table: Table, settings: Settings) -> FeatureValues:
+    """The subjects' table was the long one. --features may name its measure."""
+    columns = {name: np.array(cells, object) for name, cells in table.long_columns.items()}
+    sheet = FeatureSheet("the table", columns, table.marks == ("comma",))
+    settings = settings.replace(measure=settings.measure or settings.features)
+    return _long(sheet, join(sheet, table, settings), table, settings)
+
+
 def from_files(paths: list[Path], table: Table, settings: Settings) -> FeatureValues:
     """One long table, or wide ones side by side, as a left and a right hemisphere's are."""
     sheets = [read_sheet(path, settings) for path in paths]
@@ -68,6 +79,7 @@ def from_files(paths: list[Path], table: Table, settings: Settings) -> FeatureVa
         for name, own in zip(names, whole.T, strict=True):
             if (np.abs(columns.setdefault(name, own) - own) > 0).any():
                 raise InputError(f"Both files have a column '{name}', and its values differ. Rename one.", "features")
+            columns[name] = np.fmax(columns[name], own)
     if totals := [name for name in columns if _TOTALS.search(name)]:
         notes.append(f"Totals are among the features: {some(totals)}. To leave them out, pick with --measure.")
     origin, values = " and ".join(sheet.name for sheet in sheets), np.column_stack(list(columns.values()))
@@ -118,6 +130,8 @@ def _long(sheet: FeatureSheet, joined: Join, table: Table, settings: Settings) -
     node = sheet.named(NODE_NAMES)
     labels = {name: sheet.text(name)[kept] for name in places if name != node}
     tracts = next(iter(labels.values()), np.full(len(kept), measure, object))
+    if (side := sheet.named(_SIDE_NAMES)) and side not in table.covariates:
+        tracts = _with_sides(tracts, sheet.text(side)[kept])
     nodes = _numbers(sheet, [node], kept, joined, table, Settings(missing_codes="none"), [])[:, 0] if node else 0 * rows
     if len(blank := np.flatnonzero((tracts == "") | np.isnan(nodes))):
         whose = some(dict.fromkeys(table.subjects[row] for row in rows[blank]))
@@ -137,14 +151,29 @@ def _long(sheet: FeatureSheet, joined: Join, table: Table, settings: Settings) -
     notes += _repeats(rows * len(names) + feature, names, values, sheet, table)
     whole = np.full((len(table.subjects), len(names)), np.nan, np.float32)
     whole[rows, feature] = values[:, 0]
-    counts = np.bincount(np.unique(rows * len(names) + feature) // len(names))
+    holders, held = np.divmod(np.unique(rows * len(names) + feature), len(names))
+    counts = np.bincount(holders)
+    if (rare := np.bincount(held)[held] <= _RARE * np.count_nonzero(counts)).any():
+        whose = some(table.subjects[row] for row in np.unique(holders[rare]))
+        warnings.append(
+            f"In {sheet.name}, few subjects ({whose}) have rows for {some(names[i] for i in np.unique(held[rare]))}. "
+            "Check that theirs are named and numbered as the others' are."
+        )
     if short := [f"{table.subjects[r]} ({len(names) - n:,})" for r, n in enumerate(counts) if 0 < n < len(names)]:
         notes.append(f"These subjects lack some rows of {sheet.name}, which count as missing: {some(short)}.")
-    notes.append(f"{sheet.name} is a long table, with a row for each {' and '.join(places)}. '{measure}' is fitted.")
+    notes.append(f"'{measure}' is fitted from {sheet.name}, which has a row for each {' and '.join(places)}.")
     if node and settings.kind != "regions":
         return FeatureValues.of(as_profiles(names, stems, numbers), whole, sheet.name, notes, warnings)
     arranged = arrange_columns(names, "profiles") if settings.kind == "profiles" else as_regions(names)
     return FeatureValues.of(arranged, whole, sheet.name, notes, warnings)
+
+
+def _with_sides(names: np.ndarray, sides: np.ndarray) -> np.ndarray:
+    """Each name after its side, if a name occurs on two."""
+    if len(set(zip(names, sides, strict=True))) == len(set(names)):
+        return names
+    pairs = zip(names, sides, strict=True)
+    return np.array([name if is_missing(side) or not name else f"{side}_{name}" for name, side in pairs], object)
 
 
 def _measure(sheet: FeatureSheet, names: list[str], table: Table, settings: Settings) -> str:

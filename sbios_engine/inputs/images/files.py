@@ -35,7 +35,9 @@ _OTHER_FORMATS = {
     (".mha", ".mhd"): "is an ITK MetaImage: save it as NIfTI with 3D Slicer or ANTs' ConvertImage",
     (".mif", ".mif.gz", ".mih"): "is an MRtrix image: make it NIfTI with mrconvert",
     (".vmp", ".vmr", ".vtc"): "is a BrainVoyager file: export it as NIfTI",
-    (".mat", ".npy", ".npz"): "is a MATLAB or NumPy array, which has no grid: save it as NIfTI with its affine",
+    (".mat", ".npy", ".npz"): (
+        "is a MATLAB or NumPy array, which has no grid: save it as NIfTI with its affine, or a connectome as text"
+    ),
     (".png", ".jpg", ".jpeg", ".tif", ".tiff"): "is a picture, which has no grid: use the map that it was drawn from",
 }
 

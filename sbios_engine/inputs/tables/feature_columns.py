@@ -23,10 +23,7 @@ def feature_columns(columns: Sequence[str], settings: Settings, notes: list[str]
                 "features",
             )
         matched.update(own)
-    model = fold(
-        ",".join([*settings.exposure, *settings.confounders, settings.groups or "", settings.subject_column or ""])
-    )
-    used = [name for name in columns if name in matched and (role_key(name) in _ROLES or _mentions(model, fold(name)))]
+    used = [name for name in columns if name in matched and (role_key(name) in _ROLES or in_model(name, settings))]
     if used:
         notes.append(f"These columns match --features, but are IDs or in the model, so are not features: {some(used)}.")
     if picked := [name for name in columns if name in matched and name not in used]:
@@ -34,5 +31,8 @@ def feature_columns(columns: Sequence[str], settings: Settings, notes: list[str]
     raise InputError(f"--features {text} matches only columns that the model uses.", "features")
 
 
-def _mentions(model: str, name: str) -> bool:
+def in_model(column: str, settings: Settings) -> bool:
+    """Whether a term, --groups or --subject-column mentions it."""
+    typed = [*settings.exposure, *settings.confounders, settings.groups or "", settings.subject_column or ""]
+    model, name = fold(",".join(typed)), fold(column)
     return name in model and re.search(rf"(?<![\w.-]){re.escape(name)}(?![\w.-])", model) is not None

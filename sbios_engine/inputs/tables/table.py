@@ -13,6 +13,7 @@ from sbios_engine.inputs.tables.cells import IN_MEMORY, is_missing, marks_shown,
 from sbios_engine.inputs.tables.draft import Draft, from_file, from_frame
 from sbios_engine.inputs.tables.feature_columns import feature_columns
 from sbios_engine.inputs.tables.header import ROLE_NAMES, match_column, name_columns, no_such_column, role_key
+from sbios_engine.inputs.tables.long import row_for_each_subject
 from sbios_engine.inputs.tables.visits import RUN_NAMES, person_key, row_names, session_column
 from sbios_engine.inputs.tables.wide import find_wide, holds_images, look_like_visits, row_for_each_visit
 from sbios_engine.scope import ANYWHERE, Scope
@@ -41,6 +42,9 @@ class Table:
     levels: dict[str, tuple[str, ...]] = field(default_factory=dict)  # a column's levels, if the source orders them
     wide_columns: tuple[str, ...] = ()  # the image columns of a table that had one for each visit
     features: dict[str, list[str]] = field(default_factory=dict)  # the columns that --features picks; never stored
+    long_columns: dict[str, list[str]] = field(
+        default_factory=dict
+    )  # of a table with a row for each node; never stored
 
     @property
     def subjects(self) -> tuple[str, ...]:
@@ -109,11 +113,14 @@ def read_table(source: Path | str | pd.DataFrame, settings: Settings, scope: Sco
         draft = from_file(scope.check(expand_home(source), "table"), settings)
     if not draft.places:
         raise InputError(f"{draft.name} has no rows below its header. It needs a row for each subject.", "table")
-    if len(draft.places) > MAX_SUBJECTS:
-        raise InputError(f"{draft.name} has {len(draft.places):,} rows; the limit is {MAX_SUBJECTS:,}.", "table")
     positions, notes = name_columns(draft.header, draft.columns)
     draft.notes += notes
     raw = {name: draft.columns[i] for name, i in positions.items()}
+    if short := row_for_each_subject(draft, positions, settings):
+        table = _with_roles(short, {name: i for i, name in enumerate(short.header)}, settings)
+        return replace(table, long_columns=raw, image_column=None, mask_column=None, side_columns={})
+    if len(draft.places) > MAX_SUBJECTS:
+        raise InputError(f"{draft.name} has {len(draft.places):,} rows; the limit is {MAX_SUBJECTS:,}.", "table")
     if settings.features:
         return _with_features(draft, positions, settings)
     wide = find_wide(raw, settings)
