@@ -33,7 +33,8 @@ def conditions(asked: Asked, averaged: Sequence[str]) -> str:
 
 def claim(asked: Asked, summands: WeightedSum, averaged: Sequence[str], recipe: Recipe) -> str:
     """`summands` are balanced; a joint test has none."""
-    return _claim(asked, summands, recipe) + (" on average" if averaged else "") + _where(asked)
+    where = f" ({_where(asked).strip()})" if asked.held else ""
+    return _claim(asked, summands, recipe) + (" on average" if averaged else "") + where
 
 
 def _where(asked: Asked) -> str:

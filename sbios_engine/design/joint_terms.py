@@ -33,7 +33,7 @@ def _question(design: Design, term: TermColumns) -> Question:
         side=0,
         joint=True,
         is_difference=False,
-        claim=f"{claim} where {condition}" if condition else claim,
+        claim=f"{claim} (where {condition})" if condition else claim,
     )
 
 

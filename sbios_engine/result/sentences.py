@@ -90,6 +90,9 @@ def _signs(result: FitView) -> str:
     signs = signs or f"{count - negative:,} positive, {negative:,} negative"
     if result.model.question:
         signs += f", {result.model.question.meanings[0]}"
+    elif (meaning := result.model.terms.meanings[result.exposure]).startswith("for "):
+        # A difference's sign says nothing without its reference. The claim has any condition.
+        signs += f", {meaning}".removesuffix(f", where {result.model.terms.condition(result.exposure)}")
     return f" ({signs})"
 
 

@@ -98,13 +98,12 @@ def describe_bounds(result: FitView) -> str:
     if not (whole := whole_mask(result)) or result.model.mixed_units:
         return ""
     typical = float(np.median(np.abs(band(result)).max(axis=0)))
+    sure = f"{100 * (1 - result.settings.alpha):g}% confidence"
+    bound = f"The data rule out an effect beyond ±{_number(typical)} at a typical voxel with {sure}"
     if _holds_mean(result):
-        return f"The data rule out an effect beyond ±{_number(typical)} at a typical voxel ({result.units})."
+        return f"{bound} ({result.units})."
     low, high = _number(whole["mean_effect_low"]), _number(whole["mean_effect_high"])
-    return (
-        f"The data rule out an effect beyond ±{_number(typical)} at a typical voxel, and put the whole mask's mean "
-        f"between {low} and {high} ({result.units})."
-    )
+    return f"{bound}, and the whole mask's mean has a 95% interval of {low} to {high} ({result.units})."
 
 
 def _holds_mean(result: FitView) -> bool:

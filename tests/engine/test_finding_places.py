@@ -50,6 +50,14 @@ def test_a_coefficient_beside_an_interaction_says_where_it_holds():
     assert "where" not in fit(table, exposure="x,sex", method="mua", workers=1).finding
 
 
+def test_a_difference_names_what_its_sign_is_against():
+    rng, male = np.random.default_rng(0), np.arange(40) % 2
+    images = rng.normal(size=(40, 5, 5, 2)) + 3 * male[:, None, None, None]
+    table = of_images(images, x=rng.normal(size=40), sex=np.array(["F", "M"])[male]).frame()
+    for exposure in ("sex", "sex*x"):
+        assert "(all positive, for sex M against F)" in fit(table, exposure=exposure, method="mua", workers=1).finding
+
+
 def test_a_level_that_reads_like_a_condition_is_none():
     rng = np.random.default_rng(0)
     table = of_images(rng.normal(size=(40, 5, 5, 2)), home=["city", "farm, where known"] * 20).frame()
