@@ -125,6 +125,8 @@ def regions(result: Result) -> TextTable:
             frame = frame.drop(columns=[f"n_{sign}", f"sum_{sign}"])
     if "peak_region" in frame:
         frame.insert(1, "peak_region", frame.pop("peak_region").str.removesuffix(f" {OUTSIDE_AAL}"))
+    if result.joint:
+        frame = frame.rename(columns={"mean_evidence": "Mean F"})
     return TextTable.of(frame.iloc[result.clearest_regions])
 
 

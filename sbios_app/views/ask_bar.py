@@ -29,6 +29,7 @@ class AskBar:
         self._session, self._edits = session, Edits()
         self._family: Family | None = None
         self._listed = 0.0
+        self._answer: Path | None = None  # of the question in the box
         self._error = ""
         self.box = sized(Asker(stylesheets=hinted(_ASK_HINT)), "clamp(240px, 19vw, 380px)")
         self.box.on_ask(self.ask)
@@ -43,7 +44,8 @@ class AskBar:
     def ask(self, question: str) -> None:
         self._say("")
         if question and (run := self._session.run):
-            self._go(partial(ask, run.folder, question, self._session.registry, self._session.launch.scope), _WITH_MAPS)
+            find = partial(ask, run.folder, question, self._session.registry, self._session.launch.scope)
+            self._go(find, _WITH_MAPS, asked=True)
 
     def tick(self) -> None:
         if time.monotonic() - self._listed > _LISTING_SECONDS and not self._session.jobs.busy("family"):
@@ -53,12 +55,14 @@ class AskBar:
         session = self._session
         self._go(partial(session.registry.open, Path(self.menu.value), session.launch.scope), (session.view,))
 
-    def _go(self, find: Callable[[], Run], views: tuple[str, ...]) -> None:
+    def _go(self, find: Callable[[], Run], views: tuple[str, ...], asked: bool = False) -> None:
         """To a run, in the present view if that is among `views`, and else in the first."""
         session = self._session
 
         def found(run: Run) -> None:
             self.box.busy = False
+            if asked:
+                self._answer = run.folder
             session.follow_relative(run, session.view if session.view in views else views[0])
 
         self.box.busy = True
@@ -69,6 +73,9 @@ class AskBar:
         self._say(str(error))
 
     def _run_changed(self) -> None:
+        if self._answer and (run := self._session.run) and run.folder != self._answer:
+            self._answer = None
+            self.box.emptied += 1
         self._say("")
         self._list()
 

@@ -6,6 +6,7 @@ import pandas as pd
 
 from sbios_app import wording
 from sbios_app.figures.layers import Painting, default_layers, paint_layers
+from sbios_app.report import tables
 from sbios_app.state import exports
 from sbios_app.state.session import Draw, Session, scene_of
 from sbios_app.state.shown import Shown
@@ -33,12 +34,11 @@ _PEAKS = (
     *(Heading(axis, axis, 0) for axis in "xyz"),
     Heading("feature", "Feature"),
     Heading("strength", "Effect / se", 1, _AT_PEAK),
+    Heading("F", "F", 1, "The F that the selection goes by. It differs from MUA F if the fit is weighted."),
     Heading("effect", "Effect", "number"),
     *_CORRECTED,
     Heading("region", "Region"),
 )
-_JOINT_STRENGTH = Heading("strength", "Strength", 1, "The square root of F times the number of columns tested.")
-_JOINT_PEAKS = tuple(_JOINT_STRENGTH if one.column == "strength" else one for one in _PEAKS)
 _SHARES = (
     Heading("region", "Region"),
     Heading("share_of_cluster", "Of cluster", "percent", "The share of the cluster that lies in the region."),
@@ -86,8 +86,8 @@ class ClustersView(ResultView):
             card("Its regions", "Largest part first.", fill(self._shares)),
         )
         plot = card("", "", self._title, self._scatter.layout)
-        tables = column(fill(table, 1.15), fill(row(fill(parts[0], 1.5), fill(parts[1]))))
-        self.layout = row(fill(tables), sized(column(self.slices.panels[0], fill(plot, 1.7)), "40vw"))
+        left = column(fill(table, 1.15), fill(row(fill(parts[0], 1.5), fill(parts[1]))))
+        self.layout = row(fill(left), sized(column(self.slices.panels[0], fill(plot, 1.7)), "40vw"))
         session.cursor.param.watch(lambda _: self._follow_cursor(), "voxel")
 
     def present(self, result: Shown) -> Draw:
@@ -96,7 +96,7 @@ class ClustersView(ResultView):
         listed = clusters.dropna(axis=1, how="all") if len(clusters) else clusters
         listed = listed.astype({"vertex": float} if "vertex" in listed else {})
         content = encode(listed, _HEADINGS, result.worded("No voxel is selected under this rule."))
-        parts = result.peaks(), result.cluster_regions()
+        parts = tables.peaks(result), result.cluster_regions()
         paintings = paint_layers(result, default_layers(result)[1:])
         return partial(self._draw, result, clusters, parts, content, paintings)
 
@@ -144,7 +144,7 @@ class ClustersView(ResultView):
             self._peaks.chosen = None
         self._cluster, self._table.chosen = cluster, cluster or None
         peaks, shares = (table[table["cluster"] == cluster] for table in self._parts)
-        self._peaks.display(peaks, _JOINT_PEAKS if result.joint else _PEAKS)
+        self._peaks.display(peaks, _PEAKS)
         self._shares.display(shares, _SHARES)
         if not cluster:
             self._scatter.display(result, None)

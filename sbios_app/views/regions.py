@@ -94,7 +94,8 @@ class RegionsView(ResultView):
         names, regions = result.model.space.region_names, result.regions().reset_index(drop=True)
         sampled = result.sampled
         listed = regions.iloc[result.clearest_regions]
-        headings = [heading.worded(result.worded) for heading in _HEADINGS]
+        statistic = "F" if result.joint else "t²"
+        headings = [one.worded(lambda text: result.worded(text).replace("t²", statistic)) for one in _HEADINGS]
         content = encode(listed if sampled else listed.dropna(axis=1, how="all"), headings)
         chosen = [names.index(name) for name in self._chosen.value if name in names]
         histograms = rlar_histograms(result, chosen) if sampled else None

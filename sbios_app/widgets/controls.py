@@ -92,6 +92,7 @@ class Asker(JSComponent):
 
     offers = param.List(doc="(heading, questions) pairs")
     busy = param.Boolean()
+    emptied = param.Integer(doc="Raise it to empty the box")
 
     _esm = WEB / "asker.js"
     _stylesheets: ClassVar = [sheet("asker")]

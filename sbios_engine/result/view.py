@@ -260,8 +260,8 @@ class FitView:
 
     @cached_property
     def evidence(self) -> np.ndarray:
-        """Σ t² over each region's selected voxels. Unlike RLAR, it grows with an effect's extent and strength."""
-        squares = self.test.size**2
+        """Σ t², or Σ F, over each region's selected voxels. Unlike RLAR, it grows with extent and strength."""
+        squares = self.test.size**2 / len(self.members)
         return np.add.reduceat(squares * self.selected, self.model.space.region_starts)
 
     @cached_property

@@ -1,5 +1,7 @@
 """Questions, joint tests and the subjects' plots, on the page without a browser."""
 
+import json
+import shutil
 import threading
 
 import holoviews as hv
@@ -85,6 +87,28 @@ def test_the_crosshair_reads_a_joint_tests_own_f(cohort, root):
     ols = stats.ols("y ~ site + age * sex", cohort.covariates.assign(y=cohort.at(result.model)[:, 0])).fit()
     shown = read_voxel(result, 0).facts["MUA F, q"].split(",")[0]
     assert float(shown) == pytest.approx(ols.f_test("site[T.B], site[T.C]").fvalue, rel=0.01)
+
+
+def test_a_joint_tests_tables_give_its_f(root):
+    page = open_page(root, run=root / "plain", view="Regions")
+    result = page.session.result
+    assert result.regions()["evidence"].sum() == pytest.approx(result.values("F")[result.selected].sum(), rel=1e-4)
+    (regions,) = page.view("Regions").layout.select(TableWidget)
+    assert '"Mean F"' in regions.content
+    go(page, "Clusters")
+    peaks = json.loads(page.view("Clusters")._peaks.content)
+    column = [one["title"] for one in peaks["columns"]].index("F")
+    assert peaks["rows"][0]["cells"][column] == pytest.approx(result.values("F").max(), rel=1e-4)
+
+
+def test_the_box_keeps_its_question_only_beside_the_answer(root, tmp_path):
+    run = shutil.copytree(root / "plain", tmp_path / "plain")
+    page = open_page(tmp_path, run=run, view="Brain")
+    page.asking.ask("age")
+    settle(page)
+    assert page.session.result.exposure_name == "age" and not page.asking.box.emptied
+    page.session.open(run)
+    assert page.asking.box.emptied
 
 
 @pytest.fixture

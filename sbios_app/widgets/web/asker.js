@@ -26,6 +26,7 @@ export function render({model, el}) {
   }
   input.oninput = () => input.value || ask()
   model.on("offers", draw)
+  model.on("emptied", () => { input.value = "" })
   model.on("busy", () => { form.ariaBusy = String(model.busy) })
   draw()
 }
