@@ -4,6 +4,7 @@ import math
 from collections import Counter
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
+from itertools import takewhile
 
 import numpy as np
 
@@ -15,7 +16,7 @@ from sbios_engine.design.profiles import profiles_of
 from sbios_engine.design.recipe import Recipe
 from sbios_engine.design.terms import TermColumns, Terms
 from sbios_engine.errors import InputError, listing
-from sbios_engine.inputs.tables.cells import DROPPED_IN, counted, some
+from sbios_engine.inputs.tables.cells import DROPPED_IN, counted, fold, some
 from sbios_engine.inputs.tables.columns import Variable, check_declarations, has_reference, read_variable
 from sbios_engine.inputs.tables.header import match_column
 from sbios_engine.inputs.tables.missing_codes import without_codes
@@ -25,6 +26,7 @@ from sbios_engine.settings import Settings
 
 MAX_COLUMNS = 200
 EXCLUDED = "excluded by choice"
+_SUMMARY_ROWS = ("total", "totals", "grand total", "sum", "mean", "average", "median", "sd", "std", "stdev")
 
 
 @dataclass(frozen=True, eq=False)
@@ -143,7 +145,15 @@ def _excluded(table: Table, settings: Settings) -> dict[str, str]:
             "exclude",
         )
     chosen = set(names)
-    return {row: EXCLUDED for row, person in people.items() if row in chosen or person in chosen}
+    return _summary_rows(people) | {
+        row: EXCLUDED for row, person in people.items() if row in chosen or person in chosen
+    }
+
+
+def _summary_rows(people: dict[str, str]) -> dict[str, str]:
+    """The totals and means that a spreadsheet has at its foot. By itself, SD may be somebody's initials."""
+    foot = list(takewhile(lambda row: fold(people[row]).rstrip(":") in _SUMMARY_ROWS, reversed(people)))
+    return dict.fromkeys(foot, "it sums up the other rows") if any(len(people[row]) > 3 for row in foot) else {}
 
 
 def _choose_terms(table: Table, settings: Settings) -> tuple[list[Term], list[Term], set[str]]:

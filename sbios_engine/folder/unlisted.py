@@ -23,7 +23,7 @@ _NOT_IN_FORMAT_1 = ("effect_selected", "adjusted_effect", "adjusted_se", "peaks.
 _DESCRIPTION = slice(148, 228)  # of a NIfTI header
 _HEADERS = (
     *(b"name\tsize\trlar\t", b"cluster\tsize\t", b"cluster\tx\t", b"cluster\tregion\tsize\t"),
-    *(b"cluster\tfeature\t", b"name\teffect\t", b"node\t"),
+    *(b"cluster\tfeature\t", b"node\t"),
 )
 # Files that a summary does not speak of, which are known by how they begin.
 _SIGNED = {
@@ -65,6 +65,8 @@ def _is_signed(path: Path) -> bool:
             with gzip.open(path) as file:
                 return b"SBIOS " in file.read(_DESCRIPTION.stop)[_DESCRIPTION]
         content = path.read_bytes()
+        if path.name.endswith("features.tsv"):
+            return content.startswith(b"name\t") and b"\tcoverage\tmask\t" in content
         return b"SBIOS " in content if path.suffix in (".gii", ".nii") else content.startswith(_HEADERS)
     return False
 

@@ -168,11 +168,16 @@ def test_real_profiles_give_the_same_t_as_images_wide_or_long(tmp_path):
     table = pd.read_csv(path)
     values = pd.DataFrame([nib.load(path.parent / name).get_fdata().ravel() for name in table["image"]])
     table.join(values.add_prefix("fa_")).to_csv(tmp_path / "wide.csv", index=False)
-    long = table[["subject", "visit"]].join(values).melt(["subject", "visit"], var_name="node", value_name="fa")
+    kept = ["subject", "visit", "diagnosis", "sex"]
+    long = table[kept].join(values).melt(kept, var_name="node", value_name="fa")
     long.assign(tract="CC").sample(frac=1, random_state=0).to_csv(tmp_path / "long.csv", index=False)
     model = {"exposure": "diagnosis", "confounders": "sex", "groups": "subject", "method": "mua", "workers": 1}
     expected = fit(path, **model).image("t").get_fdata().ravel()
-    for source, features in ((tmp_path / "wide.csv", "fa_*"), (path, tmp_path / "long.csv")):
+    for source, features in (
+        (tmp_path / "wide.csv", "fa_*"),
+        (path, tmp_path / "long.csv"),
+        (tmp_path / "long.csv", "fa"),
+    ):
         np.testing.assert_allclose(fit(source, features=features, **model).values("t"), expected, rtol=1e-5)
 
 
@@ -191,3 +196,11 @@ def test_a_fit_warns_of_a_subject_with_no_data(confounders):
     frame = pd.DataFrame(np.random.default_rng(1).normal(size=(N, 3)), TABLE["subject"], list("abc")).drop("s7")
     result = fit(TABLE, features=frame, exposure="x", confounders=confounders, method="mua", workers=1)
     assert sum("Left out 1 subject" in warning and "s7" in warning for warning in result.warnings) == 1
+
+
+def test_features_of_two_units_do_not_make_a_subject_look_rescaled():
+    values = np.random.default_rng(1).normal(10, 1, (N, 60)) * np.repeat([1e-6, 1], 30)
+    values[3, -2:], values[5] = np.nan, 10 * values[5]
+    result = fit(TABLE, features=values, exposure="x", method="mua", workers=1)
+    (warning,) = (warning for warning in result.warnings if "check their units" in warning)
+    assert "s5 " in warning and "s3 " not in warning

@@ -199,3 +199,9 @@ def test_a_subject_whose_nodes_are_numbered_otherwise_is_named(tmp_path):
     people = pd.DataFrame({"subject": [f"s{i}" for i in range(10)]})
     told = read(people, features=written(tmp_path, "f.csv", "subject,node,fa\n" + rows))[1]
     assert "few subjects (s4) have rows for fa_3" in told
+
+
+def test_a_measure_leaves_out_freesurfers_total_of_it(tmp_path):
+    text = "lh.aparc.thickness,lh_a_thickness,lh_MeanThickness_thickness,eTIV\n01,1,2,3\n"
+    values, told, _ = read(PEOPLE, features=written(tmp_path, "f.csv", text), measure="thickness")
+    assert list(values) == ["lh_a_thickness"] and "totals, so are not features: lh_MeanThickness_thickness" in told

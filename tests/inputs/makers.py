@@ -46,7 +46,8 @@ def table_of(folder, content, name="table.csv", **options):
 def design_of(columns, exposure, confounders="", **options):
     settings = Settings(exposure=exposure, confounders=confounders, **options)
     frame = pd.DataFrame(columns)
-    frame.insert(0, "subject", [f"s{i}" for i in range(len(frame))])
+    if "subject" not in frame:
+        frame.insert(0, "subject", [f"s{i}" for i in range(len(frame))])
     return build_design(read_table(frame, settings), settings)
 
 

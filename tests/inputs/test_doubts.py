@@ -140,3 +140,9 @@ def test_many_visits_are_not_taken_for_families():
     person, visit = np.divmod(np.arange(72), 12)
     design = design_of({"record": person, "scan": [f"v{i}" for i in visit], "t": visit}, "t", groups="record")
     assert not any("share" in warning for warning in design.warnings)
+
+
+@pytest.mark.parametrize(("foot", "dropped"), [(["Mean", "SD"], 2), (["Total:"], 1), (["SD"], 0), (["mean", "AB"], 0)])
+def test_a_spreadsheets_totals_are_no_subjects(foot, dropped):
+    design = design_of({"subject": [*"abcdef", *foot], "x": AGE[: 6 + len(foot)]}, "x")
+    assert sorted(design.dropped) == foot[:dropped] and len(design.subjects) == 6 + len(foot) - dropped

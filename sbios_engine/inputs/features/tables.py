@@ -102,7 +102,13 @@ def _wide_columns(sheet: FeatureSheet, joined: Join, table: Table, settings: Set
     names = _candidates(sheet, joined.columns)
     if measure := settings.measure:
         word = re.compile(rf"(?<![^\W_]){re.escape(measure)}(?![^\W_])", re.I)
-        if picked := matching_columns(measure, names) or [name for name in names if word.search(name)]:
+        if picked := matching_columns(measure, names):
+            return picked
+        picked = [name for name in names if word.search(name)]
+        if 0 < len(totals := [name for name in picked if _TOTALS.search(name)]) < len(picked):
+            notes.append(f"These columns of {sheet.name} are totals, so are not features: {some(totals)}.")
+            return [name for name in picked if name not in totals]
+        if picked:
             return picked
         raise InputError(
             f"No column of {sheet.name} matches --measure {measure}. It has: {some(names, 20)}.", "measure"

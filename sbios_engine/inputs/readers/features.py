@@ -47,7 +47,8 @@ class FeatureRows:
         row[:] = self._values_of(source.image).take(self._places)
         reading = summarise(row, np.count_nonzero(blank(row, None, self._zeros_missing)))
         if len(row) >= _FEWEST_FOR_A_SCALE:
-            return reading
+            # Where features have several units, a median would leap from one to another with a missing value.
+            return replace(reading, scale=float(np.nanmean(np.abs(row))) if reading.observed else 0.0)
         # A few counts or scores may well be alike by chance.
         return replace(reading, scale=0.0, constant=False, checksum=reading.checksum if (row % 1 > 0).any() else 0)
 
