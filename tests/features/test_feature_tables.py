@@ -205,3 +205,11 @@ def test_a_measure_leaves_out_freesurfers_total_of_it(tmp_path):
     text = "lh.aparc.thickness,lh_a_thickness,lh_MeanThickness_thickness,eTIV\n01,1,2,3\n"
     values, told, _ = read(PEOPLE, features=written(tmp_path, "f.csv", text), measure="thickness")
     assert list(values) == ["lh_a_thickness"] and "totals, so are not features: lh_MeanThickness_thickness" in told
+
+
+@pytest.mark.parametrize("places", [["0.0", "0.25", "0.5", "0.75", "1.0"], ["-2", "-1", "0", "1", "2"]])
+def test_a_nodes_place_may_be_a_fraction_or_negative(places):
+    names = [f"cc_{place}" for place in places]
+    values, _, found = read(PEOPLE.assign(**dict.fromkeys(sorted(names, reverse=True), 1)), features="cc_*")
+    assert list(values) == names and found.grid.tracts == ("cc",)
+    assert found.grid.neighbours(np.arange(5))[1:4].tolist() == [[0, 2], [1, 3], [2, 4]]

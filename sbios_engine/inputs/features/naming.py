@@ -15,6 +15,7 @@ MOST_REGIONS, MOST_STEPS = 20_000, 100_000
 SCHAEFER = re.compile(r"(?:^|_)(?:\d+Networks_[LR]H|^[LR]H)_(?P<network>[A-Za-z]+)_(?:\w+_)?\d+$")
 
 _NUMBERED = re.compile(r"(?P<stem>.*?)[ _.:-]*(?P<node>[0-9]{1,9})", re.S)
+_PLACED = re.compile(r"(?P<stem>.*?)[ _](?P<node>-?[0-9]{1,9}(?:\.[0-9]{1,20})?)", re.S)  # as cc_-2.5
 _SHORTEST = 3  # nodes, for numbered columns to pass for a profile
 _MOSTLY = 0.8
 
@@ -23,16 +24,14 @@ Arranged = tuple[Tracts | Parcels, np.ndarray, list[str]]  # with each feature's
 
 def arrange_columns(names: Sequence[str], kind: str) -> Arranged:
     """Wide columns as profiles or as regions, by `kind` or else by their names."""
-    numbered = [_NUMBERED.fullmatch(name) for name in names]
-    stems = [found["stem"] or "Profile" if found else name for name, found in zip(names, numbered, strict=True)]
-    nodes = [int(found["node"]) if found else 1 for found in numbered]
+    stems, nodes = _stems_and_nodes(names)
     if kind == "regions" or (kind == "auto" and not _look_like_profiles(names, stems, nodes)):
         geometry, order, notes = as_regions(names)
         if kind == "auto":
             notes.append(f"The {len(names):,} features are taken to be regions, with no neighbours (--kind).")
         return geometry, order, notes
     if len(set(stems)) == len(names):
-        stems, nodes = ["Profile"] * len(names), list(range(1, len(names) + 1))
+        stems, nodes = ["Profile"] * len(names), [i + 1.0 for i in range(len(names))]
         geometry, order, notes = as_profiles(names, stems, np.array(nodes, float))
         return geometry, order, [*notes, "The columns share no numbered stem, so they are one profile, in their order."]
     geometry, order, notes = as_profiles(names, stems, np.array(nodes, float))
@@ -76,6 +75,16 @@ def only_count(labels: Sequence[str]) -> bool:
     return any(list(labels) == [f"{stem}{i + first}" for i in range(len(labels))] for first in (0, 1))
 
 
+def _stems_and_nodes(names: Sequence[str]) -> tuple[list[str], list[float]]:
+    """A sign or a decimal point is part of the number if every name can be read so, and no two then coincide."""
+    placed = [(found["stem"], float(found["node"])) for name in names if (found := _PLACED.fullmatch(name))]
+    if len(set(placed)) == len(names) and any(node < 0 or node % 1 for _, node in placed):
+        return [stem or "Profile" for stem, _ in placed], [node for _, node in placed]
+    numbered = [_NUMBERED.fullmatch(name) for name in names]
+    stems = [found["stem"] or "Profile" if found else name for name, found in zip(names, numbered, strict=True)]
+    return stems, [float(found["node"]) if found else 1.0 for found in numbered]
+
+
 def _steps(nodes: np.ndarray) -> np.ndarray:
     """From the first, in units of the usual distance between two."""
     gaps = np.diff(nodes)
@@ -83,12 +92,14 @@ def _steps(nodes: np.ndarray) -> np.ndarray:
     return np.cumsum([0, *np.maximum(np.rint(gaps / usual), 1)]).astype(np.int64)
 
 
-def _look_like_profiles(names: Sequence[str], stems: Sequence[str], nodes: Sequence[int]) -> bool:
+def _look_like_profiles(names: Sequence[str], stems: Sequence[str], nodes: Sequence[float]) -> bool:
     """Schaefer's parcels are numbered within their networks, and are no profile."""
     if sum(bool(SCHAEFER.search(name)) and "Networks_" in name for name in names) > len(names) / 2:
         return False
     numbers = defaultdict(list)
     for stem, node in zip(stems, nodes, strict=True):
         numbers[stem].append(node)
+    if any(node % 1 for node in nodes):
+        numbers.update({stem: _steps(np.unique(own)).tolist() for stem, own in numbers.items()})
     runs = (own for own in numbers.values() if len(own) >= max(_SHORTEST, _MOSTLY * (max(own) - min(own) + 1)))
     return sum(map(len, runs)) >= _MOSTLY * len(names)

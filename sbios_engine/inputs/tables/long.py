@@ -54,7 +54,7 @@ def _place_columns(draft: Draft, columns: dict[str, list[str]], settings: Settin
     if not settings.features and (settings.images or any(map(holds_images, columns.values()))):
         return []
     if match_column(settings.measure or "", names) or (path and Path(path).resolve() == Path(draft.name).resolve()):
-        keys = TRACT_NAMES + NODE_NAMES + REGION_NAMES
+        keys: tuple[str, ...] = TRACT_NAMES + NODE_NAMES + REGION_NAMES
     elif not path and match_column(settings.features or "", names):
         keys = NODE_NAMES
     else:
