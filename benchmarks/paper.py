@@ -39,6 +39,7 @@ METHODS |= {
     for variant in ("paper", "authors")
     for method in ("bios", "sbios0", "sbiosimp")
 }
+METHODS["sbiosimp authors-held"] = METHODS["sbiosimp authors"] | {"start_sd": 0.001}  # η stays near 0
 ALPHAS = (0.1, 0.05, 0.01)
 
 
@@ -71,13 +72,13 @@ def authors_cases(options: argparse.Namespace) -> Iterator[Case]:
 
 def cost_cases(options: argparse.Namespace) -> Iterator[Case]:
     """Simulations II and III, from the same fits."""
-    methods = tuple(method for method in METHODS if method != "mua")
+    methods = tuple(method for method in METHODS if method not in ("mua", "sbiosimp authors"))
     for subjects in options.cost_subjects:
         yield Case("cost", "pattern-2", {"size": 60, "subjects": subjects}, methods)
 
 
 def brain_cases(options: argparse.Namespace) -> Iterator[Case]:
-    methods = ("mua-zeros", "collapsed", "sbiosimp paper", "sbiosimp authors")
+    methods = ("mua-zeros", "collapsed", "sbiosimp paper", "sbiosimp authors-held")
     yield Case("brain", "low-resolution", {"subjects": options.low_resolution_subjects}, methods)
     yield Case("brain", "whole-brain", {"subjects": options.whole_brain_subjects}, methods)
 

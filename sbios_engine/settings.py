@@ -187,7 +187,7 @@ class Settings(BaseModel):
         "paper",
         "Paper's samplers",
         "Follow the paper's Algorithm 1, or the authors' released program, which departs from it and has no intercept. "
-        "authors also changes the default step, start, priors and thinning.",
+        "authors also changes the default step, start, priors and thinning. Its sbiosimp needs a small --start-sd.",
         _PUBLISHED,
     )
     start_sd: float = _option(1.0, "Paper's samplers", "Starting value of σ_Y, σ_β, σ_γ and σ_η.", _PUBLISHED, gt=0)

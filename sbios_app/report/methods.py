@@ -244,6 +244,7 @@ def _sampler(model: Model, settings: Settings) -> list[str]:
     centred = not (model.terms.one_sample or authors)
     zero = "set to 0 after centring, that is, to the voxel's fitted mean" if centred else "set to 0"
     scaling = f"Images were {'standardised' if centred else 'scaled'} at each voxel."
+    own = "redrawn"
     if authors:
         gradient = ", the prior's gradient was scaled with the likelihood's" * settings.offers.subsamples
         scaling = (
@@ -252,13 +253,18 @@ def _sampler(model: Model, settings: Settings) -> list[str]:
         )
         if model.procedure.follows_program:
             scaling += (
-                "As there too, the variances of β and γ were drawn only when subjects' own effects were, γ was drawn "
-                "before δ, and PIP is the mean of δ itself. "
+                "As there too, the variances of β and γ were drawn only when subjects' own effects were updated, γ was "
+                "drawn before δ, and PIP is the mean of δ itself. "
             )
-        scaling += (
-            "Unlike in that program, the variance of subjects' own effects was first drawn while they were 0, which "
-            "keeps them near 0."
-        )
+        if model.procedure.adds_to_eta(settings):
+            own = "increased by their conditional mean"
+            scaling += (
+                f"Subjects' own effects started at 0 with σ_η = {number(settings.start_sd)}, and were never drawn."
+            )
+        else:
+            scaling += (
+                "The variance of subjects' own effects was first drawn while they were 0, which keeps them near 0."
+            )
     missing = "imputed from the model at the same times" if settings.offers.imputes else zero
     priors = {"σ_Y²": settings.prior_y, "σ_η²": settings.prior_eta}
     if _confounders(model):
@@ -269,7 +275,7 @@ def _sampler(model: Model, settings: Settings) -> list[str]:
     return [
         f"The posterior was sampled with {update}.",
         scaling,
-        f"Subjects' own effects were redrawn {every}, and missing values were {missing}.",
+        f"Subjects' own effects were {own} {every}, and missing values were {missing}.",
         f"The variances had inverse-gamma priors: {listed}{f'; σ_β² was {fixed}' if fixed else ''}.",
     ]
 

@@ -4,6 +4,8 @@ from dataclasses import dataclass
 
 from sbios_engine.settings import AUTO, Settings
 
+IDLE_ETA = 0.01  # σ_η / σ_Y, below which adding to η changes little
+
 
 @dataclass(frozen=True)
 class Hypothesis:
@@ -25,7 +27,7 @@ class Procedure:
     doubts_spread: bool = True  # π stays low away from a focal selection
     pools: bool = True  # a widespread effect gets a prior mean
     local_stands_alone: bool = False  # the local estimate takes the weighted one's place, whatever that one says
-    follows_program: bool = True  # the authors' variant has their program's order of draws, first step and PIP
+    follows_program: bool = True  # the authors' variant has their program's passes, order of draws and PIP
 
     @classmethod
     def of(cls, settings: Settings) -> "Procedure":
@@ -34,3 +36,7 @@ class Procedure:
             local=settings.noise in ("fitted", "local"),
             pools=settings.offers.learns_prior and settings.prior == AUTO,
         )
+
+    def adds_to_eta(self, settings: Settings) -> bool:
+        """The authors' SBIOSimp adds η's conditional mean to η at each pass, and never draws it."""
+        return self.follows_program and settings.variant == "authors" and settings.offers.imputes

@@ -158,19 +158,37 @@ def test_the_authors_draw_gamma_and_then_an_indicator_that_ignores_the_data_wher
     assert shares[~on].mean() == pytest.approx(0.3, abs=0.015)
 
 
-def test_the_authors_draw_the_prior_variances_only_in_a_pass(make, monkeypatch):
-    case, drawn = make("sbiosimp", variant="authors"), {}
+@pytest.mark.parametrize("noise", [0.0, 1.0])
+def test_the_authors_pass_imputes_then_adds_to_eta_and_draws_every_variance(make, monkeypatch, noise):
+    case, drawn = make("sbiosimp", variant="authors"), []
 
     def same_variance(_, prior, count, squares):
-        drawn[prior[0] - 1] = squares
+        drawn.append((prior[0] - 1, squares[1]))
         return np.full(2, VARIANCES[prior[0] - 1])
 
     monkeypatch.setattr(published, "draw_variance", same_variance)
-    case.sampler.full_pass(case.state, 0)
-    for column, theta in ((BETA_PRIOR, case.state.theta), (GAMMA_PRIOR, case.state.coefficients[:, 1:])):
-        np.testing.assert_allclose(drawn[column], (theta**2 / case.eigenvalues).sum(axis=(1, 2)), rtol=1e-4)
+    case.noise[0], q, w, missing = noise, case.q, case.w, np.isnan(case.y)
+    theta, gamma = case.state.theta[1], case.state.coefficients[1, 1:]
+    fitted = w @ np.vstack([theta @ q.T * case.active[1], gamma @ q.T])
+    prior = VARIANCES[ETA_PRIOR] * case.eigenvalues
+    y, eta = np.nan_to_num(case.y), np.zeros((len(w), len(prior)))
+    for number in range(4):
+        drawn.clear()
+        case.sampler.full_pass(case.state, 100 * number)
+        expected = [(NOISE, (((y - fitted) @ q - eta) ** 2).sum())]
+        y = np.where(missing, fitted + eta @ q.T + noise * np.sqrt(VARIANCES[NOISE]), case.y)
+        if number:
+            eta = eta + (y - fitted) @ q * prior / (prior + VARIANCES[NOISE])
+            expected.insert(0, (ETA_PRIOR, (eta**2 / case.eigenvalues).sum()))
+        expected += [
+            (BETA_PRIOR, (theta**2 / case.eigenvalues).sum()),
+            (GAMMA_PRIOR, (gamma**2 / case.eigenvalues).sum()),
+        ]
+        np.testing.assert_allclose(drawn, expected, rtol=1e-3)
+        np.testing.assert_allclose(case.state.design_sums[1], w.T @ (y @ q - eta), atol=2e-3)
+        np.testing.assert_allclose(case.state.voxel_sums[1, 0], w[:, 0] @ (y - eta @ q.T), atol=2e-3)
     drawn.clear()
-    case.sampler.advance(case.state, 1, np.ones(5, bool), case.sums)
+    case.sampler.advance(case.state, 301, np.ones(5, bool), case.sums)
     assert not drawn
 
 
@@ -186,19 +204,34 @@ def test_the_authors_defaults_yield_to_the_users_and_survive_storage():
         Settings(variant="authors")
 
 
-def test_the_authors_variant_keeps_eta_near_0_and_finds_the_effect():
-    """With σ_η left at its start for the first pass, η takes up the misfit: σ_η is then 0.4, and σ_Y 0.8."""
+@pytest.fixture(scope="module")
+def disc():
     simulation = pattern(2, subjects=600, seed=0, noise=1.0, observed=0.5, size=18, authors=True)
     images = [simulation.grid.image(np.where(m, y, np.nan)) for y, m in map(simulation.subject, range(600))]
     options = simulation.options | {"atlas": simulation.grid.image(simulation.labels), "chains": 1}
-    table = simulation.table.assign(image=images)
-    result = fit(table, method="bios", variant="authors", warmup=300, draws=50, thin=4, **options)
-    truth, effect = simulation.truth.ravel(), result.image("effect").get_fdata().ravel()
-    means = result.to_arviz().posterior.mean()
+    return simulation.table.assign(image=images), options | {"variant": "authors"}, simulation.truth.ravel()
+
+
+@pytest.mark.parametrize(
+    "choice", [{"method": "bios"}, {"method": "sbiosimp", "start_sd": 0.001, "step_a": 0.002}], ids=str
+)
+def test_the_authors_variant_finds_the_effect_while_eta_stays_near_0(disc, choice):
+    table, options, truth = disc
+    result = fit(table, warmup=300, draws=50, thin=4, **options, **choice)
+    effect, means = result.image("effect").get_fdata().ravel(), result.to_arviz().posterior.mean()
     assert result.settings.start == "ones"
     assert means["σ_η"] < 0.05
     assert means["σ_y"] == pytest.approx(1, abs=0.05)
     assert effect[truth > 0.3].mean() == pytest.approx(truth[truth > 0.3].mean(), rel=0.1)
+    assert "own effects" not in " ".join(result.warnings)
+
+
+def test_the_authors_sbiosimp_says_that_eta_runs_away(disc):
+    table, options, _ = disc
+    result = fit(table, method="sbiosimp", warmup=300, draws=10, eta_every=10, **options)
+    assert any("σ_Y has grown" in warning and "--start-sd" in warning for warning in result.warnings)
+    with pytest.raises(RunError, match="own effects ran away"):
+        fit(table, method="sbiosimp", warmup=2000, draws=10, eta_every=2, **options)
 
 
 @pytest.mark.parametrize("method", ["bios", "sbiosimp"])

@@ -24,6 +24,7 @@ from sbios_engine.samplers.published import sampler as published
 from sbios_engine.scope import Scope
 
 METHODS = [{}, *({"method": method, "eta_every": 15} for method in ("sbiosimp", "sbios0", "bios"))]
+METHODS += [{"method": "sbiosimp", "variant": "authors", "eta_every": 15, "step_a": 1e-6, "thin": 1}]
 
 
 @pytest.fixture(scope="module")

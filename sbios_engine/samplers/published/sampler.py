@@ -12,6 +12,7 @@ from functools import partial
 import numpy as np
 
 from sbios_engine.errors import InputError
+from sbios_engine.infer.procedure import IDLE_ETA
 from sbios_engine.model import Model
 from sbios_engine.pool import Pool, Report
 from sbios_engine.samplers.interface import Steps, SubjectData, Sums, diverged
@@ -66,6 +67,7 @@ class Published:
         self.scalar_names = ("Residual norm", "σ_Y", "σ_β", "σ_γ", "σ_η") + ("Step size",) * self._sgld
         terms, fit, authors = model.terms, model.fits.plain, settings.variant == "authors"
         self._as_programmed = authors and model.procedure.follows_program
+        self._adds_to_eta = model.procedure.adds_to_eta(settings)
         # The images are centred on the fitted intercept, so it needs no θ unless it is the exposure.
         n_columns = len(terms.names) - (not terms.one_sample)
         design = workspace.design.matrix + workspace.design.offsets * (authors and not terms.one_sample)
@@ -148,9 +150,11 @@ class Published:
         noise = normals(stream(settings.seed, _NORMALS), iteration, len(counted), state.coefficients.size)
         for s, count in enumerate(counted.tolist()):
             traced = self._iterate(state, iteration + s, noise[s].reshape(state.coefficients.shape), count, sums)
-            if not np.einsum("cel,cel->c", state.theta, state.theta).max() < self._most_squares:
-                raise diverged(iteration + s + 1, settings)
             scalars[s] = np.transpose([traced[name] for name in self.scalar_names])
+            within = np.einsum("cel,cel->c", state.theta, state.theta).max() < self._most_squares
+            if not (within and np.isfinite(scalars[s]).all()):
+                held = state.passes < 2 or (traced["σ_η"] < IDLE_ETA * traced["σ_Y"]).all()
+                raise diverged(iteration + s + 1, settings, eta_grew=self._adds_to_eta and not held)
             theta[s], delta[:, s] = state.theta * self.exposure_scale[:, None], state.delta
             if count:
                 sums.confounders += state.coefficients[:, state.theta.shape[1] :].mean(axis=0)
@@ -175,6 +179,7 @@ class Published:
             self._batches,
             (iteration + np.arange(len(state.subsample_sums))) % len(self._batches),
             settings.subsample,
+            self._adds_to_eta,
         )
         active = state.delta[self._fixed.indicator_of].swapaxes(0, 1)
         tasks = (
@@ -186,7 +191,9 @@ class Published:
             for files, functions in zip(self._files, model.basis.slices, strict=True)
         )
         self._workspace.claim(files.imputations(state.passes) for files in self._files)
-        squares, eta_squares = np.zeros((2, settings.n_chains))
+        if self._adds_to_eta:
+            self._workspace.claim(files.etas(state.passes) for files in self._files)
+        squares, eta_squares, earlier_squares = np.zeros((3, settings.n_chains))
         for b, part in enumerate(self._pool.map(partial(pass_block, shared), tasks)):
             voxels, functions = model.basis.blocks[b].voxels, model.basis.slices[b]
             state.design_sums[..., functions] = part.design_sums
@@ -195,21 +202,29 @@ class Published:
             state.subsample_grams[:, :, b] = part.subsample_grams
             squares += part.squares
             eta_squares += part.eta_squares
+            earlier_squares += part.earlier_squares
         state.squares = squares
-        rng = np.random.default_rng([settings.seed, _PASS_VARIANCES, state.passes])
-        # η is 0 in the first pass, so a σ_η drawn there keeps it near 0. docs/methods.md says why a variant wants that.
-        if state.passes or settings.variant == "authors":
-            coefficients = state.coefficients.astype(float)
-            misfit = (coefficients * (self._fixed.gram @ coefficients - 2 * state.design_sums)).sum(axis=(1, 2))
-            count = len(self._design) * state.theta.shape[-1]
-            state.variances[:, NOISE] = draw_variance(rng, settings.prior_y, count, squares + misfit)
-            state.variances[:, ETA_PRIOR] = draw_variance(rng, settings.prior_eta, count, eta_squares)
-        if self._as_programmed:
-            thetas = state.theta, state.coefficients[:, model.terms.n_exposures :]
-            of_beta, of_gamma = ((theta**2 @ self._fixed.inverse_eigenvalues).sum(axis=1) for theta in thetas)
-            self._draw_prior_variances(state, rng, of_beta, of_gamma)
+        self._draw_pass_variances(state, eta_squares, earlier_squares)
         self._workspace.prune(state.passes)
         state.passes += 1
+
+    def _draw_pass_variances(self, state: PublishedState, eta_squares: np.ndarray, earlier_squares: np.ndarray) -> None:
+        settings, count = self._settings, len(self._design) * state.theta.shape[-1]
+        rng = np.random.default_rng([settings.seed, _PASS_VARIANCES, state.passes])
+        if self._adds_to_eta:
+            if state.passes:
+                state.variances[:, ETA_PRIOR] = draw_variance(rng, settings.prior_eta, count, eta_squares)
+            state.variances[:, NOISE] = draw_variance(rng, settings.prior_y, count, earlier_squares)
+        # η is 0 in the first pass, so a σ_η drawn there keeps it near 0. docs/methods.md says why a variant wants that.
+        elif state.passes or settings.variant == "authors":
+            coefficients = state.coefficients.astype(float)
+            misfit = (coefficients * (self._fixed.gram @ coefficients - 2 * state.design_sums)).sum(axis=(1, 2))
+            state.variances[:, NOISE] = draw_variance(rng, settings.prior_y, count, state.squares + misfit)
+            state.variances[:, ETA_PRIOR] = draw_variance(rng, settings.prior_eta, count, eta_squares)
+        if self._as_programmed:
+            thetas = state.theta, state.coefficients[:, state.theta.shape[1] :]
+            of_beta, of_gamma = ((theta**2 @ self._fixed.inverse_eigenvalues).sum(axis=1) for theta in thetas)
+            self._draw_prior_variances(state, rng, of_beta, of_gamma)
 
     def _iterate(
         self, state: PublishedState, done: int, noise: np.ndarray, counted: bool, sums: Sums
@@ -315,6 +330,8 @@ def open_sampler(
 def _working_bytes(model: Model, settings: Settings) -> int:
     """At least this much: the projections, and three generations of them for the subjects with gaps."""
     rows = float(model.basis.size)
+    if model.procedure.adds_to_eta(settings):
+        rows += 3 * settings.n_chains * model.basis.size
     if settings.offers.imputes:
         patchy = sum(
             (1 - model.fits.coverage[block.voxels].min()) * len(block.eigenvalues) for block in model.basis.blocks

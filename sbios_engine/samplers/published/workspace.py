@@ -2,10 +2,8 @@
 
 import os
 from collections.abc import Iterable, Iterator
-from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from pathlib import Path
-from typing import BinaryIO
 
 import numpy as np
 
@@ -82,9 +80,11 @@ class BlockFiles:
             )
             gaps_read, rows_read = gaps_read + int(gaps_at[-1]), rows_read + len(patchy)
 
-    def imputing(self, generation: int) -> AbstractContextManager[BinaryIO]:
-        """The file that takes each slab's new `imputed`, in order."""
-        return atomic_file(self.imputations(generation), durable=False)
+    def stored_eta(self, generation: int, subjects: slice, chains: int) -> np.ndarray:
+        """θ_η (s, C, L), which only the authors' SBIOSimp keeps."""
+        width = chains * len(self.block.eigenvalues)
+        count = subjects.stop - subjects.start
+        return mapped(self.etas(generation), VALUE, subjects.start * width, count * width).reshape(count, chains, -1)
 
     @property
     def projections(self) -> list[Path]:
@@ -99,6 +99,9 @@ class BlockFiles:
 
     def imputations(self, generation: int) -> Path:
         return self.folder / f"imputed-{generation}" / f"{self.number}.f32"
+
+    def etas(self, generation: int) -> Path:
+        return self.folder / f"imputed-{generation}" / f"{self.number}.eta.f32"
 
 
 class Workspace:
