@@ -201,7 +201,12 @@ def test_pairs_are_a_family():
         ("site", "the images differ by site", "for site NYU against KKI", False),
         ("site[NYU]-site[USM]", "the images differ between site NYU and USM", "for site NYU against USM", True),
         ("-site[NYU]+site[USM]>0", "the images are higher for site USM than NYU", "for site USM against NYU", True),
-        ("age at dx=autism > 0", "the images rise with age on average (where dx is autism)", "where dx is autism", False),
+        (
+            "age at dx=autism > 0",
+            "the images rise with age on average (where dx is autism)",
+            "where dx is autism",
+            False,
+        ),
         ("dx", "the images differ between dx control and autism on average", "over this cohort's age", True),
         ("dx:age", "the effect of age differs by dx", "for dx control against autism, per unit of age", False),
         ("nonlinear(age)", "the effect of age is not a straight line", "against the curve at age", False),
