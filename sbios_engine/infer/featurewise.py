@@ -16,7 +16,7 @@ def own_calibration(z: np.ndarray, one_sided: bool) -> Calibration:
     π₀ is the share that a first stage leaves unselected. However low it is, a cluster needs a p of at most α.
     """
     p = special.ndtr(-z[0].astype(float)) if one_sided else special.chdtrc(len(z), length(z).astype(float) ** 2)
-    null_share = max(np.count_nonzero(benjamini_hochberg(p) > USUAL_ALPHA), 1) / len(p)
+    null_share = max(int((benjamini_hochberg(p) > USUAL_ALPHA).sum()), 1) / len(p)
     return Calibration(p, null_share, 0.0, peak_q=p, margin=1.0)
 
 
