@@ -97,14 +97,13 @@ def _signs(result: FitView) -> str:
 
 
 def _where(result: FitView) -> str:
-    places = leading_places(result, _MOST_NAMED)
-    names = places[:_MOST_NAMED]
+    names, elsewhere = leading_places(result, _MOST_NAMED)
     if any(name.startswith(NEAR) for name in names):
         names = [name if name.startswith(NEAR) else f"in {name}" for name in names]
     else:
         names[0] = f"in {names[0]}"
     where = " and ".join(filter(None, [", ".join(names[:-1]), names[-1]]))
-    if len(places) > len(names):
+    if elsewhere:
         where = f"most clearly {where}"
     share = float(result.selected.mean())
     return f"which is most of the analysed brain ({share:.0%}), {where}" if share > 0.5 else where

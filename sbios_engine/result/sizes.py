@@ -89,7 +89,7 @@ def describe_mean(result: FitView) -> str:
     """Empty if the result has no sizes."""
     if not (whole := whole_mask(result)) or _holds_mean(result) or result.model.mixed_units:
         return ""
-    mean, low, high = (_number(whole[f"mean_effect{end}"]) for end in ("", "_low", "_high"))
+    mean, low, high = _mean_and_ends(whole)
     return f"Over the whole mask, the unshrunk effect averages {mean} (95% interval {low} to {high}) {result.units}."
 
 
@@ -102,7 +102,7 @@ def describe_bounds(result: FitView) -> str:
     bound = f"The data rule out an effect beyond ±{_number(typical)} at a typical voxel with {sure}"
     if _holds_mean(result):
         return f"{bound} ({result.units})."
-    low, high = _number(whole["mean_effect_low"]), _number(whole["mean_effect_high"])
+    _, low, high = _mean_and_ends(whole)
     return f"{bound}, and the whole mask's mean has a 95% interval of {low} to {high} ({result.units})."
 
 
@@ -111,6 +111,15 @@ def _holds_mean(result: FitView) -> bool:
     if result.exposure_name == "intercept":
         return False
     return result.settings.scale == "global" or GLOBAL in result.model.terms.names
+
+
+def _mean_and_ends(whole: dict[str, float]) -> list[str]:
+    """To the same place, which is that of the second digit of the interval's half width."""
+    values = [whole[f"mean_effect{end}"] for end in ("", "_low", "_high")]
+    if not 1e-5 <= (half := values[2] - values[0]) < 1e7:
+        return [_number(value) for value in values]
+    places = max(1 - int(np.floor(np.log10(half))), 0)
+    return [f"{value:,.{places}f}".replace("-", "−") for value in values]
 
 
 def _number(value: float) -> str:

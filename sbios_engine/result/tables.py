@@ -49,15 +49,19 @@ def region_table(result: FitView, change: np.ndarray | None) -> pd.DataFrame:
     return pd.DataFrame(columns | region_columns(result) | {"mean_evidence": result.mean_evidence})
 
 
-def leading_places(result: FitView, among: int) -> list[str]:
-    """The place of each region's strongest selected voxel, by the region's evidence per voxel and with no repeats."""
+def leading_places(result: FitView, most: int) -> tuple[list[str], bool]:
+    """The places of the clearest regions' strongest selected voxels, and whether any others have selected voxels."""
     space, selected = result.model.space, result.selected
     strength = np.where(selected, result.strength, -1)
     peaks = _region_peaks(space, strength)[result.clearest_regions]
-    places = list(dict.fromkeys(place_names(space, peaks[selected[peaks]])))
+    counts = np.add.reduceat(selected, space.region_starts, dtype=int)[result.clearest_regions]
+    # A stray voxel is where the false selections are, and a name would make it the equal of a cluster.
+    stray = counts < np.minimum(np.sqrt(selected.sum()) / 4, space.region_sizes[result.clearest_regions])
+    places = list(dict.fromkeys(place_names(space, peaks[selected[peaks] & ~stray])))
     # A figure is centred on the strongest voxel, so its place is always among the first.
-    (strongest,) = place_names(space, np.array([strength.argmax()]))
-    return list(dict.fromkeys([*places[: among - 1], strongest, *places]))
+    (strongest,) = place_names(space, np.array([np.where(selected, result.test.size, -1).argmax()]))
+    named = list(dict.fromkeys([*places[: most - 1], strongest, *places]))[:most]
+    return named, not set(place_names(space, peaks[selected[peaks]])) <= set(named)
 
 
 def region_labels(result: FitView, regions: Sequence[int]) -> list[str]:

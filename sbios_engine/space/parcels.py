@@ -40,7 +40,7 @@ class Parcels(Features):
             distance="no distance",
             touch="nothing, so that each stands alone",
             setting="The data were a table of regions, which have no neighbours.",
-            data="features",
+            data="measures",
         )
 
     def fingerprint(self) -> list[Any]:

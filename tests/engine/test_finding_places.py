@@ -5,15 +5,16 @@ import numpy as np
 from engine.cohorts import of_images
 
 from sbios_engine import fit
+from sbios_engine.result.view import FitView
 
 
-def finding(effect, labels):
+def finding(effect, labels, **options):
     rng = np.random.default_rng(0)
     x = rng.normal(size=200)
     cohort = of_images(rng.normal(size=(200, *effect.shape)) + np.multiply.outer(x, effect), x=x)
     table = cohort.frame()
     atlas = nib.Nifti1Image(labels.astype("i2"), table["image"][0].affine)
-    result = fit(table, exposure="x", atlas=atlas, method="mua", workers=1)
+    result = fit(table, exposure="x", atlas=atlas, method="mua", workers=1, **options)
     return result.finding, result.model.space.region_names
 
 
@@ -35,12 +36,29 @@ def test_a_speck_does_not_lead_a_cluster():
     assert f"in {names[1]}" in text and text.index(names[1]) < text.index(names[0]) and "most of" not in text
 
 
+def test_a_stray_voxel_is_not_named_beside_a_cluster():
+    labels = slabs(8, 8)
+    effect = np.array([0, 0.8, 0])[labels]
+    effect[12, 3, 3] = 0.5
+    text, names = finding(effect, labels, alpha=0.002)
+    assert f"most clearly in {names[0]}" in text and names[1] not in text
+
+
 def test_the_strongest_voxels_region_is_always_named():
     labels = slabs(8, 2, 2, 2, 2)
     effect = np.array([0, 0.35, 0.9, 0.8, 0.7, 0.6])[labels]
     effect[0, 0, 0] = 2
     text, names = finding(effect, labels)
     assert f"most clearly in {names[1]}, {names[2]} and {names[0]}" in text
+
+
+def test_the_region_under_the_crosshair_is_named_wherever_the_posterior_peaks(monkeypatch):
+    labels = slabs(8, 2, 2, 2, 2)
+    effect = np.array([0, 0.35, 0.9, 0.8, 0.7, 0.6])[labels]
+    effect[0, 0, 0] = 2
+    monkeypatch.setattr(FitView, "strength", property(lambda fitted: 1.0 + (fitted.model.space.region == 4)))
+    text, names = finding(effect, labels)
+    assert f"and {names[0]}" in text
 
 
 def test_a_coefficient_beside_an_interaction_says_where_it_holds():
