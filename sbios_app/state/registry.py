@@ -41,6 +41,8 @@ class Task:
 
     @property
     def doing(self) -> str:
+        if self.cancelled:
+            return "Stopping…"
         stage, done, total = self._progress
         return stage + (f": {done:,} of {total:,}" if total else "")
 

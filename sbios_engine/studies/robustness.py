@@ -127,6 +127,8 @@ def sensitivity_verdict(findings: pd.DataFrame) -> tuple[bool, str]:
         UNCLEAR: "is weak in one half, though within what a half's lower power allows,",
     }
     sentences: list[str] = []
+    if not passed:  # the cause leads
+        says[HOLDS] = says.pop(HOLDS)
     for verdict, words in says.items():
         if len(rows := findings[findings["verdict"] == verdict]):
             said = words.format(causes="; ".join(dict.fromkeys("; ".join(rows["cause"]).split("; "))))

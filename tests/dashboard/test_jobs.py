@@ -3,6 +3,7 @@
 import threading
 
 from sbios_app.state.jobs import Jobs
+from sbios_app.state.registry import Task
 from sbios_engine.errors import InputError
 
 
@@ -41,3 +42,11 @@ def test_every_failure_becomes_a_message():
     jobs.drain()
     assert errors["expected"].field == "exposure"
     assert "ZeroDivisionError" in str(errors["unexpected"])
+
+
+def test_a_task_that_is_slow_to_stop_says_that_it_is_stopping():
+    gate = threading.Event()
+    task = Task(lambda _: gate.wait())
+    task.cancel()
+    assert task.running and task.doing.startswith("Stopping")
+    gate.set()

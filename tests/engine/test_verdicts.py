@@ -111,7 +111,9 @@ def test_a_setting_that_removes_a_finding_is_named(two):
 def test_only_a_frail_fringe_still_passes():
     def passes(*rows):
         table = pd.DataFrame(rows, columns=["verdict", "selected"]).assign(region="r", cause="c", kept=1.0)
-        return robustness.sensitivity_verdict(table)[0]
+        passed, words = robustness.sensitivity_verdict(table)
+        assert words.startswith("The finding holds") == passed
+        return passed
 
     core = [("holds", 100)] * 3
     assert passes(*core, ("depends on a setting", 5)) and passes(*core, ("unclear", 200))
