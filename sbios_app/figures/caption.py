@@ -2,6 +2,8 @@
 
 from collections.abc import Sequence
 
+import numpy as np
+
 from sbios_app.figures.layers import Painting
 from sbios_app.figures.scene import Scene
 from sbios_app.figures.slicing import Tile
@@ -10,7 +12,9 @@ from sbios_engine.result.noise_words import analysis_shown
 from sbios_engine.result.result import Result
 
 
-def caption(result: Result, scene: Scene, tiles: Sequence[Tile], paintings: Sequence[Painting]) -> str:
+def caption(
+    result: Result, scene: Scene, tiles: Sequence[Tile], paintings: Sequence[Painting], borders: np.ndarray | None
+) -> str:
     places = ("Top: ", "Bottom: ") if len(paintings) > 1 else ("",)
     sentences = [result.finding]
     for place, painting in zip(places, paintings, strict=True):
@@ -18,6 +22,9 @@ def caption(result: Result, scene: Scene, tiles: Sequence[Tile], paintings: Sequ
         sentences.append(f"{place}{painting.title}{about}.")
     if any(one.outlined is not None and "outlined" not in one.caption for one in paintings):
         sentences.append("The pink outline encloses the voxels where the overlaid map is not 0.")
+    if borders is not None and scene.geometry.is_image:
+        whose = "one region" if borders.dtype == bool else "the regions"
+        sentences.append(f"Thin white lines outline {whose} ({result.model.space.atlas}).")
     sentences.append(_where(scene, tiles[0]))
     if any(any(painting.clipped) for painting in paintings):
         sentences.append("Values beyond a colour bar's end take that end's colour.")

@@ -13,7 +13,8 @@ from sbios_app.figures.tile_view import NO_LINES, Slice
 from sbios_app.wording import number
 
 _LETTER = 8.2  # the room that one takes, on the canvas
-_MOST_NAMED_NODES = 30
+_MOST_NAMED_NODES, _SAMPLED_NODES = 30, 7  # of more than the first, only the second are named
+_NODE_TICK_ROOM = 130
 _MATRIX_GREY = 96
 
 
@@ -71,13 +72,24 @@ class ProfileChart(Unshaded):
 
         rank = f" ({tile.index + 1}/{len(tracts.tracts)})" if tile.paged else ""
         title = shortened(tracts.tracts[tile.index], int(tile.width / _LETTER) - len(rank)) + rank
-        sketch.words.append(Words((self._left + self._right) / 2, top + 10, title))
+        sketch.words.append(Words((self._left + self._right) / 2, top + 13, title))
         first, last = (f"{tracts.node[node]:g}" for node in self._nodes[[0, -1]])
         sketch.words += [Words(self._left, floor - 9, first, "left"), Words(self._right, floor - 9, last, "right")]
+        self._number_nodes(sketch, floor)
         if tile.x < tile.width:
             ticks = ticks if top - bottom > 100 else [low, high]
             sketch.words += [Words(tile.x + 2, float(height(tick)), number(tick), "right") for tick in ticks]
         return sketch
+
+    def _number_nodes(self, sketch: Sketch, floor: float) -> None:
+        """At round numbers, clear of those at the ends."""
+        numbers, spaces = self.scene.geometry.node[self._nodes], int(self.tile.width // _NODE_TICK_ROOM)
+        ticks = MaxNLocator(max(spaces, 1), steps=[1, 2, 5, 10]).tick_values(numbers[0], numbers[-1])
+        for at in np.flatnonzero(np.isin(numbers, ticks)):
+            x = float(self._x[at])
+            if min(x - self._left, self._right - x) > _NODE_TICK_ROOM / 2:
+                sketch.rule((x, x), (floor, floor - 3))
+                sketch.words.append(Words(x, floor - 9, f"{numbers[at]:g}"))
 
     def _draw_beneath(self, sketch: Sketch, pip: np.ndarray, bottom: float, top: float) -> None:
         for run in self._runs(np.isfinite(pip)):
@@ -141,6 +153,9 @@ class ForestChart(Unshaded):
         sketch.words += [
             Words(self._left - 8, at, shortened(name, room), "right") for at, name in zip(y, names, strict=True)
         ]
+        widest = _LETTER * (max(len(number(tick)) for tick in ticks) + 2)
+        every = int(np.ceil(widest * (len(ticks) - 1) / (self._right - self._left)))
+        ticks = ticks[int(np.abs(ticks).argmin()) % every :: every]
         sketch.words += [Words(float(across(tick)), bottom - 0.6 * ROW, number(tick)) for tick in ticks]
         if tile.paged:
             first = tile.index + 1
@@ -189,7 +204,7 @@ class MatrixChart(Unshaded):
         network = connectome.network[nodes]
         ends = np.flatnonzero(np.diff(network, append=-1)) + 1
         if len(nodes) <= _MOST_NAMED_NODES or len(connectome.networks) == 1:
-            places = range(0, len(nodes), -(-len(nodes) // _MOST_NAMED_NODES))
+            places = range(0, len(nodes), 1 if len(nodes) <= _MOST_NAMED_NODES else -(-len(nodes) // _SAMPLED_NODES))
             named = [(connectome.nodes[nodes[i]], i + 0.5, ends[np.searchsorted(ends, i, "right")]) for i in places]
         else:
             spans = zip(np.append(0, ends[:-1]), ends, strict=True)

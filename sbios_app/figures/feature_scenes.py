@@ -73,7 +73,7 @@ class FeatureScene(Scene):
 class TractScene(FeatureScene):
     geometry: Tracts
     about = (
-        "Each chart runs along a tract, by node, and all share one scale. Stretches that pass a map's threshold are "
+        "Each chart runs along a tract, by node, and a map has one scale. Stretches that pass its threshold are "
         "shaded. An effect's band is the unshrunk estimate's pointwise 95% interval, and any PIP is beneath it."
     )
 
@@ -117,8 +117,9 @@ class TractScene(FeatureScene):
 class ParcelScene(FeatureScene):
     geometry: Parcels
     about = (
-        "Features are sorted by their unshrunk effect, greatest first, and a dot is grey unless it passes the map's "
-        "threshold. An effect's bar is the unshrunk estimate's 95% interval, for that feature alone."
+        "Features are sorted by their unshrunk effect, greatest first. A dot is the map's value, and is grey unless "
+        "it passes the threshold. An effect's bar is the 95% interval, for that feature alone, about the unshrunk "
+        "estimate, which a tick marks."
     )
     outlines_an_atlas = True
 
@@ -149,7 +150,9 @@ class ParcelScene(FeatureScene):
     def own_caption(self, tile: Tile) -> str:
         if tile.kind != "forest":
             sides = self.brain[0].own_caption(tile) or "L and R are the subject's left and right."
-            return f"Each feature is painted over its region of the atlas. {sides}"
+            absent = len(self.voxels) - len(np.unique(self.brain[1]))
+            but = f", but for {absent:,} of the {len(self.voxels):,} that it lacks" if absent else ""
+            return f"Each feature is painted over its region of the atlas{but}. {sides}"
         if len(self.voxels) > _MOST_ROWS_ON_PAPER:
             return f"{self.about} Only some are drawn, as the figure says."
         return self.about

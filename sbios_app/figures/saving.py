@@ -109,7 +109,7 @@ def save_figure(
         raise InputError("A glass brain sees through the regions, so it can't outline them all.", "outlines")
     plate = Plate(scene, tiles, background == "black", dpi=dpi, borders=borders)
     _write(plate.figure(paintings, caveat(result)), out, kind, dpi, overwrite)
-    return caption(result, scene, tiles, paintings)
+    return caption(result, scene, tiles, paintings, borders)
 
 
 def _write(figure: Figure, out: Path, kind: str, dpi: float, overwrite: bool) -> None:

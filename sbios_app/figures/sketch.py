@@ -37,8 +37,8 @@ class Sketch:
 
     @property
     def rim(self) -> float:
-        """The width of a dot's edge, which a small one has no room for."""
-        return 0.5 if self.dot_size > 5 else 0.0
+        """The width of a dot's edge, which keeps a pale one in sight. The smallest have no room for it."""
+        return 0.5 if self.dot_size > 5 else 0.25 if self.dot_size > 3 else 0.0
 
     def rule(self, x: tuple[float, float], y: tuple[float, float]) -> None:
         self.lines.append(("rule", np.array(x), np.array(y)))

@@ -103,7 +103,7 @@ class BrainView(ResultView):
 
     def _caption(self) -> None:
         if picture := self._picture:
-            text = caption(picture.result, picture.scene, self.slices.tiles, picture.paintings)
+            text = caption(picture.result, picture.scene, self.slices.tiles, picture.paintings, self.slices.borders)
             self.footer.copy(text)
             self._copied.display(note(text, "info"))
 

@@ -6,6 +6,7 @@ from types import SimpleNamespace
 from xml.etree import ElementTree
 
 import numpy as np
+import pandas as pd
 import pytest
 from fontTools.fontBuilder import FontBuilder
 from fontTools.pens.ttGlyphPen import TTGlyphPen
@@ -23,10 +24,11 @@ from sbios_app.figures.layers import Layer, paint, paint_layers
 from sbios_app.figures.layouts import BrainLayout
 from sbios_app.figures.projections import projection
 from sbios_app.figures.scene import Scene
-from sbios_app.figures.surfaces import scene_on
+from sbios_app.figures.surfaces import model_scene, scene_on
 from sbios_app.state.cursor import Cursor
 from sbios_app.views.brain import BrainView
 from sbios_app.widgets.slices import Slices
+from sbios_engine import fit
 from sbios_engine.space.grid import Grid
 
 RARE = "\U0010fffd"  # for private use, so that no real font has it
@@ -89,7 +91,8 @@ def test_a_saved_figure_has_outlines_when_asked(run, phantom, tmp_path):
     atlas = type(image)(np.repeat([1, 2], 36).reshape(12, 6, 1).astype("i2"), image.affine)
     result = run(method="mua", atlas=atlas)[0]
     for outlines in (True, False):
-        save_figure(result, tmp_path / f"{outlines}.png", map="mask", outlines=outlines, dpi=100)
+        words = save_figure(result, tmp_path / f"{outlines}.png", map="mask", outlines=outlines, dpi=100)
+        assert ("lines outline the regions" in words) == outlines
     changed = (imread(tmp_path / "True.png") != imread(tmp_path / "False.png")).any(axis=2)
     assert changed.any() and np.abs(np.flatnonzero(changed.any(axis=0)) - 500).max() < 3
 
@@ -158,3 +161,24 @@ def test_letters_that_no_font_has_are_reported_and_kept_in_svg(result, tmp_path)
         save_figure(named, tmp_path / "a.png", dpi=30)
     save_figure(named, tmp_path / "a.svg", dpi=30)
     assert f"毫米{RARE}" in "".join(ElementTree.parse(tmp_path / "a.svg").getroot().itertext())
+
+
+def chart_words(values, **options):
+    table = pd.DataFrame({"subject": range(len(values)), "x": np.arange(len(values)) * 10.0})
+    result = fit(table, features=values, exposure="x", method="mua", workers=1, **options)
+    scene, (painting,) = model_scene(result.model), paint_layers(result, [Layer("effect")])
+    tile = BrainLayout().suited_to(scene, [painting]).tiles(scene, scene.voxel_of(0), False)[0]
+    return projection(scene, tile).sketch(painting).words
+
+
+def test_a_profile_numbers_nodes_between_its_ends():
+    words = chart_words(np.random.default_rng(0).normal(size=(12, 1, 93)))
+    at = {one.text: one.x for one in words}
+    assert at["20"] < at["40"] and at["60"] - at["40"] == pytest.approx(at["40"] - at["20"])
+
+
+def test_a_forests_ticks_keep_apart_and_keep_zero():
+    words = chart_words(np.random.default_rng(0).normal(size=(12, 60)) / 30, kind="regions")
+    ticks = [one for one in words if one.align == "center"]
+    assert "0" in [one.text for one in ticks] and len(ticks) > 1
+    assert np.diff([one.x for one in ticks]).min() > 8 * max(len(one.text) for one in ticks)

@@ -2,6 +2,7 @@
 
 import nibabel as nib
 import numpy as np
+import pandas as pd
 import pytest
 from engine.cohorts import AFFINE, of_images
 
@@ -11,6 +12,7 @@ from sbios_app.report import tables
 from sbios_app.state.chains import rlar_histograms
 from sbios_engine import fit
 from sbios_engine.posterior.types import Verdict
+from sbios_engine.result import sizes
 
 
 @pytest.fixture(scope="module")
@@ -65,3 +67,32 @@ def test_lists_of_regions_lead_with_the_findings_own():
     assert result.regions().sort_values("rank")["name"].iloc[0] == large
     assert f"in {small}" in result.finding and result.finding.index(small) < result.finding.index(large)
     assert rlar_histograms(result).names[0] == tables.regions(result).rows[0][0] == small
+
+
+@pytest.mark.parametrize(
+    ("mean", "half", "text"),
+    [
+        (2.5031, 0.012, "2.503 (95% interval 2.491 to 2.515)"),
+        (-0.013, 0.01296, "−0.013 (95% interval −0.026 to −0.000)"),
+    ],
+)
+def test_a_mean_and_its_interval_are_given_to_one_place(result, monkeypatch, mean, half, text):
+    whole = {"mean_effect": mean, "mean_effect_low": mean - half, "mean_effect_high": mean + half}
+    monkeypatch.setattr(sizes, "whole_mask", lambda _: whole)
+    assert text in sizes.describe_mean(result)
+
+
+def test_a_caption_counts_the_features_that_the_atlas_lacks(tmp_path):
+    rng, names = np.random.default_rng(0), ["Insula_L", "Insula_R", "Precuneus_L", "Nowhere"]
+    table = pd.DataFrame(rng.normal(size=(12, 5)), columns=["x", *names]).assign(subject=range(12))
+    fitted = fit(table, features=",".join(names), exposure="x", atlas="aal", method="mua", workers=1)
+    assert "but for 1 of the 4 that it lacks" in caption(fitted, tmp_path, layout="atlas")
+
+
+def test_a_caption_is_adjusted_for_the_other_exposure_too(tmp_path):
+    rng = np.random.default_rng(0)
+    table = of_images(rng.normal(size=(20, 4, 4, 2)), **{name: rng.normal(size=20) for name in "abc"}).frame()
+    both = fit(table, exposure="a,b", confounders="c", method="mua", workers=1)
+    assert "adjusted for b, c." in caption(both, tmp_path) and "adjusted for a, c." in caption(
+        both.using("b"), tmp_path
+    )

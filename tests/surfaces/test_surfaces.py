@@ -1,5 +1,6 @@
 """Surface data from files to figures. Left and right are proved on the phantom."""
 
+import re
 from importlib.util import find_spec
 
 import nibabel as nib
@@ -169,9 +170,8 @@ def test_gifti_maps_and_tables_keep_their_sides(run):
     assert clusters.loc["L", "mean_effect"] > 3 and clusters.loc["R", "mean_effect"] < -2
     assert TRUTH[clusters.loc["L", "vertex"]] == 4 and TRUTH[V + clusters.loc["R", "vertex"]] == -3
     assert (clusters["area_mm2"] / clusters["size"]).between(4, 11).all()
-    assert (
-        "vertices" in result.finding and "oxel" not in render_report(result, run).split("<body>")[1].split("<pre>")[0]
-    )
+    prose = re.sub('src="data:[^"]*"', "", render_report(result, run)).split("<body>")[1].split("<pre>")[0]
+    assert "vertices" in result.finding and "oxel" not in prose
 
 
 def test_cifti_keeps_its_rows_and_joins_cortex_and_subcortex(cifti):
