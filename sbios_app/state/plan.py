@@ -86,7 +86,12 @@ def plan_images(table: Table, settings: Settings, scope: Scope) -> ImagePlan:
         paint((coverage >= 1).astype(np.float32), None, "binary", "Intersection mask", common),
     )
     partly = np.flatnonzero((coverage > settings.min_coverage) & (coverage < 0.9))
-    return ImagePlan(seen, scene, paintings, int(partly[len(partly) // 2]) if len(partly) else None)
+    return ImagePlan(seen, scene, paintings, _most_central(seen.survey.grid.to_mm(voxels), partly))
+
+
+def _most_central(points: np.ndarray, among: np.ndarray) -> int | None:
+    """Planes through a voxel at the top of the brain would show almost nothing."""
+    return int(among[np.linalg.norm(points[among] - points.mean(axis=0), axis=1).argmin()]) if len(among) else None
 
 
 def subject_rows(plan: TablePlan, images: ImagePlan | None) -> pd.DataFrame:

@@ -21,12 +21,13 @@ from sbios_app.widgets import controls
 from sbios_app.widgets.footer import Footer
 from sbios_app.widgets.layout import card, column, fill, row, sized
 from sbios_app.widgets.text import Text, command, heading, join, note, small
+from sbios_app.wording import label
 from sbios_engine.errors import InputError, SbiosError
 from sbios_engine.inputs.tables.columns import Column
 from sbios_engine.settings import Settings
 from sbios_engine.typed import as_text
 
-_MARKED = "The field marked in red needs a change."
+_MANY_MEASURES = 10
 
 
 class DataView(View):
@@ -141,9 +142,16 @@ class DataView(View):
         self._draw()
 
     def _images_failed(self, error: SbiosError) -> None:
+        if error.field == "images" and self._seems_to_hold_measures():
+            error.field = "features"
         # Forgetting the options makes the next edit look again, in case the files were mended.
         self._errors["images"], self._images_for = error, None
         self._draw()
+
+    def _seems_to_hold_measures(self) -> bool:
+        if self._plan is None or self.form.entries["images"] or self.form.entries["features"]:
+            return False
+        return sum(one.kind == "numeric" for one in self._plan.columns) >= _MANY_MEASURES
 
     def _draw(self) -> None:
         if self._plan and self._settings:
@@ -166,8 +174,11 @@ class DataView(View):
         errors = [error for error in self._errors.values() if error]
         unplaced = self.form.show_errors(errors)
         messages = join(note(text, "bad") for text in dict.fromkeys(map(str, unplaced)))
-        self._error.display(join([note(self._left_out), messages or note(_MARKED if errors else None, "warn")]))
-        self._command.display(command(self._command_text()) if self._settings else small(_MARKED))
+        # By name, since the field may be scrolled out of sight.
+        fields = dict.fromkeys(f"“{label(error.field)}”" for error in errors if error.field)
+        marked = f"See the message under {' and '.join(fields)}." if fields else ""
+        self._error.display(join([note(self._left_out), messages or note(marked, "warn")]))
+        self._command.display(command(self._command_text()) if self._settings else small(marked))
 
     def _command_card(self) -> Viewable:
         copy = controls.button("Copy", "Copy the command.", lambda: self.footer.copy(self._command_text()))
