@@ -116,7 +116,9 @@ def sensitivity_verdict(findings: pd.DataFrame) -> tuple[bool, str]:
     if findings.empty:
         return True, "Nothing is selected, so there is no finding to test."
     frail = findings["verdict"].isin([ON_A_HALF, ON_A_SETTING])
-    passed = not frail.head(_MOST_NAMED).any() and _share(findings[frail], findings) <= _FRINGE
+    counts = findings["selected"]
+    stray = counts < min(np.sqrt(counts.sum()) / 4, counts.max())  # the finding does not name these either
+    passed = not frail[~stray].head(_MOST_NAMED).any() and _share(findings[frail], findings) <= _FRINGE
     where = "under every other setting and in both halves"
     if findings["kept"].isna().all():
         where = "in both halves (least squares has no setting to vary)"

@@ -116,6 +116,7 @@ def test_only_a_frail_fringe_still_passes():
         return passed
 
     core = [("holds", 100)] * 3
+    assert passes(core[0], ("depends on a half", 1)) and not passes(("depends on a half", 1), *[("holds", 1)] * 30)
     assert passes(*core, ("depends on a setting", 5)) and passes(*core, ("unclear", 200))
     assert not passes(*core, ("depends on a setting", 150)) and not passes(("depends on a half", 5), *core)
 
