@@ -48,7 +48,7 @@ def test_repeats_are_offered_as_groups_and_a_permutation_test_adds_its_rule(open
     expect(tab.badge("Finished")).to_be_visible()
     expect(tab.text("40 images in 20 groups")).to_be_visible()
     tab.go("Checks")
-    tab.page.get_by_placeholder("5000").fill("100")
+    tab.page.get_by_placeholder("5,000").fill("100")
     tab.page.keyboard.press("Enter")
     tab.button("Run permutation test").click()
     expect(tab.text("100 sign flips of whole groups")).to_be_visible()
