@@ -1,9 +1,11 @@
-"""Error rates of answers where nothing is there: python benchmarks/null_questions.py [--groups] [--repeats 100]
+"""Error rates of answers where nothing is there: python benchmarks/null_questions.py [--groups] [--table TABLE]
 
 Each cohort has a random factor of four levels and a random age. It is fitted by the default's selection, with no draws.
+Its images are simulated, or those of 60 subjects drawn from TABLE.
 """
 
 import argparse
+from pathlib import Path
 
 import nibabel as nib
 import numpy as np
@@ -11,6 +13,8 @@ import pandas as pd
 from null_groups import noise
 
 from sbios_engine import Result, fit
+
+CURVE = "a curve's band holds at a point"
 
 
 def cohort(rng: np.random.Generator, grouped: bool) -> pd.DataFrame:
@@ -21,9 +25,19 @@ def cohort(rng: np.random.Generator, grouped: bool) -> pd.DataFrame:
         images += 0.6 * noise(rng, len(unit), 1.2)
     for image in images:
         image[:, :, : rng.integers(-6, 6).clip(0)] = np.nan
-    site = rng.permutation(np.repeat(list("ABCD"), (people * np.array([0.4, 0.25, 0.2, 0.15])).round().astype(int)))
-    table = pd.DataFrame({"unit": unit, "site": site[unit], "age": rng.uniform(20, 70, people)[unit]})
+    table = design(rng, people).iloc[unit].reset_index(drop=True).assign(unit=unit)
     return table.assign(image=[nib.Nifti1Image(image.astype("f4"), np.diag([3, 3, 3, 1])) for image in images])
+
+
+def real_cohort(rng: np.random.Generator, path: Path) -> pd.DataFrame:
+    files = pd.read_csv(path).filter(["image", "mask", "left", "right"])
+    files = files.sample(min(60, len(files)), random_state=rng, ignore_index=True)
+    return design(rng, len(files)).join(files.map(lambda name: str(path.absolute().parent / name)))
+
+
+def design(rng: np.random.Generator, people: int) -> pd.DataFrame:
+    sites = np.repeat(list("ABCD"), np.ceil(people * np.array([0.4, 0.25, 0.2, 0.15])).astype(int))
+    return pd.DataFrame({"site": rng.permutation(sites[:people]), "age": rng.uniform(20, 70, people)})
 
 
 def outcomes(run: Result) -> dict[str, float]:
@@ -41,7 +55,7 @@ def outcomes(run: Result) -> dict[str, float]:
         "the band holds everywhere": bool(((side.values("effect_low") < 0) & (side.values("effect_high") > 0)).all()),
         "a region's interval holds": ((regions["mean_effect_low"] < 0) & (regions["mean_effect_high"] > 0)).mean(),
         "any region's corrected p is at most 0.05": (regions["mean_effect_p"] <= 0.05).any(),
-        "a curve's band holds at a point": ((curve["low"] < 0) & (curve["high"] > 0)).mean(),
+        CURVE: ((curve["low"] < 0) & (curve["high"] > 0)).mean(),
     }
 
 
@@ -49,15 +63,18 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--repeats", type=int, default=100)
     parser.add_argument("--groups", action="store_true", help="40 people with two visits, for 60 subjects")
+    parser.add_argument("--table", type=Path, help="of real images, in the columns image or left and right")
     parser.add_argument("--workers", type=int)
     given = parser.parse_args()
     found = []
     options = {"exposure": "age", "confounders": "site,age^2,age^3", "groups": "unit" if given.groups else None}
     options |= {"method": "mua", "noise_model": "fitted", "select": "calibrated"}
     for seed in range(given.repeats):
-        run = fit(cohort(np.random.default_rng(seed), given.groups), seed=seed, workers=given.workers, **options)
-        found.append(outcomes(run))
-    for name, count in pd.DataFrame(found).astype(float).sum().items():
+        rng = np.random.default_rng(seed)
+        table = real_cohort(rng, given.table) if given.table else cohort(rng, given.groups)
+        found.append(outcomes(fit(table, seed=seed, workers=given.workers, **options)))
+    counts = pd.DataFrame(found).astype(float).sum()
+    for name, count in (counts.drop(CURVE) if given.table else counts).items():  # real images' true curve is not 0
         print(f"Of {given.repeats}, {name}: {count:.1f}")
 
 

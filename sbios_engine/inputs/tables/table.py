@@ -42,9 +42,7 @@ class Table:
     levels: dict[str, tuple[str, ...]] = field(default_factory=dict)  # a column's levels, if the source orders them
     wide_columns: tuple[str, ...] = ()  # the image columns of a table that had one for each visit
     features: dict[str, list[str]] = field(default_factory=dict)  # the columns that --features picks; never stored
-    long_columns: dict[str, list[str]] = field(
-        default_factory=dict
-    )  # of a table with a row for each node; never stored
+    long_columns: dict[str, list[str]] = field(default_factory=dict)  # if a row is a node's; never stored
 
     @property
     def subjects(self) -> tuple[str, ...]:

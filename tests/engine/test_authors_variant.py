@@ -1,0 +1,60 @@
+"""Whole fits of the authors' variant. test_published.py has its steps."""
+
+import numpy as np
+import pytest
+from engine.cohorts import toy
+
+from sbios_engine import InputError, RunError, Settings, fit
+from sbios_engine.simulate.patterns import pattern
+
+
+def test_the_authors_defaults_yield_to_the_users_and_survive_storage():
+    settings = Settings(method="sbiosimp", variant="authors", step_gamma=0.55)
+    assert (settings.step_a, settings.step_gamma, settings.prior_y) == (1e-4, 0.55, (1, 1))
+    assert Settings(**settings.model_dump(mode="json")) == settings.replace() == settings
+    assert (settings.n_warmup, settings.n_draws, settings.thin) == (4000, 100, 10)
+    assert settings.command().endswith("--method sbiosimp --variant authors --step-gamma 0.55 --out DIR")
+    assert settings.replace(variant="paper") == Settings(method="sbiosimp")
+    assert Settings(method="bios", variant="authors").step_a is None
+    with pytest.raises(InputError, match="--variant authors applies to"):
+        Settings(variant="authors")
+
+
+@pytest.fixture(scope="module")
+def disc():
+    simulation = pattern(2, subjects=600, seed=0, noise=1.0, observed=0.5, size=18, authors=True)
+    images = [simulation.grid.image(np.where(m, y, np.nan)) for y, m in map(simulation.subject, range(600))]
+    options = simulation.options | {"atlas": simulation.grid.image(simulation.labels), "chains": 1}
+    return simulation.table.assign(image=images), options | {"variant": "authors"}, simulation.truth.ravel()
+
+
+@pytest.mark.parametrize(
+    "choice", [{"method": "bios"}, {"method": "sbiosimp", "start_sd": 0.001, "step_a": 0.002}], ids=str
+)
+def test_the_authors_variant_finds_the_effect_while_eta_stays_near_0(disc, choice):
+    table, options, truth = disc
+    result = fit(table, warmup=300, draws=50, thin=4, **options, **choice)
+    effect, means = result.image("effect").get_fdata().ravel(), result.to_arviz().posterior.mean()
+    assert result.settings.start == "ones"
+    assert means["σ_η"] < 0.05
+    assert means["σ_y"] == pytest.approx(1, abs=0.05)
+    assert effect[truth > 0.3].mean() == pytest.approx(truth[truth > 0.3].mean(), rel=0.1)
+    assert "own effects" not in " ".join(result.warnings)
+
+
+def test_the_authors_sbiosimp_says_that_eta_runs_away(disc):
+    table, options, _ = disc
+    result = fit(table, method="sbiosimp", warmup=300, draws=10, eta_every=10, **options)
+    assert any("σ_Y has grown" in warning and "--start-sd" in warning for warning in result.warnings)
+    with pytest.raises(RunError, match="own effects ran away"):
+        fit(table, method="sbiosimp", warmup=2000, draws=10, eta_every=2, **options)
+
+
+@pytest.mark.parametrize("method", ["bios", "sbiosimp"])
+def test_the_authors_variant_warns_where_an_intercept_is_needed(method):
+    cohort, options = toy(), {"method": method, "variant": "authors", "warmup": 10, "draws": 10}
+    cohort.covariates["x"] -= 50
+    for expected in (True, False):
+        result = fit(cohort.frame(), exposure="x", confounders="z", atlas=cohort.atlas, **options)
+        assert any("no intercept" in text for text in result.warnings) == expected
+        cohort.images -= 20
