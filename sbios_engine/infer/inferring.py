@@ -54,9 +54,9 @@ def infer(
         analyses["local"] = local.analysed(analyst, own.nulls)
     analyses = analyses or {"total": total.analysed(analyst, own.nulls)}
 
-    if _test(analyses, procedure, hypothesis).p < CLEARLY_LARGE:
+    if _test(analyses, procedure, hypothesis, len(own.nulls)).p < CLEARLY_LARGE:
         analyses = {name: analyst.refined("Testing the whole brain", one) for name, one in analyses.items()}
-    test = _test(analyses, procedure, hypothesis)
+    test = _test(analyses, procedure, hypothesis, len(own.nulls))
     p = test.p
     counts = {
         name: int(one.calibration.selected(space, USUAL_ALPHA).sum()) if p <= USUAL_ALPHA else 0
@@ -116,12 +116,12 @@ def _featurewise(z: np.ndarray, fit: Voxelwise, contrast: Contrast, hypothesis: 
     return replace(inference, prior=prior, counts={"total": int(selected.sum())})
 
 
-def _test(analyses: dict[str, Analysis], procedure: Procedure, hypothesis: Hypothesis) -> WholeBrainTest:
+def _test(analyses: dict[str, Analysis], procedure: Procedure, hypothesis: Hypothesis, null_maps: int) -> WholeBrainTest:
     """Of each analysis's greatest score and, last, the total one's mean."""
     statistics = [one.maxima for one in analyses.values()]
     if procedure.tests_mean and "total" in analyses:
         statistics.append(analyses["total"].means)
-    return WholeBrainTest(statistics, hypothesis.family)
+    return WholeBrainTest(statistics, hypothesis.family, null_maps)
 
 
 def _principal(fit: Voxelwise, contrast: Contrast) -> np.ndarray:

@@ -3,16 +3,19 @@
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import special
 
 from sbios_engine.infer.analysis import at_least
 
 _TAIL = 0.05  # of the mixtures, to which an exponential tail is fitted
+_FEWEST_DF = 4  # with fewer, no effect however large could pass
 
 
 @dataclass(frozen=True, eq=False)
 class WholeBrainTest:
     statistics: list[np.ndarray]  # each (1 + mixtures,), with the data's first
     family: int = 1  # the number of such tests that p is corrected across
+    null_maps: int = 0  # that were mixed; only a family needs it
 
     @property
     def p(self) -> float:
@@ -28,7 +31,17 @@ class WholeBrainTest:
         p = (1 + np.searchsorted(np.sort(best[1:]), ranks, side="right")) / len(best)
         # Even the best rank is shared with a mixture for each statistic, so what lies beyond them all is extrapolated.
         p = np.where(ranks == 1, np.minimum(p, len(self.statistics) * fitted_tail(statistic[1:], levels)), p)
-        return np.maximum(p if self.family == 1 else 1 - (1 - p) ** self.family, 1 / len(best))
+        if self.family > 1:
+            p = 1 - (1 - _in_far_tail(p, self.null_maps)) ** self.family
+        return np.maximum(p, 1 / len(best))
+
+
+def _in_far_tail(p: np.ndarray, null_maps: int) -> np.ndarray:
+    """A family is decided at p far below α, where noise passes the mixtures of m maps more often than p says.
+
+    The data's tail is heavier than normal, as Student's on m degrees of freedom, and the mixtures' is as much lighter.
+    """
+    return 2 * special.stdtr(max(null_maps / 2, _FEWEST_DF), special.ndtri(p / 2))
 
 
 def fitted_tail(values: np.ndarray, levels: np.ndarray) -> np.ndarray:

@@ -112,7 +112,7 @@ def test_pairs_are_corrected_across_the_pairs(run):
     pairs = run.ask("pairs(site)")
     assert list(pairs) == ["site[A] - site[B]", "site[A] - site[C]", "site[B] - site[C]"]
     among, alone = pairs["site[A] - site[B]"], run.ask("site[A] - site[B]")
-    assert among.whole_brain_p == pytest.approx(1 - (1 - alone.whole_brain_p) ** 3)
+    assert 1 - (1 - alone.whole_brain_p) ** 3 <= among.whole_brain_p <= 6 * alone.whole_brain_p
     assert "corrected across 3 pairs" in among.finding and among.folder != alone.folder
     assert (among.values("effect_high") > alone.values("effect_high")).all()
     np.testing.assert_array_equal(

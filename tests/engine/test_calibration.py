@@ -10,6 +10,7 @@ from sbios_engine.infer import inferring
 from sbios_engine.infer.analysis import _peaks
 from sbios_engine.infer.null_maps import NullMixtures, batches
 from sbios_engine.infer.votes import Votes
+from sbios_engine.infer.whole_brain import WholeBrainTest
 from sbios_engine.lanes import Scratch
 from sbios_engine.run import build
 from sbios_engine.space import graph
@@ -86,6 +87,17 @@ def test_more_is_found_than_voxel_by_voxel_and_little_of_it_is_false():
     ours, peer = np.mean(found, axis=0)
     assert ours > max(2 * peer, 0.6)
     assert np.mean(false) < 0.08
+
+
+@pytest.mark.parametrize("m", [12, 20, 50])
+def test_a_family_holds_its_level_where_all_the_noise_is_one_pattern(m):
+    rng, passed = np.random.default_rng(m), []
+    for _ in range(40):
+        directions = rng.standard_normal((1000, m))
+        mixtures = np.abs(directions[:, 0]) / np.sqrt((directions**2).mean(axis=1))
+        data = np.abs(rng.standard_t(m, 2000))
+        passed.append(WholeBrainTest([mixtures], family=6, null_maps=m).corrected(mixtures, data) <= 0.05)
+    assert 0.02 < 1 - (1 - np.mean(passed)) ** 6 < 0.075
 
 
 def mixed(nulls, directions):
