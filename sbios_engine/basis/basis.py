@@ -81,9 +81,12 @@ def fit_blocks(
         ]
         return BlockTask(at.start, space.grid.flattened(space.voxels[at]), fit.count[at], shown)
 
-    tasks = [task(at) for at in map(slice, starts, starts[1:])]
-    fit_one = partial(fit_block, settings, space.grid.step_mm, {})
-    return tuple(pool.stage("Fitting the smooth basis", report, fit_one, tasks))
+    # Flattening a mesh's block is slow, so each task is made while the earlier ones run.
+    tasks, blocks = map(task, map(slice, starts, starts[1:])), []
+    for block in pool.map(partial(fit_block, settings, space.grid.step_mm, {}), tasks):
+        blocks.append(block)
+        report("Fitting the smooth basis", len(blocks), len(sizes))
+    return tuple(blocks)
 
 
 def measure_basis(blocks: tuple[Block, ...], estimates: Estimates, inferences: tuple[Inference, ...]) -> Basis:

@@ -109,7 +109,8 @@ def _scan(
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Each image's least and greatest patch (2, n), where they lie (2, n), and every `step`th residual (any, n)."""
     rows, solutions, patches = strip
-    residuals = (batches.read(rows) - solutions @ basis.T).astype(np.float32)
+    residuals = batches.read(rows)
+    residuals -= solutions @ basis.T
     seen = np.isfinite(residuals)
     residuals[~seen] = 0
     z = _standardised(residuals, seen, basis.astype(np.float32), least_sd)

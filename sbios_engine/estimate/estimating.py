@@ -9,6 +9,7 @@ from sbios_engine.estimate.cohort_pass import CohortPass
 from sbios_engine.estimate.estimates import Estimates, Fits, Groups, Noise, set_key
 from sbios_engine.estimate.least_squares import VoxelFits
 from sbios_engine.estimate.mask import Mask, analysis_mask, lent_mask
+from sbios_engine.memory import release_freed
 from sbios_engine.settings import Settings
 from sbios_engine.space.space import Space
 from sbios_engine.store.cohort import Layout
@@ -28,6 +29,7 @@ def estimate(
     `together` are the sets of exposures that will be tested as one.
     """
     fitted = subjects.fit(settings.seed)
+    release_freed()
     if within:
         mask = lent_mask(layout, *within, fitted)
     else:

@@ -144,8 +144,9 @@ class Analyst:
             first, count = batch
             null_z = mixtures.z(first, self._scratch)
             null_z += (z * planted)[..., None]
-            scores = votes.scores(null_z, self._scratch).compress(~planted, axis=0)[:, :count]
-            return at_least(scores.ravel(), levels), scores.size
+            scores = votes.scores(null_z, self._scratch)[:, :count].compress(~planted, axis=0).ravel()
+            scores.sort()
+            return len(scores) - np.searchsorted(scores, levels), len(scores)
 
         p = special.ndtr(-z[0].astype(float)) if self.one_sided else _normal_p(z)
         passing = benjamini_hochberg(p) <= USUAL_ALPHA

@@ -116,7 +116,9 @@ def _featurewise(z: np.ndarray, fit: Voxelwise, contrast: Contrast, hypothesis: 
     return replace(inference, prior=prior, counts={"total": int(selected.sum())})
 
 
-def _test(analyses: dict[str, Analysis], procedure: Procedure, hypothesis: Hypothesis, null_maps: int) -> WholeBrainTest:
+def _test(
+    analyses: dict[str, Analysis], procedure: Procedure, hypothesis: Hypothesis, null_maps: int
+) -> WholeBrainTest:
     """Of each analysis's greatest score and, last, the total one's mean."""
     statistics = [one.maxima for one in analyses.values()]
     if procedure.tests_mean and "total" in analyses:

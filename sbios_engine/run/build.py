@@ -20,7 +20,8 @@ from sbios_engine.infer.inferring import infer, pooled
 from sbios_engine.infer.procedure import Hypothesis, Procedure
 from sbios_engine.infer.rules import calibrated
 from sbios_engine.infer.sizes import effect_sizes
-from sbios_engine.inputs.atlases.places import place_names
+from sbios_engine.inputs.atlases.places import load_anatomy
+from sbios_engine.memory import release_freed
 from sbios_engine.model import JointTest, Model, Remarks
 from sbios_engine.pool import Pool, Report
 from sbios_engine.posterior.diagnostics import load_diagnostics
@@ -55,6 +56,7 @@ class Builder:
         if like:
             rows, within = layout.rows_of(like.space.voxels), (like.space, like.basis.block_sizes)
             settings = settings.replace(min_coverage=0)
+        self.pool.begin(partial(load_anatomy, layout.atlas))
         together = [*self._indicators(), *joint_terms(design)]
         subjects = CohortPass.of(cohort, design, rows, settings, self.pool, self.report)
         estimates, mask = estimate(subjects, layout, settings, together, within)
@@ -74,6 +76,7 @@ class Builder:
 
     def from_estimates(self, estimates: Estimates, run: Model, remarks_on_images: dict[str, str]) -> Built:
         """With no pass over the subjects. `estimates` are `run`'s, rewritten for this design."""
+        self.pool.begin(partial(load_anatomy, run.space.atlas))
         influence, about_subjects = influence_of(estimates, self.design), []
         for exposure in range(self.design.terms.n_exposures):
             about_subjects += influence.drivers(exposure, None)
@@ -89,20 +92,24 @@ class Builder:
         if not self.settings.offers.sampled:
             return model
         self.report("Fitting the smooth basis", 0, 0)
+        release_freed()
         self.pool.begin(load_diagnostics)
-        inferences = tuple(pooled(one, estimates, model.space, self.procedure) for one in model.inferences)
-        model, blocks = replace(model, inferences=inferences), like.basis.blocks if like else ()
+        pooling = [
+            self.pool.begin(partial(pooled, one, estimates, model.space, self.procedure)) for one in model.inferences
+        ]
+        blocks = like.basis.blocks if like else ()
         if not blocks:
             inputs = estimates, model.inferences, model.space, built.block_sizes, self.settings
             blocks = fit_blocks(*inputs, self.pool, self.report)
-        return replace(model, basis=measure_basis(blocks, estimates, model.inferences))
+        inferences = tuple(wait() for wait in pooling)
+        return replace(model, inferences=inferences, basis=measure_basis(blocks, estimates, inferences))
 
     def _inferred(self, estimates: Estimates, space: Space, remarks: Remarks, in_full: bool) -> Model:
         design, settings, question = self.design, self.settings, self.question
         prior, side, family = self.given.prior(space, settings), 0, 1
         if question:
             side, family = question.side, question.family
-        self.pool.begin(partial(place_names, space, space.region_starts))  # loads the anatomy that the finding needs
+        release_freed()
         shared = space, self.procedure, settings.seed, self.pool, self.report
         found = {one: infer(estimates, Hypothesis(one, side, family), *shared) for one in self._indicators()}
         inferences = tuple(one if prior is None else replace(one, prior=prior) for one in found.values())

@@ -3,6 +3,7 @@
 import time
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
+from functools import partial
 
 import pandas as pd
 
@@ -23,6 +24,7 @@ from sbios_engine.folder.names import (
 from sbios_engine.folder.outputs import opening_summary, write_results
 from sbios_engine.folder.stored import read_model
 from sbios_engine.folder.writer import RunFolder, write_result
+from sbios_engine.memory import release_freed
 from sbios_engine.model import Model
 from sbios_engine.pool import Pool, Report
 from sbios_engine.result.result import Result
@@ -84,6 +86,7 @@ class Job:
                 cohort = subjects.open_cohort(folder.path, folder.scope)
                 data = SubjectData(folder.path / WORK, folder.ledger, cohort, subjects.design)
             monitor.report("Starting the chains", 0, 0)
+            release_freed()
             with open_chains(model, settings, pool, monitor.report, data) as chains:
                 if folder.has(CHECKPOINT):
                     chains.restore(folder.path / CHECKPOINT)
@@ -119,9 +122,10 @@ class Job:
         # A run's rule may need the posterior. An answer shows the calibrated rule's selection meanwhile.
         if settings.offers.sampled and (settings.rule == "calibrated" or (origin and settings.rule != "tfce")):
             monitor.publish(preview=built.model)
-        if not origin:
-            archive.save(folder.place(ESTIMATES), built.estimates.noise)
+        saving = None if origin else pool.begin(partial(archive.save, folder.place(ESTIMATES), built.estimates.noise))
         model = builder.with_basis(built)
+        if saving:
+            saving()
         subjects.save(folder)
         write_result(folder.ledger, SUBJECT_TABLES[0], table_text(built.influence).encode())
         archive.save(folder.place(MODEL), model)
@@ -175,4 +179,5 @@ class Job:
 
     def _write(self, result: Result, monitor: Monitor) -> None:
         monitor.update(stage="Writing the results", seconds_left=None)
+        release_freed()
         write_results(self.folder, result, monitor.timings)

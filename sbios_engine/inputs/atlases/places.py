@@ -28,6 +28,12 @@ def place_names(space: Space, positions: np.ndarray) -> np.ndarray:
     return names
 
 
+def load_anatomy(atlas: str) -> None:
+    """Naming a tile's voxel first takes a second, which a spare thread can spend ahead of time."""
+    for side in "LR" if atlas == "AAL" else "":
+        _hemisphere(side)
+
+
 @singledispatch
 def _name_in_patches(geometry: Geometry, elements: np.ndarray, names: np.ndarray) -> None:
     """Put better `names` in place, where the geometry's anatomy is known."""
