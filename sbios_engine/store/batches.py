@@ -4,7 +4,9 @@ Voxels come first, and a region's are adjacent, so a block is one short stretch 
 """
 
 import mmap
+import os
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -52,6 +54,13 @@ def mapped(path: Path, dtype: np.dtype, first: int, count: int) -> np.ndarray:
     return np.frombuffer(pages, dtype, count, skip)
 
 
+def _fetch_ahead(path: Path, first: int, count: int) -> None:
+    """Have the disk read these values while earlier ones are worked on. A fault shows when they are read."""
+    if hasattr(os, "posix_fadvise"):
+        with suppress(OSError), path.open("rb", buffering=0) as file:
+            os.posix_fadvise(file.fileno(), first * VALUE.itemsize, count * VALUE.itemsize, os.POSIX_FADV_WILLNEED)
+
+
 @dataclass(frozen=True, eq=False)
 class Batches:
     """A view of some subjects of a cohort. It is small, so it can be sent to a worker."""
@@ -83,6 +92,9 @@ class Batches:
         together = max(1, min(_SLAB_VALUES // len(rows), 2048) // max(self.sizes))
         for at in range(0, len(files), together):
             group = files[at : at + together]
+            if isinstance(picked, slice):
+                for i in files[at + together : at + 2 * together]:
+                    _fetch_ahead(self.paths[i], low * self.sizes[i], span * self.sizes[i])
             first, last = bounds[group[0]], bounds[group[-1] + 1]
             slab = np.empty((len(rows), last - first), np.float32)
             for i in group:
