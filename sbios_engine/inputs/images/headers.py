@@ -155,10 +155,15 @@ def _checked(shape: tuple[int, ...], affine: np.ndarray | None, dtype: np.dtype,
         raise Unreadable(f"declares {size} voxels, over the limit of {MAX_VOXELS:,} a volume")
     if affine is None or not np.isfinite(affine).all():
         raise Unreadable("has no usable affine, so its voxels can't be placed")
-    affine = np.array(affine, dtype=float)
+    grid = _shared_grid(shape, np.asarray(affine, dtype=float).tobytes(), _space_of(fields), unit_of(fields))
+    return Header(grid, math.prod(shape[3:]), _real(dtype), _doubt(fields))
+
+
+@lru_cache(maxsize=64)
+def _shared_grid(shape: tuple[int, ...], affine_bytes: bytes, space: int, unit: str) -> Grid:
+    affine = np.frombuffer(affine_bytes).reshape(4, 4).copy()
     if (*shape, 1)[2] == 1 and not affine[:3, 2].any():  # a 2D image needs no thickness
         affine[:3, 2] = np.cross(affine[:3, 0], affine[:3, 1])
     if np.linalg.matrix_rank(affine[:3, :3]) < 3:
         raise Unreadable("has a singular affine, so its voxels can't be placed")
-    grid = Grid.of(shape, affine, _space_of(fields), unit_of(fields))
-    return Header(grid, math.prod(shape[3:]), _real(dtype), _doubt(fields))
+    return Grid.of(shape, affine, space, unit)
