@@ -23,6 +23,7 @@ install: .venv/installed
 	test -x $(BIN)/pip || $(PYTHON) -m venv .venv
 	$(BIN)/python -m pip install --quiet --editable .
 	@echo "Compiling the samplers, once (about a minute)"
+	$(BIN)/python -m compileall -q sbios_engine sbios_app
 	$(BIN)/python -m sbios_engine.run.warm
 	@touch $@
 
