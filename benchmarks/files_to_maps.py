@@ -17,12 +17,12 @@ import pandas as pd
 from measure import SBIOS, measure
 
 MODEL = ("--exposure", "age", "--confounders", "sex,headsize")
-# Runs the command with an audit hook that counts the NIfTI files opened for reading.
+# Runs the command with an audit hook that counts the NIfTI files opened for reading, other than installed atlases.
 COUNTING_READS = """
 import atexit, sys
 reads = []
 sys.addaudithook(lambda event, a: event == "open" and ".nii" in str(a[0]) and "r" in str(a[1]) and reads.append(a[0]))
-atexit.register(lambda: print(len(reads)))
+atexit.register(lambda: print(sum("site-packages" not in str(path) for path in reads)))
 from sbios_app.cli import main
 main()
 """
