@@ -101,7 +101,7 @@ def test_the_page_says_when_it_is_cut_off_and_comes_back_with_its_form(chromium,
         tab.type("New link", new)
     command.wait_for()
     assert "token" not in tab.page.url and "kept" not in tab.page.url
-    assert "403" not in caplog.text
+    assert not [line for line in caplog.messages if line.startswith("403 ")]
     tab.context.close()
     tunnel.listener.close()
 
