@@ -11,7 +11,7 @@ from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent import futures
 from contextlib import ExitStack, contextmanager, suppress
-from functools import partial
+from functools import cache, partial
 from typing import Any, Self, TypeVar
 
 from sbios_engine.errors import InputError, RunError
@@ -33,16 +33,22 @@ def silent(stage: str, done: int, total: int) -> None:
     """The `Report` that shows nothing."""
 
 
+@cache
+def _blas_libraries() -> Any:
+    """Found once, since that goes through every library that the process has loaded."""
+    import scipy.linalg  # noqa: F401  (loads SciPy's own BLAS, so that it is limited too)
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController().select(user_api="blas")
+
+
 @contextmanager
 def single_threaded_blas() -> Iterator[None]:
     """The limit is process-wide, so it is lifted only when the last of its users leaves."""
-    import scipy.linalg  # noqa: F401  (loads SciPy's own BLAS, so that it is limited too)
-    from threadpoolctl import threadpool_limits
-
     global _blas_users
     with _blas_lock:
         if not _blas_users:
-            _blas_limit.enter_context(threadpool_limits(1, "blas"))
+            _blas_limit.enter_context(_blas_libraries().limit(limits=1))
         _blas_users += 1
     try:
         yield
