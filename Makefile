@@ -30,5 +30,5 @@ install: .venv/installed
 # Playwright's own Chromium is fetched only where the system has none. If that fails too, the browser tests skip.
 .venv/dev-installed: .venv/installed
 	$(BIN)/python -m pip install --quiet --editable '.[dev]'
-	-command -v chromium || command -v chromium-browser || command -v google-chrome || $(BIN)/playwright install chromium
+	-command -v chromium-headless-shell || command -v chromium || command -v chromium-browser || command -v google-chrome || $(BIN)/playwright install chromium
 	@touch $@

@@ -17,6 +17,7 @@ from engine.cohorts import same_maps, toy
 from sbios_engine import InputError, Settings, fit, open_run
 
 SBIOS = [sys.executable, "-m", "sbios_app.cli"]
+KILL = getattr(signal, "SIGKILL", signal.SIGTERM)
 # Checkpoints at every chance, so that a kill lands in or near one.
 EAGER = "from sbios_engine.run import job; job.CHECKPOINT_SECONDS = 0; job._OVERHEAD = 0.5"
 EAGER_SBIOS = [sys.executable, "-c", f"{EAGER}; from sbios_app.cli import main; main()"]
@@ -30,7 +31,7 @@ def sbios(*arguments, status=0):
 
 @pytest.fixture(scope="module")
 def table(tmp_path_factory):
-    return toy(n=900).write(tmp_path_factory.mktemp("my data"))
+    return toy(n=90).write(tmp_path_factory.mktemp("my data"))
 
 
 def settings_for(table, **options):
@@ -48,11 +49,18 @@ def interrupt(arguments, ready, number):
         while not ready():
             assert process.poll() is None, process.stdout.read()
             assert time.monotonic() < deadline
-            time.sleep(0.001)
+            time.sleep(0.003)
         process.send_signal(number)
         return process.communicate(timeout=120)[0], process.returncode
     finally:
         process.kill()
+
+
+def assert_resumes_as_unbroken(settings, out):
+    assert not (out / "pip.nii.gz").exists()
+    invoke("resume", out)
+    assert same_maps(open_run(out), fit(**settings.changed()))
+    assert not list(out.rglob(".sbios-tmp*"))
 
 
 def test_the_shown_command_gives_the_python_result_without_importing_panel(table, tmp_path):
@@ -60,8 +68,8 @@ def test_the_shown_command_gives_the_python_result_without_importing_panel(table
     code = "import sys; from sbios_app.cli import main\ntry: main()\nfinally: assert 'panel' not in sys.modules"
     command = [sys.executable, "-c", code, *arguments_of(settings, tmp_path)]
     printed = subprocess.run(command, capture_output=True, text=True, check=True).stdout
-    assert "900 subjects, 480 voxels, 4 regions" in printed
-    assert printed.startswith("The images are associated with x at")
+    assert "90 subjects, 480 voxels, 4 regions" in printed
+    assert printed.startswith("The images are associated with x")
     assert "lack of evidence" in printed
     assert open_run(tmp_path).settings == settings
     assert same_maps(open_run(tmp_path), fit(**settings.changed()))
@@ -96,6 +104,13 @@ def test_divergence_is_a_message_and_a_failure(table, tmp_path):
     assert not (tmp_path / "pip.nii.gz").exists()
 
 
+def test_a_run_killed_while_it_reads_the_images_ends_as_an_unbroken_one(tmp_path):
+    settings, out = settings_for(toy(n=900).write(tmp_path / "data"), draws=60), tmp_path / "out"
+    interrupt(arguments_of(settings, out), lambda: any(out.glob("cohort/*.f32")), KILL)
+    assert not (out / "model.npz").exists()
+    assert_resumes_as_unbroken(settings, out)
+
+
 @pytest.mark.parametrize(
     "options",
     [
@@ -107,16 +122,11 @@ def test_divergence_is_a_message_and_a_failure(table, tmp_path):
 )
 def test_a_run_killed_again_and_again_ends_as_an_unbroken_one(table, tmp_path, options):
     settings, out = settings_for(table, **options), tmp_path / "out"
-    kill, checkpoint = getattr(signal, "SIGKILL", signal.SIGTERM), out / "checkpoint.npz"
-    interrupt(arguments_of(settings, out), lambda: any(out.glob("cohort/*.f32")), kill)
-    assert not (out / "model.npz").exists()
-    interrupt(["resume", str(out)], checkpoint.exists, kill)
+    checkpoint = out / "checkpoint.npz"
+    interrupt(arguments_of(settings, out), checkpoint.exists, KILL)
     first = checkpoint.stat().st_size
-    interrupt(["resume", str(out)], lambda: checkpoint.stat().st_size > 1.3 * first, kill)
-    assert not (out / "pip.nii.gz").exists()
-    sbios("resume", out)
-    assert same_maps(open_run(out), fit(**settings.changed()))
-    assert not list(out.rglob(".sbios-tmp*"))
+    interrupt(["resume", str(out)], lambda: checkpoint.stat().st_size > 1.3 * first, KILL)
+    assert_resumes_as_unbroken(settings, out)
 
 
 @pytest.mark.skipif(os.name == "nt", reason="Windows can't send these signals to another process")

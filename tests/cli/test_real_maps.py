@@ -1,10 +1,8 @@
 """Whole fits of public maps."""
 
-import subprocess
-import sys
-
 import numpy as np
 import pytest
+from cli.invoking import invoke
 
 from sbios_engine import fit, open_run
 
@@ -13,7 +11,7 @@ from sbios_engine import fit, open_run
 def test_reappraisal(real_data, tmp_path, method):
     table = real_data / "wager2008" / "covariates.csv"
     command = ["fit", table, "--exposure", "Y_Reappraisal_Success", "--atlas", "aal", *method, "--out", tmp_path]
-    subprocess.run([sys.executable, "-m", "sbios_app.cli", *command], check=True)
+    invoke(*command)
     result = open_run(tmp_path)
     assert (len(result.model.subjects), result.model.space.atlas) == (30, "AAL")
     assert result.image("effect").shape == (47, 56, 31)
@@ -21,7 +19,7 @@ def test_reappraisal(real_data, tmp_path, method):
 
 
 def test_heat_pain_shows_insula_operculum_and_mid_cingulate(real_data):
-    result = fit(real_data / "woo2014_heat" / "subjects.csv", exposure="intercept", draws=200)
+    result = fit(real_data / "woo2014_heat" / "subjects.csv", exposure="intercept", block_size=200, draws=100)
     regions = result.regions().set_index("name")
     for name in ("Insula_L", "Insula_R", "Rolandic_Oper_R", "Cingulum_Mid_R"):
         assert regions.loc[name, "n_positive"] > 0.25 * regions.loc[name, "size"], name

@@ -17,6 +17,7 @@ from playwright.sync_api import Browser, Locator, Playwright, expect
 CHECKOUT = Path(__file__).parents[2]
 PATIENCE_MS = 90_000
 
+_BROWSERS = ("chromium-headless-shell", "chromium", "chromium-browser", "google-chrome")  # the lightest first
 _FLAGS = ["--disable-gpu", "--disable-quic", "--disable-background-networking", "--disable-component-update"]
 _MODEL = "Bokeh.documents[0].get_model_by_name"
 
@@ -25,7 +26,7 @@ expect.set_options(timeout=PATIENCE_MS)
 
 def start_chromium(playwright: Playwright) -> Browser | None:
     """The Chromium on PATH, else Playwright's own, else None."""
-    found = next(filter(None, map(shutil.which, ("chromium", "chromium-browser", "google-chrome"))), None)
+    found = next(filter(None, map(shutil.which, _BROWSERS)), None)
     if found is None and not Path(playwright.chromium.executable_path).exists():
         return None
     return playwright.chromium.launch(executable_path=found, args=_FLAGS)
@@ -67,6 +68,7 @@ class Tab:
         self.faults: list[str] = []
         viewport: Any = {"width": size[0], "height": size[1]}
         self.context = browser.new_context(viewport=viewport, color_scheme="dark" if dark else "light")
+        self.context.grant_permissions(["clipboard-write"])
         self.context.set_default_timeout(PATIENCE_MS)
         self.context.route(lambda address: urlsplit(address).hostname not in ("localhost", "127.0.0.1"), self._refuse)
         self.page = self.context.new_page()

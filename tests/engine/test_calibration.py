@@ -53,6 +53,7 @@ def null_p(tmp_path_factory):
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(inferring, "CLEARLY_LARGE", 0)  # the first 199 mixtures are enough for these levels
         patch.setattr(build, "fit_blocks", lambda *_: ())
+        patch.setattr(build, "effect_sizes", lambda *_: None)
         for number, (name, (case, options)) in enumerate(NULL_CASES.items()):
             options = {"method": "mua", "noise_model": "fitted", "confounders": ""} | options
             cohorts = (null_cohort(case, seed) for seed in range(60 * number, 60 * number + 60))
