@@ -61,7 +61,8 @@ def create_page() -> Viewable:
     dashboard.restore({name: values[0].decode(errors="replace") for name, values in pn.state.session_args.items()})
 
     def start_ticking() -> None:
-        pn.state.add_periodic_callback(dashboard.tick, _TICK_MS)
+        # In the background, it skips Panel's count of busy callbacks, which costs more than an idle tick.
+        pn.io.PeriodicCallback(callback=dashboard.tick, period=_TICK_MS, background=True).start()
 
     # Not sooner: Panel drops held changes that are made while the browser is still loading the page.
     pn.state.onload(start_ticking)

@@ -19,7 +19,8 @@ def test_reappraisal(real_data, tmp_path, method):
 
 
 def test_heat_pain_shows_insula_operculum_and_mid_cingulate(real_data):
-    result = fit(real_data / "woo2014_heat" / "subjects.csv", exposure="intercept", block_size=200, draws=100)
+    no_chains = {"method": "mua", "select": "calibrated", "noise_model": "fitted"}  # the default's selection
+    result = fit(real_data / "woo2014_heat" / "subjects.csv", exposure="intercept", **no_chains)
     regions = result.regions().set_index("name")
     for name in ("Insula_L", "Insula_R", "Rolandic_Oper_R", "Cingulum_Mid_R"):
         assert regions.loc[name, "n_positive"] > 0.25 * regions.loc[name, "size"], name

@@ -51,7 +51,8 @@ def address(chromium, workspace):
     from dashboard.driving import panel_serve
 
     data = os.environ.get("SBIOS_TEST_DATA", "")
-    with panel_serve(workspace, *([Path(data).resolve()] if Path(data).is_dir() else [])) as (url, _):
+    roots = [Path(data).resolve()] if Path(data).is_dir() else []
+    with panel_serve(workspace, *roots, options=("--check-unused-sessions", "2000")) as (url, _):
         yield url
 
 

@@ -8,7 +8,7 @@ import pytest
 from engine.cohorts import finite_gradient, model_of, of_images, toy
 from scipy import ndimage, special, stats
 
-from sbios_engine import RunError, fit
+from sbios_engine import RunError, fit, prepare
 from sbios_engine.ledger import Ledger
 from sbios_engine.pool import Pool, silent
 from sbios_engine.samplers.interface import Sums
@@ -336,16 +336,16 @@ def test_the_automatic_step_shrinks_with_a_small_subsample(make):
     np.testing.assert_allclose(steps, np.array([1, 16 / 40]) / curvature, rtol=1e-4)
 
 
-def test_the_automatic_step_keeps_smooth_noise_from_being_selected_in_a_large_cohort():
+def test_the_automatic_step_keeps_smooth_noise_from_being_selected_in_a_large_cohort(tmp_path):
     rng, shape, n = np.random.default_rng(0), (14, 14, 8), 4000
     noise = ndimage.gaussian_filter(rng.normal(size=(n, *shape)), (0, 1.7, 1.7, 1.7), mode="wrap")
     x, truth = rng.normal(size=n), 0.13 * np.exp(-((np.moveaxis(np.indices(shape), 0, -1) - 4) ** 2).sum(-1) / 14)
     truth *= truth > 0.03
     cohort = of_images(noise / noise.std() + 0.2 * rng.normal(size=noise.shape) + np.multiply.outer(x, truth), x=x)
     options = {"method": "sbios0", "chains": 1, "subsample": 20}
+    prepared = prepare(cohort.frame(), out=tmp_path / "cohort", atlas=cohort.atlas)
     automatic, small = (
-        fit(cohort.frame(), exposure="x", atlas=cohort.atlas, **options | step).image("selected").get_fdata()
-        for step in ({}, {"step_a": 4e-6})
+        fit(prepared, exposure="x", **options | step).image("selected").get_fdata() for step in ({}, {"step_a": 4e-6})
     )
     assert automatic[truth > 0].mean() > 0.6
     assert automatic[truth == 0].mean() < 0.5 * small[truth == 0].mean()
