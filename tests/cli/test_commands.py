@@ -34,6 +34,11 @@ def table(tmp_path_factory):
     return toy(n=90).write(tmp_path_factory.mktemp("my data"))
 
 
+@pytest.fixture(scope="module")
+def large_table(tmp_path_factory):
+    return toy(n=900).write(tmp_path_factory.mktemp("my data"))
+
+
 def settings_for(table, **options):
     return Settings(table=table, exposure="x", confounders="z,sex", atlas=table.parent / "atlas.nii.gz", **options)
 
@@ -63,13 +68,13 @@ def assert_resumes_as_unbroken(settings, out):
     assert not list(out.rglob(".sbios-tmp*"))
 
 
-def test_the_shown_command_gives_the_python_result_without_importing_panel(table, tmp_path):
-    settings = settings_for(table, draws=60, warmup=30, seed=3, change=(49, 51), until_converged=False)
+def test_the_shown_command_gives_the_python_result_without_importing_panel(large_table, tmp_path):
+    settings = settings_for(large_table, draws=60, warmup=30, seed=3, change=(49, 51), until_converged=False)
     code = "import sys; from sbios_app.cli import main\ntry: main()\nfinally: assert 'panel' not in sys.modules"
     command = [sys.executable, "-c", code, *arguments_of(settings, tmp_path)]
     printed = subprocess.run(command, capture_output=True, text=True, check=True).stdout
-    assert "90 subjects, 480 voxels, 4 regions" in printed
-    assert printed.startswith("The images are associated with x")
+    assert "900 subjects, 480 voxels, 4 regions" in printed
+    assert printed.startswith("The images are associated with x at")
     assert "lack of evidence" in printed
     assert open_run(tmp_path).settings == settings
     assert same_maps(open_run(tmp_path), fit(**settings.changed()))
@@ -104,8 +109,8 @@ def test_divergence_is_a_message_and_a_failure(table, tmp_path):
     assert not (tmp_path / "pip.nii.gz").exists()
 
 
-def test_a_run_killed_while_it_reads_the_images_ends_as_an_unbroken_one(tmp_path):
-    settings, out = settings_for(toy(n=900).write(tmp_path / "data"), draws=60), tmp_path / "out"
+def test_a_run_killed_while_it_reads_the_images_ends_as_an_unbroken_one(large_table, tmp_path):
+    settings, out = settings_for(large_table, draws=60), tmp_path / "out"
     interrupt(arguments_of(settings, out), lambda: any(out.glob("cohort/*.f32")), KILL)
     assert not (out / "model.npz").exists()
     assert_resumes_as_unbroken(settings, out)
