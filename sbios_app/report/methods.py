@@ -244,29 +244,22 @@ def _sampler(model: Model, settings: Settings) -> list[str]:
     centred = not (model.terms.one_sample or authors)
     zero = "set to 0 after centring, that is, to the voxel's fitted mean" if centred else "set to 0"
     scaling = f"Images were {'standardised' if centred else 'scaled'} at each voxel."
-    own = "redrawn"
+    own = f"redrawn {every}"
     if authors:
         gradient = ", the prior's gradient was scaled with the likelihood's" * settings.offers.subsamples
         scaling = (
             f"As in the authors' released program, and unlike their Algorithm 1, δ's log-odds used β·δ{gradient}, "
             "and the data were neither centred nor standardised, with no intercept added. "
         )
-        if model.procedure.follows_program:
-            scaling += (
-                "As there too, the variances of β and γ were drawn only when subjects' own effects were updated, γ was "
-                "drawn before δ, and PIP is the mean of δ itself. "
-            )
-        if model.procedure.adds_to_eta(settings):
-            own = "increased by their conditional mean"
-            scaling += (
-                f"Subjects' own effects started at 0 with σ_η = {number(settings.start_sd)}, and were never drawn."
-            )
-        else:
-            scaling += (
-                "The variance of subjects' own effects was first drawn while they were 0, which keeps them near 0."
-            )
-    missing = "imputed from the model at the same times" if settings.offers.imputes else zero
-    priors = {"σ_Y²": settings.prior_y, "σ_η²": settings.prior_eta}
+        scaling += (
+            "As there too, the variances of β and γ were drawn only in passes over all subjects, γ was updated before "
+            f"δ{', by a Langevin step' * settings.offers.imputes}, and PIP is the mean of δ itself."
+        )
+        own = "taken as 0" if settings.offers.subsamples else f"{own}, with a variance that keeps them near 0"
+    missing = f"imputed from the model {every}" if settings.offers.imputes else zero
+    priors = {"σ_Y²": settings.prior_y}
+    if not (authors and settings.offers.subsamples):
+        priors["σ_η²"] = settings.prior_eta
     if _confounders(model):
         priors["σ_γ²"] = settings.prior_gamma
     if not fixed:
@@ -275,7 +268,7 @@ def _sampler(model: Model, settings: Settings) -> list[str]:
     return [
         f"The posterior was sampled with {update}.",
         scaling,
-        f"Subjects' own effects were {own} {every}, and missing values were {missing}.",
+        f"Subjects' own effects were {own}, and missing values were {missing}.",
         f"The variances had inverse-gamma priors: {listed}{f'; σ_β² was {fixed}' if fixed else ''}.",
     ]
 

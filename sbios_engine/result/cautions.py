@@ -5,7 +5,6 @@ from collections.abc import Iterator
 import numpy as np
 
 from sbios_engine.infer.prior import LEAST_PRIOR
-from sbios_engine.infer.procedure import IDLE_ETA
 from sbios_engine.result.sentences import lost_with_the_noise, out_of_reach
 from sbios_engine.result.view import FitView
 
@@ -28,8 +27,6 @@ def cautions(result: FitView) -> Iterator[str]:
             f"{about}The permutation test drew more random sign flips than exist, so a corrected p may be smaller "
             "than the design allows. Run it again to get the exact test."
         )
-    if model.procedure.adds_to_eta(settings):
-        yield from _growing_eta(result)
     if result.provisional:
         return
     if result.doubtful:
@@ -55,19 +52,6 @@ def cautions(result: FitView) -> Iterator[str]:
         )
     if not result.joint:
         yield from (about + text for text in _misfit(result))
-
-
-def _growing_eta(result: FitView) -> Iterator[str]:
-    if result.posterior is None:
-        return
-    noise, own = (result.posterior.traces.scalars[name] for name in ("σ_Y", "σ_η"))
-    if (own > IDLE_ETA * noise).any():
-        least, last = noise.min(), noise[-1].max()
-        grown = f" Here σ_Y has grown from {least:.2g} to {last:.2g}." if last > 2 * least else ""
-        yield (
-            "Do not trust these maps. The authors' SBIOSimp adds to subjects' own effects at each pass, so they take "
-            f"up the effect and can run away.{grown} Hold them near 0 with a small --start-sd, such as 0.001."
-        )
 
 
 def _misfit(result: FitView) -> Iterator[str]:

@@ -91,11 +91,9 @@ class Sampler(Protocol):
         return
 
 
-def diverged(iteration: int, settings: Settings, eta_grew: bool = False) -> RunError:
+def diverged(iteration: int, settings: Settings) -> RunError:
     field: str | None
-    if eta_grew:
-        remedy, field = "Subjects' own effects ran away: hold them near 0 with --start-sd 0.001.", "start_sd"
-    elif settings.step_a is not None:
+    if settings.step_a is not None:
         remedy, field = "The step is too large for these data: lower --step-a, or leave it out.", "step_a"
     else:
         remedy, field = "Look for images on a very different scale, or try a longer --warmup.", None

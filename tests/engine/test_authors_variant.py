@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from engine.cohorts import toy
 
-from sbios_engine import InputError, RunError, Settings, fit
+from sbios_engine import InputError, Settings, fit
 from sbios_engine.simulate.patterns import pattern
 
 
@@ -29,25 +29,16 @@ def disc():
 
 
 @pytest.mark.parametrize(
-    "choice", [{"method": "bios"}, {"method": "sbiosimp", "start_sd": 0.001, "step_a": 0.002}], ids=str
+    "choice", [{"method": "bios", "warmup": 300}, {"method": "sbiosimp", "step_a": 0.002}], ids=str
 )
 def test_the_authors_variant_finds_the_effect_while_eta_stays_near_0(disc, choice):
     table, options, truth = disc
-    result = fit(table, warmup=300, draws=50, thin=4, **options, **choice)
+    result = fit(table, draws=50, thin=4, **options, **choice)
     effect, means = result.image("effect").get_fdata().ravel(), result.to_arviz().posterior.mean()
     assert result.settings.start == "ones"
-    assert means["σ_η"] < 0.05
+    assert means["σ_η"] < 0.05 if choice["method"] == "bios" else "σ_η" not in means
     assert means["σ_y"] == pytest.approx(1, abs=0.05)
     assert effect[truth > 0.3].mean() == pytest.approx(truth[truth > 0.3].mean(), rel=0.1)
-    assert "own effects" not in " ".join(result.warnings)
-
-
-def test_the_authors_sbiosimp_says_that_eta_runs_away(disc):
-    table, options, _ = disc
-    result = fit(table, method="sbiosimp", warmup=300, draws=10, eta_every=10, **options)
-    assert any("σ_Y has grown" in warning and "--start-sd" in warning for warning in result.warnings)
-    with pytest.raises(RunError, match="own effects ran away"):
-        fit(table, method="sbiosimp", warmup=2000, draws=10, eta_every=2, **options)
 
 
 @pytest.mark.parametrize("method", ["bios", "sbiosimp"])

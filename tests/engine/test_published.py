@@ -158,7 +158,22 @@ def test_the_authors_draw_gamma_and_then_an_indicator_that_ignores_the_data_wher
 
 
 @pytest.mark.parametrize("noise", [0.0, 1.0])
-def test_the_authors_pass_imputes_then_adds_to_eta_and_draws_every_variance(make, monkeypatch, noise):
+def test_the_authors_sbiosimp_moves_gamma_by_a_langevin_step(make, noise):
+    case, tau = make("sbiosimp", variant="authors"), 0.01 * 11**-0.35
+    after, before = step(case, noise), case.state.coefficients[0, 1].astype(float)
+    fitted = case.w @ np.vstack([case.state.theta[0] @ case.q.T * case.active[0], before @ case.q.T])
+    y = np.where(np.isnan(case.y), fitted + noise * np.sqrt(VARIANCES[NOISE]), case.y) @ case.q
+    effects = after.theta[0] @ case.q.T * case.active[0]
+
+    def log_density(gamma):
+        return log_likelihood(case, y, effects, gamma) + log_prior(case, gamma, GAMMA_PRIOR)
+
+    expected = before + tau / 2 * finite_gradient(log_density, before) + noise * np.sqrt(tau)
+    np.testing.assert_allclose(after.coefficients[0, 1], expected, atol=1e-5)
+
+
+@pytest.mark.parametrize("noise", [0.0, 1.0])
+def test_the_authors_pass_imputes_with_eta_at_0_and_draws_the_other_variances(make, monkeypatch, noise):
     case, drawn = make("sbiosimp", variant="authors"), []
 
     def same_variance(_, prior, count, squares):
@@ -169,23 +184,18 @@ def test_the_authors_pass_imputes_then_adds_to_eta_and_draws_every_variance(make
     case.noise[0], q, w, missing = noise, case.q, case.w, np.isnan(case.y)
     theta, gamma = case.state.theta[1], case.state.coefficients[1, 1:]
     fitted = w @ np.vstack([theta @ q.T * case.active[1], gamma @ q.T])
-    prior = VARIANCES[ETA_PRIOR] * case.eigenvalues
-    y, eta = np.nan_to_num(case.y), np.zeros((len(w), len(prior)))
-    for number in range(4):
+    y = np.where(missing, fitted + noise * np.sqrt(VARIANCES[NOISE]), case.y)
+    for number in range(3):
         drawn.clear()
         case.sampler.full_pass(case.state, 100 * number)
-        expected = [(NOISE, (((y - fitted) @ q - eta) ** 2).sum())]
-        y = np.where(missing, fitted + eta @ q.T + noise * np.sqrt(VARIANCES[NOISE]), case.y)
-        if number:
-            eta = eta + (y - fitted) @ q * prior / (prior + VARIANCES[NOISE])
-            expected.insert(0, (ETA_PRIOR, (eta**2 / case.eigenvalues).sum()))
-        expected += [
+        expected = [
+            (NOISE, (((y - fitted) @ q) ** 2).sum()),
             (BETA_PRIOR, (theta**2 / case.eigenvalues).sum()),
             (GAMMA_PRIOR, (gamma**2 / case.eigenvalues).sum()),
         ]
         np.testing.assert_allclose(drawn, expected, rtol=1e-3)
-        np.testing.assert_allclose(case.state.design_sums[1], w.T @ (y @ q - eta), atol=2e-3)
-        np.testing.assert_allclose(case.state.voxel_sums[1, 0], w[:, 0] @ (y - eta @ q.T), atol=2e-3)
+        np.testing.assert_allclose(case.state.design_sums[1], w.T @ y @ q, atol=2e-3)
+        np.testing.assert_allclose(case.state.voxel_sums[1, 0], w[:, 0] @ y, atol=2e-3)
     drawn.clear()
     case.sampler.advance(case.state, 301, np.ones(5, bool), case.sums)
     assert not drawn

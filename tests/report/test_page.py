@@ -95,7 +95,7 @@ def test_unfinished_runs_are_marked(run):
             ["prior probability", "chain"],
         ),
         ({"method": "sbios0", "variant": "authors"}, ["log-odds used β·δ", "no intercept"], ["standardised at"]),
-        ({"method": "sbiosimp", "variant": "authors"}, ["by their conditional mean", "σ_η = 1"], ["redrawn", "near 0"]),
+        ({"method": "sbiosimp", "variant": "authors"}, ["taken as 0", "by a Langevin step"], ["redrawn", "σ_η"]),
         ({"method": "mua", "zero_fill": True, "permute": 1}, ["set to 0", "shuffled"], ["observed there"]),
         ({"rho": 8, "nu": 1.5}, ["ρ fixed at 8 mm, ν fixed at 1.5"], ["fitted to"]),
         ({"kernel": "hermite", "hermite_degree": 2}, ["6 basis functions from Hermite"], ["Matérn"]),

@@ -2,11 +2,9 @@
 
 Until the next pass the chain sees the subjects only through R_i = Y*_i − θ_η,i, and only through sums
 of it. So the subsamples of those iterations are drawn and summed here, and η is never stored.
-The authors' SBIOSimp adds to η in place of drawing it, so it alone keeps η in a file.
 K is the number of columns with a θ: the E exposures, then the confounders.
 """
 
-from contextlib import ExitStack
 from dataclasses import dataclass
 
 import numpy as np
@@ -16,7 +14,7 @@ from sbios_engine.files import atomic_file
 from sbios_engine.lanes import LANES, across, aligned, filled, load, store
 from sbios_engine.samplers.noise import normals, stream
 from sbios_engine.samplers.packed import FAST, add_scaled, copy_into
-from sbios_engine.samplers.published.workspace import BlockFiles, Slab
+from sbios_engine.samplers.published.workspace import BlockFiles
 
 _SUBSAMPLE, _ETA, _IMPUTE = 20, 21, 22  # random streams
 
@@ -32,7 +30,7 @@ class Pass:
     batches: list[np.ndarray]  # the subjects in each batch
     schedule: np.ndarray  # (T,) the batch of each coming iteration; empty if no subsamples are needed
     subsample: int
-    accumulates: bool  # η grows by its conditional mean, after the imputations
+    draws_eta: bool  # otherwise η stays 0
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,7 +48,6 @@ class PassSums:
     subsample_grams: np.ndarray  # (T, C, E, K) Σ x_i W_i likewise
     squares: np.ndarray  # (C,) Σ |R_i|²
     eta_squares: np.ndarray  # (C,) Σ θ_η² / λ
-    earlier_squares: np.ndarray  # (C,) if η accumulates, the squared residuals as the pass found them
 
 
 def pass_block(shared: Pass, state: BlockState) -> PassSums:
@@ -65,23 +62,15 @@ def pass_block(shared: Pass, state: BlockState) -> PassSums:
     eta_variance = 1 / (1 / shared.noise_variance[:, None] + 1 / (shared.eta_variance[:, None] * block.eigenvalues))
     shrink = (eta_variance / shared.noise_variance[:, None]).astype(np.float32)
     eta_sd = np.sqrt(eta_variance, dtype=np.float32)
-    earlier_squares = np.zeros(chains)
 
-    with ExitStack() as stack:
-        file = stack.enter_context(atomic_file(state.files.imputations(shared.number), durable=False))
-        if shared.accumulates:
-            eta_file = stack.enter_context(atomic_file(state.files.etas(shared.number), durable=False))
+    with atomic_file(state.files.imputations(shared.number), durable=False) as file:
         for slab in state.files.slabs(n, chains, shared.number - 1 if shared.number else None):
             w, start = design[slab.subjects], slab.subjects.start
             imputed = np.zeros((len(slab.patchy), chains, size), np.float32)
-            earlier = np.zeros_like(imputed) if slab.imputed is None else slab.imputed
-            kept = np.empty((len(w) if shared.accumulates else 0, chains, size), np.float32)
             for c, coefficients in enumerate(state.coefficients):
                 smooth = np.zeros((len(slab.patchy), rows.shape[1]), np.float32)
-                if slab.imputed is None:
+                if slab.imputed is None or not shared.draws_eta:
                     eta = np.zeros(slab.projected.shape, np.float32)
-                elif shared.accumulates:
-                    eta = state.files.stored_eta(shared.number - 1, slab.subjects, chains)[:, c].copy()
                 else:
                     eta = normals(stream(shared.seed, _ETA, *path, c), start, len(w), size)
                     _draw_eta(slab.projected, slab.patchy, slab.imputed, c, w, coefficients, shrink[c], eta_sd[c], eta)
@@ -92,12 +81,6 @@ def pass_block(shared: Pass, state: BlockState) -> PassSums:
                     noise *= np.sqrt(shared.noise_variance[c], dtype=np.float32)
                     impute(rows, state.effects[c], patchy, smooth, slab.gaps, slab.gaps_at, noise, voxel_sums[c])
                     imputed[:, c] = smooth[:, :size]
-                if shared.accumulates:
-                    residuals = _misfit(slab, earlier[:, c], w, coefficients) - eta
-                    earlier_squares[c] += np.square(residuals, dtype=float).sum()
-                    if shared.number:
-                        eta += shrink[c] * _misfit(slab, imputed[:, c], w, coefficients)
-                    kept[:, c] = eta
                 totals = _to_residuals(slab.projected, slab.patchy, smooth, w, shared.n_exposures, eta)
                 design_sums[c] += totals[: w.shape[1]]
                 eta_sums[c] += totals[w.shape[1] : -2]
@@ -105,8 +88,6 @@ def pass_block(shared: Pass, state: BlockState) -> PassSums:
                 eta_squares[c] += totals[-1] @ (1 / block.eigenvalues)
                 _add_subsamples(eta, w, start, members[c], subsample_sums[c])
             file.write(imputed.reshape(-1).data)
-            if shared.accumulates:
-                eta_file.write(kept.reshape(-1).data)
 
     chosen, scale = design[members], np.float32(n / members.shape[-1])
     return PassSums(
@@ -116,15 +97,7 @@ def pass_block(shared: Pass, state: BlockState) -> PassSums:
         scale * (chosen[..., exposures].swapaxes(-1, -2) @ chosen).swapaxes(0, 1),
         squares,
         eta_squares,
-        earlier_squares,
     )
-
-
-def _misfit(slab: Slab, imputed: np.ndarray, design: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
-    """The completed images (s, L) less their fitted values, with η left in."""
-    left: np.ndarray = slab.projected - design @ coefficients
-    left[slab.patchy] += imputed
-    return left
 
 
 @compiled(fastmath=FAST)

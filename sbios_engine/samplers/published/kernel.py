@@ -33,6 +33,7 @@ class PublishedConstants(NamedTuple):
     prior_scale: float
     gated: bool
     gamma_first: bool  # γ is drawn before δ
+    gamma_steps: bool  # γ takes a Langevin step on its full conditional, in place of a draw from it
     counts_draws: bool  # the sums take δ itself, not its probability
 
 
@@ -80,11 +81,11 @@ def _project_effects(
 
 @compiled(fastmath=FAST, error_model="numpy")
 def _draw_gammas(fixed: PublishedConstants, state: PublishedChains, now: Iteration, f0: int, x: np.ndarray) -> None:
-    """θ_γ of the block whose functions start at f0. `x` (C, L) is overwritten."""
+    """Update θ_γ of the block whose functions start at f0. `x` (C, L) is overwritten."""
     gram, one, f1 = fixed.gram, np.float32(1), f0 + x.shape[1]
     inverse_eigenvalues = fixed.inverse_eigenvalues[f0:f1]
     for c in range(len(x)):
-        coefficients, left = state.coefficients[c], x[c]
+        coefficients, left, step = state.coefficients[c], x[c], np.float32(now.step[c])
         precision, prior = np.float32(1 / state.variances[c, NOISE]), np.float32(1 / state.variances[c, GAMMA_PRIOR])
         for k in range(state.theta.shape[1], len(gram)):
             copy_into(left, state.design_sums[c, k, f0:f1])
@@ -94,7 +95,11 @@ def _draw_gammas(fixed: PublishedConstants, state: PublishedChains, now: Iterati
             gamma, noise = coefficients[k, f0:f1], now.noise[c, k, f0:f1]
             for n in range(len(left)):
                 variance = one / (precision * gram[k, k] + prior * inverse_eigenvalues[n])
-                gamma[n] = variance * precision * left[n] + np.sqrt(variance) * noise[n]
+                mean = variance * precision * left[n]
+                if fixed.gamma_steps:
+                    gamma[n] += np.sqrt(step) * noise[n] - step / 2 * (gamma[n] - mean) / variance
+                else:
+                    gamma[n] = mean + np.sqrt(variance) * noise[n]
 
 
 @compiled(fastmath=FAST, error_model="numpy")

@@ -12,7 +12,6 @@ from functools import partial
 import numpy as np
 
 from sbios_engine.errors import InputError
-from sbios_engine.infer.procedure import IDLE_ETA
 from sbios_engine.model import Model
 from sbios_engine.pool import Pool, Report
 from sbios_engine.samplers.interface import Steps, SubjectData, Sums, diverged
@@ -66,8 +65,8 @@ class Published:
         self._sgld = settings.offers.subsamples
         self.scalar_names = ("Residual norm", "σ_Y", "σ_β", "σ_γ", "σ_η") + ("Step size",) * self._sgld
         terms, fit, authors = model.terms, model.fits.plain, settings.variant == "authors"
-        self._as_programmed = authors and model.procedure.follows_program
-        self._adds_to_eta = model.procedure.adds_to_eta(settings)
+        # The authors' SGLD gives η one small Langevin step a pass, which leaves it as good as 0.
+        self._authors, self._draws_eta = authors, not (authors and self._sgld)
         # The images are centred on the fitted intercept, so it needs no θ unless it is the exposure.
         n_columns = len(terms.names) - (not terms.one_sample)
         design = workspace.design.matrix + workspace.design.offsets * (authors and not terms.one_sample)
@@ -82,8 +81,8 @@ class Published:
         images = np.mean(fit.image_sd**2 + fit.mean**2) / spread[: terms.n_exposures].min() ** 2 if authors else 0.0
         plausible = max(1.0, images, np.mean(self._fitted[: terms.n_exposures] ** 2), settings.beta_variance or 0.0)
         self._most_squares = _DIVERGED**2 * plausible * terms.n_exposures * len(self.scale)
-        if n_columns == terms.n_exposures:
-            self.scalar_names = tuple(name for name in self.scalar_names if name != "σ_γ")
+        drawn = {"σ_γ": n_columns > terms.n_exposures, "σ_η": self._draws_eta}
+        self.scalar_names = tuple(name for name in self.scalar_names if drawn.get(name, True))
 
         self._basis = pack(model)
         self._shares = share_out(self._basis, pool.workers)
@@ -99,8 +98,9 @@ class Published:
             stream(settings.seed, _UNIFORMS),
             prior_scale=1 / self._subsampled if authors else 1.0,
             gated=authors,
-            gamma_first=self._as_programmed,
-            counts_draws=self._as_programmed,
+            gamma_first=authors,
+            gamma_steps=authors and settings.offers.imputes,
+            counts_draws=authors,
         )
         self._prior_curvature = self._fixed.prior_scale * float(self._fixed.inverse_eigenvalues.max())
         self._information = float(np.linalg.eigvalsh(gram[: terms.n_exposures, : terms.n_exposures])[-1])
@@ -153,8 +153,7 @@ class Published:
             scalars[s] = np.transpose([traced[name] for name in self.scalar_names])
             within = np.einsum("cel,cel->c", state.theta, state.theta).max() < self._most_squares
             if not (within and np.isfinite(scalars[s]).all()):
-                held = state.passes < 2 or (traced["σ_η"] < IDLE_ETA * traced["σ_Y"]).all()
-                raise diverged(iteration + s + 1, settings, eta_grew=self._adds_to_eta and not held)
+                raise diverged(iteration + s + 1, settings)
             theta[s], delta[:, s] = state.theta * self.exposure_scale[:, None], state.delta
             if count:
                 sums.confounders += state.coefficients[:, state.theta.shape[1] :].mean(axis=0)
@@ -179,7 +178,7 @@ class Published:
             self._batches,
             (iteration + np.arange(len(state.subsample_sums))) % len(self._batches),
             settings.subsample,
-            self._adds_to_eta,
+            self._draws_eta,
         )
         active = state.delta[self._fixed.indicator_of].swapaxes(0, 1)
         tasks = (
@@ -191,9 +190,7 @@ class Published:
             for files, functions in zip(self._files, model.basis.slices, strict=True)
         )
         self._workspace.claim(files.imputations(state.passes) for files in self._files)
-        if self._adds_to_eta:
-            self._workspace.claim(files.etas(state.passes) for files in self._files)
-        squares, eta_squares, earlier_squares = np.zeros((3, settings.n_chains))
+        squares, eta_squares = np.zeros((2, settings.n_chains))
         for b, part in enumerate(self._pool.map(partial(pass_block, shared), tasks)):
             voxels, functions = model.basis.blocks[b].voxels, model.basis.slices[b]
             state.design_sums[..., functions] = part.design_sums
@@ -202,26 +199,22 @@ class Published:
             state.subsample_grams[:, :, b] = part.subsample_grams
             squares += part.squares
             eta_squares += part.eta_squares
-            earlier_squares += part.earlier_squares
         state.squares = squares
-        self._draw_pass_variances(state, eta_squares, earlier_squares)
+        self._draw_pass_variances(state, eta_squares)
         self._workspace.prune(state.passes)
         state.passes += 1
 
-    def _draw_pass_variances(self, state: PublishedState, eta_squares: np.ndarray, earlier_squares: np.ndarray) -> None:
+    def _draw_pass_variances(self, state: PublishedState, eta_squares: np.ndarray) -> None:
         settings, count = self._settings, len(self._design) * state.theta.shape[-1]
         rng = np.random.default_rng([settings.seed, _PASS_VARIANCES, state.passes])
-        if self._adds_to_eta:
-            if state.passes:
-                state.variances[:, ETA_PRIOR] = draw_variance(rng, settings.prior_eta, count, eta_squares)
-            state.variances[:, NOISE] = draw_variance(rng, settings.prior_y, count, earlier_squares)
-        # η is 0 in the first pass, so a σ_η drawn there keeps it near 0. docs/methods.md says why a variant wants that.
-        elif state.passes or settings.variant == "authors":
+        # η is 0 in the first pass, so a σ_η drawn there keeps it near 0, as only the authors' variant has it.
+        if state.passes or self._authors:
             coefficients = state.coefficients.astype(float)
             misfit = (coefficients * (self._fixed.gram @ coefficients - 2 * state.design_sums)).sum(axis=(1, 2))
             state.variances[:, NOISE] = draw_variance(rng, settings.prior_y, count, state.squares + misfit)
-            state.variances[:, ETA_PRIOR] = draw_variance(rng, settings.prior_eta, count, eta_squares)
-        if self._as_programmed:
+            if self._draws_eta:
+                state.variances[:, ETA_PRIOR] = draw_variance(rng, settings.prior_eta, count, eta_squares)
+        if self._authors:
             thetas = state.theta, state.coefficients[:, state.theta.shape[1] :]
             of_beta, of_gamma = ((theta**2 @ self._fixed.inverse_eigenvalues).sum(axis=1) for theta in thetas)
             self._draw_prior_variances(state, rng, of_beta, of_gamma)
@@ -242,7 +235,7 @@ class Published:
         list(self._pool.local(partial(advance_blocks, self._basis, self._fixed, current, now), self._shares))
 
         beta_squares, gamma_squares, misfit = totals.sum(axis=0).T
-        if not self._as_programmed:
+        if not self._authors:
             rng = np.random.default_rng([settings.seed, _VARIANCES, done])
             self._draw_prior_variances(state, rng, beta_squares, gamma_squares)
         norm = np.sqrt(np.abs(state.squares + misfit) / (len(self._design) * n_functions))
@@ -263,7 +256,7 @@ class Published:
         """τ_t = a (b + t)^−γ. Unless the user gave it, a is set in warm-up, and τ is at most 1 / the curvature."""
         settings = self._settings
         decay = (settings.step_b + t) ** -settings.step_gamma
-        if t == 1 and self._as_programmed and settings.step_a == variant_defaults("authors", settings.method)["step_a"]:
+        if t == 1 and self._authors and settings.step_a == variant_defaults("authors", settings.method)["step_a"]:
             return np.full(settings.n_chains, _AUTHORS_FIRST_STEP)
         if settings.step_a is not None:
             return state.step_a * decay
@@ -330,8 +323,6 @@ def open_sampler(
 def _working_bytes(model: Model, settings: Settings) -> int:
     """At least this much: the projections, and three generations of them for the subjects with gaps."""
     rows = float(model.basis.size)
-    if model.procedure.adds_to_eta(settings):
-        rows += 3 * settings.n_chains * model.basis.size
     if settings.offers.imputes:
         patchy = sum(
             (1 - model.fits.coverage[block.voxels].min()) * len(block.eigenvalues) for block in model.basis.blocks

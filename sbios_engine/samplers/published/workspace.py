@@ -80,12 +80,6 @@ class BlockFiles:
             )
             gaps_read, rows_read = gaps_read + int(gaps_at[-1]), rows_read + len(patchy)
 
-    def stored_eta(self, generation: int, subjects: slice, chains: int) -> np.ndarray:
-        """θ_η (s, C, L), which only the authors' SBIOSimp keeps."""
-        width = chains * len(self.block.eigenvalues)
-        count = subjects.stop - subjects.start
-        return mapped(self.etas(generation), VALUE, subjects.start * width, count * width).reshape(count, chains, -1)
-
     @property
     def projections(self) -> list[Path]:
         return [self._path(kind) for kind in ("images", "gaps", "counts")]
@@ -99,9 +93,6 @@ class BlockFiles:
 
     def imputations(self, generation: int) -> Path:
         return self.folder / f"imputed-{generation}" / f"{self.number}.f32"
-
-    def etas(self, generation: int) -> Path:
-        return self.folder / f"imputed-{generation}" / f"{self.number}.eta.f32"
 
 
 class Workspace:
