@@ -11,8 +11,9 @@ from pathlib import Path
 import nibabel as nib
 import numpy as np
 import pandas as pd
+from scipy import ndimage
 
-from sbios_engine import Settings, fit, null_check, permutation_test, prepare
+from sbios_engine import Settings, fit, null_check, permutation_test, prepare, screen
 from sbios_engine.folder.names import FORMAT_VERSION
 from sbios_engine.run.launch import launch
 
@@ -38,6 +39,8 @@ while handle.snapshot().progress.iteration < 20:
     time.sleep(0.01)
 handle.stop()
 handle.wait()
+fit(frame, out=folder / "sbiosimp", method="sbiosimp", eta_every=10, draws=60, **options)
+screen(frame.assign(y=np.arange(24) % 5), out=folder / "screen", exposure="x,y", confounders="sex")
 
 # Rows in groups, on a flat mesh of 6 × 6 vertices, with a permutation test.
 corners = np.arange(36).reshape(6, 6)[:-1, :-1].reshape(-1, 1)
@@ -54,5 +57,23 @@ with tempfile.TemporaryDirectory() as scratch:
     permutation_test(folder / "surface", permutations=40)
     for path in (folder / "surface").rglob("*.json"):
         path.write_text(path.read_text().replace(scratch, "/meshes"))
+
+# A table of regions.
+regions = pd.DataFrame(
+    rng.normal(3, 0.2, (24, 12)) + 0.05 * np.outer(x - 50, np.arange(12) < 4), columns=[*"ABCDEFGHIJKL"]
+)
+frame = frame[["subject", "x", "sex"]]
+fit(frame.join(regions.add_prefix("mm_")), out=folder / "features", features="mm_*", draws=50, **options)
+
+# Weighted subjects who share noise, a joint test, and two answers.
+values = ndimage.gaussian_filter(rng.normal(0, 3, (24, 10, 10, 6)), (0, 0.7, 0.7, 0.7)) + rng.normal(
+    10, 1, (24, 1, 1, 1)
+)
+values[::3, :3, :4] += 2.5
+frame = frame.assign(
+    site=[*"BAC"] * 8, image=[nib.Nifti1Image(np.float32(one), np.diag([2, 2, 2, 1])) for one in values]
+)
+options |= {"exposure": "site", "confounders": "x"}
+fit(frame, out=folder / "asked", ask=["site[B] - site[C]", "x"], draws=50, **options)
 for lock in folder.rglob(".sbios.lock"):
     lock.unlink()
