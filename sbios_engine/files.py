@@ -9,6 +9,7 @@ import re
 import secrets
 import tempfile
 import time
+import zlib
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -18,6 +19,7 @@ from filelock import BaseFileLock, FileLock, SoftFileLock, Timeout
 from isal import igzip
 
 from sbios_engine.errors import DiskFull, InputError, RunError
+from sbios_engine.liveness import has_died, this_writer
 
 if TYPE_CHECKING:
     import nibabel as nib
@@ -25,6 +27,8 @@ if TYPE_CHECKING:
 
 LOCK = ".sbios.lock"
 _TEMPORARY = ".sbios-tmp-"
+_TEMPORARY_NAME = re.compile(re.escape(_TEMPORARY) + r"[0-9a-f]{12}(-(?P<host>[0-9a-f]{8})-(?P<pid>\d+))?")
+_ABANDONED_SECONDS = 3600
 _PAUSES = (0.01, 0.05, 0.2, 0.5, 1, 1, 2)  # seconds
 
 
@@ -44,7 +48,12 @@ def atomic_file(path: Path, durable: bool = True) -> Iterator[BinaryIO]:
 
 
 def _temporary(path: Path) -> Path:
-    return path.with_name(f"{_TEMPORARY}{secrets.token_hex(6)}")
+    """Its name tells which process is writing it, so that another can clear it up if that one dies."""
+    return path.with_name(f"{_TEMPORARY}{secrets.token_hex(6)}-{_host_code()}-{os.getpid()}")
+
+
+def _host_code() -> str:
+    return f"{zlib.crc32(str(this_writer()['host']).encode()):08x}"
 
 
 def _replace(source: Path, target: Path) -> None:
@@ -82,8 +91,24 @@ def write_together(files: Mapping[Path, bytes], durable: bool = True) -> None:
 
 def remove_leftovers(folder: Path) -> None:
     """Delete the temporary files of a writer that was killed. Call it only with the folder locked."""
-    for path in folder.glob(_TEMPORARY + "[0-9a-f]" * 12):
+    for path, _ in _temporary_files(folder):
         path.unlink(missing_ok=True)
+
+
+def remove_abandoned(folder: Path) -> None:
+    """Delete a killed writer's temporary files in a folder that has no lock, where others may still be writing.
+
+    Whether a process on another machine is alive can't be told, so its files are left until they are an hour old.
+    """
+    for path, name in _temporary_files(folder):
+        with suppress(OSError):  # it may be another user's, or have been renamed meanwhile
+            died = name["host"] == _host_code() and has_died(this_writer() | {"pid": name["pid"]})
+            if died or name["pid"] is None or time.time() - path.stat().st_mtime > _ABANDONED_SECONDS:
+                path.unlink()
+
+
+def _temporary_files(folder: Path) -> list[tuple[Path, re.Match[str]]]:
+    return [(path, name) for path in folder.glob(f"{_TEMPORARY}*") if (name := _TEMPORARY_NAME.fullmatch(path.name))]
 
 
 def lock_folder(folder: Path, field: str = "out") -> BaseFileLock:

@@ -18,10 +18,12 @@ from typing import Literal
 from isal import isal_zlib
 
 from sbios_engine.errors import InputError
-from sbios_engine.files import remove_leftovers, write_atomic, write_together
+from sbios_engine.files import remove_abandoned, remove_leftovers, write_atomic, write_together
 
 # A folder can hold all three, and replacing a run must leave the other two alone.
 Kind = Literal["run", "cohort", "exports"]
+# A run's list is not a hidden file, so that `cp -r run/* copy/` takes it along. Format 3 hid it like the others.
+RUN_LIST = "sbios-files.txt"
 _HEADER = b'{"format": "SBIOS files", "format_version": 1}'
 _FOLDER, _HAS = "folder", "has:"
 _MARK_BYTES = 2**16  # within which a working file's mark is looked for
@@ -33,6 +35,8 @@ class Ledger:
 
     def __init__(self, folder: Path, kind: Kind) -> None:
         self.folder, self._path = folder, folder / f".sbios-{kind}-files"
+        if kind == "run" and (os.path.lexists(folder / RUN_LIST) or not os.path.lexists(self._path)):
+            self._path = folder / RUN_LIST
         self._lock = threading.RLock()
         self._entries = _read(self._path)
 
@@ -62,6 +66,17 @@ class Ledger:
     def listed(self, prefix: str = "") -> list[str]:
         with self._lock:
             return [name for name in self._entries if name.startswith(prefix) and _FOLDER not in self._entries[name]]
+
+    def links(self) -> list[str]:
+        """Return the folders that we made and that are now links, so that their files lie somewhere else."""
+        with self._lock:
+            made = [name for name, evidence in self._entries.items() if _FOLDER in evidence]
+        return [name for name in made if (self.folder / name).is_symlink()]
+
+    def listed_here(self) -> list[str]:
+        """Return the listed files that do not lie behind one of `links`."""
+        behind = tuple(f"{link}/" for link in self.links())
+        return [name for name in self.listed() if not name.startswith(behind)]
 
     def require_free(self, names: Iterable[str]) -> None:
         if taken := [name for name in names if not self.is_free(name)]:
@@ -133,10 +148,25 @@ class Ledger:
     def tidy(self) -> None:
         """Clear up after a writer that was killed. Call it only with the folder locked."""
         with self._lock:
-            for parent in {parent for name in self._entries for parent in _parents(name)}:
-                remove_leftovers(self.folder / parent)
+            for folder in self._subfolders():
+                remove_leftovers(folder)
             if gone := [name for name in self.listed() if not os.path.lexists(self.folder / name)]:
                 self.forget(gone)
+
+    def unhide(self) -> None:
+        """Give the list of a run of format 3 today's name. Call it only with the folder locked."""
+        with self._lock:
+            if self._path.name != RUN_LIST and self._path.exists():
+                self._path = self._path.replace(self.folder / RUN_LIST)
+
+    def remove_abandoned(self) -> None:
+        """Delete the temporary files of writers that were killed. It needs no lock."""
+        for folder in (self.folder, *self._subfolders()):
+            remove_abandoned(folder)
+
+    def _subfolders(self) -> set[Path]:
+        with self._lock:
+            return {self.folder / parent for parent in {one for name in self._entries for one in _parents(name)}}
 
     def _add(self, entries: Mapping[str, set[str]], durable: bool = True) -> None:
         parents = sorted({parent for name in entries for parent in _parents(name)})

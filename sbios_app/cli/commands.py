@@ -1,6 +1,7 @@
 """The commands. Each hands its options to the engine and prints the outcome."""
 
 import signal
+from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 from typing import Annotated, Any
@@ -210,6 +211,7 @@ def export(
     from sbios_engine import open_run, subject_values
     from sbios_engine.files import table_text
     from sbios_engine.result.bids import bids_files
+    from sbios_engine.result.maps import is_result_file
     from sbios_engine.result.place import find_place
     from sbios_engine.studies.subjects import completed_image
 
@@ -219,8 +221,9 @@ def export(
         raise InputError(
             "--bids writes every exposure and no subject's data. Give it no --exposure, --subject or --values."
         )
+    of_this_kind: Callable[[str], bool] | None = None
     if bids:
-        files = bids_files(open_run(folder).using(**given(options)))
+        files, of_this_kind = bids_files(open_run(folder).using(**given(options))), _is_bids_file
     elif subject is not None:
         result = open_run(folder)
         completed, imputed = completed_image(folder, result, subject, moved=cohort)
@@ -231,10 +234,14 @@ def export(
         files = {"values.tsv": table_text(subject_values(result, place, cohort=cohort)).encode()}
         say(f"values.tsv is of {place.label}. It holds subjects' own data.")
     else:
-        files = open_run(folder).using(exposure, **given(options)).files()
+        files, of_this_kind = open_run(folder).using(exposure, **given(options)).files(), is_result_file
     if out.resolve() == folder.resolve():
         raise InputError("Export to another folder: a run's own maps have to match its summary.json.")
-    _write(files, out, overwrite)
+    _write(files, out, overwrite, of_this_kind)
+
+
+def _is_bids_file(name: str) -> bool:
+    return name.startswith("group/")
 
 
 @app.command()
@@ -331,9 +338,11 @@ def permutation_test(
     say("`sbios export`, `figure` and `report` now take --select tfce.")
 
 
-def _write(files: dict[str, bytes], out: Path, overwrite: bool) -> None:
+def _write(
+    files: dict[str, bytes], out: Path, overwrite: bool, of_this_kind: Callable[[str], bool] | None = None
+) -> None:
     from sbios_engine.exporting import export_files
     from sbios_engine.inputs.tables.cells import counted
 
-    export_files(out, files, overwrite)
+    export_files(out, files, overwrite, of_this_kind)
     say(f"Wrote {counted(len(files), 'file')} to {out}")

@@ -1,6 +1,7 @@
 """What can be asked of a fitted model, as rows over its coefficients. See docs/questions.md."""
 
 import itertools
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from fractions import Fraction
@@ -20,6 +21,7 @@ from sbios_engine.errors import InputError, listing
 from sbios_engine.inputs.tables.cells import some
 
 _ONE = Fraction(1)
+MOST_PAIRED_LEVELS = 25  # each of their 300 pairs is a run of its own
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,7 +55,9 @@ def askable(design: Design) -> dict[str, list[str]]:
     """Ready-made questions, under those headings that have any."""
     recipe = design.require_recipe()
     terms = [Asked("sum", _alone(_items(term))) if term.factors else Asked("intercept") for term in recipe.terms]
-    pairs = [_about("pairs", name) for name in recipe.variables if len(recipe.levels_of(name)) > 2]
+    pairs = [
+        _about("pairs", name) for name in recipe.variables if 2 < len(recipe.levels_of(name)) <= MOST_PAIRED_LEVELS
+    ]
     slopes, shapes = [], []
     for name in (name for name in recipe.variables if not recipe.groups_of(name)):
         slope, curved = _about("sum", name), is_curved(name, recipe)
@@ -157,7 +161,13 @@ def _pairs(asked: Asked, recipe: Recipe) -> list[Asked]:
         raise InputError(f"pairs() needs a categorical variable, and '{sum_text(asked.summands, recipe)}' is not one.")
     if asked.side:
         raise InputError("pairs() has no sign for > 0 or < 0. Name the one pair.")
-    levels = [(replace(item, level=i),) for i in range(len(recipe.levels_of(item.column)))]
+    if (count := len(recipe.levels_of(item.column))) > MOST_PAIRED_LEVELS:
+        raise InputError(
+            f"{item.column} has {count:,} levels, and so {math.comb(count, 2):,} pairs, each of which would be a run "
+            f"of its own. pairs() takes at most {MOST_PAIRED_LEVELS} levels. Ask for the joint test, or name the "
+            "pairs that matter."
+        )
+    levels = [(replace(item, level=i),) for i in range(count)]
     return [replace(asked, kind="sum", summands=((_ONE, a), (-_ONE, b))) for a, b in itertools.combinations(levels, 2)]
 
 

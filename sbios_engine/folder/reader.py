@@ -10,10 +10,10 @@ from typing import Any, get_args
 
 from sbios_engine import archive
 from sbios_engine.errors import InputError, SbiosError
-from sbios_engine.folder.liveness import has_died
 from sbios_engine.folder.names import LIVE, MODEL, PERMUTED, POSTERIOR, PROGRESS, SUMMARY
 from sbios_engine.folder.snapshot import Progress, Snapshot, Status
 from sbios_engine.folder.stored import is_run, read_model, read_summary, settings_of
+from sbios_engine.liveness import has_died
 from sbios_engine.posterior.types import Posterior
 from sbios_engine.scope import ANYWHERE, Scope
 from sbios_engine.settings import Settings

@@ -1,6 +1,7 @@
-"""The files of a run that has no list of them: exactly those that its summary implies."""
+"""The files of a run that has no list of them: those that its summary implies, and that nobody has edited."""
 
 import gzip
+import io
 import re
 import zlib
 from collections.abc import Iterator
@@ -8,10 +9,16 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
+import nibabel as nib
+import numpy as np
+import pandas as pd
+
 from sbios_engine.errors import InputError
 from sbios_engine.files import read_versioned
 from sbios_engine.folder import names
+from sbios_engine.folder.homes import all_files
 from sbios_engine.folder.permutation_progress import PROGRESS_MARK
+from sbios_engine.folder.reader import RunReader
 from sbios_engine.folder.stored import FORMAT, FORMAT_VERSION, SUBJECT_HEADER, read_model, read_summary, settings_of
 from sbios_engine.ledger import Ledger, bears, is_inside
 from sbios_engine.model import Model
@@ -48,7 +55,8 @@ def adopt_run(ledger: Ledger) -> None:
             model = read_model(folder, ANYWHERE)
         signed = [name for name, text in _SIGNED.items() if (folder / name).is_file() and bears(folder / name, text)]
         results = [name for name in _results(folder, summary, settings, model) if _is_signed(folder / name)]
-        ledger.adopt(home + name for name in [*signed, *results])
+        signed = [name for name in signed if not name.endswith(".tsv") or _is_rectangular(folder / name)]
+        ledger.adopt(home + name for name in [*signed, *_unedited(folder, summary, results)])
         ledger.adopt((home + name for name in _working_files(folder, settings, model)), mark="")
         for exposure in range(model.terms.n_exposures if model else 0):
             ledger.adopt([f"{home}{names.WORK}/permutations-{exposure}.npz"], names.ARCHIVE_MARK)
@@ -69,6 +77,58 @@ def _is_signed(path: Path) -> bool:
             return content.startswith(b"name\t") and b"\tcoverage\tmask\t" in content
         return b"SBIOS " in content if path.suffix in (".gii", ".nii") else content.startswith(_HEADERS)
     return False
+
+
+def _is_rectangular(path: Path) -> bool:
+    """A check's table or the subjects' can't be made again to compare, but a line of remarks shows."""
+    return len({line.count(b"\t") for line in path.read_bytes().splitlines()}) <= 1
+
+
+def _unedited(folder: Path, summary: dict[str, Any], results: list[str]) -> Iterator[str]:
+    """Yield those of the run's maps and tables that still hold what its model and its draws give."""
+    made: dict[str, bytes] = {}
+    with suppress(InputError):
+        if result := RunReader(folder).snapshot().result:
+            made = {summary.get("written_as", {}).get(name, name): data for name, data in all_files(result).items()}
+    for name in results:
+        is_table = name.endswith(".tsv")
+        if name not in made:
+            if not is_table:  # its description is all that there is to go by
+                yield name
+            continue
+        stored, agrees = (folder / name).read_bytes(), False
+        with suppress(Exception):  # whatever can't be read is not as we wrote it
+            agrees = _same_table(stored, made[name]) if is_table else _same_map(name, stored, made[name])
+        if agrees:
+            yield name
+
+
+def _same_table(stored: bytes, made: bytes) -> bool:
+    """An earlier release may have written fewer columns."""
+    old, new = (pd.read_csv(io.BytesIO(data), sep="\t") for data in (stored, made))
+    return len(old) == len(new) and all(
+        _close(old[name].to_numpy(), new[name].to_numpy())
+        if old[name].dtype.kind == "f"
+        else old[name].equals(new[name])
+        for name in old
+    )
+
+
+def _same_map(name: str, stored: bytes, made: bytes) -> bool:
+    def values(data: bytes) -> np.ndarray:
+        if name.endswith(".gii"):
+            return np.asarray(nib.GiftiImage.from_bytes(data).agg_data())
+        if name.endswith(".gz"):
+            return nib.Nifti1Image.from_bytes(gzip.decompress(data)).get_fdata()
+        return nib.Cifti2Image.from_bytes(data).get_fdata()
+
+    return stored == made or _close(values(stored), values(made))
+
+
+def _close(old: np.ndarray, new: np.ndarray) -> bool:
+    """Another machine may round otherwise."""
+    tiny = 1e-6 * np.abs(new[np.isfinite(new)]).max(initial=0)
+    return old.shape == new.shape and np.allclose(old, new, rtol=1e-4, atol=tiny, equal_nan=True)
 
 
 def _results(folder: Path, summary: dict[str, Any], settings: Settings, model: Model | None) -> Iterator[str]:

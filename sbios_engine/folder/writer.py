@@ -15,13 +15,13 @@ from sbios_engine.errors import InputError
 from sbios_engine.files import LOCK, in_words, json_bytes, lock_folder, write_atomic, write_together
 from sbios_engine.folder import names
 from sbios_engine.folder.answers import answers_in, run_id
-from sbios_engine.folder.liveness import this_writer
 from sbios_engine.folder.names import COHORT, INPUTS, LIVE, MODEL, PARTIAL, POSTERIOR, PREVIOUS, PROGRESS, SUMMARY
 from sbios_engine.folder.snapshot import Progress
 from sbios_engine.folder.stored import FORMAT, FORMAT_VERSION, is_run, read_summary
 from sbios_engine.folder.unlisted import adopt_run
 from sbios_engine.inputs.atlases.option_files import option_files
 from sbios_engine.ledger import Ledger, not_ours
+from sbios_engine.liveness import this_writer
 from sbios_engine.posterior.types import Posterior
 from sbios_engine.scope import Scope
 from sbios_engine.settings import Settings
@@ -76,6 +76,7 @@ class RunFolder:
 
     def begin(self, summary: dict[str, Any]) -> None:
         """Become the folder of a new run. An earlier run's results move to previous/ until this one finishes."""
+        self.ledger.unhide()
         self.ledger.forget(self._inputs)
         earlier = [name for name in self.ledger.listed() if not name.startswith((f"{COHORT}/", f"{INPUTS}/", PREVIOUS))]
         earlier = [name for name in earlier if name != SUMMARY]
@@ -171,6 +172,12 @@ class RunFolder:
                 "or replace it with --overwrite.",
                 "out",
             )
+        if links := self.ledger.links():
+            raise InputError(
+                f"{self.path / links[0]} has been replaced by a link, and SBIOS deletes nothing that a link leads to. "
+                "Remove the link, or choose another folder.",
+                "out",
+            )
         # People name their own inputs mask and truth, and ours can go beside them. Under a result's name, a
         # stranger's file would pass for this run's.
         stems = names.map_stems(settings)
@@ -219,6 +226,7 @@ def free_name(ledger: Ledger, name: str) -> str:
 
 def write_result(ledger: Ledger, name: str, data: bytes) -> Path:
     """Add one file to a run, and return where it went."""
+    ledger.remove_abandoned()
     chosen = free_name(ledger, name)
     ledger.write({chosen: data})
     drop_other_copies(ledger, name, chosen)

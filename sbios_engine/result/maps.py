@@ -17,6 +17,13 @@ CONFOUNDER = "confounder:"
 CORRECTED = ("p_voxel", "p_tfce")
 _FLAGS = ("mask", "selected")
 _LOCAL = ("local_effect", "local_se")
+# Of every map and table that any result may have, confounders' maps aside.
+_FILE_STEMS = (
+    *("pip", "effect", "effect_selected", "effect_sd", "selected", "coverage", "mask", "mean", "t", "q", "mua_effect"),
+    *("adjusted_effect", "adjusted_se", "truth", "percent_change", "exceedance", *_LOCAL, *CORRECTED),
+    *(*sizes.STANDARDISED, *sizes.BAND, *sizes.CONFIDENCE_SETS),
+    *("regions", "clusters", "peaks", "cluster_regions", "cluster_mass", "features"),
+)
 
 
 def names(result: FitView) -> tuple[str, ...]:
@@ -145,6 +152,13 @@ def stem(result: FitView, name: str) -> str:
         return name
     column = name.removeprefix(CONFOUNDER)
     return f"confounders/{file_stem(result.model.terms.names.index(column), column)}"
+
+
+def is_result_file(name: str) -> bool:
+    """Return whether some result has a map or table of this name among its `files`."""
+    own_stem, _, ending = name.partition(".")
+    is_map_or_table = ending.endswith(("nii.gz", "nii", "gii", "tsv"))
+    return is_map_or_table and (own_stem in _FILE_STEMS or name.startswith("confounders/"))
 
 
 def file_stem(column: int, name: str) -> str:

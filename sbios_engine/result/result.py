@@ -210,5 +210,5 @@ class Result(FitView):
         return files
 
     def save(self, folder: Path | str, overwrite: bool = False) -> None:
-        """Write `files` to a folder. `overwrite` replaces an earlier export, and never a file of the user's."""
-        export_files(Path(folder), self.files(), overwrite)
+        """Write `files` to a folder. `overwrite` replaces all of an earlier export, and never a file of the user's."""
+        export_files(Path(folder), self.files(), overwrite, maps.is_result_file)

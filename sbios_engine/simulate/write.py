@@ -5,6 +5,7 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 from sbios_engine.errors import DiskFull, InputError
+from sbios_engine.exporting import SIMULATED_TABLE
 from sbios_engine.files import is_disk_full
 from sbios_engine.ledger import Ledger
 from sbios_engine.pool import Report, silent
@@ -14,7 +15,6 @@ from sbios_engine.simulate.formats import ATLAS, NAMES, SURFACE_ATLAS, SURFACE_T
 from sbios_engine.simulate.simulation import Simulation
 from sbios_engine.store.prepare import require_space
 
-_TABLE = "subjects.csv"
 _STAGE = "Simulating subjects"
 _MOST_THREADS = 8
 
@@ -24,10 +24,12 @@ def simulation_settings(design: str, out: Path | str) -> Settings:
     folder = Path(out).absolute()
     options = design_options(design)
     if design == SURFACE:
-        return Settings(table=folder / _TABLE, truth=folder / SURFACE_TRUTH, atlas=folder / SURFACE_ATLAS, **options)
+        return Settings(
+            table=folder / SIMULATED_TABLE, truth=folder / SURFACE_TRUTH, atlas=folder / SURFACE_ATLAS, **options
+        )
     if "atlas" not in options:
         options.update(atlas=folder / ATLAS, labels=folder / NAMES)
-    return Settings(table=folder / _TABLE, truth=folder / TRUTH, **options)
+    return Settings(table=folder / SIMULATED_TABLE, truth=folder / TRUTH, **options)
 
 
 def simulate(
@@ -74,9 +76,10 @@ def _write_all(simulation: Simulation, folder: Path, report: Report) -> None:
         table.insert(place, column, list(map(pattern.format, table["subject"])))
     paths = table[list(patterns)].to_numpy()
     ledger, shared = Ledger(folder, "exports"), written.shared()
-    last = {_TABLE: table.to_csv(index=False, lineterminator="\n").encode()}
+    last = {SIMULATED_TABLE: table.to_csv(index=False, lineterminator="\n").encode()}
+    ledger.remove_abandoned()
     ledger.expect(shared | last)
-    ledger.remove([_TABLE])
+    ledger.remove([SIMULATED_TABLE])
 
     def write_subject(i: int) -> None:
         ledger.write(dict(zip(paths[i], written.subject(i), strict=True)), durable=False)

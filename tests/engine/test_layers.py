@@ -23,8 +23,9 @@ INTERFACE = ("panel", "panel_material_ui", "bokeh", "holoviews", "typer", "rich"
 
 # Each may import only those before it.
 ORDER = {
-    ENGINE: "errors scope methods typed settings compiling lanes memory files ledger exporting pool archive space "
-    "inputs design store estimate infer basis model samplers posterior result folder run studies simulate api",
+    ENGINE: "errors scope methods typed settings compiling lanes memory liveness files ledger exporting pool "
+    "archive space inputs design store estimate infer basis model samplers posterior result folder run "
+    "studies simulate api",
     ENGINE / "inputs": "tables images overlap atlases features readers survey preview",
     APP: "wording access browser figures report state widgets views dashboard server notebook main cli",
 }

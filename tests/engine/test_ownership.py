@@ -19,7 +19,7 @@ from sbios_app.figures.saving import save_figure
 from sbios_engine import InputError, SbiosError, fit, null_check, open_run, permutation_test, prepare, resume, screen
 from sbios_engine import simulate_cohort as simulate
 from sbios_engine.exporting import export_files
-from sbios_engine.ledger import Ledger
+from sbios_engine.ledger import RUN_LIST, Ledger
 from sbios_engine.result.bids import bids_files
 from sbios_engine.studies import checks
 
@@ -170,7 +170,7 @@ def test_a_run_of_edges_that_was_copied_without_its_list_is_replaced_whole(tmp_p
     options = MUA | {"features": values + values.transpose(0, 2, 1), "out": tmp_path, "overwrite": True}
     fit(table, **options)
     before = listing(tmp_path)
-    (tmp_path / ".sbios-run-files").unlink()
+    (tmp_path / RUN_LIST).unlink()
     fit(table, **options | {"alpha": 0.5})
     assert listing(tmp_path) == before
 
@@ -198,7 +198,7 @@ def test_a_list_leads_nowhere_outside_its_folder(tmp_path):
     own = put(tmp_path, "secret")
     ledger = Ledger(tmp_path / "run", "run")
     ledger.claim(["a"])
-    with (tmp_path / "run" / ".sbios-run-files").open("a") as file:
+    with (tmp_path / "run" / RUN_LIST).open("a") as file:
         file.writelines("\n" + json.dumps([name, "has:"]) for name in ("../secret", str(tmp_path / "secret"), 7))
     ledger = Ledger(tmp_path / "run", "run")
     assert ledger.listed() == ["a"]

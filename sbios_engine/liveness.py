@@ -1,4 +1,4 @@
-"""Whether a run's writer has died, where that can be told without waiting: on the writer's own machine."""
+"""Whether a folder's writer has died, where that can be told without waiting: on the writer's own machine."""
 
 import os
 import socket
