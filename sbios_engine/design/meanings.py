@@ -43,7 +43,7 @@ def phrase(part: Part, variable: Variable, against: str | None = None) -> str:
     if part.predictor.function or (part.power > 1 and variable.unit == "unit"):
         return f"per unit of {part.name(variable)}"
     if part.power > 1:
-        return f"per day^{part.power} of {part.column}"
+        return f"per {variable.unit}^{part.power} of {part.column}"
     values = np.unique(variable.values[np.isfinite(variable.values)])
     if variable.unit == "unit" and len(values) == 2 and values[1] - values[0] == 1:
         return f"for {part.column} {variable.shown(values[1])} against {variable.shown(values[0])}"

@@ -168,9 +168,11 @@ def test_text_among_numbers_is_named(tmp_path, odd):
     assert f"s2: {odd}" in found.problem
 
 
-@pytest.mark.parametrize("spelling", ["{}%", "{} kg", "0{}-Okt-2020"])
-def test_measures_and_dates_are_not_silent_categories(tmp_path, spelling):
-    assert column(one_column(tmp_path, [spelling.format(i) for i in range(1, 9)]), "x").kind == "mixed"
+@pytest.mark.parametrize(
+    ("spelling", "kind"), [("{}%", "numeric"), ("{} kg", "numeric"), ("<{} kg", "mixed"), ("0{}-Okt-2020", "mixed")]
+)
+def test_measures_and_dates_are_not_silent_categories(tmp_path, spelling, kind):
+    assert column(one_column(tmp_path, [spelling.format(i) for i in range(1, 9)]), "x").kind == kind
 
 
 def test_missing_cells_and_spellings_of_a_level(tmp_path):

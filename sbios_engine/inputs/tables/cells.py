@@ -65,6 +65,11 @@ def number(text: str, mark: Mark) -> float | None:
     return value if math.isfinite(value) else None
 
 
+def is_number(text: str) -> bool:
+    """Whether `text` is a number with either decimal mark."""
+    return number(text, "point") is not None or number(text, "comma") is not None
+
+
 def reads_two_ways(text: str) -> bool:
     """Whether the mark in `text` could be decimal or could group thousands, as in 1,234."""
     return _EITHER.fullmatch(text) is not None

@@ -13,6 +13,7 @@ from sbios_engine.inputs.tables.cells import Mark, fold, natural_key, number, re
 from sbios_engine.inputs.tables.dates import Dates, as_date, durations, readings
 from sbios_engine.inputs.tables.header import match_column, no_such_column
 from sbios_engine.inputs.tables.table import Table
+from sbios_engine.inputs.tables.units import Quantities, read_quantities
 from sbios_engine.settings import Settings
 
 _MARKS: tuple[Mark, ...] = ("point", "comma")
@@ -71,11 +72,19 @@ def read_variable(
         return _dates(name, cells, subjects, dates)
     if days := durations(counts):
         return _elapsed(name, cells, days, None)
-    parsed = {mark: {text: number(text, mark) for text in counts} for mark in _MARKS}
+    quantities = read_quantities(counts) if len(counts) > _FEW_LEVELS else None
+    if quantities and not quantities.convertible:
+        problem = (
+            f"Column '{name}' holds numbers with units that can't be converted to one "
+            f"({some(unit.name for unit in quantities.units)}). Write them in one unit {_REMEDY}."
+        )
+        return _unusable(name, cells, "mixed", "numbers with different units", problem)
+    value_of = quantities.value if quantities else number
+    parsed = {mark: {text: value_of(text, mark) for text in counts} for mark in _MARKS}
     failed = {mark: {text for text, value in parsed[mark].items() if value is None} for mark in _MARKS}
     fitting = [mark for mark in _MARKS if not failed[mark]]
     if len(fitting) == 2 and parsed["point"] != parsed["comma"]:
-        doubtful = sorted(filter(reads_two_ways, counts))
+        doubtful = sorted(filter(reads_two_ways, quantities.numbers if quantities else counts))
         fitting = _settle_mark(doubtful, table, settings)
         if not fitting:
             return _unusable(
@@ -90,7 +99,10 @@ def read_variable(
         values = np.array([parsed[fitting[0]].get(text, np.nan) for text in cells], dtype=float)
         summary = f"{np.nanmin(values):.6g} to {np.nanmax(values):.6g}, mean {np.nanmean(values):.4g}"
         notes = (f"Column '{name}' was read with a decimal comma.",) if parsed["point"] != parsed[fitting[0]] else ()
-        return Variable(Column(name, "numeric", n_missing, (), None, summary, None), values, notes)
+        column = Column(name, "numeric", n_missing, (), None, summary, None)
+        if quantities:
+            return Variable(column, values, (*notes, _unit_note(name, quantities)), quantities.units[0].name)
+        return Variable(column, values, notes)
     words = failed["point"] & failed["comma"]
     if len(words) < len(counts):
         odd = words or min(failed.values(), key=len)
@@ -130,6 +142,13 @@ def unquote(name: str) -> str:
 
 def _unusable(name: str, cells: list[str], kind: Literal["mixed", "empty"], summary: str, problem: str) -> Variable:
     return Variable(Column(name, kind, cells.count(""), (), None, summary, problem), np.full(len(cells), np.nan))
+
+
+def _unit_note(name: str, quantities: Quantities) -> str:
+    usual, *others = quantities.units
+    rates = some(f"1 {unit.name} is {unit.size / usual.size:.6g}" for unit in others)
+    note = f"Column '{name}' holds numbers with units, and is fitted per {usual.name}."
+    return f"{note} Its other units were converted: {rates}." if others else note
 
 
 def _date_readings(used: Collection[str], whole_column: Iterable[str]) -> list[Dates]:

@@ -15,7 +15,7 @@ from sbios_engine.settings import Settings
 ROLE_NAMES = {
     "subject_column": (
         *("subject", "participantid", "subjectid", "subj", "subjid", "sub", "subid", "participant", "subjects"),
-        *("eid", "feid", "srcsubjectid", "subjectkey", "patientid", "ptid", "iid", "id"),
+        *("eid", "feid", "srcsubjectid", "subjectkey", "patientid", "ptid", "iid", "id", "fsid"),
     ),
     "image_column": (
         *("image", "images", "img", "inputfile", "path", "file", "filename", "filepath"),
@@ -121,6 +121,10 @@ def _header_row(sheet: Sheet, settings: Settings) -> int:
     top = [cells for _, cells in sheet.rows[:_TITLE_ROWS]]
     filled = [sum(map(bool, cells)) for cells in top]
     usual = sorted(filled)[len(filled) // 2]
+    # pandas and R leave the heading of their row names empty.
+    for i, cells in enumerate(top):
+        if usual == 2 and filled[i] == 1 and not cells[0] and (i == 0 or names_a_role(cells, settings)):
+            filled[i] = 2
     wide = [i for i, count in enumerate(filled) if count > usual / 2]
     named = [i for i in wide if names_a_role(top[i], settings)]
     full = [i for i in wide if filled[i] >= usual - 1]

@@ -34,7 +34,7 @@ def without_codes(table: Table, columns: list[str], settings: Settings) -> tuple
         found = [text for text in set(cells[name]) if text in codes or (numbers and number(text, "point") in numbers)]
         cells[name] = cells[name].mask(cells[name].isin(found), "")
         variable = read_variable(replace(table, cells=cells), name, settings, table.subjects)
-        if _OFF in given or variable.column.kind != "numeric" or variable.unit == "day":
+        if _OFF in given or variable.column.kind != "numeric" or variable.column.dates:
             continue
         sure, doubtful = _find_codes(variable.values)
         doubtful += _beside_a_scale(variable.values[~np.isin(variable.values, sure)])

@@ -9,7 +9,7 @@ from typing import Any
 import pandas as pd
 
 from sbios_engine.errors import InputError, listing
-from sbios_engine.inputs.tables.cells import IN_MEMORY, is_missing, marks_shown, number, some
+from sbios_engine.inputs.tables.cells import IN_MEMORY, is_missing, is_number, marks_shown, number, some
 from sbios_engine.inputs.tables.draft import Draft, from_file, from_frame
 from sbios_engine.inputs.tables.feature_columns import feature_columns
 from sbios_engine.inputs.tables.header import ROLE_NAMES, match_column, name_columns, no_such_column, role_key
@@ -106,7 +106,7 @@ class Table:
 def read_table(source: Path | str | pd.DataFrame, settings: Settings, scope: Scope = ANYWHERE) -> Table:
     """Read a text table, a workbook or a DataFrame, whose image and mask columns may hold nibabel images."""
     if isinstance(source, pd.DataFrame):
-        draft = from_frame(source)
+        draft = from_frame(source, settings)
     else:
         draft = from_file(scope.check(expand_home(source), "table"), settings)
     if not draft.places:
@@ -269,7 +269,7 @@ def _could_be_ids(cells: list[str]) -> bool:
 
 
 def _is_word(cell: str) -> bool:
-    return bool(cell) and number(cell, "point") is None and number(cell, "comma") is None
+    return bool(cell) and not is_number(cell)
 
 
 def _check_ids(draft: Draft, subjects: list[str], may_repeat: bool) -> bool:
