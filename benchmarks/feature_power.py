@@ -22,7 +22,6 @@ from scipy import ndimage, stats
 
 from sbios_engine import Result, Settings, prepare
 from sbios_engine.design.design import build_design
-from sbios_engine.infer.procedure import Procedure
 from sbios_engine.inputs.atlases.surface import aal_at
 from sbios_engine.inputs.images.meshes import template
 from sbios_engine.pool import Pool, silent
@@ -139,7 +138,7 @@ def default_selection(cohort: Cohort, x: np.ndarray, seed: int) -> np.ndarray:
     settings, table = Settings(exposure="x", seed=seed), cohort.table
     table.cells["x"] = list(map(repr, x.tolist()))
     with Pool(1) as pool:
-        builder = Builder(build_design(table, settings), settings, Procedure.of(settings), GivenMaps({}), pool, silent)
+        builder = Builder(build_design(table, settings), settings, GivenMaps({}), pool, silent)
         model = builder.from_cohort(cohort).model
     return model.space.volume(Result(model, None, settings).selected) > 0
 

@@ -7,6 +7,8 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Literal
 
+FORMAT_VERSION = 4  # of a run's folder. It rises with any change to what is stored, or to the method
+
 Rule = Literal["calibrated", "spatial", "pip", "morris", "match-mua", "fdr", "tfce"]
 NoiseModel = Literal["fitted", "total", "local", "plain"]
 

@@ -15,8 +15,8 @@ from sbios_engine.estimate.estimates import Fits
 from sbios_engine.estimate.voxelwise import Voxelwise
 from sbios_engine.infer.inference import Inference, reported_fit
 from sbios_engine.infer.permutation import Permuted
-from sbios_engine.infer.procedure import Procedure
 from sbios_engine.infer.sizes import Sizes
+from sbios_engine.methods import FORMAT_VERSION
 from sbios_engine.space.space import Space
 
 _MIXED = 30  # the ratio of two features' sd
@@ -56,12 +56,17 @@ class Model:
     inferences: tuple[Inference, ...]  # one for each indicator
     basis: Basis
     remarks: Remarks
-    procedure: Procedure
     truth: np.ndarray | None = None  # (p,) the first exposure's true effect, for a simulation
     permuted: tuple[Permuted, ...] = ()  # for each exposure, once the test has been run; it has a file of its own
     question: Question | None = None  # if this is an answer
     joint_tests: tuple[JointTest, ...] = ()
     sizes: tuple[Sizes, ...] = ()  # for each exposure, unless the question is joint or the null maps are gone
+    fitted_in: int = FORMAT_VERSION  # the format of the release whose method made it
+
+    @property
+    def is_earlier(self) -> bool:
+        """Whether an earlier release fitted it. Such a model can be read, but nothing new is computed from it."""
+        return self.fitted_in < FORMAT_VERSION
 
     @cached_property
     def reported(self) -> Voxelwise:
@@ -71,7 +76,7 @@ class Model:
     @property
     def adjusted(self) -> Voxelwise:
         """The estimates that are published unshrunk."""
-        return self.reported if self.procedure.local_stands_alone else self.fits.weighted
+        return self.fits.weighted
 
     @cached_property
     def prior_means(self) -> dict[int, tuple[np.ndarray, np.ndarray]]:

@@ -1,31 +1,21 @@
-"""Runs of an earlier format, as today's code reads them. Their files change only when the run goes on."""
+"""Runs of an earlier format, as today's code reads them. They are read, and never computed on."""
 
 import math
-from dataclasses import asdict
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from sbios_engine.folder.names import FORMAT_VERSION
-from sbios_engine.infer.procedure import Procedure
 from sbios_engine.methods import METHODS
-from sbios_engine.settings import Settings
+from sbios_engine.model import Model
 
 # What a setting that was left out meant in format 1, by method, where it means something else now.
 _FORMAT_1_DEFAULTS: dict[str, dict[str, Any]] = {
     "collapsed": {"noise_model": "plain", "select": "spatial", "draws": 500}
 }
-# One analysis: with the shared noise removed if the subjects were weighted, and otherwise as it was.
-_FORMAT_2_PROCEDURE = Procedure(
-    total=False,
-    tests_mean=False,
-    tests_clusters=False,
-    doubts_spread=False,
-    pools=False,
-    local_stands_alone=True,
-    follows_program=False,
-)
 _FORMAT_2_AUTHORS_DRAWS = 1000
+_SELECTED_BY_PIP = ("sbiosimp", "sbios0", "bios")  # by default, up to format 3
 _SIGN_FLIPS = (
     "This run's whole-brain and regional p come from a sign-flip test that finds effects too readily with few "
     "subjects, or where one group lacks part of the brain. Fit it again to get the calibrated test."
@@ -44,13 +34,10 @@ def upgrade_summary(summary: dict[str, Any]) -> dict[str, Any]:
         summary = summary | {"settings": settings}
     if summary["format_version"] <= 2 and isinstance(settings, dict) and settings.get("variant") == "authors":
         summary = summary | {"settings": settings | {"draws": settings.get("draws") or _FORMAT_2_AUTHORS_DRAWS}}
-    begun_in = {"begun_in_format": summary["format_version"]} if summary["format_version"] < FORMAT_VERSION else {}
-    return begun_in | summary | {"format_version": FORMAT_VERSION}
-
-
-def procedure_of(summary: dict[str, Any], settings: Settings) -> Procedure:
-    """The one that a run was begun under, which may have been stopped before it had a model."""
-    return _FORMAT_2_PROCEDURE if summary.get("begun_in_format", FORMAT_VERSION) <= 2 else Procedure.of(settings)
+    settings = summary.get("settings")
+    if summary["format_version"] <= 3 and isinstance(settings, dict) and settings.get("method") in _SELECTED_BY_PIP:
+        summary = summary | {"settings": settings | {"select": settings.get("select") or "pip"}}
+    return summary | {"format_version": FORMAT_VERSION}
 
 
 def upgrade_model(index: dict[str, Any]) -> dict[str, Any]:
@@ -58,9 +45,26 @@ def upgrade_model(index: dict[str, Any]) -> dict[str, Any]:
     if "conditions" not in (terms := index["terms"]):  # they were kept only within the meanings
         conditions = [meaning.partition(", where ")[2] for meaning in terms["meanings"]]
         index = index | {"terms": terms | {"conditions": conditions}}
-    if "fits" in index:
+    if "fitted_in" in index:
         return index
-    return _model_of_format_2(index if "adjusted" in index else _model_of_format_1(index))
+    index = index | {"space": {name: value for name, value in index["space"].items() if name != "by_area"}}
+    if "procedure" in index:  # format 3 finished a run that format 2 had begun by format 2's method
+        rest = {name: value for name, value in index.items() if name != "procedure"}
+        return rest | {"fitted_in": 2 if index["procedure"]["local_stands_alone"] else 3}
+    if "adjusted" in index:
+        return _model_of_format_2(index) | {"fitted_in": 2}
+    return _model_of_format_2(_model_of_format_1(index)) | {"fitted_in": 1}
+
+
+def upgrade_loaded(model: Model) -> Model:
+    """Finish the upgrade of a model, with the steps that need its arrays or its permutation test."""
+    if model.fitted_in < 3 and any(one.local for one in model.inferences):
+        # There was one analysis, whose estimate took the weighted one's place.
+        inferences = tuple(replace(one, local=None) for one in model.inferences)
+        model = replace(model, fits=replace(model.fits, weighted=model.reported), inferences=inferences)
+    if any(test.by_area is None for test in model.permuted):
+        model = replace(model, permuted=tuple(replace(test, by_area=model.fitted_in >= 3) for test in model.permuted))
+    return model
 
 
 def _model_of_format_1(index: dict[str, Any]) -> dict[str, Any]:
@@ -96,7 +100,6 @@ def _model_of_format_2(index: dict[str, Any]) -> dict[str, Any]:
     return some("space", "terms", "subjects", "truth") | {
         "fits": fits | some("gram", "coverage", "weight_range", "why_plain", "unknown", "groups"),
         "inferences": inferences,
-        "procedure": asdict(_FORMAT_2_PROCEDURE),
         "basis": {
             "blocks": index["blocks"],
             "residual_variance": index["score_variance"],

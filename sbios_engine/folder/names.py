@@ -2,13 +2,15 @@
 
 from pathlib import Path, PurePosixPath
 
+from sbios_engine.methods import FORMAT_VERSION as FORMAT_VERSION
 from sbios_engine.settings import Settings
 
-FORMAT, FORMAT_VERSION = "SBIOS run", 3
+FORMAT = "SBIOS run"
 SUMMARY, PROGRESS, PARTIAL, REPORT = "summary.json", "progress.json", "PARTIAL.txt", "report.html"
 MODEL, POSTERIOR, LIVE, CHECKPOINT = "model.npz", "posterior.npz", "live.npz", "checkpoint.npz"
 PERMUTED = "permutation.npz"
 COHORT, INPUTS, WORK, PREVIOUS, ANSWERS = "cohort", "inputs", "work", "previous", "answers"
+EARLIER = "earlier"  # what an earlier release made of the run, once it has been fitted again
 COHORT_INDEX, DESIGN, ESTIMATES = f"{COHORT}/cohort.json", f"{WORK}/subjects.npz", f"{WORK}/estimates.npz"
 # Each subject's weight and influence. The second name serves where the user's own table has the first.
 SUBJECT_TABLES = ("subjects.tsv", "subject_weights.tsv")

@@ -142,7 +142,7 @@ def _describe_exposure(result: Result) -> dict[str, Any]:
 
 
 def _describe_analysis(result: Result) -> dict[str, Any]:
-    if result.model.procedure.local_stands_alone:
+    if result.model.fitted_in < 3:
         return {}
     inference = result.inference
     return {

@@ -13,7 +13,6 @@ from typing import get_args
 
 import numpy as np
 
-from sbios_engine import archive
 from sbios_engine.errors import InputError
 from sbios_engine.estimate.resampled import Scheme
 from sbios_engine.files import write_atomic
@@ -42,11 +41,8 @@ class PermutationProgress:
         self.path = ledger.folder / self._name if ledger else None
 
     def read(self) -> Done | None:
-        if self.path is None:
+        if self.path is None or not self.path.exists():
             return None
-        if not self.path.exists():
-            earlier = self.path.with_suffix(".npz")  # of format 2
-            return archive.load(earlier, Done) if earlier.exists() else None
         with self.path.open("rb") as file:
             if file.read(len(_SIGNATURE)) != _SIGNATURE:
                 raise InputError(f"{self.path} is damaged, or was not written by SBIOS. Move it away and try again.")

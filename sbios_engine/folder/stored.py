@@ -11,7 +11,7 @@ from sbios_engine.errors import InputError
 from sbios_engine.estimate.estimates import Estimates, Noise
 from sbios_engine.estimate.influence import SUBJECT_COLUMNS
 from sbios_engine.files import read_versioned
-from sbios_engine.folder.migrations import upgrade_model, upgrade_summary
+from sbios_engine.folder.migrations import upgrade_loaded, upgrade_model, upgrade_summary
 from sbios_engine.folder.names import (
     ESTIMATES,
     FORMAT,
@@ -53,7 +53,7 @@ def read_model(folder: Path, scope: Scope) -> Model:
         model = replace(model, permuted=archive.load_members(path, {"tests": tuple[Permuted, ...]})[0])
     if not model.is_consistent():
         raise InputError(f"{folder / MODEL} is damaged: its arrays do not fit together.")
-    return model
+    return upgrade_loaded(model)
 
 
 def read_estimates(folder: Path, model: Model, scope: Scope) -> Estimates | None:

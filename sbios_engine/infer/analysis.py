@@ -46,7 +46,6 @@ class Analyst:
 
     space: Space
     one_sided: bool  # only positive scores count
-    tests_clusters: bool
     seed: int
     pool: Pool
     report: Report
@@ -89,12 +88,7 @@ class Analyst:
             p = self._voxel_p(z, score, allowed, null_share, mixtures, votes)
             sigma_mm = votes.sigma * self.space.grid.step_mm
             false_peaks = null_share * at_least(np.concatenate(null_peaks), score) / FIRST_MIXTURES
-            if self.tests_clusters:
-                return Calibration(p, null_share, sigma_mm, false_peaks=false_peaks.astype(np.float32))
-            is_peak = np.append(score, -np.inf)[neighbours].max(axis=1, initial=-np.inf) <= score
-            peak_q = np.ones(len(score), np.float32)
-            peak_q[is_peak] = np.minimum(benjamini_hochberg(false_peaks[is_peak] / is_peak.sum()), 1)
-            return Calibration(p, null_share, sigma_mm, peak_q=peak_q)
+            return Calibration(p, null_share, sigma_mm, false_peaks=false_peaks.astype(np.float32))
 
         return Analysis(cache(calibrate), mixtures, votes, score, np.array(maxima), np.array(means), loudness)
 

@@ -11,6 +11,15 @@ from sbios_engine.infer.prior_mean import PriorMean
 from sbios_engine.infer.shared_noise import Correction, LocalEstimate
 
 
+@dataclass(frozen=True)
+class Hypothesis:
+    """That some exposures have no effect."""
+
+    exposures: tuple[int, ...]
+    side: int = 0  # 1 or −1 to look only for an effect of that sign
+    family: int = 1  # the number of such questions that p is corrected across
+
+
 @dataclass(frozen=True, eq=False)
 class Inference(Contrast):
     """Its exposures share one δ. All but `counts` and the whole-brain p is of the analysis that is reported."""

@@ -11,14 +11,14 @@ from sbios_engine.estimate.voxelwise import Contrast, Voxelwise
 from sbios_engine.infer import featurewise
 from sbios_engine.infer.analysis import N_MIXTURES, Analysis, Analyst
 from sbios_engine.infer.calibration import USUAL_ALPHA
-from sbios_engine.infer.inference import Inference, reported_fit
+from sbios_engine.infer.inference import Hypothesis, Inference, reported_fit
 from sbios_engine.infer.looks import Estimated, Look, beyond_shared_noise
 from sbios_engine.infer.prior import learnt_prior
 from sbios_engine.infer.prior_mean import WIDESPREAD, prior_mean
-from sbios_engine.infer.procedure import Hypothesis, Procedure
 from sbios_engine.infer.rules import calibrated
 from sbios_engine.infer.shared_noise import Correction, is_shared
 from sbios_engine.infer.whole_brain import WholeBrainTest
+from sbios_engine.methods import NoiseModel
 from sbios_engine.pool import Pool, Report
 from sbios_engine.space.space import Space
 
@@ -29,7 +29,7 @@ def infer(
     estimates: Estimates,
     hypothesis: Hypothesis,
     space: Space,
-    procedure: Procedure,
+    noise_model: NoiseModel,
     seed: int,
     pool: Pool,
     report: Report,
@@ -39,24 +39,26 @@ def infer(
     if space.featurewise:
         return _featurewise(total.z, own.fit, own.contrast, hypothesis, space)
 
+    looks_beyond = noise_model in ("fitted", "local")
+
     def look_beyond() -> tuple[Correction | None, Look | None]:
-        if procedure.local and estimates.fits.weight_range and is_shared(own.nulls, space):
-            return beyond_shared_noise(own, total, space, procedure)
+        if looks_beyond and estimates.fits.weight_range and is_shared(own.nulls, space):
+            return beyond_shared_noise(own, total, space)
         return None, None
 
     beyond = pool.begin(look_beyond)
-    analyst = Analyst(space, bool(own.side), procedure.tests_clusters, seed, pool, report)
-    analyses = {"total": total.analysed(analyst, own.nulls)} if procedure.total else {}
-    if procedure.local:
+    analyst = Analyst(space, bool(own.side), seed, pool, report)
+    analyses = {"total": total.analysed(analyst, own.nulls)} if noise_model != "local" else {}
+    if looks_beyond:
         report("Taking out shared noise", 0, 0)
     correction, local = beyond()
     if local:
         analyses["local"] = local.analysed(analyst, own.nulls)
     analyses = analyses or {"total": total.analysed(analyst, own.nulls)}
 
-    if _test(analyses, procedure, hypothesis, len(own.nulls)).p < CLEARLY_LARGE:
+    if _test(analyses, hypothesis, len(own.nulls)).p < CLEARLY_LARGE:
         analyses = {name: analyst.refined("Testing the whole brain", one) for name, one in analyses.items()}
-    test = _test(analyses, procedure, hypothesis, len(own.nulls))
+    test = _test(analyses, hypothesis, len(own.nulls))
     p = test.p
     counts = {
         name: int(one.calibration.selected(space, USUAL_ALPHA).sum()) if p <= USUAL_ALPHA else 0
@@ -80,12 +82,12 @@ def infer(
         family=hypothesis.family,
     )
     selected = calibrated(inference, space, USUAL_ALPHA)
-    return replace(inference, prior=learnt_prior(chosen, selected, procedure.doubts_spread))
+    return replace(inference, prior=learnt_prior(chosen, selected))
 
 
-def pooled(inference: Inference, estimates: Estimates, space: Space, procedure: Procedure) -> Inference:
+def pooled(inference: Inference, estimates: Estimates, space: Space) -> Inference:
     """With a prior mean for the sampler, if the effect is widespread."""
-    if not procedure.pools or calibrated(inference, space, USUAL_ALPHA).mean() < WIDESPREAD:
+    if calibrated(inference, space, USUAL_ALPHA).mean() < WIDESPREAD:
         return inference
     along = reported_fit(estimates.fits.weighted, (inference,)).along(inference)
     return replace(inference, prior_mean=prior_mean(*along, reported_nulls(estimates, inference), space))
@@ -116,12 +118,10 @@ def _featurewise(z: np.ndarray, fit: Voxelwise, contrast: Contrast, hypothesis: 
     return replace(inference, prior=prior, counts={"total": int(selected.sum())})
 
 
-def _test(
-    analyses: dict[str, Analysis], procedure: Procedure, hypothesis: Hypothesis, null_maps: int
-) -> WholeBrainTest:
+def _test(analyses: dict[str, Analysis], hypothesis: Hypothesis, null_maps: int) -> WholeBrainTest:
     """Of each analysis's greatest score and, last, the total one's mean."""
     statistics = [one.maxima for one in analyses.values()]
-    if procedure.tests_mean and "total" in analyses:
+    if "total" in analyses:
         statistics.append(analyses["total"].means)
     return WholeBrainTest(statistics, hypothesis.family, null_maps)
 

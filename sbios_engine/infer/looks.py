@@ -8,7 +8,6 @@ from sbios_engine.estimate.estimates import Estimates
 from sbios_engine.estimate.joint import Whitened, normal_scores, without_skew
 from sbios_engine.estimate.voxelwise import Contrast, Voxelwise
 from sbios_engine.infer.analysis import Analysis, Analyst
-from sbios_engine.infer.procedure import Procedure
 from sbios_engine.infer.shared_noise import Correction, LocalEstimate, remove_shared_noise
 from sbios_engine.space.space import Space
 
@@ -67,14 +66,11 @@ class Look:
         return analyst.analyse("Calibrating against noise", self.z, nulls, self.allowed)
 
 
-def beyond_shared_noise(
-    own: Estimated, total: Look, space: Space, procedure: Procedure
-) -> tuple[Correction, Look | None]:
+def beyond_shared_noise(own: Estimated, total: Look, space: Space) -> tuple[Correction, Look | None]:
     """There is no local look if it would hardly differ from the total one."""
     correction, local = remove_shared_noise(own.fit, own.nulls, own.contrast, own.df, own.robust, space)
-    if correction.applied <= _LEAST_CORRECTION and not procedure.local_stands_alone:
+    if correction.applied <= _LEAST_CORRECTION:
         return correction, None
-    look, allowed = Look.at(own, local.applied_to(own.fit, own.contrast.exposures)), total.allowed
-    if not procedure.local_stands_alone:
-        allowed = allowed & ((look.z * total.z).sum(axis=0) > 0)
+    look = Look.at(own, local.applied_to(own.fit, own.contrast.exposures))
+    allowed = total.allowed & ((look.z * total.z).sum(axis=0) > 0)
     return correction, replace(look, allowed=allowed, local=local, applied=correction.applied)

@@ -35,6 +35,7 @@ class Permuted:
     p_mass: np.ndarray  # (clusters,)
     exact: bool = False  # whether every distinct rearrangement was made, once
     unbeatable: int = 1  # rearrangements that reach the data's own statistic whatever the data, as its negative does
+    by_area: bool | None = None  # whether TFCE and mass summed a mesh's area, and did not count voxels
 
     @property
     def least_possible_p(self) -> float:
@@ -92,7 +93,8 @@ class Enhancer:
         order = np.argsort(-mass, kind="stable")
         labels = np.append(0, np.argsort(order) + 1)[labels]
         p_voxel, p_tfce = p(0, np.abs(t)), p(1, self._tfce(t))
-        return Permuted(scheme, len(maxima), self.threshold, t, p_voxel, p_tfce, labels, mass[order], p(2, mass[order]))
+        clusters, by_area = (labels, mass[order], p(2, mass[order])), self.areas is not None
+        return Permuted(scheme, len(maxima), self.threshold, t, p_voxel, p_tfce, *clusters, by_area=by_area)
 
     def _graph(self, t: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return (self.starts, self.touching) if self.junctions is None else links(self.junctions, t)

@@ -10,13 +10,13 @@ from sbios_engine.infer.prior_mean import WIDESPREAD
 LEAST_PRIOR, MOST_PRIOR = 0.005, 0.995
 
 
-def learnt_prior(analysis: Analysis, selected: np.ndarray, doubts_spread: bool) -> np.ndarray:
+def learnt_prior(analysis: Analysis, selected: np.ndarray) -> np.ndarray:
     """Each voxel's probability of an effect, smoothed. Specks that the rule dropped have none."""
     calibration = analysis.calibration
     if not selected.any():
         return np.full(len(selected), LEAST_PRIOR)
     null_density = np.full(len(selected), calibration.null_share)
-    if doubts_spread and selected.mean() < WIDESPREAD:
+    if selected.mean() < WIDESPREAD:
         # Noise that the brain shares can lift the whole map by chance, which looks like a weak effect everywhere.
         # So away from a focal selection, p must be denser than in a loud map of noise.
         null_density = np.where(selected, 1, _density_in_noise(calibration.p, analysis.loudness))

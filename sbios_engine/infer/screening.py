@@ -10,10 +10,10 @@ from sbios_engine.infer.calibration import USUAL_ALPHA
 from sbios_engine.infer.featurewise import own_calibration, simes_p
 from sbios_engine.infer.inferring import CLEARLY_LARGE
 from sbios_engine.infer.looks import Estimated, Look, beyond_shared_noise
-from sbios_engine.infer.procedure import Procedure
 from sbios_engine.infer.shared_noise import remove_shared_noise
 from sbios_engine.infer.votes import Votes, length
 from sbios_engine.infer.whole_brain import WholeBrainTest, fitted_tail
+from sbios_engine.methods import NoiseModel
 from sbios_engine.space.space import Space
 
 LEAST_P = 1 / (1 + N_MIXTURES)
@@ -28,13 +28,13 @@ class Screened:
     region: str
 
 
-def looks_at(own: Estimated, space: Space, procedure: Procedure, shares_noise: bool) -> list[Look]:
+def looks_at(own: Estimated, space: Space, noise_model: NoiseModel, shares_noise: bool) -> list[Look]:
     """The total analysis, the local one, or both. `shares_noise` is whether there is any to take out."""
     total = Look.at(own, own.fit)
-    local = beyond_shared_noise(own, total, space, procedure)[1] if procedure.local and shares_noise else None
+    local = beyond_shared_noise(own, total, space)[1] if noise_model in ("fitted", "local") and shares_noise else None
     if local is None:
         return [total]
-    return [total, local] if procedure.total else [local]
+    return [total, local] if noise_model == "fitted" else [local]
 
 
 def screen_alone(looks: list[Look], nulls: np.ndarray, analyst: Analyst, alpha: float) -> Screened:

@@ -16,14 +16,14 @@ def describe_noise(result: FitView) -> str:
     least, most = fits.weight_range
     whose = "image was weighted by 1 over its" if fits.groups else "subject was weighted by 1 over their"
     weights = f"Each {whose} noise variance (weights from {least:.2g} to {most:.2g})."
-    if result.model.procedure.local_stands_alone:
+    if result.model.fitted_in < 3:  # there was one analysis
         return f"{weights} {_removal(result.inference.correction)}"
     return f"{weights} {_analyses(result)}"
 
 
 def analysis_shown(result: FitView) -> str:
     """For a caption. It is empty where there was never a choice."""
-    if result.model.procedure.local_stands_alone or result.model.fits.weight_range is None:
+    if result.model.fitted_in < 3 or result.model.fits.weight_range is None:
         return ""
     if result.selects_locally and result.shows_local_effect:
         return f"This is the local analysis: the selection and the effect are {BEYOND}."
@@ -36,7 +36,7 @@ def analysis_shown(result: FitView) -> str:
 
 def _analyses(result: FitView) -> str:
     inference, correction = result.inference, result.inference.correction
-    if not result.model.procedure.local:
+    if result.settings.noise == "total":
         return "The total effect was analysed, with no shared noise removed."
     if correction is None:
         return "No noise was found to be shared across the brain, so the total effect was analysed."

@@ -116,7 +116,8 @@ def lost_with_the_noise(result: FitView) -> int:
     total analysis keeps it.
     """
     correction = result.inference.correction
-    if result.model.procedure.total or result.settings.rule == "tfce" or not (correction and correction.applied):
+    has_total = result.settings.noise != "local" and result.model.fitted_in >= 3
+    if has_total or result.settings.rule == "tfce" or not (correction and correction.applied):
         return 0
     passing = result.plain_test.q <= result.settings.alpha
     lost = int((passing & ~result.selected).sum())
@@ -167,7 +168,7 @@ def describe_permutations(result: FitView) -> str:
     if (pairs := result.inference.family) > 1:
         sentences.append(f"These p are for this pair alone, so α is divided among the {pairs} pairs.")
     if model.space.grid.areas(model.space.voxels) is not None:
-        sentences.append(f"A cluster's extent was its {'area' if model.space.by_area else 'number of voxels'}.")
+        sentences.append(f"A cluster's extent was its {'area' if test.by_area else 'number of voxels'}.")
     if unreachable := out_of_reach(result):
         sentences.append(unreachable)
     return " ".join(sentences)
@@ -215,7 +216,7 @@ def describe_rule(result: FitView) -> str:
     if result.joint:
         own = own.removesuffix("t") + "F"
     kept = "its cluster holds a peak that does too"
-    if result.model.procedure.tests_clusters:
+    if result.model.fitted_in >= 3:
         kept = "its cluster's highest score does too among the clusters"
     least = "0.5" if settings.prior == AUTO or settings.prior == EVEN_PRIOR else "both 0.5 and its prior"
     size = settings.min_cluster_size

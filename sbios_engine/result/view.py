@@ -172,14 +172,14 @@ class FitView:
     @property
     def selects_locally(self) -> bool:
         """Whether the rule looks beyond the shared noise. Least squares' own rule does only if told to."""
-        if self.inference.local is None or self.model.procedure.local_stands_alone or self.settings.rule == "tfce":
+        if self.inference.local is None or self.settings.rule == "tfce":
             return False
-        return self.settings.rule != "fdr" or not self.model.procedure.total
+        return self.settings.rule != "fdr" or self.settings.noise == "local"
 
     @property
     def shows_local_effect(self) -> bool:
         """Whether the effect map leaves out what the whole brain shares."""
-        return self.sampled and self.inference.local is not None and not self.model.procedure.local_stands_alone
+        return self.sampled and self.inference.local is not None
 
     @property
     def plain_test(self) -> VoxelTest:

@@ -12,7 +12,6 @@ from sbios_engine.estimate.rewritten import can_rewrite, rewritten
 from sbios_engine.folder.answers import Origin, run_id
 from sbios_engine.folder.names import MODEL
 from sbios_engine.folder.stored import read_estimates, read_model, read_subject_table, read_summary, settings_of
-from sbios_engine.infer.procedure import Procedure
 from sbios_engine.model import Model
 from sbios_engine.pool import Pool, Report
 from sbios_engine.run.build import Builder, Built
@@ -45,19 +44,21 @@ def build_answer(
     if question is None:
         raise InputError(f"'{origin.text}' is not among the questions of '{origin.asked}'. Ask it again.", "ask")
     design, change = reparametrised(design, question)
-    builder = Builder(
-        design, settings, Procedure.of(settings), GivenMaps.of_model(model, settings), pool, report, question
-    )
+    builder = Builder(design, settings, GivenMaps.of_model(model, settings), pool, report, question)
 
-    estimates = read_estimates(run, model, scope)
+    estimates = None if model.is_earlier else read_estimates(run, model, scope)
     if estimates and can_rewrite(estimates, question.matrix):
         built = builder.from_estimates(rewritten(estimates, design, change), model, _remarks(run, model, scope))
     else:
         built = builder.from_cohort(subjects.open_cohort(run, scope))
+    said = []
     if (fitted := settings_of(summary)).offers.published:
-        said = f"The run was fitted by {fitted.method}, but this answer is least squares (mua), with no posterior."
-        built = replace(built, model=replace(built.model, remarks=built.model.remarks.with_own([said])))
-    return builder, built, replace(subjects, design=design, cohort=str(run / subjects.cohort))
+        said.append(
+            f"The run was fitted by {fitted.method}, but this answer is least squares (mua), with no posterior."
+        )
+    if model.is_earlier:
+        said.append("An earlier release fitted the run. This answer is by today's method, so the two may differ.")
+    return builder, built.warning_of(said), replace(subjects, design=design, cohort=str(run / subjects.cohort))
 
 
 def _remarks(run: Path, model: Model, scope: Scope) -> dict[str, str]:

@@ -16,8 +16,8 @@ from sbios_engine.estimate.estimates import Estimates
 from sbios_engine.estimate.estimating import estimate, unsuited
 from sbios_engine.estimate.rewritten import influence_of
 from sbios_engine.infer.calibration import USUAL_ALPHA
+from sbios_engine.infer.inference import Hypothesis
 from sbios_engine.infer.inferring import infer, pooled
-from sbios_engine.infer.procedure import Hypothesis, Procedure
 from sbios_engine.infer.rules import calibrated
 from sbios_engine.infer.sizes import effect_sizes
 from sbios_engine.inputs.atlases.places import load_anatomy
@@ -26,7 +26,7 @@ from sbios_engine.model import JointTest, Model, Remarks
 from sbios_engine.pool import Pool, Report
 from sbios_engine.posterior.diagnostics import load_diagnostics
 from sbios_engine.run.given import GivenMaps
-from sbios_engine.settings import Settings
+from sbios_engine.settings import AUTO, Settings
 from sbios_engine.space.space import Space
 from sbios_engine.store.cohort import Cohort
 
@@ -38,12 +38,15 @@ class Built:
     influence: pd.DataFrame  # each subject's weight and influence
     block_sizes: list[int]
 
+    def warning_of(self, warnings: list[str]) -> "Built":
+        """Return a copy whose model also has these warnings."""
+        return replace(self, model=replace(self.model, remarks=self.model.remarks.with_own(warnings)))
+
 
 @dataclass(frozen=True, eq=False)
 class Builder:
     design: Design  # with its subjects in the cohort's order
     settings: Settings
-    procedure: Procedure
     given: GivenMaps
     pool: Pool
     report: Report
@@ -94,14 +97,13 @@ class Builder:
         self.report("Fitting the smooth basis", 0, 0)
         release_freed()
         self.pool.begin(load_diagnostics)
-        pooling = [
-            self.pool.begin(partial(pooled, one, estimates, model.space, self.procedure)) for one in model.inferences
-        ]
+        pools = self.settings.offers.learns_prior and self.settings.prior == AUTO
+        pooling = [self.pool.begin(partial(pooled, one, estimates, model.space)) for one in model.inferences if pools]
         blocks = like.basis.blocks if like else ()
         if not blocks:
             inputs = estimates, model.inferences, model.space, built.block_sizes, self.settings
             blocks = fit_blocks(*inputs, self.pool, self.report)
-        inferences = tuple(wait() for wait in pooling)
+        inferences = tuple(wait() for wait in pooling) or model.inferences
         return replace(model, inferences=inferences, basis=measure_basis(blocks, estimates, inferences))
 
     def _inferred(self, estimates: Estimates, space: Space, remarks: Remarks, in_full: bool) -> Model:
@@ -110,14 +112,14 @@ class Builder:
         if question:
             side, family = question.side, question.family
         release_freed()
-        shared = space, self.procedure, settings.seed, self.pool, self.report
+        shared = space, settings.noise, settings.seed, self.pool, self.report
         found = {one: infer(estimates, Hypothesis(one, side, family), *shared) for one in self._indicators()}
         inferences = tuple(one if prior is None else replace(one, prior=prior) for one in found.values())
 
         joint_tests, sizes = [], []
         for columns, asked in joint_terms(design).items() if in_full and not question else ():
             joint_tests.append(JointTest(asked, found.get(columns) or infer(estimates, Hypothesis(columns), *shared)))
-        if in_full and not (question and question.joint) and not self.procedure.local_stands_alone:
+        if in_full and not (question and question.joint):
             self.report("Measuring effect sizes", 0, 0)
             for exposure in range(design.terms.n_exposures):
                 difference = question.is_difference if question else is_difference(design, exposure)
@@ -132,7 +134,6 @@ class Builder:
             inferences,
             Basis.empty(),
             remarks.with_own(own),
-            self.procedure,
             truth=self.given.truth(space),
             question=question,
             joint_tests=tuple(joint_tests),

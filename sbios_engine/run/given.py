@@ -26,12 +26,12 @@ class GivenMaps:
 
     @classmethod
     def of_model(cls, model: Model, settings: Settings) -> "GivenMaps":
-        """The prior that a model was given, whose file may be gone."""
-        if "prior_inclusion" not in settings.paths():
-            return cls({})
-        prior = np.zeros(model.space.grid.size)
-        prior[model.space.voxels] = model.inferences[0].prior
-        return cls({"prior_inclusion": prior})
+        """The maps that a model was given, whose files may be gone."""
+        held, maps = {"prior_inclusion": model.inferences[0].prior, "truth": model.truth}, {}
+        for name in held.keys() & settings.paths().keys():
+            maps[name] = np.zeros(model.space.grid.size)
+            maps[name][model.space.voxels] = held[name]
+        return cls(maps)
 
     def truth(self, space: Space) -> np.ndarray | None:
         return np.nan_to_num(self.maps["truth"][space.voxels]) if "truth" in self.maps else None

@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 
 import pandas as pd
@@ -10,7 +10,6 @@ import pandas as pd
 from sbios_engine import archive
 from sbios_engine.files import table_text
 from sbios_engine.folder.answers import origin_of
-from sbios_engine.folder.migrations import procedure_of
 from sbios_engine.folder.names import (
     CHECKPOINT,
     COHORT_INDEX,
@@ -22,6 +21,7 @@ from sbios_engine.folder.names import (
     keeps_cohort,
 )
 from sbios_engine.folder.outputs import opening_summary, write_results
+from sbios_engine.folder.reader import RunReader
 from sbios_engine.folder.stored import read_model
 from sbios_engine.folder.writer import RunFolder, write_result
 from sbios_engine.memory import release_freed
@@ -35,6 +35,7 @@ from sbios_engine.run.given import GivenMaps
 from sbios_engine.run.intake import Subjects, take_in
 from sbios_engine.run.monitor import Monitor
 from sbios_engine.run.permuting import PERMUTATIONS, with_permutations
+from sbios_engine.run.renewing import build_again, with_more_draws
 from sbios_engine.samplers.interface import SubjectData
 from sbios_engine.settings import Settings
 
@@ -59,21 +60,41 @@ class Job:
 
     def run(self, monitor: Monitor) -> bool:
         """Return whether the run finished; if not, it was stopped and what it drew is written."""
-        finished = self._fit(monitor)
+        self.folder.ledger.write(self.inputs)
+        if self.before is not None:
+            self.before(monitor.report)
+        stored = self._stored_model(monitor)
+        finished = self._renew(stored, monitor) if stored and stored.is_earlier else self._fit(stored, monitor)
         if finished and self.after is not None:
             self.after(monitor)
         return finished
 
-    def _fit(self, monitor: Monitor) -> bool:
+    def _stored_model(self, monitor: Monitor) -> Model | None:
+        folder = self.folder
+        if not (folder.summary and folder.has(MODEL)):
+            return None
+        monitor.report("Opening the run", 0, 0)
+        if Subjects.exist(folder.path):
+            Subjects.load(folder.path, folder.scope).require_unchanged(folder.path, folder.scope)
+        return read_model(folder.path, folder.scope)
+
+    def _renew(self, earlier: Model, monitor: Monitor) -> bool:
+        """Leave a run of an earlier release as it is if there is nothing to do, and otherwise fit it again."""
+        folder = self.folder
+        if folder.summary["status"] == "finished" and not self.more_draws:
+            monitor.publish(model=earlier, posterior=RunReader(folder.path, folder.scope).snapshot().posterior)
+            return True
+        settings = with_more_draws(self.settings, folder.summary, self.more_draws, self.from_drawn)
+        monitor.publish(settings=settings)
+        return replace(self, settings=settings, more_draws=None)._fit(earlier, monitor)
+
+    def _fit(self, stored: Model | None, monitor: Monitor) -> bool:
         settings, folder = self.settings, self.folder
         if self.more_draws and not settings.until_converged:
             # A number of draws was asked for, so the fit no longer goes on by itself.
             settings = settings.replace(draws=settings.n_draws)
-        folder.ledger.write(self.inputs)
-        if self.before is not None:
-            self.before(monitor.report)
         with Pool(self.workers, self.scheduler, monitor.while_waiting) as pool:
-            model = self._model(pool, monitor)
+            model = stored if stored and not stored.is_earlier else self._model(stored, pool, monitor)
             if settings.rule == "tfce" and not model.permuted:
                 model = self._permuted(model, pool, monitor)
             monitor.publish(model=model)
@@ -107,15 +128,12 @@ class Job:
                 self._write(Result(model, posterior, settings, partial=not chains.finished), monitor)
             return chains.finished
 
-    def _model(self, pool: Pool, monitor: Monitor) -> Model:
+    def _model(self, earlier: Model | None, pool: Pool, monitor: Monitor) -> Model:
         settings, folder = self.settings, self.folder
-        if folder.summary and folder.has(MODEL):
-            monitor.report("Opening the run", 0, 0)
-            if Subjects.exist(folder.path):
-                Subjects.load(folder.path, folder.scope).require_unchanged(folder.path, folder.scope)
-            return read_model(folder.path, folder.scope)
-
-        if origin := origin_of(folder.summary):
+        origin = origin_of(folder.summary)
+        if earlier:
+            builder, built, subjects = build_again(earlier, folder, settings, pool, monitor.report)
+        elif origin:
             builder, built, subjects = build_answer(origin, folder.path, settings, pool, monitor.report, folder.scope)
         else:
             builder, built, subjects = self._build_run(pool, monitor)
@@ -141,11 +159,8 @@ class Job:
                 folder.place(COHORT_INDEX)
 
         cohort, subjects = take_in(settings, self.frame, folder.path, pool, monitor.report, folder.scope, checked)
-        given, procedure = (
-            GivenMaps.read(cohort.layout.grid, settings, folder.scope),
-            procedure_of(folder.summary, settings),
-        )
-        builder = Builder(subjects.design, settings, procedure, given, pool, monitor.report)
+        given = GivenMaps.read(cohort.layout.grid, settings, folder.scope)
+        builder = Builder(subjects.design, settings, given, pool, monitor.report)
         return builder, builder.from_cohort(cohort), subjects
 
     def _permuted(self, model: Model, pool: Pool, monitor: Monitor) -> Model:

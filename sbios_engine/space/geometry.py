@@ -19,7 +19,6 @@ class Joining:
 
     corners: bool = False
     skeleton: bool = False
-    by_area: bool = False
     featurewise: bool = False
     rough: bool = False
 

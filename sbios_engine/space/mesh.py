@@ -161,7 +161,7 @@ class Mesh:
                 "Leave it out.",
                 "connectivity",
             )
-        return Joining(by_area=True)
+        return Joining()
 
     def junctions(self, voxels: np.ndarray) -> None:
         return None

@@ -23,7 +23,6 @@ class Space:
     in_mni: bool
     corners: bool = False  # whether a grid's voxels have 26 neighbours, not 6
     skeleton: bool = False  # whether TFCE takes the mask for sheets, as TBSS does
-    by_area: bool = False  # whether TFCE and cluster mass sum a mesh's area; format 2 counted its vertices
     featurewise: bool = False  # whether neighbours are too few to vote, so that each voxel is tested on its own
     rough: bool = False  # whether the prior leaves each voxel's effect independent of its neighbours'
 
@@ -34,7 +33,7 @@ class Space:
 
     def areas(self) -> np.ndarray | None:
         """(p,) mm², or None where voxels are counted."""
-        return self.grid.areas(self.voxels) if self.by_area else None
+        return self.grid.areas(self.voxels)
 
     @property
     def touch(self) -> str:

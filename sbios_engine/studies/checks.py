@@ -192,9 +192,7 @@ class _Run:
 
         settings = self.result.settings.replace(truth=None, change=None, **options)
         run = self.result.model
-        builder = Builder(
-            design, settings, run.procedure, GivenMaps.of_model(run, settings), self.pool, report, run.question
-        )
+        builder = Builder(design, settings, GivenMaps.of_model(run, settings), self.pool, report, run.question)
         built = builder.from_cohort(self.cohort, like)
         model = builder.with_basis(built, like)
         if settings.rule == "tfce":

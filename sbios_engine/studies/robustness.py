@@ -71,14 +71,13 @@ def _analysed_alike(run: Result, half: Result, estimates: Estimates) -> tuple[Vo
     """The half's estimate and null maps, in the analysis that the run reports, whichever the half would choose."""
     members, fit, local = run.inference.exposures, estimates.fits.weighted, half.inference.local
     nulls = estimates.null_maps(members)
-    if not run.model.procedure.local_stands_alone:
-        if not (run.selects_locally or run.shows_local_effect):
-            return fit, nulls
-        if local is None:
-            weighted = replace(fit, df=estimates.fits.df_of(members, weighted=True))
-            inputs = estimates.contrast(members), estimates.df(members), bool(run.model.fits.groups), run.model.space
-            local = remove_shared_noise(weighted, nulls, *inputs)[1]
-    return (local.applied_to(fit, members), local.null_maps(nulls)) if local else (fit, nulls)
+    if not (run.selects_locally or run.shows_local_effect):
+        return fit, nulls
+    if local is None:
+        weighted = replace(fit, df=estimates.fits.df_of(members, weighted=True))
+        inputs = estimates.contrast(members), estimates.df(members), bool(run.model.fits.groups), run.model.space
+        local = remove_shared_noise(weighted, nulls, *inputs)[1]
+    return local.applied_to(fit, members), local.null_maps(nulls)
 
 
 def _region_means(run: Result, values: np.ndarray) -> np.ndarray:

@@ -44,6 +44,8 @@ class Check:
             passed, words = True, "Run this check again to get a verdict on each finding."
         else:
             passed, words = robustness.sensitivity_verdict(self.findings)
+        if self.result.model.is_earlier:
+            words += "\nAn earlier release fitted this run. A check that is run now refits by today's method."
         return passed, self.result.worded(words)
 
     def tables(self, saved: Settings) -> dict[str, pd.DataFrame]:

@@ -19,7 +19,6 @@ from sbios_engine.estimate.voxelwise import Voxelwise
 from sbios_engine.estimate.weights import why_plain
 from sbios_engine.infer.analysis import Analyst
 from sbios_engine.infer.looks import Estimated, Look
-from sbios_engine.infer.procedure import Procedure
 from sbios_engine.infer.screening import Screened, SharedMixtures, looks_at, screen_alone
 from sbios_engine.infer.shared_noise import is_shared
 from sbios_engine.pool import Pool, Report
@@ -55,8 +54,8 @@ def fit_alone(designs: ScreenDesigns, exposure: str, pool: Pool, report: Report)
     estimates, mask = estimate(subjects, cohort.layout, settings, [exposures])
     own = Estimated.of(estimates, exposures)
     fit, nulls = own.fit, own.nulls
-    looks = looks_at(own, mask.space, Procedure.of(settings), subjects.weighted and is_shared(nulls, mask.space))
-    screened = screen_alone(looks, nulls, Analyst(mask.space, False, True, settings.seed, pool, report), settings.alpha)
+    looks = looks_at(own, mask.space, settings.noise, subjects.weighted and is_shared(nulls, mask.space))
+    screened = screen_alone(looks, nulls, Analyst(mask.space, False, settings.seed, pool, report), settings.alpha)
     mean = _mean_effect(own, fit.coefficients[0], np.ones(len(mask.rows), bool))
     return Fitted(screened, *mean, False, (*design.warnings, *mask.warnings))
 
@@ -108,7 +107,7 @@ def fit_together(
     least = settings.min_coverage * min(own.sum() for own in cases.values())
     rows = np.union1d(mask.rows, np.flatnonzero((fitted.codes == 1) & (fitted.plain.count > least)))
     centres, scales, fitted = fitted.plain.mean[rows], fitted.weighted.residual_sd[rows], fitted.take(mask.rows)
-    analyst = Analyst(mask.space, False, True, settings.seed, pool, report)
+    analyst = Analyst(mask.space, False, settings.seed, pool, report)
     team = _Team(
         settings,
         subjects,
@@ -203,7 +202,7 @@ class _Team:
         )
         nulls = self._without_effect(design, fits.cross * usable, sd)
         own = Estimated(fit, design.contrast, nulls, float(n - k), False, self.fitted.skewness, design.directions.T)
-        looks = looks_at(own, self.mask.space, Procedure.of(settings), self.shares_noise)
+        looks = looks_at(own, self.mask.space, settings.noise, self.shares_noise)
         return _Seen(looks, nulls, _mean_effect(own, (back[0] @ everywhere.solution * self.scales)[own_mask], usable))
 
     def _without_effect(self, design: PaddedDesign, cross: np.ndarray, sd: np.ndarray) -> np.ndarray:

@@ -9,7 +9,6 @@ from scipy import ndimage
 
 from sbios_engine import Settings, prepare
 from sbios_engine.design.design import build_design
-from sbios_engine.infer.procedure import Procedure
 from sbios_engine.pool import Pool, silent
 from sbios_engine.run.build import Builder
 from sbios_engine.run.given import GivenMaps
@@ -99,7 +98,7 @@ def model_of(cohort, folder, **options):
     )
     design = build_design(stored.table, settings)
     with Pool(1) as pool:
-        builder = Builder(design, settings, Procedure.of(settings), GivenMaps({}), pool, silent)
+        builder = Builder(design, settings, GivenMaps({}), pool, silent)
         return builder.with_basis(builder.from_cohort(stored)), settings, stored, design
 
 

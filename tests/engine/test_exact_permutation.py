@@ -15,7 +15,7 @@ from scipy import stats
 from sbios_app.cli.summary import summarise
 from sbios_app.report.methods import methods_text
 from sbios_engine import InputError, archive, fit, open_run
-from sbios_engine.folder.permutation_progress import PermutationProgress
+from sbios_engine.folder.permutation_progress import Done, PermutationProgress
 from sbios_engine.ledger import Ledger
 from sbios_engine.studies.checks import permutation_test
 
@@ -167,14 +167,13 @@ def test_maxima_of_another_statistic_or_numbering_are_not_taken_up(folder):
     progress, (_, p) = PermutationProgress(Ledger(folder, "run"), 0), first_count(folder, 200)
     maxima = progress.read().maxima
     for stored, kept in ((maxima[:50], 50), (maxima[:50] * [1, 3, 1], 0)):
-        progress.path.unlink()
-        archive.save(folder / "work" / "permutations-0.npz", {"scheme": "flip", "maxima": stored})
+        PermutationProgress(Ledger(folder, "run"), 0).begin(Done("flip", stored))
         assert first_count(folder, 200) == (kept, p)
     assert first_count(folder, 4096)[0] == 0 and open_run(folder).model.permuted[0].exact
 
 
-def test_a_stored_surface_test_goes_on_counting_vertices(tmp_path):
+def test_a_stored_surface_test_counted_vertices_and_a_new_one_sums_their_area(tmp_path):
     folder = shutil.copytree(Path(__file__).parents[1] / "formats" / "v2" / "surface", tmp_path / "run")
-    before = open_run(folder).values("p_tfce").tolist()
-    assert first_count(folder, 40) == (40, before)
     assert "extent was its number of vertices" in methods_text(open_run(folder), "1")
+    assert first_count(folder, 40)[0] == 0
+    assert "extent was its area" in methods_text(open_run(folder), "1")

@@ -58,7 +58,7 @@ def test_the_output_folder(options, tmp_path):
     regions = pd.read_csv(tmp_path / "regions.tsv", sep="\t")
     np.testing.assert_allclose(regions["rlar"], result.regions()["rlar"], rtol=1e-5)
     summary = json.loads((tmp_path / "summary.json").read_text())
-    assert (summary["format_version"], summary["status"], summary["partial"]) == (3, "finished", False)
+    assert (summary["format_version"], summary["status"], summary["partial"]) == (4, "finished", False)
     assert Settings(**summary["settings"]) == result.settings
     assert summary["subjects"]["used"] == [f"sub-{i}" for i in range(1, 71)]
     assert summary["whole_brain_p"] == result.whole_brain_p

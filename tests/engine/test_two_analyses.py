@@ -1,7 +1,6 @@
 """The default on effects that are widespread, local or several: against the truth, and against plain NumPy."""
 
 import json
-from pathlib import Path
 
 import nibabel as nib
 import numpy as np
@@ -12,12 +11,12 @@ from scipy import linalg, ndimage, stats
 from sbios_app.figures.saving import save_figure
 from sbios_app.report.methods import methods_text
 from sbios_app.state.readout import read_voxel
-from sbios_engine import fit, open_run, resume
+from sbios_engine import fit, open_run
 from sbios_engine.estimate.joint import Whitened, normal_scores
 from sbios_engine.folder.stored import read_estimates
 from sbios_engine.infer.calibration import Calibration
+from sbios_engine.infer.inference import Hypothesis
 from sbios_engine.infer.inferring import infer
-from sbios_engine.infer.procedure import Hypothesis
 from sbios_engine.pool import Pool, silent
 from sbios_engine.scope import ANYWHERE
 from sbios_engine.space.grid import Grid
@@ -111,9 +110,7 @@ def test_inference_is_a_function_of_what_was_stored(local_run):
     folder, result = local_run
     model = open_run(folder).model
     with Pool(2) as pool:
-        again = infer(
-            read_estimates(folder, model, ANYWHERE), Hypothesis((0,)), model.space, model.procedure, 0, pool, silent
-        )
+        again = infer(read_estimates(folder, model, ANYWHERE), Hypothesis((0,)), model.space, "fitted", 0, pool, silent)
     assert again.whole_brain_p == result.whole_brain_p
     np.testing.assert_array_equal(again.prior, result.inference.prior)
 
@@ -199,21 +196,3 @@ def test_a_joint_score_has_the_p_of_the_f_test_where_values_are_missing(tmp_path
     for voxel in range(0, len(fitted.df), 23):
         theirs = sm.OLS(cohort.at(model)[:, voxel], design, missing="drop").fit().f_pvalue
         assert stats.chi2.sf((z[:, voxel] ** 2).sum(), 2) == pytest.approx(theirs, rel=1e-3)
-
-
-def test_a_run_begun_in_format_2_is_finished_as_it_would_have_been(tmp_path):
-    cohort = cohort_with(BLOB, level=1)
-    new = fit(cohort.frame(), atlas=cohort.atlas, out=tmp_path, **MUA)
-    summary = json.loads((tmp_path / "summary.json").read_text())
-    (tmp_path / "summary.json").write_text(json.dumps(summary | {"format_version": 2}))
-    (tmp_path / "model.npz").unlink()
-    old = resume(tmp_path)
-    np.testing.assert_allclose(old.values("adjusted_effect"), new.values("local_effect"))
-    assert "local_effect" not in old.map_names and BEYOND not in old.finding
-    assert open_run(tmp_path).model.procedure == old.model.procedure != new.model.procedure
-
-
-def test_a_stored_run_keeps_its_words():
-    folder = Path(__file__).parents[1] / "formats" / "v2" / "collapsed"
-    result, stored = open_run(folder), json.loads((folder / "summary.json").read_text())
-    assert (result.rule_text, result.noise_text) == (stored["selection"]["text"], stored["noise_model"]["text"])

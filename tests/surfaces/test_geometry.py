@@ -159,7 +159,6 @@ def test_tables_place_and_measure_each_voxel(geometry, voxels):
     else:
         assert list(places) == ["feature"]
     areas = geometry.areas(voxels)
-    assert geometry.joining(voxels, "auto").by_area == (areas is not None)
     assert areas is None or (areas > 0).tolist() == [True] * len(voxels)
 
 
