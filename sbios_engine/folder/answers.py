@@ -1,6 +1,7 @@
 """An answer is a run folder whose summary also says what was asked, and of which run."""
 
-from dataclasses import dataclass
+import re
+from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
 
@@ -31,6 +32,18 @@ def origin_of(summary: dict[str, Any]) -> Origin | None:
         raise InputError("This answer's summary is damaged: it does not say what was asked.") from None
 
 
+def answer_entry(origin: Origin, folder: Path) -> dict[str, Any]:
+    """Return an answer's part of its summary. The name of a folder that we chose tells the answer from a copy of it."""
+    chosen_by_user = Path(origin.run).is_absolute()
+    return {"answer": asdict(origin) | {"folder": "" if chosen_by_user else folder.name}}
+
+
+def folder_stem(question: str) -> str:
+    """Return the name of an answer's folder, to which a number is added if it is taken."""
+    words = question.replace(" > ", " above ").replace(" < ", " below ").replace(" - ", " minus ")
+    return re.sub(r"\W+", "-", words).strip("-")[:60] or "answer"
+
+
 def run_id(summary: dict[str, Any]) -> str:
     """It tells a run from another that has replaced it."""
     return str(summary.get("id", summary.get("started")))
@@ -48,6 +61,19 @@ def answers_in(run: Path, scope: Scope) -> dict[Path, tuple[Origin, dict[str, An
         if origin and origin.run_folder(folder) == run.resolve():
             found[folder] = origin, summary
     return dict(sorted(found.items(), key=lambda item: (str(item[1][1].get("started")), item[0].name)))
+
+
+def own_answers(run: Path, scope: Scope) -> dict[Path, tuple[Origin, dict[str, Any]]]:
+    """Return those of `answers_in` that lie where we put them, which are the only ones that we change or delete.
+
+    One that the user has copied, renamed, linked to or placed with --out is theirs. Format 3 did not store the name.
+    """
+    return {
+        folder: (origin, summary)
+        for folder, (origin, summary) in answers_in(run, scope).items()
+        if folder.resolve() == run.resolve() / ANSWERS / folder.name
+        and folder.name == summary["answer"].get("folder", folder_stem(origin.text))
+    }
 
 
 def list_answers(run: Path, scope: Scope) -> dict[Path, Origin]:

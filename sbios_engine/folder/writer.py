@@ -14,7 +14,7 @@ from sbios_engine import archive
 from sbios_engine.errors import InputError
 from sbios_engine.files import LOCK, in_words, json_bytes, lock_folder, write_atomic, write_together
 from sbios_engine.folder import names
-from sbios_engine.folder.answers import answers_in, run_id
+from sbios_engine.folder.answers import own_answers, run_id
 from sbios_engine.folder.names import COHORT, INPUTS, LIVE, MODEL, PARTIAL, POSTERIOR, PREVIOUS, PROGRESS, SUMMARY
 from sbios_engine.folder.snapshot import Progress
 from sbios_engine.folder.stored import FORMAT, FORMAT_VERSION, is_run, read_summary
@@ -81,9 +81,11 @@ class RunFolder:
         earlier = [name for name in self.ledger.listed() if not name.startswith((f"{COHORT}/", f"{INPUTS}/", PREVIOUS))]
         earlier = [name for name in earlier if name != SUMMARY]
         # An unfinished attempt must not push out the finished run that it was to replace.
-        finished = is_run(self.path) and read_summary(self.path, self.scope).get("status") == "finished"
-        if self.has(MODEL) and (finished or not self.ledger.listed(PREVIOUS)):
+        replaced = read_summary(self.path, self.scope) if is_run(self.path) else {}
+        if self.has(MODEL) and (replaced.get("status") == "finished" or not self.ledger.listed(PREVIOUS)):
             self._set_aside([name for name in earlier if self.ledger.owns(name)])
+        elif self.has(MODEL):
+            self._discard_answers(run_id(replaced))
         self.ledger.remove(earlier)
         summary = {"format": FORMAT, "format_version": FORMAT_VERSION} | summary
         write_atomic(self.place(SUMMARY), json_bytes(summary))
@@ -108,17 +110,14 @@ class RunFolder:
 
     def finish(self) -> None:
         """Delete what only an unfinished run needs, and the answers of the run that this one replaced."""
-        self.ledger.remove([*names.places(PARTIAL), *self.ledger.listed(PREVIOUS)])
-        for answer, (origin, _) in answers_in(self.path, self.scope).items():
-            if origin.run_id != run_id(self.summary):
-                with suppress(InputError):  # another process is at it
-                    RunFolder(answer, self.scope).discard()
+        self.ledger.remove(names.places(PARTIAL))
+        self._discard_previous()
 
     def discard(self) -> None:
         """Delete all that is ours, and let go of the folder."""
         self._made = True
         try:
-            self.ledger.remove(sorted(self.ledger.listed(), key=lambda name: name == SUMMARY))
+            self.ledger.remove(sorted(self.ledger.listed_here(), key=lambda name: name == SUMMARY))
         finally:
             self.release()
 
@@ -150,9 +149,25 @@ class RunFolder:
                 (self.path / LOCK).unlink(missing_ok=True)
                 self.path.rmdir()
 
+    def _discard_previous(self) -> None:
+        """Delete the run in previous/. Its answers go first, since only its summary tells which they are."""
+        current = run_id(read_summary(self.path, self.scope))
+        for name in self.ledger.listed(PREVIOUS):
+            if Path(name).name == SUMMARY:
+                with suppress(InputError):
+                    if (replaced := run_id(read_summary((self.path / name).parent, self.scope))) != current:
+                        self._discard_answers(replaced)
+        self.ledger.remove(self.ledger.listed(PREVIOUS))
+
+    def _discard_answers(self, asked_of: str) -> None:
+        for answer, (origin, _) in own_answers(self.path, self.scope).items():
+            if origin.run_id == asked_of:
+                with suppress(InputError):  # another process is at it
+                    RunFolder(answer, self.scope).discard()
+
     def _set_aside(self, earlier: list[str]) -> None:
         """Move a run to previous/, or to previous-2/ if a file of the user's is in the way."""
-        self.ledger.remove(self.ledger.listed(PREVIOUS))
+        self._discard_previous()
         homes = (PREVIOUS if n == 1 else f"{PREVIOUS}-{n}" for n in count(1))
         home = next(home for home in homes if all(self.ledger.is_free(f"{home}/{n}") for n in [*earlier, SUMMARY]))
         self.ledger.claim([f"{home}/{SUMMARY}"], names.MARKS[SUMMARY])
@@ -193,7 +208,7 @@ class RunFolder:
             both = " and ".join(names.SUBJECT_TABLES)
             raise InputError(f"{self.path} already has {both}, which no SBIOS run wrote. Choose another folder.", "out")
         lost = [self.path / name for name in self._inputs if name in needed]
-        for answer in answers_in(self.path, self.scope):
+        for answer in own_answers(self.path, self.scope):
             lost += [answer / name for name in _named_by(settings, answer, open_ledger(answer).listed(), self.scope)]
         if lost:
             raise InputError(

@@ -1,9 +1,8 @@
 """Asking a run a question: where each answer goes, with which settings, and starting it."""
 
 import os
-import re
 from collections.abc import Collection, Iterator
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from itertools import count
 from pathlib import Path
 from typing import Any
@@ -11,7 +10,7 @@ from typing import Any
 from sbios_engine.design.questions import parse_question
 from sbios_engine.errors import InputError
 from sbios_engine.files import in_words
-from sbios_engine.folder.answers import Origin, answers_in, origin_of, run_id
+from sbios_engine.folder.answers import Origin, answer_entry, folder_stem, origin_of, own_answers, run_id
 from sbios_engine.folder.names import ANSWERS, MODEL
 from sbios_engine.folder.outputs import opening_summary
 from sbios_engine.folder.stored import is_run, read_summary, settings_of
@@ -19,6 +18,7 @@ from sbios_engine.folder.writer import RunFolder
 from sbios_engine.result.unsampled import without_sampling
 from sbios_engine.run.answering import design_of
 from sbios_engine.run.handle import RunHandle
+from sbios_engine.run.intake import Subjects
 from sbios_engine.run.job import Job
 from sbios_engine.run.monitor import Monitor, Stopped
 from sbios_engine.scope import ANYWHERE, Scope
@@ -48,7 +48,7 @@ class PlannedAnswer:
         folder = RunFolder.create(self.folder, scope, self.overwrite, self.settings)
         try:
             with in_words(folder.path):
-                folder.begin(opening_summary(self.settings) | {"answer": asdict(self.origin)})
+                folder.begin(opening_summary(self.settings) | answer_entry(self.origin, self.folder))
         except BaseException:
             folder.release()
             raise
@@ -81,6 +81,7 @@ def plan_answers(
     run = asked_run(scope.check(Path(folder).expanduser()), scope)
     summary = read_summary(run, scope)
     questions, fitted = parse_question(asked, design_of(run, scope)), settings_of(summary)
+    Subjects.load(run, scope).require_unchanged(run, scope)
     asked = asked.strip() if questions[0].family > 1 else questions[0].text
     full = fitted.replace(**_NOT_INHERITED | options | {"ask": (asked,)})
     if full.offers.published:
@@ -136,16 +137,15 @@ def _place(
     run: Path, identity: str, text: str, among_several: bool, used: list[Path], scope: Scope
 ) -> tuple[Path, dict[str, Any] | None]:
     """The folder of this question's answer under answers/, and that answer's summary if it is there."""
-    known = answers_in(run, scope)
-    for home, (origin, summary) in known.items():
+    if (run / ANSWERS).is_symlink():
+        raise InputError(f"{run / ANSWERS} is a link. Remove it, or say where the answer goes with --out.", "out")
+    for home, (origin, summary) in own_answers(run, scope).items():
         if (origin.run_id, origin.text, origin.asked != origin.text) == (identity, text, among_several):
             return home, summary
-    stale = [home for home, (origin, _) in known.items() if origin.run_id != identity]
-    free = (home for home in _named(run / ANSWERS, text) if home in stale or not is_run(home))
+    free = (home for home in _named(run / ANSWERS, text) if not (is_run(home) or home.is_symlink()))
     return next(home for home in free if str(home).lower() not in [str(other).lower() for other in used]), None
 
 
 def _named(parent: Path, text: str) -> Iterator[Path]:
-    words = text.replace(" > ", " above ").replace(" < ", " below ").replace(" - ", " minus ")
-    stem = re.sub(r"\W+", "-", words).strip("-")[:60] or "answer"
+    stem = folder_stem(text)
     return (parent / (stem if n == 1 else f"{stem}-{n}") for n in count(1))

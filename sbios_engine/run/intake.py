@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 import numpy as np
@@ -27,7 +27,7 @@ from sbios_engine.scope import Scope
 from sbios_engine.settings import Settings
 from sbios_engine.store.cohort import Cohort, contradicted, is_cohort, read_index
 from sbios_engine.store.prepare import prepare_cohort
-from sbios_engine.store.stamps import require_unchanged, stamp_all
+from sbios_engine.store.stamps import digest, require_unchanged, stamp_all
 from sbios_engine.typed import flag
 
 
@@ -39,6 +39,8 @@ class Subjects:
     cohort: str  # relative to the run's folder, if it lies inside
     identity: str
     table_stamp: dict[str, str]
+    image_stamps: dict[str, str] = field(default_factory=dict)  # the cohort's, which a question can outlive
+    cohort_cells: str = ""  # a digest of the cohort's own table, if the design was made from that
 
     def save(self, folder: RunFolder) -> None:
         archive.save(folder.place(DESIGN), self)
@@ -54,12 +56,12 @@ class Subjects:
         return archive.load(scope.check(folder / DESIGN), cls)
 
     def open_cohort(self, folder: Path, scope: Scope) -> Cohort:
-        if cohort := self._find_cohort(folder, scope):
+        """Return the prepared images, unless they or any input have changed since the fit."""
+        if cohort := self.require_unchanged(folder, scope):
             return cohort
         path = scope.check(folder / self.cohort)
         if is_cohort(path):
-            Cohort.open(path, scope)  # which says so if it is damaged
-            raise InputError(f"The images in {path} were prepared again, differently, since this run. Fit it anew.")
+            Cohort.open(path, scope)  # which says that it is damaged
         raise InputError(
             f"This needs the prepared images, which are no longer at {path}. "
             f"If they have moved, say where, as in `sbios resume {folder} --cohort FOLDER`.",
@@ -80,14 +82,31 @@ class Subjects:
                     return cohort
         return None
 
-    def require_unchanged(self, folder: Path, scope: Scope) -> None:
-        """Refuse to go on with a run whose table or images are no longer the ones that it read."""
-        stamps = dict(self.table_stamp)
-        if scope.allows(folder / self.cohort) and is_cohort(folder / self.cohort):
-            stamps |= self.open_cohort(folder, scope).sources["stamps"]
-        require_unchanged(
-            stamps, scope, "The results so far are whole, but of the old files. Fit anew for the new ones."
-        )
+    def require_unchanged(self, folder: Path, scope: Scope) -> Cohort | None:
+        """Refuse to compute anything more for a run whose table or images are no longer the ones that it read.
+
+        Return its cohort, if that is found.
+        """
+        cohort, recorded = self._find_cohort(folder, scope), folder / self.cohort
+        if cohort is None and _opens(recorded, scope):
+            raise InputError(f"The images in {recorded} were prepared again, differently, since this run. Fit it anew.")
+        stamps = self.table_stamp | (cohort.sources["stamps"] if cohort else {}) | self.image_stamps
+        remedy = "The results so far are whole, but of the old files. Fit anew for the new ones, or restore the old."
+        require_unchanged(stamps, scope, remedy)
+        if cohort and self.cohort_cells and self.cohort_cells != _cells(cohort.table):
+            raise InputError(f"The table in {cohort.folder} has changed since this run. Fit it anew.", "table")
+        return cohort
+
+
+def _opens(cohort: Path, scope: Scope) -> bool:
+    with suppress(InputError, OSError):
+        Cohort.open(cohort, scope)
+        return True
+    return False
+
+
+def _cells(table: Table) -> str:
+    return digest(table.to_json()["columns"])
 
 
 def reopen(path: Path, scope: Scope, cohort: Path | str | None) -> RunFolder:
@@ -136,7 +155,8 @@ def take_in(
     design = with_global_means(in_cohort_order(design, cohort), cohort, table, settings, pool, report)
     design = apply_checks(replace(design, notes=(*table.notes, *design.notes)), settings)
     where = cohort.folder.relative_to(folder) if cohort.folder.is_relative_to(folder) else cohort.folder
-    return cohort, Subjects(design, str(where), cohort.identity, stamp)
+    cells = _cells(table) if prepared else ""
+    return cohort, Subjects(design, str(where), cohort.identity, stamp, cohort.sources["stamps"], cells)
 
 
 def in_cohort_order(design: Design, cohort: Cohort) -> Design:

@@ -32,11 +32,17 @@ def stamp_all(paths: Iterable[Path | str], by_content: bool = False) -> dict[str
 
 def changed(stamps: Mapping[str, str], scope: Scope) -> list[str]:
     """The files that differ from their stamp. One that is gone is not among them: a cohort may outlive its images."""
-    return [
-        name
-        for name, old in stamps.items()
-        if scope.allows(name) and Path(name).is_file() and stamp(Path(name), old.startswith(_BY_CONTENT)) != old
-    ]
+    return [name for name, old in stamps.items() if _has_changed(Path(name), old, scope)]
+
+
+def _has_changed(path: Path, old: str, scope: Scope) -> bool:
+    if old.startswith(_BY_CONTENT):
+        return scope.allows(path) and path.is_file() and stamp(path, by_content=True) != old
+    # The scope is asked last: resolving every image's path would take seconds in a large cohort.
+    try:
+        return stamp(path) != old and path.is_file() and scope.allows(path)
+    except (OSError, ValueError):
+        return False
 
 
 def require_unchanged(stamps: Mapping[str, str], scope: Scope, remedy: str) -> None:

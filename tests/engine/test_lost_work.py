@@ -185,3 +185,52 @@ def test_the_pairs_of_too_many_levels_are_refused_and_not_offered(tmp_path):
         fit(cohort.frame(), out=tmp_path / "asked", ask="pairs(site)", **MUA | {"confounders": "site"})
     assert "Pairs" not in askable(design_of(result.folder, ANYWHERE))
     assert not (tmp_path / "asked").exists() and not (result.folder / "answers").exists()
+
+
+def test_a_users_copy_of_an_answer_is_neither_rewritten_nor_deleted(table, run, tmp_path):
+    answers, result = run / "answers", open_run(run)
+    result.ask("sex", sample=False, workers=1)
+    for name in ("a-backup", "sex-2", "sex copy"):
+        shutil.copytree(answers / "sex", answers / name)
+    result.ask("z", sample=False, workers=1).folder.rename(answers / "for-the-paper")
+    result.ask("x", sample=False, out=answers / "x", workers=1)
+    own = {path: data for path, data in contents(answers).items() if path.relative_to(answers).parts[0] != "sex"}
+    assert result.ask("sex", alpha=0.2, workers=1).folder == answers / "sex"
+    assert result.ask("z", sample=False, workers=1).folder == answers / "z"
+    fit(table, out=run, overwrite=True, **MUA)
+    assert intact(own) and not (answers / "sex").exists() and not (answers / "z").exists()
+
+    # An answer of the former run that is put back is the user's too.
+    shutil.copytree(answers / "a-backup", answers / "sex")
+    own |= contents(answers / "sex")
+    refitted = fit(table, out=run, overwrite=True, **MUA | {"confounders": "sex"})
+    assert refitted.ask("sex", workers=1).folder == answers / "sex-3" and intact(own)
+
+
+def test_overwrite_follows_no_link_among_the_answers(table, run, tmp_path):
+    answers, result = run / "answers", open_run(run)
+    result.ask("sex", sample=False, out=tmp_path / "outside" / "sex", workers=1)
+    (tmp_path / "empty").mkdir()
+    answers.mkdir()
+    (answers / "sex").symlink_to(tmp_path / "outside" / "sex")
+    (answers / "z").symlink_to(tmp_path / "empty")
+    assert result.ask("z", sample=False, workers=1).folder == answers / "z-2"
+    (answers / "z-2" / "work").rename(tmp_path / "outside" / "work")
+    (answers / "z-2" / "work").symlink_to(tmp_path / "outside" / "work")
+    own = contents(tmp_path / "outside")
+    fit(table, out=run, overwrite=True, **MUA)
+    assert intact(own) and not listing(tmp_path / "empty") and not (answers / "z-2" / "t.nii.gz").exists()
+
+    shutil.rmtree(answers)
+    answers.symlink_to(tmp_path / "outside")
+    with pytest.raises(InputError, match="answers is a link"):
+        open_run(run).ask("z")
+    fit(table, out=run, overwrite=True, **MUA)
+    assert intact(own)
+
+
+def test_the_answers_of_format_3_go_with_their_run_and_a_copy_stays(table, tmp_path):
+    run = shutil.copytree(SAMPLES / "v3" / "asked", tmp_path / "run")
+    own = contents(shutil.copytree(run / "answers" / "x", run / "answers" / "x-2"))
+    fit(table, out=run, overwrite=True, **MUA)
+    assert intact(own) and [path.name for path in (run / "answers").iterdir()] == ["x-2"]
