@@ -13,8 +13,9 @@ def main() -> None:
     # SBIOS spreads work over its own threads; BLAS's idle ones would only spin.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     from sbios_app.cli.commands import app
-    from sbios_app.cli.terminal import say
+    from sbios_app.cli.terminal import say, spell_out_unencodable
 
+    spell_out_unencodable()
     try:
         app(prog_name="sbios")
     except SbiosError as error:

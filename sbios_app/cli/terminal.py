@@ -1,9 +1,12 @@
 """Progress bars, plain printing, and turning Ctrl-C and SIGTERM into an orderly stop."""
 
+import codecs
+import io
 import re
 import signal
 import sys
 import time
+import unicodedata
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import TYPE_CHECKING
@@ -20,13 +23,27 @@ if TYPE_CHECKING:
     from sbios_engine.run.handle import RunHandle
 
 _CONTROL = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]")
+_IN_ASCII = {"−": "-", "–": "-", "≤": "<=", "≥": ">=", "×": "x", "·": "*", "±": "+/-", "²": "^2", "³": "^3", "…": "..."}
+
+
+def spell_out_unencodable() -> None:
+    """Make standard output and error write 'beta' for β, and so on, where their encoding lacks the character."""
+    codecs.register_error("sbios", _spelt_out)
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="sbios")
+
+
+def _spelt_out(error: UnicodeError) -> tuple[str, int]:
+    assert isinstance(error, UnicodeEncodeError)
+    character = error.object[error.start]
+    greek = re.fullmatch(r"GREEK \w+ LETTER (\w+)", unicodedata.name(character, ""))
+    return greek[1].lower() if greek else _IN_ASCII.get(character, "?"), error.start + 1
 
 
 def say(text: str = "", error: bool = False) -> None:
-    """Print text that may hold users' names: no markup, no control codes, and no failure on a narrow encoding."""
-    stream = sys.stderr if error else sys.stdout
-    encoding = stream.encoding or "utf-8"
-    print(_CONTROL.sub("?", text).encode(encoding, "replace").decode(encoding), file=stream, flush=True)
+    """Print text that may hold users' names, with no markup and no control codes."""
+    print(_CONTROL.sub("?", text), file=sys.stderr if error else sys.stdout, flush=True)
 
 
 def say_table(table: "pd.DataFrame") -> None:
