@@ -3,10 +3,10 @@
 import re
 import unicodedata
 from collections.abc import Iterator
+from dataclasses import dataclass
 from itertools import count
 from typing import Any
 
-import nibabel as nib
 import numpy as np
 
 from sbios_engine.errors import InputError
@@ -15,14 +15,17 @@ from sbios_engine.result import maps
 from sbios_engine.result.result import Result
 from sbios_engine.result.sentences import own_finding
 from sbios_engine.result.versions import version_of
+from sbios_engine.space.grid import MNI, TALAIRACH, Grid
+from sbios_engine.space.mesh import Mesh
+from sbios_engine.space.space import Space
 
 _FOLDER = "group"
 _SPOKEN = {"-": " minus ", "+": " plus ", ">": " gt ", "<": " lt "}
-_SURFACE_ENDING = re.compile(r"\.(?P<side>[LR])\.func\.gii")
 _IN_UNITS = (
     *("effect", "effect_selected", "effect_low", "effect_high", "mua_effect"),
     *("adjusted_effect", "adjusted_se", "local_effect", "local_se"),
 )
+_FROM_A_TEST = ("z", "p", "q", "p_voxel", "p_tfce")
 _PLAIN = "by least squares at each voxel"
 _DESCRIPTIONS = {
     "t": f"Student's t, {_PLAIN}.",
@@ -48,11 +51,24 @@ _DESCRIPTIONS = {
 }
 
 
+@dataclass(frozen=True)
+class _Placement:
+    """Where the values of one of a map's files lie, as BIDS says it."""
+
+    extension: str
+    entities: str = ""
+    density: dict[str, str] | None = None
+    standard: bool = True  # whether its name is enough to find its geometry
+
+
 def bids_files(run: Result) -> dict[str, bytes]:
-    """Of every exposure and joint test, by their paths."""
+    """Return the maps, tables and sidecars of every exposure and joint test, by their paths."""
     if run.provisional:
         raise InputError("This run's maps come from warm-up, and must not be reported. Finish it with `sbios resume`.")
-    files = {"dataset_description.json": json_bytes(_dataset()), **dict(_map_files(run, "mask", "", "mask"))}
+    files = {"dataset_description.json": json_bytes(_dataset())}
+    # BIDS has no rule for group statistics yet, so a validator has to be told to pass over them.
+    files[".bidsignore"] = f"/{_FOLDER}/\n".encode()
+    files |= _map_files(run, "mask", "", "mask", {"Description": "The analysis mask."})
     taken: set[str] = set()
     for result in (*run.each_exposure, *run.joint_tests):
         label = _free_label(result.exposure_name, taken)
@@ -83,8 +99,9 @@ def _contrast_files(result: Result, entities: str) -> dict[str, bytes]:
             sidecar["MedianDegreesOfFreedom"] = float(np.median(result.plain_test.df))
         if "selected" in name:
             sidecar |= selection
-        files |= _map_files(result, name, stem, "statmap")
-        files[f"{_FOLDER}/{stem}statmap.json"] = json_bytes(sidecar)
+        if name in _FROM_A_TEST:
+            sidecar |= _sides(result, name)
+        files |= _map_files(result, name, stem, "statmap", sidecar)
     for table in (result.clusters, result.regions):
         files[f"{_FOLDER}/{entities}{table.__name__}.tsv"] = table_text(table(), missing="n/a").encode()
         files[f"{_FOLDER}/{entities}{table.__name__}.json"] = json_bytes(about | selection)
@@ -101,14 +118,48 @@ def _described(result: Result) -> dict[str, str]:
     return found | {name: text for name, text in _DESCRIPTIONS.items() if name in result.map_names}
 
 
-def _map_files(result: Result, name: str, entities: str, suffix: str) -> Iterator[tuple[str, bytes]]:
+def _sides(result: Result, name: str) -> dict[str, Any]:
+    """Say which effects count against the null. An F and the permutation test count those of either sign."""
+    side = 0 if result.joint or name in maps.CORRECTED else result.plain_test.side
+    return {"TwoSided": not side, "Alternative": {0: "two-sided", 1: "greater", -1: "less"}[side]}
+
+
+def _map_files(
+    result: Result, name: str, entities: str, suffix: str, sidecar: dict[str, Any]
+) -> Iterator[tuple[str, bytes]]:
+    """Yield each of a map's files, and a sidecar of the same name."""
     values = result.values("effect_sd") ** 2 if name == "variance" else result.values(name)
     for ending, content in result.model.space.files("", values, *maps.labelling(result, name)).items():
-        if surface := _SURFACE_ENDING.fullmatch(ending):
-            vertices = nib.GiftiImage.from_bytes(content).darrays[0].dims[0]
-            yield f"{_FOLDER}/hemi-{surface['side']}_den-{vertices}_{entities}{suffix}.gii", content
-        else:
-            yield f"{_FOLDER}/{entities}{suffix}{ending}", content
+        place = _placement(result.model.space, ending)
+        stem, own = f"{_FOLDER}/{place.entities}{entities}{suffix}", dict(sidecar)
+        if place.density:
+            own["Density"] = place.density
+        if not place.standard:
+            own["SpatialReference"] = f"bids::{_FOLDER}/{place.entities}mask{place.extension}"
+        yield stem + place.extension, content
+        yield f"{stem}.json", json_bytes(own)
+
+
+def _placement(space: Space, ending: str) -> _Placement:
+    """`ending` is the file's in a run's folder. Features lie in no space."""
+    grid = space.grid
+    if isinstance(grid, Grid):
+        by_header = "MNI152" if space.in_mni or grid.code == MNI else "Talairach" if grid.code == TALAIRACH else ""
+        label = grid.template or by_header
+        return _Placement(ending, f"space-{label}_" if label else "", standard=False)
+    if not isinstance(grid, Mesh):
+        return _Placement(ending)
+    entities = ""
+    if grid.standard:
+        entities = "space-fsaverage_" if grid.name.startswith("fsaverage") else "space-fsLR_"
+    if grid.cifti:
+        size = len(grid.cifti.elements)
+        density = f"{size:,} grayordinates, with {len(grid.surfaces[0].points):,} vertices in a hemisphere's mesh"
+    else:
+        _, side, extension = ending.split(".", 2)
+        size = next(len(surface.points) for surface in grid.surfaces if surface.side == side)
+        density, entities, ending = f"{size:,} vertices in the hemisphere", f"hemi-{side}_{entities}", f".{extension}"
+    return _Placement(ending, f"{entities}den-{size}_", {str(size): density}, grid.standard)
 
 
 def _free_label(name: str, taken: set[str]) -> str:

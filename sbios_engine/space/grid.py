@@ -32,6 +32,7 @@ class Grid:
     file_affine: np.ndarray
     code: int | None = None  # the header's space; format 1 did not keep it
     unit: str = "mm"  # the header's, in UNIT_MM
+    template: str = ""  # the BIDS space in every image's name, such as MNI152NLin2009cAsym
 
     is_image = has_map_files = True
 

@@ -65,7 +65,7 @@ def test_bids_has_every_exposure_with_sidecars_and_no_subject(run, tmp_path):
 
 def test_bids_of_a_surface_names_its_hemisphere_and_spares_the_users_description(tmp_path):
     invoke("export", SURFACE, "--bids", "--out", tmp_path / "new")
-    written = nib.load(tmp_path / "new" / "group" / "hemi-L_den-36_contrast-x_stat-variance_statmap.gii")
+    written = nib.load(tmp_path / "new" / "group" / "hemi-L_den-36_contrast-x_stat-variance_statmap.func.gii")
     np.testing.assert_allclose(
         written.agg_data(), nib.load(SURFACE / "effect_sd.L.func.gii").agg_data() ** 2, rtol=1e-4
     )

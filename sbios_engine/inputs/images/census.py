@@ -73,6 +73,13 @@ def named_template(text: str) -> str | None:
     return marked or (text if entity and not re.match("fsa|fs[3-7]|mni", text, re.I) else None)
 
 
+def shared_space(volumes: Sequence[Volume]) -> str:
+    """Return the BIDS space that every file's name gives, or an empty string if they don't all give the same one."""
+    entities = (_SPACE.search(volume.files[0].name) if volume.files else None for volume in volumes)
+    labels = {entity[1] if entity else "" for entity in entities}
+    return labels.pop() if len(labels) == 1 else ""
+
+
 def split_evenly(counts: dict[str, int]) -> dict[str, int]:
     """For a template, whose hemispheres are of one size. A file of no side that has twice that holds both."""
     (side, count), *_ = counts.items()

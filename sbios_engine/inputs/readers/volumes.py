@@ -8,6 +8,7 @@ import numpy as np
 
 from sbios_engine.inputs.atlases import tiles
 from sbios_engine.inputs.atlases.atlas import Atlas, load_atlas
+from sbios_engine.inputs.images.census import shared_space
 from sbios_engine.inputs.images.checking import inspect_images
 from sbios_engine.inputs.images.reading import (
     MASK_THRESHOLD,
@@ -39,7 +40,8 @@ class VolumeReader(GeometryReader[Grid]):
         cls, sources: Sequence[Source], settings: Settings, scope: Scope, tick: Callable[[int], None]
     ) -> tuple[Self, list[str], list[str]]:
         grid, notes, warnings = inspect_images(sources, settings, tick)
-        return cls(grid), notes, warnings
+        template = shared_space([source.image for source in sources])
+        return cls(replace(grid, template=template)), notes, warnings
 
     def atlas(self, pairing: Pairing, settings: Settings, scope: Scope, outline: np.ndarray) -> Atlas:
         bounded = zeros_are_missing(settings, pairing) or pairing.has_masks
