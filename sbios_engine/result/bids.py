@@ -3,7 +3,6 @@
 import re
 import unicodedata
 from collections.abc import Iterator
-from dataclasses import dataclass
 from itertools import count
 from typing import Any
 
@@ -15,9 +14,6 @@ from sbios_engine.result import maps
 from sbios_engine.result.result import Result
 from sbios_engine.result.sentences import own_finding
 from sbios_engine.result.versions import version_of
-from sbios_engine.space.grid import MNI, TALAIRACH, Grid
-from sbios_engine.space.mesh import Mesh
-from sbios_engine.space.space import Space
 
 _FOLDER = "group"
 _SPOKEN = {"-": " minus ", "+": " plus ", ">": " gt ", "<": " lt "}
@@ -49,16 +45,6 @@ _DESCRIPTIONS = {
     "p_voxel": "The family-wise corrected p by permutation, for each voxel. It is 1 outside the mask.",
     "p_tfce": "The family-wise corrected p by permutation, for TFCE. It is 1 outside the mask.",
 }
-
-
-@dataclass(frozen=True)
-class _Placement:
-    """Where the values of one of a map's files lie, as BIDS says it."""
-
-    extension: str
-    entities: str = ""
-    density: dict[str, str] | None = None
-    standard: bool = True  # whether its name is enough to find its geometry
 
 
 def bids_files(run: Result) -> dict[str, bytes]:
@@ -129,37 +115,17 @@ def _map_files(
 ) -> Iterator[tuple[str, bytes]]:
     """Yield each of a map's files, and a sidecar of the same name."""
     values = result.values("effect_sd") ** 2 if name == "variance" else result.values(name)
-    for ending, content in result.model.space.files("", values, *maps.labelling(result, name)).items():
-        place = _placement(result.model.space, ending)
-        stem, own = f"{_FOLDER}/{place.entities}{entities}{suffix}", dict(sidecar)
+    space = result.model.space
+    for ending, content in space.files("", values, *maps.labelling(result, name)).items():
+        place, own = space.grid.placement(ending, space.in_mni), dict(sidecar)
+        labels = {"hemi": place.hemisphere, "space": place.space, "den": place.density and place.density[0]}
+        start = f"{_FOLDER}/" + "".join(f"{key}-{label}_" for key, label in labels.items() if label)
         if place.density:
-            own["Density"] = place.density
-        if not place.standard:
-            own["SpatialReference"] = f"bids::{_FOLDER}/{place.entities}mask{place.extension}"
-        yield stem + place.extension, content
-        yield f"{stem}.json", json_bytes(own)
-
-
-def _placement(space: Space, ending: str) -> _Placement:
-    """`ending` is the file's in a run's folder. Features lie in no space."""
-    grid = space.grid
-    if isinstance(grid, Grid):
-        by_header = "MNI152" if space.in_mni or grid.code == MNI else "Talairach" if grid.code == TALAIRACH else ""
-        label = grid.template or by_header
-        return _Placement(ending, f"space-{label}_" if label else "", standard=False)
-    if not isinstance(grid, Mesh):
-        return _Placement(ending)
-    entities = ""
-    if grid.standard:
-        entities = "space-fsaverage_" if grid.name.startswith("fsaverage") else "space-fsLR_"
-    if grid.cifti:
-        size = len(grid.cifti.elements)
-        density = f"{size:,} grayordinates, with {len(grid.surfaces[0].points):,} vertices in a hemisphere's mesh"
-    else:
-        _, side, extension = ending.split(".", 2)
-        size = next(len(surface.points) for surface in grid.surfaces if surface.side == side)
-        density, entities, ending = f"{size:,} vertices in the hemisphere", f"hemi-{side}_{entities}", f".{extension}"
-    return _Placement(ending, f"{entities}den-{size}_", {str(size): density}, grid.standard)
+            own["Density"] = {str(place.density[0]): place.density[1]}
+        if place.needs_reference:
+            own["SpatialReference"] = f"bids::{start}mask{place.extension}"
+        yield f"{start}{entities}{suffix}{place.extension}", content
+        yield f"{start}{entities}{suffix}.json", json_bytes(own)
 
 
 def _free_label(name: str, taken: set[str]) -> str:

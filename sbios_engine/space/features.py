@@ -9,7 +9,7 @@ import numpy as np
 
 from sbios_engine.errors import InputError
 from sbios_engine.files import table_text
-from sbios_engine.space.geometry import Intent, Joining, Smoother
+from sbios_engine.space.geometry import Intent, Joining, Placement, Smoother
 
 _PLAIN = re.compile(r'\w(?:[^,;"\t\r\n]|[,;] ?\w)*')  # which no spreadsheet takes for a formula
 
@@ -98,6 +98,9 @@ class Features:
         self, values: np.ndarray, in_mni: bool = False, description: str = "", intent: Intent | None = None
     ) -> dict[str, bytes]:
         return {".tsv": tab_separated(["name", "value"], self.names, map(as_line, values[:, None]))}
+
+    def placement(self, ending: str, in_mni: bool) -> Placement:
+        return Placement(ending)
 
 
 def as_line(values: np.ndarray) -> str:

@@ -34,6 +34,17 @@ class Phrases:
     data: str = "images"  # what the subjects have
 
 
+@dataclass(frozen=True)
+class Placement:
+    """Where the values in one of a map's files lie, in the terms of BIDS. What does not apply is empty."""
+
+    extension: str
+    hemisphere: str = ""
+    space: str = ""
+    density: tuple[int, str] | None = None  # how many elements there are, and the same in words
+    needs_reference: bool = False  # whether its space's name is not enough to find its geometry
+
+
 class Geometry(Protocol):
     """Each kind is a frozen dataclass of arrays and plain values, so that it can be stored and sent to a worker."""
 
@@ -126,3 +137,6 @@ class Geometry(Protocol):
         self, volume: np.ndarray, /, in_mni: bool = False, description: str = "", intent: Intent | None = None
     ) -> dict[str, bytes]:
         """A `volume` as files, by their endings."""
+
+    def placement(self, ending: str, in_mni: bool) -> Placement:
+        """Describe the one of `files` that has this ending."""

@@ -9,7 +9,7 @@ from nibabel import orientations
 
 from sbios_engine.files import image_bytes
 from sbios_engine.space.blur import blur
-from sbios_engine.space.geometry import Intent, Joining, Phrases, Smoother
+from sbios_engine.space.geometry import Intent, Joining, Phrases, Placement, Smoother
 from sbios_engine.space.skeleton import is_skeleton, is_thin
 
 _RAS = orientations.axcodes2ornt("RAS")
@@ -176,3 +176,7 @@ class Grid:
     ) -> dict[str, bytes]:
         """By their endings."""
         return {".nii.gz": image_bytes(self.image(volume, in_mni, description, intent))}
+
+    def placement(self, ending: str, in_mni: bool) -> Placement:
+        by_header = "MNI152" if in_mni or self.code == MNI else "Talairach" if self.code == TALAIRACH else ""
+        return Placement(ending, space=self.template or by_header, needs_reference=True)

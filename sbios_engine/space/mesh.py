@@ -14,7 +14,7 @@ from scipy.sparse import csgraph
 
 from sbios_engine.errors import InputError
 from sbios_engine.space import graph
-from sbios_engine.space.geometry import Intent, Joining, Phrases, Smoother
+from sbios_engine.space.geometry import Intent, Joining, Phrases, Placement, Smoother
 from sbios_engine.space.grid import Grid
 
 SIDES = {"L": "Left", "R": "Right"}
@@ -225,6 +225,19 @@ class Mesh:
         if self.cifti:
             return {".dscalar.nii": self.image(values, description=description).to_bytes()}
         return {f".{one.side}.func.gii": gifti(one, values[at], description).to_bytes() for one, at in self.parts}
+
+    def placement(self, ending: str, in_mni: bool) -> Placement:
+        space = ""
+        if self.standard:
+            space = "fsaverage" if self.name.startswith("fsaverage") else "fsLR"
+        if self.cifti:
+            side, size = "", len(self.cifti.elements)
+            words = f"{size:,} grayordinates, with {len(self.surfaces[0].points):,} vertices in a hemisphere's mesh"
+        else:
+            side, ending = ending[1], ending[2:]
+            size = next(len(surface.points) for surface in self.surfaces if surface.side == side)
+            words = f"{size:,} vertices in the hemisphere"
+        return Placement(ending, side, space, (size, words), needs_reference=not self.standard)
 
     def _among(self, voxels: np.ndarray) -> sparse.csr_array:
         return self._edges[voxels][:, voxels]
