@@ -117,10 +117,12 @@ def type_note(variable: Variable) -> list[str]:
         return [f"'{column.name}' is categorical: {column.summary}. The reference is {column.reference}."]
     if variable.unit == "day":
         return []
-    distinct = np.unique(variable.values)
+    distinct, counts = np.unique(variable.values, return_counts=True)
     if 2 < len(distinct) <= min(12, len(variable.values) / 2) and (distinct == distinct.round()).all():
+        # Notes are shared, and a rare value is some subject's own.
+        values = some(f"{value:g}" for value in distinct) if counts.min() > 2 else f"{len(distinct)} whole numbers"
         return [
-            f"'{column.name}' ({some(f'{value:g}' for value in distinct)}) is taken as numeric, with one slope. "
+            f"'{column.name}' ({values}) is taken as numeric, with one slope. "
             "If these are codes, list it in --categorical."
         ]
     return []
@@ -166,7 +168,7 @@ def _odd_numbers(variable: Variable, subjects: Sequence[str]) -> list[str]:
     odd = (values < low - 20 * (high - low)) | (values > high + 20 * (high - low))
     if not odd.any():
         return []
-    cited = some(f"{subjects[i]} ({variable.shown(values[i])})" for i in np.flatnonzero(odd).tolist())
+    cited = some(f"{subjects[i]} ({'high' if values[i] > high else 'low'})" for i in np.flatnonzero(odd).tolist())
     return [
         f"Column '{variable.column.name}' has values far from the rest, which are used as they are: {cited}. "
         "Name any code for missing in --missing-codes."

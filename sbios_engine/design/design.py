@@ -3,12 +3,14 @@
 import math
 from collections import Counter
 from collections.abc import Collection, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 from itertools import takewhile
 
 import numpy as np
 
 from sbios_engine.design.checks import check_domain, check_groups, check_rank, doubts, pooled_columns, type_note
+from sbios_engine.design.disclosure import lone_subjects
 from sbios_engine.design.formula import GLOBAL, Predictor, Term, parse_terms
 from sbios_engine.design.global_term import global_variable, unmeasured
 from sbios_engine.design.meanings import column_condition, column_meaning
@@ -26,6 +28,7 @@ from sbios_engine.settings import Settings
 
 MAX_COLUMNS = 200
 EXCLUDED = "excluded by choice"
+LONE = "an exposure's map would be this subject's own image"
 _SUMMARY_ROWS = ("total", "totals", "grand total", "sum", "mean", "average", "median", "sd", "std", "stdev")
 
 
@@ -60,6 +63,11 @@ class Design:
         """Whether it has `global`, and was built without the images' means. Those columns are then NaN."""
         return bool(np.isnan(self.offsets).any())
 
+    @cached_property
+    def has_lone(self) -> bool:
+        """Whether any subject has a leverage of 1."""
+        return not self.awaits_images and bool(len(lone_subjects(self.matrix, np.eye(self.matrix.shape[1]))))
+
     def require_recipe(self) -> Recipe:
         if self.recipe is None:
             raise InputError(
@@ -73,10 +81,33 @@ class Design:
 def build_design(
     table: Table, settings: Settings, subjects: Collection[str] | None = None, means: Mapping[str, float] | None = None
 ) -> Design:
-    """The design for `subjects` (by default all), less any that are excluded or lack a cell that is used.
+    """Return the design for `subjects` (by default all). `means` are their images', for the term `global`.
 
-    `means` are their images', for the term `global`.
+    It leaves out those who are excluded, lack a cell that is used, or are alone in a level that an exposure compares.
     """
+    design = design_with_lone(table, settings, subjects, means)
+    known = design.matrix[:, ~np.isnan(design.offsets)]
+    n_known = int((~np.isnan(design.offsets[: design.terms.n_exposures])).sum())
+    lone = [design.subjects[row] for row in lone_subjects(known, np.eye(n_known, known.shape[1]))]
+    if not lone:
+        return design
+    reason = (
+        f"{counted(len(lone), 'subject')} that an exposure sets apart from all others, as a level of their own does, "
+        f"because its map would give back their image: {some(lone, rest=DROPPED_IN)}."
+    )
+    everyone = table.subjects if subjects is None else subjects
+    try:
+        rest = build_design(table, settings, [subject for subject in everyone if subject not in lone], means)
+    except InputError as error:
+        raise InputError(f"The fit has to leave out {reason} Without them: {error}", error.field) from None
+    warning = f"Left out {reason} Check the spelling, or merge rare levels."
+    return replace(rest, dropped=rest.dropped | dict.fromkeys(lone, LONE), warnings=(warning, *rest.warnings))
+
+
+def design_with_lone(
+    table: Table, settings: Settings, subjects: Collection[str] | None = None, means: Mapping[str, float] | None = None
+) -> Design:
+    """The same as `build_design`, but it keeps subjects whose own image an exposure's map would give back."""
     exposures, confounders, categorical = _choose_terms(table, settings)
     terms = exposures + confounders
     named = list(dict.fromkeys(name for term in terms for name in term.columns))

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from sbios_engine.design.design import Design, build_design
+from sbios_engine.design.design import Design, design_with_lone
 from sbios_engine.design.variants import OTHER_HALF, take_subjects
 from sbios_engine.errors import InputError
 from sbios_engine.inputs.tables.table import Table
@@ -20,7 +20,7 @@ def described(design: Design, table: Table, settings: Settings) -> Design:
     # Centres and knots are those of both halves.
     subjects = {*design.subjects, *(subject for subject, why in design.dropped.items() if why == OTHER_HALF)}
     try:
-        rebuilt = build_design(table, settings, subjects)
+        rebuilt = design_with_lone(table, settings, subjects)
     except InputError as error:
         raise _unlike(str(error)) from None
     position = {subject: row for row, subject in enumerate(rebuilt.subjects)}

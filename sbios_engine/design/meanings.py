@@ -38,8 +38,11 @@ def phrase(part: Part, variable: Variable, against: str | None = None) -> str:
     if part.level is not None:
         return f"for {part.column} {variable.column.levels[part.level]} against {against or variable.column.reference}"
     if part.predictor.function == "spline" and not np.isnan(variable.values).any():
-        knot, first = (variable.shown(part.knots[i], 4) for i in (part.number, 0))
-        return f"for {part.column} {knot} against {first}"
+        # The outer knots are two subjects' own values, and meanings are shared.
+        knot = f"knot {part.number} (about {variable.roughly(part.knots[part.number])})"
+        return (
+            f"for {part.column} at {'its highest' if part.number == part.predictor.size else knot} against its lowest"
+        )
     if part.predictor.function or (part.power > 1 and variable.unit == "unit"):
         return f"per unit of {part.name(variable)}"
     if part.power > 1:

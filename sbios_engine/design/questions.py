@@ -11,6 +11,7 @@ import numpy as np
 from sbios_engine.design import claims, contrasts
 from sbios_engine.design.contrasts import balanced, columns_asked, product_row, value_of
 from sbios_engine.design.design import Design
+from sbios_engine.design.disclosure import lone_subjects
 from sbios_engine.design.exposures import with_exposures
 from sbios_engine.design.formula import Predictor, Term
 from sbios_engine.design.meanings import column_meaning
@@ -55,9 +56,8 @@ def askable(design: Design) -> dict[str, list[str]]:
     """Ready-made questions, under those headings that have any."""
     recipe = design.require_recipe()
     terms = [Asked("sum", _alone(_items(term))) if term.factors else Asked("intercept") for term in recipe.terms]
-    pairs = [
-        _about("pairs", name) for name in recipe.variables if 2 < len(recipe.levels_of(name)) <= MOST_PAIRED_LEVELS
-    ]
+    factors = [name for name in recipe.variables if 2 < len(recipe.levels_of(name)) <= MOST_PAIRED_LEVELS]
+    pairs = [_about("pairs", name) for name in factors if _has_answer(_about("sum", name), design, recipe)]
     slopes, shapes = [], []
     for name in (name for name in recipe.variables if not recipe.groups_of(name)):
         slope, curved = _about("sum", name), is_curved(name, recipe)
@@ -109,6 +109,11 @@ def _question(asked: Asked, design: Design, recipe: Recipe) -> Question:
     matrix, kept = contrasts.independent(matrix, np.linalg.norm(design.matrix, axis=0))
     if not kept:
         raise InputError("Its two sides are the same, so it is 0 whatever the images hold.")
+    if design.has_lone and len(lone := lone_subjects(design.matrix, matrix[kept])):
+        raise InputError(
+            f"Its maps would give back the image of {some(design.subjects[row] for row in lone)}, whom the model sets "
+            "apart from all others, as a level of their own does. Fit again with them in --exclude, or merge levels."
+        )
     if len(kept) > 1 and asked.side:
         raise InputError(f"'{unsided}' is a joint test of {len(kept)} columns, which has no sign for > 0 or < 0.")
     names, meanings = list(rows), [meaning + claims.conditions(asked, averaged) for _, meaning in rows.values()]
@@ -136,10 +141,10 @@ def _total(summands: WeightedSum, held: Mapping[str, float], recipe: Recipe) -> 
 def _bends(name: str, held: Mapping[str, float], recipe: Recipe) -> dict[str, tuple[np.ndarray, str]]:
     rows = {}
     for i, (value, row) in enumerate(contrasts.bends(name, held, recipe).items(), 1):
-        where = recipe.variables[name].shown(value, 4)
+        where = recipe.variables[name].roughly(value)
         rows[f"nonlinear({name})[{i}]"] = (
             row,
-            f"for the line between the curve's ends against the curve at {name} {where}",
+            f"for the line between the curve's ends against the curve at {name} about {where}",
         )
     return rows
 

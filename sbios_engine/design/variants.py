@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from sbios_engine.design.design import Design
+from sbios_engine.design.disclosure import lone_subjects
 from sbios_engine.design.terms import TermColumns, Terms
 from sbios_engine.errors import InputError
 from sbios_engine.settings import Settings
@@ -33,6 +34,8 @@ def take_subjects(design: Design, rows: np.ndarray) -> Design:
 def apply_checks(design: Design, settings: Settings) -> Design:
     if settings.half is not None:
         design = half(design, settings.half, settings.seed)
+        if len(lone_subjects(design.matrix, np.eye(design.terms.n_exposures, len(design.offsets)))):
+            raise InputError("This half has a level of one subject, whose image its maps would give back.", "half")
     return design if settings.permute is None else shuffled(design, settings.permute)
 
 

@@ -34,7 +34,7 @@ def test_any_spelling_is_days_since_the_first(spelling):
     design = design_of({"scan": [date.strftime(spelling) for date in DATES]}, "scan")
     np.testing.assert_allclose(values_of(design), DAYS, atol=1e-9)
     assert design.terms.meanings == ("per day of scan",)
-    assert "days since 2019-12-30" in design.notes[0] and not design.warnings and not design.dropped
+    assert "days since the earliest" in design.notes[0] and not design.warnings and not design.dropped
 
 
 @pytest.mark.parametrize(

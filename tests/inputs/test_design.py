@@ -122,9 +122,9 @@ def test_a_column_called_intercept_is_not_mistaken_for_the_test():
 
 def test_likely_slips_are_warned_of():
     columns = DATA | {"age": [6100, *DATA["age"][1:]], "sex": ["Male", *DATA["sex"][1:]], "twin": DATA["head"] + 1e3}
-    columns["twin"][1] += 1e4
+    columns["twin"][1:4] += 1e4
     design = design_of(columns, "head", "age,sex,site,twin")
-    assert all(text in " ".join(design.warnings) for text in ("s0 (6100)", "M and Male", "variance of head"))
+    assert all(text in " ".join(design.warnings) for text in ("s0 (high)", "M and Male", "variance of head"))
     assert any("'site' (1, 2, 3) is taken as numeric" in note for note in design.notes)
 
 

@@ -48,6 +48,12 @@ class Variable:
     def shown(self, value: float, digits: int = 6) -> str:
         return f"{value:.{digits}g}" if self.origin is None else as_date(self.origin + value)
 
+    def roughly(self, value: float) -> str:
+        """Round a value that may be one subject's own: a date to its month, a number to two digits of the range."""
+        if self.origin is not None:
+            return self.shown(value)[: len("2019-12")]
+        return self.shown(round(value, 1 - int(np.floor(np.log10(np.ptp(self.values))))))
+
 
 def describe_columns(table: Table, settings: Settings) -> list[Column]:
     """Every covariate's inferred type. A column that can't be used says why in `problem`."""
@@ -182,12 +188,8 @@ def _elapsed(name: str, cells: list[str], days: dict[str, float], origin: float 
         summary = f"{np.nanmin(values):.6g} to {np.nanmax(values):.6g} days"
         note = f"Column '{name}' holds lengths of time, which are fitted in days."
     else:
-        last = max(days, key=days.__getitem__)
-        summary = f"dates, as days from {as_date(origin)} to {as_date(days[last])}"
-        note = (
-            f"Column '{name}' holds dates, which are fitted as elapsed time, in days since {as_date(origin)}. "
-            f"The last, {last}, is day {days[last] - origin:.6g}."
-        )
+        summary = f"dates, as days from {as_date(origin)} to {as_date(max(days.values()))}"
+        note = f"Column '{name}' holds dates, which are fitted as elapsed time, in days since the earliest."
     column = Column(name, "numeric", cells.count(""), (), None, summary, None, dates=origin is not None)
     return Variable(column, values, (note,), "day", origin)
 
