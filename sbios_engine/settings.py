@@ -87,9 +87,11 @@ class Settings(BaseModel):
     )
     masks: Location | None = _option(None, "Inputs", "Each subject's own mask, given in the same ways as the images.")
     features: Location | None = _option(
-        None, "Inputs", "In place of images: columns of the table, such as fa_*, or a table of profiles or regions."
+        None,
+        "Inputs",
+        "In place of images: columns such as fa_*, a table of profiles or regions, or a pattern with {subject}.",
     )
-    measure: str | None = _option(None, "Inputs", "Which measure of a features file to fit, such as dti_fa.")
+    measure: str | None = _option(None, "Inputs", "Which measure or matrix of the files to fit, such as dti_fa or FZ.")
     kind: Literal["auto", "profiles", "regions"] = _option(
         "auto", "Inputs", "What the features are. By default, columns with consecutive numbers are a profile."
     )
@@ -297,9 +299,10 @@ class Settings(BaseModel):
     def absolute(self) -> "Settings":
         """A copy whose paths still hold from another working folder.
 
-        `images` and `masks` are left as typed: they are relative to the table.
+        `images`, `masks` and a pattern in `features` are left as typed: they are relative to the table.
         """
-        moved = {name: path for name, path in self.paths().items() if name not in ("images", "masks")}
+        kept = ("images", "masks", "features") if "{subject}" in (self.features or "") else ("images", "masks")
+        moved = {name: path for name, path in self.paths().items() if name not in kept}
         return self.replace(**{name: typed.absolute(path) for name, path in moved.items()})
 
     def command(self, out: str | None = None) -> str:
@@ -363,7 +366,9 @@ def variant_defaults(variant: object, method: object) -> dict[str, Any]:
 
 def _names_a_file(text: str) -> bool:
     """As against columns, such as fa_*."""
-    like_a_file = re.search(r"\.(csv|tsv|txt|tab|xlsx?|dta|npy)$", text, re.I) or Path(text).is_absolute()
+    like_a_file = (
+        re.search(r"\.(csv|tsv|txt|tab|xlsx?|dta|npy|mat)$|\{subject\}", text, re.I) or Path(text).is_absolute()
+    )
     return bool(like_a_file) or os.path.isfile(os.path.expanduser(typed.pair_of(text)[0]))  # noqa: PTH111, PTH113
 
 

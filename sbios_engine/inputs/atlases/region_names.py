@@ -127,6 +127,8 @@ def _from_xml(root: Element) -> Names:
 
 def _from_columns(lines: list[str], path: Path) -> list[Names]:
     """The ways in which lines of values and names can be read, best first. There are none for a plain list."""
+    if names := _from_mrtrix([line.split() for line in lines]):
+        return [names]
     delimiter = next((mark for mark in "\t|;," if all(mark in line for line in lines)), None)
     if delimiter in (",", ";") and all(re.match(r"\s*[0-9]+ +[^\s,;]", line) for line in lines):
         delimiter = None  # it is part of the names, as in "1 Frontal gyrus, front"
@@ -159,6 +161,24 @@ def _from_columns(lines: list[str], path: Path) -> list[Names]:
     if all(len(row) == 3 for row in rows) and _integers(rows, 2) and len({row[2] for row in rows}) == len(rows):
         numberings.append(_zipped(rows, 2, [row[1] for row in rows], path))  # AAL's images hold 2001, 2002, ...
     return numberings
+
+
+def _from_mrtrix(rows: list[list[str]]) -> Names:
+    """Read MRtrix's rows of a value, perhaps an abbreviation, a name and a colour. Return nothing for any other layout.
+
+    A region may be listed again, in the same colour, under the name that another FreeSurfer gives it. The first counts.
+    """
+    if {len(row) for row in rows} not in ({6}, {7}) or not all(_integers(rows, i) for i in (0, -4, -3, -2, -1)):
+        return {}
+    first = {row[0]: row for row in reversed(rows)}
+    if any(row[-4:] != first[row[0]][-4:] for row in rows):
+        return {}
+    # Otherwise the two words are one name, as in "Left Amygdala".
+    abbreviated = not any(re.search("[a-z]{3}", row[1]) for row in rows)
+    distinct = all(len({row[i] for row in first.values()}) == len(first) for i in (1, -5))
+    if not distinct or (len(rows[0]) == 7 and not abbreviated):
+        return {}
+    return {int(float(value)): row[-5].strip('"') for value, row in reversed(first.items())}
 
 
 def _words(line: str) -> list[str]:

@@ -1,4 +1,4 @@
-"""One NumPy array of every subject's features."""
+"""One NumPy or MATLAB array of every subject's features."""
 
 from pathlib import Path
 
@@ -6,12 +6,26 @@ import numpy as np
 
 from sbios_engine.errors import InputError
 from sbios_engine.inputs.features.joining import by_order
+from sbios_engine.inputs.features.matrix_formats import read_matlab
 from sbios_engine.inputs.features.naming import as_profiles, as_regions
 from sbios_engine.inputs.features.nodes import make_connectome
 from sbios_engine.inputs.features.tables import FeatureValues
+from sbios_engine.inputs.images.files import Unreadable
+from sbios_engine.inputs.tables.sheets import read_bytes
 from sbios_engine.inputs.tables.table import Table
 from sbios_engine.scope import Scope
 from sbios_engine.settings import Settings
+
+
+def from_matlab(path: Path, table: Table, settings: Settings, scope: Scope) -> FeatureValues:
+    """Everybody's connectomes as (nodes, nodes, subjects), as CONN and the NBS toolbox keep them."""
+    try:
+        stack, labels = read_matlab(read_bytes(path, "features"), settings.measure, stacked=True)
+    except Unreadable as cause:
+        raise InputError(f"--features {path}, which should be (nodes, nodes, subjects), {cause}.", "features") from None
+    note = by_order(path.name, stack.shape[2], table)
+    geometry, notes = make_connectome(len(stack), labels, settings, scope)
+    return FeatureValues(geometry, np.moveaxis(stack, 2, 0), path.name, (note, *notes))
 
 
 def from_array(path: Path, table: Table, settings: Settings, scope: Scope) -> FeatureValues:

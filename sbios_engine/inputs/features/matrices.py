@@ -1,4 +1,4 @@
-"""One subject's matrix, as text, .npy or .pconn.nii, and their regions' values, as .pscalar.nii."""
+"""One subject's matrix, in any format, and their regions' values, as .pscalar.nii."""
 
 import csv
 import html
@@ -14,10 +14,11 @@ import nibabel as nib
 import numpy as np
 
 from sbios_engine.errors import InputError
+from sbios_engine.inputs.features.matrix_formats import read_afni, read_matlab, read_probtrackx
 from sbios_engine.inputs.features.naming import only_count
 from sbios_engine.inputs.features.numbers import parsed
-from sbios_engine.inputs.images.files import TRUNCATED, Unreadable, Volume
-from sbios_engine.inputs.tables.cells import fold, is_missing, marks_shown, number, some, trim
+from sbios_engine.inputs.images.files import AFNI_MATRICES, PROBTRACKX, TRUNCATED, Unreadable, Volume
+from sbios_engine.inputs.tables.cells import fold, is_missing, is_number, marks_shown, some, trim
 from sbios_engine.inputs.tables.sheets import decode, read_bytes
 
 _PARCEL = re.compile(rb"""<Parcel\s+Name=(["'])(.*?)\1""", re.S)
@@ -39,15 +40,44 @@ def read_matrix(volume: Volume) -> Labelled:
     if name.endswith(".nii"):
         values, labels = _cifti(volume)
         return _square(values, labels[0] if labels else (), labels[-1] if labels else ())
+    path = volume.files[0]
+    if name.endswith(AFNI_MATRICES):
+        values, nodes = read_afni(read_text(path), volume.variable)
+        return _square(values, (), nodes)
+    if name.endswith(".mat") and b"\0" in (content := _content(path)):  # FSL's .mat files are text
+        values, nodes = read_matlab(content, volume.variable)
+        return _square(values, (), nodes)
+    if volume.variable is not None:
+        raise Unreadable("has no matrices with names to pick from")
     if name.endswith(".npy"):
         try:
-            values = np.load(volume.files[0], allow_pickle=False)
+            values = np.load(path, allow_pickle=False)
         except (OSError, ValueError, EOFError) as error:
             raise Unreadable(f"can't be read as an array of numbers ({error})") from None
         if values.dtype.kind not in "fiub":
             raise Unreadable(f"holds {values.dtype}, where numbers are needed")
         return _square(values if values.ndim == 2 else values.squeeze())
-    return _text(volume.files[0])
+    if PROBTRACKX in name:
+        return _square(read_probtrackx(read_text(path), lengths="lengths" in name))
+    return _text(read_text(path))
+
+
+def read_text(path: Path) -> str:
+    """Raises Unreadable."""
+    try:
+        text = decode(_content(path), path, None, "images")[0]
+    except InputError:
+        raise Unreadable("can't be read as text") from None
+    if not text.strip():
+        raise Unreadable("is empty")
+    return text
+
+
+def _content(path: Path) -> bytes:
+    try:
+        return read_bytes(path, "images")
+    except InputError as error:
+        raise Unreadable(str(error).removeprefix(f"{path} ")) from None
 
 
 def read_parcels(volume: Volume) -> Labelled:
@@ -153,11 +183,7 @@ def _dimension(part: bytes) -> bytes:
     return found[1] if (found := re.search(rb"AppliesToMatrixDimension=.(\d)", part)) else b""
 
 
-def _text(path: Path) -> Labelled:
-    try:
-        text = decode(read_bytes(path, "images"), path, None, "images")[0]
-    except InputError:
-        raise Unreadable("can't be read as text") from None
+def _text(text: str) -> Labelled:
     every = [line for line in text.split("\n") if line.strip(" ") and not line.startswith(("#", "sep="))]
     if not (lines := [line for line in every if line.strip(" \t,;")]):
         raise Unreadable("is empty")
@@ -237,5 +263,4 @@ def _has_corner(top: list[str]) -> bool:
 
 
 def _is_label(cell: str) -> bool:
-    is_number = number(cell, "point") is not None or number(cell, "comma") is not None
-    return not (is_number or is_missing(cell) or cell.lower().lstrip("+-") in ("inf", "nan"))
+    return not (is_number(cell) or is_missing(cell) or cell.lower().lstrip("+-") in ("inf", "nan"))

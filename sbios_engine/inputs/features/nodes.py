@@ -31,6 +31,7 @@ class Node:
     number: int | None
     name: str
     network: str
+    cells: tuple[str, ...] = ()  # of its row in a table, any of which may be the matrices' label for it
 
 
 def make_connectome(count: int, keys: Sequence[str], settings: Settings, scope: Scope) -> tuple[Connectome, list[str]]:
@@ -72,6 +73,14 @@ def _read_nodes(path: Path, keys: Sequence[str], count: int) -> list[Node]:
         alone = len(heads) == 1 and start == 0 and len(rows) == count + 1
         if headed and (alone or set(heads) & {*_NAME_HEADS, *_NUMBER_HEADS}):
             return _from_columns(heads, rows[start + 1 :], headed[0], path)
+        if (
+            set(heads) & set(_NAME_HEADS)
+            and heads[1:]
+            and keys
+            and not all(map(str.isdecimal, keys))
+            and not only_count(keys)
+        ):
+            return _from_columns(heads, rows[start + 1 :], None, path)
     coded = keys and all(map(str.isdecimal, keys)) and not only_count(keys)
     named = read_names(path, list(map(int, keys)) if coded else range(1, count + 1))
     nodes = [Node(number, name, "") for number, name in sorted(named.items())]
@@ -80,7 +89,7 @@ def _read_nodes(path: Path, keys: Sequence[str], count: int) -> list[Node]:
     return [Node(node.number, f"{node.name} {node.number}", node.name) for node in nodes]
 
 
-def _from_columns(heads: list[str], rows: list[list[str]], network: int, path: Path) -> list[Node]:
+def _from_columns(heads: list[str], rows: list[list[str]], network: int | None, path: Path) -> list[Node]:
     if short := [row[0] for row in rows if len(row) < len(heads)]:
         raise InputError(f"These rows of {path} have too few cells: {some(short)}.", "labels")
     whole = [i for i in range(len(heads)) if all(row[i].isdecimal() for row in rows)]
@@ -88,8 +97,10 @@ def _from_columns(heads: list[str], rows: list[list[str]], network: int, path: P
     name = next((heads.index(head) for head in _NAME_HEADS if head in heads and heads.index(head) not in whole), None)
     nodes = []
     for position, row in enumerate(rows, 1):
-        own, value = "" if is_missing(row[network]) else row[network], None if number is None else int(row[number])
-        nodes.append(Node(value, f"{own} {position if value is None else value}" if name is None else row[name], own))
+        own = "" if network is None or is_missing(row[network]) else row[network]
+        value = None if number is None else int(row[number])
+        called = f"{own} {position if value is None else value}" if name is None else row[name]
+        nodes.append(Node(value, called, own, tuple(row[i] for i in range(len(heads)) if i not in whole)))
     return nodes
 
 
@@ -100,6 +111,11 @@ def _matched(nodes: list[Node], keys: Sequence[str], count: int, path: Path) -> 
     by_name, by_number = {fold(node.name): node for node in nodes}, {str(node.number): node for node in nodes}
     if keys and all(fold(key) in by_name for key in keys):
         return [by_name[fold(key)] for key in keys], "matched on their names"
+    for column in zip(*(node.cells for node in nodes), strict=True):  # such as xcp_d's cifti_label
+        others = [fold(node.name if is_missing(cell) else cell) for cell, node in zip(column, nodes, strict=True)]
+        by_other = dict(zip(others, nodes, strict=True))
+        if keys and len(by_other) == len(nodes) and all(fold(key) in by_other for key in keys):
+            return [by_other[fold(key)] for key in keys], "matched on another column of their names"
     if keys and not only_count(keys) and all(key in by_number for key in keys):
         return [by_number[key] for key in keys], "matched on their numbers"
     if keys and not only_count(keys):

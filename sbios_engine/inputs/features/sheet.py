@@ -11,6 +11,7 @@ from sbios_engine.errors import InputError
 from sbios_engine.inputs.tables.cells import trim
 from sbios_engine.inputs.tables.draft import from_file
 from sbios_engine.inputs.tables.header import ROLE_NAMES, match_column, name_columns, role_key
+from sbios_engine.inputs.tables.layouts import count_descriptions
 from sbios_engine.inputs.tables.long import REGION_NAMES, TRACT_NAMES
 from sbios_engine.inputs.tables.visits import RUN_NAMES, SESSION_NAMES
 from sbios_engine.settings import Settings
@@ -81,6 +82,9 @@ def _read_plain(path: Path, subject_column: str | None) -> FeatureSheet | None:
         as_text = {name: str for name in header if name == header[0] or role_key(name) in keys}
         absent = {name: ["", "NA", "n/a", "NaN", "nan"] for name in header if name not in as_text}
         missing = {"keep_default_na": False, "na_values": absent}
+        top = pd.read_csv(path, sep=delimiter, names=header, header=0, dtype=str, nrows=20, keep_default_na=False)
+        if count_descriptions(header, top.to_numpy().tolist()):
+            return None
         frame = pd.read_csv(path, sep=delimiter, names=header, header=0, dtype=as_text, low_memory=False, **missing)
     except (OSError, ValueError):
         return None

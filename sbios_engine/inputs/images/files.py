@@ -18,7 +18,10 @@ SUFFIXES = (
     *(".nii.gz", ".nii", ".hdr", ".img", ".hdr.gz", ".img.gz", ".mgz", ".mgh"),
     *(".head", ".brik", ".brik.gz", ".mnc", ".mnc.gz", ".gii", ".gii.gz"),
 )
-MATRIX_SUFFIXES = (".csv", ".tsv", ".txt", ".npy", ".1d", ".dat")
+AFNI_MATRICES = (".netcc", ".grid")
+SEVERAL_MATRICES = (*AFNI_MATRICES, ".mat")  # files whose matrices have names
+PROBTRACKX = "fdt_network_matrix"
+MATRIX_SUFFIXES = (".csv", ".tsv", ".txt", ".npy", ".1d", ".dat", ".stats", *SEVERAL_MATRICES)
 HEMI = "{hemi}"
 SPELLINGS = (("L", "R"), ("lh", "rh"), ("left", "right"), ("l", "r"))
 # What a name may be completed with, in order. A pair is known by its header.
@@ -55,6 +58,7 @@ class Volume:
     image: Any = None
     last: bool = False  # no later volume of the file is used, so reading this one goes on to the file's checksum
     sides: tuple[tuple[str, "Volume"], ...] = ()  # ("L" or "R", its map), in place of the fields above
+    variable: str | None = None  # in a file of several matrices, the name of this one
 
     @property
     def parts(self) -> tuple["Volume", ...]:
@@ -65,6 +69,8 @@ class Volume:
         if self.sides:
             return " and ".join(part.name for part in self.parts)
         name = str(self.files[0]) if self.files else self.image.get_filename() or IN_MEMORY
+        if self.variable is not None:
+            return f"{name}[{self.variable}]"
         return name if self.index is None else f"{name}, volume {self.index + 1}"
 
     def identity(self) -> str:
@@ -87,6 +93,12 @@ def image_suffix(name: str) -> str:
     """The ending that makes `name` an image's, as it is spelt there, or ""."""
     lower = name.lower()
     return next((name[-len(suffix) :] for suffix in SUFFIXES if lower.endswith(suffix)), "")
+
+
+def holds_features(name: str) -> bool:
+    """Whether a file's name is that of a matrix or a table, and not of an image."""
+    lower = Path(name).name.lower()
+    return lower.endswith(MATRIX_SUFFIXES) or (PROBTRACKX in lower and not image_suffix(lower))
 
 
 def image_stem(name: str) -> str:

@@ -7,7 +7,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 
 from sbios_engine.errors import InputError
-from sbios_engine.inputs.images.files import MATRIX_SUFFIXES, SUFFIXES, header_file, image_stem, image_suffix
+from sbios_engine.inputs.images.files import SUFFIXES, header_file, holds_features, image_stem, image_suffix
 from sbios_engine.inputs.tables.visits import VISIT_WORD
 from sbios_engine.scope import Scope
 
@@ -139,7 +139,7 @@ def _exact(root: Path, patterns: list[str], subject: str, scope: Scope, field: s
         names += [pattern.replace(PLACEHOLDER, spelling) for spelling in spellings(subject)]
         # sub-{subject}/{subject}_map.nii needs the prefix once in each place.
         names.append(pattern.replace(f"sub-{PLACEHOLDER}", PLACEHOLDER).replace(PLACEHOLDER, subject))
-    endings = [""] if image_suffix(patterns[0]) or patterns[0].endswith(MATRIX_SUFFIXES) else ["", *SUFFIXES, ".HEAD"]
+    endings = [""] if image_suffix(patterns[0]) or holds_features(patterns[0]) else ["", *SUFFIXES, ".HEAD"]
     for name in dict.fromkeys(names):
         # A broken link counts as found, so that it is reported and not taken for a subject without a scan.
         found = [root / (name + end) for end in endings if os.path.lexists(scope.check(root / (name + end), field))]
@@ -173,7 +173,7 @@ def _rule(pattern: str, subject: str, visit: Visit, any_zeros: bool) -> re.Patte
 def _images(root: Path, pattern: str, scope: Scope) -> list[str]:
     """Names of images that may match, relative to `root`. A linked folder outside the scope stays unseen."""
     paths = _walk(root, scope) if "**" in pattern else root.glob(pattern)
-    matrices = pattern.lower().endswith(MATRIX_SUFFIXES)
+    matrices = holds_features(pattern)
     usable = (path for path in paths if matrices or image_suffix(path.name) or _is_freesurfers(path))
     seen = (path for path in usable if not path.name.startswith("."))
     return [path.relative_to(root).as_posix() for path in seen if scope.allows(path.parent)]

@@ -9,7 +9,7 @@ from functools import partial
 from pathlib import Path
 
 from sbios_engine.errors import InputError, listing
-from sbios_engine.inputs.images.files import HEMI, MATRIX_SUFFIXES, SPELLINGS, Unreadable, Volume, image_stem, is_file
+from sbios_engine.inputs.images.files import HEMI, SPELLINGS, Unreadable, Volume, holds_features, image_stem, is_file
 from sbios_engine.inputs.images.patterns import PLACEHOLDER, RUN, SESSION, BidsFolder, Visit, match_pattern
 from sbios_engine.inputs.images.selectors import selected, single_volume, split_selector
 from sbios_engine.inputs.images.vertices import is_surface, open_frames
@@ -45,8 +45,8 @@ class Search:
 
     def add(self, subject: str, path: Path, setting: str, selector: str | None) -> None:
         try:
-            if self.role == "image" and path.suffix.lower() in MATRIX_SUFFIXES and is_file(path, self.scope, setting):
-                self.found[subject] = Volume((path.absolute(),))
+            if self.role == "image" and holds_features(path.name) and is_file(path, self.scope, setting):
+                self.found[subject] = Volume((path.absolute(),), variable=selector)
             else:
                 self.found[subject] = selected(path, selector, self.scope, setting)
         except Unreadable as cause:
@@ -129,7 +129,7 @@ class Search:
                 columns.pop(SESSION, None)
             matches = self._match(partial(bids.match, repeats=bool(self.table.person_column)), columns)
             return self._take(matches, str(place))
-        if place.suffix.lower() in MATRIX_SUFFIXES:
+        if holds_features(place.name):
             raise InputError(
                 f"{place.name} is no image. For everybody's features in one file, give --features.", self.option
             )

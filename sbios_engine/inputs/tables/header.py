@@ -8,7 +8,7 @@ from difflib import get_close_matches
 from pathlib import Path
 
 from sbios_engine.errors import InputError, listing
-from sbios_engine.inputs.tables.cells import Sheet, counted, fold, some
+from sbios_engine.inputs.tables.cells import Sheet, counted, fold, is_number, some
 from sbios_engine.settings import Settings
 
 # Compared without case or punctuation. Subjects' names are in order of preference: `id` may be only a row number.
@@ -126,8 +126,10 @@ def _header_row(sheet: Sheet, settings: Settings) -> int:
         if usual == 2 and filled[i] == 1 and not cells[0] and (i == 0 or names_a_role(cells, settings)):
             filled[i] = 2
     wide = [i for i, count in enumerate(filled) if count > usual / 2]
-    named = [i for i in wide if names_a_role(top[i], settings)]
     full = [i for i in wide if filled[i] >= usual - 1]
+    # A later row with fractions holds values, even if it is of a region called Sub.
+    valued = {i for i in wide if i > full[0] and any(is_number(c) and not c.isdecimal() for c in top[i][:100])}
+    named = [i for i in wide if names_a_role(top[i], settings) and i not in valued]
     # A word such as "participant" in a column of roles recurs below; a header's does not.
     if named and (len(named) == 1 or named[0] <= full[0] or top[named[0]] == top[named[1]]):
         return max(named[:2], key=filled.__getitem__) if named[1:2] == [named[0] + 1] else named[0]

@@ -17,6 +17,7 @@ from sbios_engine.settings import Settings
 TRACT_NAMES = ("tractid", "tract", "tractname", "bundle", "bundleid", "bundlename", "pathway")
 NODE_NAMES = ("nodeid", "node", "nodeindex", "position", "point", "segment", "disk")
 REGION_NAMES = ("region", "regionname", "roi", "parcel", "structname", "structure", "label", "feature")
+SIDE_NAMES = ("hemi", "hemisphere", "side")
 
 
 def row_for_each_subject(draft: Draft, positions: dict[str, int], settings: Settings) -> Draft | None:
