@@ -73,6 +73,8 @@ def save_figure(
     if map == SUBJECT or (map == OVERLAY and overlay is None):
         raise InputError(f"This fit has no map called {map}.", "map")
     result = run if isinstance(run, Result) else open_run(run)
+    if layout != "curve":  # which shows subjects' values in any case
+        result.model.terms.require_shareable()
     if layout in _PLOTS:
         _refuse(layout, threshold=threshold, maximum=maximum, colours=colours, underlay=underlay, overlay=overlay)
         _refuse(layout, map=map != "effect", sign=sign != "both", background=background != "white")

@@ -30,14 +30,17 @@ def one_map(result: Result, folder: Path, name: str) -> Download:
 
 
 def region_table(result: Result, folder: Path) -> Download:
+    result.model.terms.require_shareable()
     return _named(result, folder, "regions.tsv"), table_text(result.regions()).encode()
 
 
 def cluster_table(result: Result, folder: Path) -> Download:
+    result.model.terms.require_shareable()
     return _named(result, folder, "clusters.tsv"), table_text(result.clusters()).encode()
 
 
 def figure(result: Result, folder: Path, plate: Plate, paintings: Sequence[Painting], kind: str) -> Download:
+    result.model.terms.require_shareable()
     return _named(result, folder, f"figure.{kind}"), encoded(plate.figure(paintings, caveat(result)), kind, plate.dpi)
 
 

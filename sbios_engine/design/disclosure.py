@@ -4,7 +4,11 @@ A coefficient's map is a weighted sum of the images, and the mean map is always 
 form any weighted sum in their span. That discloses a subject if most of its squared weight is on their image.
 """
 
+import re
+
 import numpy as np
+
+from sbios_engine.design.terms import Terms
 
 _ALONE = 1 - 1e-8  # the leverage of a subject whom the model fits exactly
 _MOST_OF_TWO = 0.8  # the share that two subjects may have. Two who are alone together always have over 2√2 − 2
@@ -47,6 +51,19 @@ def withheld_columns(matrix: np.ndarray, n_exposures: int, units: np.ndarray) ->
     if len(lone_subjects(matrix, np.eye(n_exposures, len(weights)))):
         withheld.update(range(n_exposures))
     return tuple(sorted(withheld))
+
+
+def withheld_levels(terms: Terms, gram: np.ndarray) -> tuple[int, ...]:
+    """Do as `withheld_columns` does for a stored model whose design is gone, so far as its Gram matrix tells.
+
+    A level's variance is at least 1/m + 1/r, if it has m subjects and the reference has r.
+    """
+    variances = np.diag(np.linalg.inv(gram))
+    levels = [j for j, name in enumerate(terms.names) if re.search(r"[^)]\[.*\]", name)]
+    withheld = [j for j in levels if j >= terms.n_exposures and variances[j] > 1 / 2]
+    if any(j < terms.n_exposures and variances[j] > 1 and ":" not in terms.names[j] for j in levels):
+        return (*range(terms.n_exposures), *withheld)
+    return tuple(withheld)
 
 
 def _weights(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -1,14 +1,19 @@
-"""A design that an earlier format stored, which lacks its recipe."""
+"""A design that an earlier format stored, which may lack its recipe, and whose words held single subjects' values."""
 
+import re
 from dataclasses import replace
 
 import numpy as np
 
 from sbios_engine.design.design import Design, design_with_lone
+from sbios_engine.design.terms import Terms
 from sbios_engine.design.variants import OTHER_HALF, take_subjects
 from sbios_engine.errors import InputError
 from sbios_engine.inputs.tables.table import Table
 from sbios_engine.settings import Settings
+
+_VALUE = r"(?:\d{4}-\d\d-\d\d(?: [\d:]{8})?|-?\d[\d.]*(?:e[+-]\d+)?)"
+_SPLINE_COLUMN = re.compile(r"spline\(`?(.+?)`?(?:, \d+)?\)\[(\d+)\]")
 
 
 def described(design: Design, table: Table, settings: Settings) -> Design:
@@ -41,3 +46,25 @@ def _unlike(cause: str) -> InputError:
         f"that was fitted. Fit it again. {cause}",
         "ask",
     )
+
+
+def redacted(remarks: tuple[str, ...]) -> tuple[str, ...]:
+    """Return notes or warnings without the first and last dates, and the outlying values, that format 3 quoted."""
+    texts = []
+    for text in remarks:
+        text = re.sub(rf"(?<=in days since ){_VALUE}\. The last, .*", "the earliest.", text)
+        if "has values far from the rest" in text:
+            text = re.sub(rf" \({_VALUE}\)(?=[,.]| and )", "", text)
+        texts.append(text)
+    return tuple(texts)
+
+
+def redacted_terms(terms: Terms) -> Terms:
+    """Return `terms` with meanings that number a spline's knots, whose values format 3 quoted."""
+    meanings = []
+    for name, text in zip(terms.exposures, terms.meanings, strict=True):
+        for column, knot in _SPLINE_COLUMN.findall(name):
+            quoted = rf"(?<=for {re.escape(column)} ){_VALUE} against {_VALUE}"
+            text = re.sub(quoted, f"at knot {knot} against its lowest", text)
+        meanings.append(re.sub(rf"(?<=against the curve at )(.+?)(?<! about) {_VALUE}(?=,|$)", r"an inner \1", text))
+    return replace(terms, meanings=tuple(meanings))

@@ -1,5 +1,7 @@
 """The mean design row at given values of an exposure."""
 
+from contextlib import suppress
+
 import numpy as np
 
 from sbios_engine.design.recipe import Recipe
@@ -35,6 +37,21 @@ def design_rows(terms: Terms, exposure: int, values: tuple[float, float]) -> np.
     if name not in terms.profiles:
         raise InputError(f"--change needs an exposure that is a numeric column, and {name} is not one.", "change")
     grid, rows = terms.profiles[name]
+    if len(grid) < _POINTS:
+        if tuple(grid) != tuple(values):
+            raise InputError(f"This --change needs the subjects' {name}, which is in the run's folder work/.", "change")
+        return rows
     if min(values) < grid[0] or max(values) > grid[-1]:
         raise InputError(f"--change must lie within the range of {name}: {grid[0]:g} to {grid[-1]:g}.", "change")
     return np.stack([np.interp(values, grid, column) for column in rows.T], axis=1)
+
+
+def profiles_at(terms: Terms, values: tuple[float, float] | None) -> dict[str, tuple[np.ndarray, np.ndarray]]:
+    """Cut the profiles down to these two values, or to none where they are out of range or need a withheld map."""
+    profiles = dict.fromkeys(terms.profiles, (np.empty(0), np.empty((0, len(terms.names)))))
+    for name in profiles if values else ():
+        with suppress(InputError):
+            rows = design_rows(terms, terms.names.index(name), values)
+            if np.allclose(rows[:, list(terms.withheld)], 0):
+                profiles[name] = np.array(values), rows
+    return profiles

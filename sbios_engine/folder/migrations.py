@@ -6,6 +6,9 @@ from typing import Any
 
 import numpy as np
 
+from sbios_engine.design.design import Design
+from sbios_engine.design.disclosure import withheld_columns, withheld_levels
+from sbios_engine.design.earlier import redacted, redacted_terms
 from sbios_engine.folder.names import FORMAT_VERSION
 from sbios_engine.methods import METHODS
 from sbios_engine.model import Model
@@ -65,6 +68,17 @@ def upgrade_loaded(model: Model) -> Model:
     if any(test.by_area is None for test in model.permuted):
         model = replace(model, permuted=tuple(replace(test, by_area=model.fitted_in >= 3) for test in model.permuted))
     return model
+
+
+def made_shareable(model: Model, design: Design | None) -> Model:
+    """Take single subjects' values out of an earlier model's words, and mark the maps that it has to withhold."""
+    terms, remarks = redacted_terms(model.terms), model.remarks
+    if design is not None and design.terms.names == terms.names:
+        withheld = withheld_columns(design.matrix, terms.n_exposures, design.units)
+    else:
+        withheld = withheld_levels(terms, model.fits.gram)
+    remarks = replace(remarks, notes=redacted(remarks.notes), warnings=redacted(remarks.warnings))
+    return replace(model, terms=replace(terms, withheld=withheld), remarks=remarks)
 
 
 def _model_of_format_1(index: dict[str, Any]) -> dict[str, Any]:

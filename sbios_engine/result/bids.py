@@ -51,6 +51,7 @@ def bids_files(run: Result) -> dict[str, bytes]:
     """Return the maps, tables and sidecars of every exposure and joint test, by their paths."""
     if run.provisional:
         raise InputError("This run's maps come from warm-up, and must not be reported. Finish it with `sbios resume`.")
+    run.model.terms.require_shareable()
     files = {"dataset_description.json": json_bytes(_dataset())}
     # BIDS has no rule for group statistics yet, so a validator has to be told to pass over them.
     files[".bidsignore"] = f"/{_FOLDER}/\n".encode()

@@ -45,7 +45,8 @@ def names(result: FitView) -> tuple[str, ...]:
         "exceedance": settings.effect_size is not None and _has_draws(result),
     }
     # An answer's other columns are of the model written another way, and mean little.
-    others = () if result.model.question else terms.names[terms.n_exposures :]
+    columns = () if result.model.question else range(terms.n_exposures, len(terms.names))
+    others = [terms.names[column] for column in columns if column not in terms.withheld]
     return (
         *(name for name, has in present.items() if has),
         *(CONFOUNDER + name for name in others if name != "intercept"),

@@ -26,7 +26,9 @@ class Result(FitView):
     def __repr__(self) -> str:
         return "\n".join(self._headlines())
 
-    def _repr_html_(self) -> str:
+    def _repr_html_(self) -> str | None:
+        if self.model.terms.discloses:
+            return None  # a notebook then shows the text, and is saved with no picture of that subject
         # Figures belong to the app, which nothing else in the engine needs.
         save_figure = import_module("sbios_app").save_figure
         return display.as_html(self._headlines(), lambda path: save_figure(self, path, dpi=110), self.regions())
@@ -123,6 +125,8 @@ class Result(FitView):
     def values(self, name: str) -> np.ndarray:
         """One of `map_names` at the voxels of the analysis mask."""
         if name not in self.map_names:
+            if name in (maps.CONFOUNDER + self.model.terms.names[column] for column in self.model.terms.withheld):
+                raise InputError(f"The map {name} is withheld: it would give back the images of one or two subjects.")
             raise InputError(f"This fit has no map called {name}. It has: {', '.join(self.map_names)}.")
         if name not in self._maps:
             self._maps[name] = maps.compute(self, name)
@@ -142,6 +146,7 @@ class Result(FitView):
 
     def map_files(self, name: str) -> dict[str, bytes]:
         """The same as files, by their names in an output folder."""
+        self.model.terms.require_shareable()
         return self.model.space.files(maps.stem(self, name), self.values(name), *maps.labelling(self, name))
 
     def features(self) -> pd.DataFrame:
@@ -198,6 +203,7 @@ class Result(FitView):
 
     def files(self) -> dict[str, bytes]:
         """This exposure's maps and tables, by their names in an output folder."""
+        self.model.terms.require_shareable()
         makers = [self.regions, self.clusters, self.peaks, self.cluster_regions]
         if self.model.permuted:
             makers.append(self.cluster_mass)

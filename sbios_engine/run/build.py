@@ -8,6 +8,7 @@ import pandas as pd
 
 from sbios_engine.basis.basis import Basis, fit_blocks, measure_basis
 from sbios_engine.design.design import Design
+from sbios_engine.design.disclosure import withheld_columns
 from sbios_engine.design.joint_terms import is_difference, joint_terms
 from sbios_engine.design.questions import Question
 from sbios_engine.errors import InputError
@@ -21,6 +22,7 @@ from sbios_engine.infer.inferring import infer, pooled
 from sbios_engine.infer.rules import calibrated
 from sbios_engine.infer.sizes import effect_sizes
 from sbios_engine.inputs.atlases.places import load_anatomy
+from sbios_engine.inputs.tables.cells import some
 from sbios_engine.memory import release_freed
 from sbios_engine.model import JointTest, Model, Remarks
 from sbios_engine.pool import Pool, Report
@@ -126,9 +128,16 @@ class Builder:
                 sizes.append(effect_sizes(estimates, exposure, difference, family, space, settings.seed, self.pool))
 
         own = [*self.given.warnings(space), *unsuited(settings, design, estimates.fits)]
+        terms = replace(design.terms, withheld=withheld_columns(design.matrix, design.terms.n_exposures, design.units))
+        if terms.withheld and not question:
+            note = (
+                f"No map is written for {some(terms.names[column] for column in terms.withheld)}, since it would give "
+                "back the images of one or two subjects. The fit is adjusted for it all the same."
+            )
+            remarks = replace(remarks, notes=(*remarks.notes, note))
         return Model(
             space,
-            design.terms,
+            terms,
             design.subjects,
             estimates.fits,
             inferences,

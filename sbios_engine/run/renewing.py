@@ -34,6 +34,7 @@ def build_again(
     earlier: Model, folder: RunFolder, settings: Settings, pool: Pool, report: Report
 ) -> tuple[Builder, Built, Subjects]:
     """Fit the stored design to the stored cohort. The folder changes only once that has succeeded."""
+    earlier.terms.require_shareable()
     subjects = Subjects.load(folder.path, folder.scope)
     builder = Builder(subjects.design, settings, GivenMaps.of_model(earlier, settings), pool, report, earlier.question)
     built = builder.from_cohort(subjects.open_cohort(folder.path, folder.scope))

@@ -15,9 +15,9 @@ def run(cohort, **options):
 @pytest.mark.parametrize("absent", ["A", "C"])
 def test_a_site_that_is_absent_costs_only_its_own_map(absent):
     cohort = toy(45)
-    site = np.array([absent] * 2 + ["B"] * 21 + ["D"] * 22)
+    site = np.array([absent] * 3 + ["B"] * 20 + ["D"] * 22)
     cohort.covariates["site"] = site
-    cohort.images[:2, :6] = np.nan
+    cohort.images[:3, :6] = np.nan
     result = run(cohort, confounders="site")
     assert len(result.values("t")) == cohort.truth.size
     design = np.column_stack([cohort.covariates["x"], pd.get_dummies(site)]).astype(float)
@@ -27,7 +27,7 @@ def test_a_site_that_is_absent_costs_only_its_own_map(absent):
         slopes, residual = np.linalg.lstsq(w, values[seen])[:2]
         error = np.sqrt(residual[0] / np.subtract(*w.shape) * np.linalg.inv(w.T @ w)[0, 0])
         assert result.values("t")[voxel] == pytest.approx(slopes[0] / error, abs=1e-4)
-    lacking = np.isnan(cohort.at(result.model)[:2]).all(axis=0)
+    lacking = np.isnan(cohort.at(result.model)[:3]).all(axis=0)
     assert np.array_equal(result.values("confounder:site[D]") == 0, lacking & (absent == "A"))
     dropped = run(cohort, exposure="site")
     assert len(dropped.values("t")) == (~lacking).sum() and "can't separate" in " ".join(dropped.warnings)
