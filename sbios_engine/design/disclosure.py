@@ -18,9 +18,13 @@ _ADDED = 0.25  # of what the exposures' maps leave unknown about an image, that 
 
 def lone_subjects(matrix: np.ndarray, contrasts: np.ndarray) -> np.ndarray:
     """Return the rows of `matrix` (n, k) with a leverage of 1 that the maps of `contrasts` (q, k) give back."""
-    basis, weights = _weights(matrix)
-    span = _span(np.vstack([contrasts @ weights, basis.sum(axis=0)]))
-    return np.flatnonzero(((basis**2).sum(axis=1) > _ALONE) & (((basis @ span) ** 2).sum(axis=1) > _MOST_OF_ONE))
+    leverage, shares = _shares(matrix, contrasts)
+    return np.flatnonzero((leverage > _ALONE) & (shares > _MOST_OF_ONE))
+
+
+def dominant_subjects(matrix: np.ndarray, n_exposures: int) -> np.ndarray:
+    """Return the rows that lie so far out in the exposures that those maps are mostly their image."""
+    return np.flatnonzero(_shares(matrix, np.eye(n_exposures, matrix.shape[1]))[1] > _MOST_OF_TWO)
 
 
 def withheld_columns(matrix: np.ndarray, n_exposures: int, units: np.ndarray) -> tuple[int, ...]:
@@ -64,6 +68,13 @@ def withheld_levels(terms: Terms, gram: np.ndarray) -> tuple[int, ...]:
     if any(j < terms.n_exposures and variances[j] > 1 and ":" not in terms.names[j] for j in levels):
         return (*range(terms.n_exposures), *withheld)
     return tuple(withheld)
+
+
+def _shares(matrix: np.ndarray, contrasts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return each row's leverage, and the greatest share that it has of a sum of the contrasts' maps and the mean."""
+    basis, weights = _weights(matrix)
+    span = _span(np.vstack([contrasts @ weights, basis.sum(axis=0)]))
+    return (basis**2).sum(axis=1), ((basis @ span) ** 2).sum(axis=1)
 
 
 def _weights(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -8,9 +8,10 @@ import pandas as pd
 
 from sbios_engine.basis.basis import Basis, fit_blocks, measure_basis
 from sbios_engine.design.design import Design
-from sbios_engine.design.disclosure import withheld_columns
+from sbios_engine.design.disclosure import dominant_subjects, withheld_columns
 from sbios_engine.design.joint_terms import is_difference, joint_terms
 from sbios_engine.design.questions import Question
+from sbios_engine.design.terms import Terms
 from sbios_engine.errors import InputError
 from sbios_engine.estimate.cohort_pass import CohortPass
 from sbios_engine.estimate.estimates import Estimates
@@ -128,13 +129,7 @@ class Builder:
                 sizes.append(effect_sizes(estimates, exposure, difference, family, space, settings.seed, self.pool))
 
         own = [*self.given.warnings(space), *unsuited(settings, design, estimates.fits)]
-        terms = replace(design.terms, withheld=withheld_columns(design.matrix, design.terms.n_exposures, design.units))
-        if terms.withheld and not question:
-            note = (
-                f"No map is written for {some(terms.names[column] for column in terms.withheld)}, since it would give "
-                "back the images of one or two subjects. The fit is adjusted for it all the same."
-            )
-            remarks = replace(remarks, notes=(*remarks.notes, note))
+        terms, remarks = self._with_withheld(remarks)
         return Model(
             space,
             terms,
@@ -148,6 +143,25 @@ class Builder:
             joint_tests=tuple(joint_tests),
             sizes=tuple(sizes),
         )
+
+    def _with_withheld(self, remarks: Remarks) -> tuple[Terms, Remarks]:
+        """Mark the columns whose maps would give back a subject, and say so."""
+        design, terms = self.design, self.design.terms
+        terms = replace(terms, withheld=withheld_columns(design.matrix, terms.n_exposures, design.units))
+        if terms.withheld and not self.question:
+            note = (
+                f"No map is written for {some(terms.names[column] for column in terms.withheld)}, since it would give "
+                "back the images of one or two subjects. The fit is adjusted for it all the same."
+            )
+            remarks = replace(remarks, notes=(*remarks.notes, note))
+        # Leaving these out would change the answer, so that is the user's choice.
+        if outlying := [design.subjects[row] for row in dominant_subjects(design.matrix, terms.n_exposures)]:
+            warning = (
+                f"The effect maps largely give back a subject's own image, far out in the exposure: {some(outlying)}. "
+                "They are subject-level data: fit again with --exclude, or with a simpler curve, before sharing them."
+            )
+            remarks = remarks.with_own([warning])
+        return terms, remarks
 
     def _indicators(self) -> list[tuple[int, ...]]:
         """The exposures that are tested together, for each."""
