@@ -82,6 +82,15 @@ def no_evidence(result: "Result", quantity: str) -> str:
     return f"{quantity} near {result.no_evidence:.2g}, the prior, means no evidence."
 
 
+def rlar_caveat(result: "Result") -> str:
+    """Warn that the paper's samplers keep the paper's RLAR. Other methods get no text."""
+    if not result.settings.offers.published:
+        return ""
+    return result.worded(
+        "RLAR is the paper's: δ is drawn independently at each voxel, so its intervals are too narrow."
+    )
+
+
 def parse_number(text: str | None, whole: bool = False) -> float | None:
     """A typed number, or None for an empty box. 1,000 is a thousand only where the number is `whole`."""
     if not text or not text.strip():

@@ -5,10 +5,11 @@ from pathlib import Path
 
 from sbios_app.cli.ask import tell
 from sbios_app.cli.terminal import say, say_table
-from sbios_app.wording import cohort_size, label, no_evidence
+from sbios_app.wording import cohort_size, label, no_evidence, rlar_caveat
 from sbios_engine.folder.answers import list_answers
 from sbios_engine.folder.reader import RunReader
 from sbios_engine.folder.stored import read_summary, settings_of
+from sbios_engine.result.agreement import describe_agreement
 from sbios_engine.result.result import Result
 from sbios_engine.result.sentences import describe_groups, describe_permutations
 from sbios_engine.result.sizes import describe_mean
@@ -40,7 +41,7 @@ def summarise(result: Result, folder: str) -> None:
         _exposure(one)
     say(f"\n{result.rule_text}")
     if posterior is not None:
-        say(no_evidence(result, "A PIP or RLAR"))
+        say(f"{no_evidence(result, 'A PIP or RLAR')} {rlar_caveat(result)}".strip())
         say(f"{result.verdict.headline} ({settings.n_chains} × {posterior.n_draws:,} draws). {result.verdict.advice}")
     if scores := result.scores():
         say(f"Against the truth: TPR {scores.tpr_at_fpr_10:.2f} at FPR 0.1.")
@@ -80,6 +81,8 @@ def _exposure(result: Result) -> None:
         None, [describe_groups(result), result.noise_text, describe_permutations(result), describe_mean(result)]
     ):
         say(result.worded(text))
+    if agreement := describe_agreement(result):
+        say(agreement)
     table = result.regions().iloc[result.clearest_regions]
     top = table[table["evidence"] > 0].head(_TOP_REGIONS)
     columns = ["name", "size", "mean_evidence", "evidence", "rlar", "n_selected", "n_positive", "n_negative"]

@@ -240,6 +240,7 @@ def _sampler(model: Model, settings: Settings) -> list[str]:
             f"from batches of up to {batch:,}, with step size a({number(settings.step_b)} + t)^−"
             f"{number(settings.step_gamma)} (a {scale}), and Gibbs draws for the rest"
         )
+        update += " but γ" * (authors and settings.offers.imputes and model.fitted_in >= 4)
     every = f"every {count(settings.eta_every, 'iteration')}"
     centred = not (model.terms.one_sample or authors)
     zero = "set to 0 after centring, that is, to the voxel's fitted mean" if centred else "set to 0"
@@ -251,14 +252,17 @@ def _sampler(model: Model, settings: Settings) -> list[str]:
             f"As in the authors' released program, and unlike their Algorithm 1, δ's log-odds used β·δ{gradient}, "
             "and the data were neither centred nor standardised, with no intercept added. "
         )
-        scaling += (
-            "As there too, the variances of β and γ were drawn only in passes over all subjects, γ was updated before "
-            f"δ{', by a Langevin step' * settings.offers.imputes}, and PIP is the mean of δ itself."
-        )
-        own = "taken as 0" if settings.offers.subsamples else f"{own}, with a variance that keeps them near 0"
+        if model.fitted_in < 4:
+            own = "treated as an earlier release's version of this variant had them"
+        else:
+            scaling += (
+                "As in their SBIOSimp, the variances of β and γ were drawn only in passes over all subjects, γ was "
+                f"updated before δ{', by a Langevin step' * settings.offers.imputes}, and PIP is the mean of δ itself."
+            )
+            own = "taken as 0" if settings.offers.subsamples else f"{own}, with a variance that keeps them near 0"
     missing = f"imputed from the model {every}" if settings.offers.imputes else zero
     priors = {"σ_Y²": settings.prior_y}
-    if not (authors and settings.offers.subsamples):
+    if not (authors and settings.offers.subsamples) or model.fitted_in < 4:
         priors["σ_η²"] = settings.prior_eta
     if _confounders(model):
         priors["σ_γ²"] = settings.prior_gamma
@@ -267,7 +271,7 @@ def _sampler(model: Model, settings: Settings) -> list[str]:
     listed = _joined([f"({number(shape)}, {number(scale)}) for {name}" for name, (shape, scale) in priors.items()])
     return [
         f"The posterior was sampled with {update}.",
-        scaling,
+        scaling.strip(),
         f"Subjects' own effects were {own}, and missing values were {missing}.",
         f"The variances had inverse-gamma priors: {listed}{f'; σ_β² was {fixed}' if fixed else ''}.",
     ]

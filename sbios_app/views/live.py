@@ -11,13 +11,15 @@ from sbios_app.state.session import Draw, Session, scene_of
 from sbios_app.state.shown import Shown
 from sbios_app.views.base import ResultView
 from sbios_app.views.regions import RLAR_AXIS, RLAR_HINT, RLAR_MEANING
+from sbios_app.views.run_bar import VERDICT_TONES
 from sbios_app.widgets.controls import Edits, offer, select
 from sbios_app.widgets.footer import Footer
 from sbios_app.widgets.layout import card, column, fill, row, sized
 from sbios_app.widgets.plots import ZOOM_HINT, Lines, Ridges
 from sbios_app.widgets.slices import Slices
-from sbios_app.widgets.text import Text, heading, join
-from sbios_app.wording import caveat
+from sbios_app.widgets.text import Text, heading, join, pill
+from sbios_app.wording import caveat, rlar_caveat
+from sbios_engine.result.agreement import describe_agreement
 
 
 class LiveView(ResultView):
@@ -32,11 +34,15 @@ class LiveView(ResultView):
         self._traced = sized(select("", [], "Which quantity to trace."), "150px")
         self._trace = Lines("live-trace", "Iteration")
         self._histograms = Ridges("live-histograms", RLAR_AXIS)
-        title = fill(Text(heading("Chains", "They should overlap after the shaded warm-up.")))
-        trace = card("", "", row(title, self._traced), self._trace.layout, hint=f"One line a chain. {ZOOM_HINT}")
-        regions = card("Regions with the clearest evidence", RLAR_MEANING, self._histograms.layout, hint=RLAR_HINT)
+        title = fill(Text(heading("Chains", "They should overlap after the shaded warm-up, and not drift.")))
+        trace = card(
+            "", "", row(title, self._traced, align="start"), self._trace.layout, hint=f"One line a chain. {ZOOM_HINT}"
+        )
+        self._about_regions, self._verdict = Text(), Text(hint="Convergence has the figures behind this.")
+        regions = card("", "", self._about_regions, self._histograms.layout, hint=RLAR_HINT)
         maps = column(self.slices.stacked(), column(self._readout, kind="card"))
-        self.layout = row(fill(maps, 2), fill(column(fill(trace, 2), fill(regions, 3)), 1.2))
+        plots = row(fill(maps, 2), fill(column(fill(trace, 2), fill(regions, 3)), 1.2))
+        self.layout = column(column(self._verdict, kind="card", css="padding-block: 5px !important;"), fill(plots))
         self._edits = Edits()
         self._edits.watch(session.refresh, self._traced)
         session.cursor.param.watch(lambda _: self._read(), "voxel")
@@ -45,10 +51,16 @@ class LiveView(ResultView):
         readout.warm(result)
         scene_of(result)
         paintings = paint_layers(result, default_layers(result))
-        return partial(self._draw, result, paintings, rlar_histograms(result))
+        return partial(self._draw, result, paintings, rlar_histograms(result), describe_agreement(result))
 
-    def _draw(self, result: Shown, paintings: list[Painting], histograms: Histograms) -> None:
-        self._result = result
+    def _draw(self, result: Shown, paintings: list[Painting], histograms: Histograms, agreement: str) -> None:
+        self._result, verdict = result, result.verdict
+        advice = Markup("{}&ensp;{}").format(
+            pill(verdict.headline, VERDICT_TONES[verdict.level]), result.worded(verdict.advice)
+        )
+        reliable = Markup("<div><b>What can be relied on.</b> {}</div>").format(agreement) if agreement else ""
+        self._verdict.display(join([reliable, advice]))
+        self._about_regions.display(heading("Regions with the clearest evidence", rlar_caveat(result) or RLAR_MEANING))
         self.slices.display(scene_of(result), paintings, caveat(result), result.strongest)
         chains = Traced.of(result)
         traces = chains.posterior.traces

@@ -20,7 +20,7 @@ from sbios_app.widgets.plots import Ridges
 from sbios_app.widgets.slices import Slices
 from sbios_app.widgets.table import Heading, TableWidget, encode
 from sbios_app.widgets.text import Text, heading
-from sbios_app.wording import caveat, no_evidence
+from sbios_app.wording import caveat, no_evidence, rlar_caveat
 from sbios_engine.result.place import Place
 from sbios_engine.result.sizes import describe_mean, whole_mask
 
@@ -112,7 +112,7 @@ class RegionsView(ResultView):
     ) -> None:
         self._result, self._regions, self._table.content = result, regions, content
         space = result.model.space
-        meaning = "" if histograms is None else f" {RLAR_MEANING} {no_evidence(result, 'One')}"
+        meaning = "" if histograms is None else f" {RLAR_MEANING} {no_evidence(result, 'One')} {rlar_caveat(result)}"
         title = " · ".join(filter(None, [f"{len(regions):,} regions ({space.atlas})", caveat(result)]))
         self._about.display(heading(title, f"Click a row to move the crosshair there, or a heading to sort.{meaning}"))
         self._chosen.offer({name: name for name in sorted(space.region_names)})

@@ -24,7 +24,9 @@ _INTRODUCTION = Markup(
     '<p class="muted">SBIOS regresses one map per subject on a table of covariates. It pools evidence between '
     "neighbouring voxels, and keeps those that some subjects lack. Choose your table on the left, or start here.</p>"
 )
-_PAPER = "SBIOSimp on its Simulation I: 3,000 images with missing pixels. It ends with its score against the truth."
+_PAPER = (
+    "SBIOSimp as its authors programmed it, on 3,000 images with missing pixels. It ends with its score beside theirs."
+)
 _GLOSSARY = {
     "PIP": "Posterior inclusion probability: that a voxel has an effect. It is near 0 where there is no evidence.",
     "Effect, β·δ": "Size β times inclusion δ: the change in the image for each unit of the exposure.",

@@ -15,10 +15,7 @@ MOST_MAP_RHAT, MOST_UNSTABLE_SHARE = 1.1, 0.01  # for the voxels and the whole-b
 _SETTLED_RANGE = 0.01
 _NOT_SAMPLED = ("Step size",)
 _DRAW_MORE = "Draw more before reporting the maps."
-_STUCK = (
-    "More draws usually won't help: this sampler's chains settle in different places. Select by the calibrated rule, "
-    "which does not use the chains, or fit with the default method."
-)
+_STUCK = "More draws usually won't help this sampler: for PIP and the effect at each voxel, use the default method."
 
 
 def load_diagnostics() -> Any:

@@ -13,6 +13,7 @@ from sbios_app.access import Launch
 from sbios_app.state import simulations
 from sbios_app.state.form import entries_of
 from sbios_app.state.registry import Registry
+from sbios_app.views.score_bar import describe_score
 from sbios_engine import InputError, RunError, resume, screen
 from sbios_engine.folder.stored import is_run
 from sbios_engine.run.launch import launch
@@ -115,13 +116,17 @@ def test_the_papers_sampler_ends_with_its_score_under_the_rule_in_view(tmp_path,
 
     def smaller(design, out, options):
         asked.append((design, options))
-        return plan(design, out, {"subjects": 200, "size": 18, "noise": 0.3}).replace(warmup=100, draws=100)
+        return plan(design, out, {"subjects": 200, "size": 18, "noise": 0.3})
 
     monkeypatch.setattr(simulations, "plan_simulation", smaller)
     monkeypatch.setattr(simulations, "PAPER_PACE", None)
+    monkeypatch.setattr(simulations, "_PAPER_FIT", simulations._PAPER_FIT | {"warmup": 100, "draws": 60})
     page = open_page(tmp_path)
     press(page, "Run the paper's SGLD")
-    assert page.session.run.source.wait().settings.method == "sbiosimp" and asked == [("pattern-1", {})]
+    result = page.session.run.source.wait()
+    settings = result.settings
+    assert (settings.method, settings.variant, settings.rule) == ("sbiosimp", "authors", "pip")
+    assert asked == [("pattern-1", {})]
     truth = nib.load(tmp_path / "new" / "simulated" / "pattern-1" / "truth.nii.gz").get_fdata() != 0
     pip = nib.load(page.session.run.folder / "pip.nii.gz").get_fdata()
     for level in (0.95, 0.5):
@@ -131,6 +136,22 @@ def test_the_papers_sampler_ends_with_its_score_under_the_rule_in_view(tmp_path,
         found, false = (pip[truth] > level).sum(), (pip[~truth] > level).sum()
         assert found and f"finds {found} of the {truth.sum()} voxels" in words(page.layout)
         assert f"selects {false} falsely (FDR {false / (found + false):.3f})" in words(page.layout)
+        assert f"<b>{result.scores().tpr_at_fpr_10:.2f}</b> against their 0.61" in words(page.layout)
+        assert f"<b>{(pip[truth] > 0.95).mean():.2f}</b> against their 0.47" in words(page.layout)
+    for said in (
+        "Gelman–Rubin",
+        "selections at PIP > 0.5 overlap",
+        "for PIP and the effect",
+        "RLAR is the paper's",
+        "not drift",
+    ):
+        assert said in words(page.layout)
+
+    other_cohort = settings.table.replace("pattern-1", "pattern-1-seed-1")
+    assert simulations.is_papers_run(settings.replace(seed=3, select="calibrated"), page.session.launch)
+    for other in ({"table": other_cohort}, {"method": "sbios0"}, {"exclude": "sub-00001"}, {"permute": 1}):
+        assert not simulations.is_papers_run(settings.replace(**other), page.session.launch)
+    assert "authors" not in describe_score(result)
 
 
 @pytest.mark.parametrize("screening", [False, True])
