@@ -22,11 +22,11 @@ from sbios_engine.pool import Pool, silent
 from sbios_engine.run.chains import open_chains
 
 PARTS = ("collapsed", "groups", "iteration", "mua", "sbios0", "sbiosimp", "bios")
-# sbiosimp runs whole, with the paper's one chain. The others need only reach their draws, for memory.
+# sbiosimp runs whole, with the paper's one chain and rule. The others need only reach their draws, for memory.
 OPTIONS: dict[str, dict[str, object]] = {
     "collapsed": {"until_converged": True},
     "groups": {"method": "collapsed", "until_converged": True, "groups": "family"},
-    "sbiosimp": {"chains": 1},
+    "sbiosimp": {"chains": 1, "select": "pip"},
     "sbios0": {"warmup": 200, "draws": 300},
     "bios": {"warmup": 10, "draws": 30, "eta_every": 10},
 }

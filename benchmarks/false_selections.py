@@ -36,7 +36,7 @@ def main() -> None:
     images = load_images(options.table)
     for method in options.methods:
         shares, tests = [], []
-        chains = {"chains": 1} if method in METHODS[2:] else {}
+        papers = {"chains": 1, "select": "pip"} if method in METHODS[2:] else {}
         for repeat in range(options.repeats):
             rng = np.random.default_rng([2026, repeat])
             frame = pd.DataFrame({"subject": range(len(images)), "image": images, "x": rng.normal(size=len(images))})
@@ -46,7 +46,7 @@ def main() -> None:
                     for image, x in zip(images, frame["x"], strict=True)
                 ]
             exposure = "intercept" if options.one_sample else "x"
-            result = sbios_engine.fit(frame, exposure=exposure, method=method, seed=repeat, workers=1, **chains)
+            result = sbios_engine.fit(frame, exposure=exposure, method=method, seed=repeat, workers=1, **papers)
             shares.append(result.selected.mean())
             tests.append(result.whole_brain_p <= 0.05)
         print(

@@ -4,6 +4,7 @@
     python benchmarks/paper_tables.py DIR
 
 Each fit's run folder and figures are saved in DIR as they come, and a second call does only what is missing.
+`--methods collapsed` reruns one method's figures alone, on the same cohorts.
 """
 
 import argparse
@@ -28,18 +29,17 @@ from sbios_engine.simulate.designs import make_design
 from sbios_engine.simulate.patterns import pattern
 from sbios_engine.simulate.write import simulate
 
-# The paper ran one chain, and filled missing values with 0 for MUA.
+# The paper ran one chain, selected by PIP, and filled missing values with 0 for MUA.
 METHODS: dict[str, dict[str, Any]] = {
     "mua": {"method": "mua"},
     "mua-zeros": {"method": "mua", "zero_fill": True},
     "collapsed": {"method": "collapsed"},
 }
 METHODS |= {
-    f"{method} {variant}": {"method": method, "variant": variant, "chains": 1}
+    f"{method} {variant}": {"method": method, "variant": variant, "chains": 1, "select": "pip"}
     for variant in ("paper", "authors")
     for method in ("bios", "sbios0", "sbiosimp")
 }
-METHODS["sbiosimp authors-held"] = METHODS["sbiosimp authors"] | {"start_sd": 0.001}  # η stays near 0
 ALPHAS = (0.1, 0.05, 0.01)
 
 
@@ -72,13 +72,13 @@ def authors_cases(options: argparse.Namespace) -> Iterator[Case]:
 
 def cost_cases(options: argparse.Namespace) -> Iterator[Case]:
     """Simulations II and III, from the same fits."""
-    methods = tuple(method for method in METHODS if method not in ("mua", "sbiosimp authors"))
+    methods = tuple(method for method in METHODS if method != "mua")
     for subjects in options.cost_subjects:
         yield Case("cost", "pattern-2", {"size": 60, "subjects": subjects}, methods)
 
 
 def brain_cases(options: argparse.Namespace) -> Iterator[Case]:
-    methods = ("mua-zeros", "collapsed", "sbiosimp paper", "sbiosimp authors-held")
+    methods = ("mua-zeros", "collapsed", "sbiosimp paper", "sbiosimp authors")
     yield Case("brain", "low-resolution", {"subjects": options.low_resolution_subjects}, methods)
     yield Case("brain", "whole-brain", {"subjects": options.whole_brain_subjects}, methods)
 

@@ -36,7 +36,7 @@ class Method:
 
 
 _POSTERIOR_RULES: tuple[Rule, ...] = ("calibrated", "spatial", "pip", "morris", "match-mua", "tfce")
-_PAPER = Method("", "published", _POSTERIOR_RULES, "pip", 2, 4000, 1000, published=True, iteration_seconds=3e-8)
+_PAPER = Method("", "published", _POSTERIOR_RULES, "calibrated", 2, 4000, 1000, published=True, iteration_seconds=3e-8)
 
 METHODS = {
     "collapsed": Method(

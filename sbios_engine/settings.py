@@ -189,7 +189,7 @@ class Settings(BaseModel):
         "paper",
         "Paper's samplers",
         "Follow the paper's Algorithm 1, or the authors' released program, which departs from it and has no intercept. "
-        "authors also changes the default step, start, priors and thinning. Its sbiosimp needs a small --start-sd.",
+        "authors also changes the default step, start, priors, thinning and selection rule.",
         _PUBLISHED,
     )
     start_sd: float = _option(1.0, "Paper's samplers", "Starting value of σ_Y, σ_β, σ_γ and σ_η.", _PUBLISHED, gt=0)
@@ -214,7 +214,7 @@ class Settings(BaseModel):
     prior_eta: GammaPrior = _option((0.1, 0.1), "Paper's samplers", "Inverse-gamma shape,scale for σ_η².", _PUBLISHED)
 
     select: Rule | None = _option(
-        None, "Summaries", "The selection rule. By default calibrated; pip for the paper's samplers; fdr for mua."
+        None, "Summaries", "The selection rule. By default calibrated; pip for the authors' variant; fdr for mua."
     )
     alpha: float = _option(0.05, "Summaries", "The error level of every rule but pip.", gt=0, lt=1)
     pip_threshold: float = _option(0.95, "Summaries", "The pip rule selects above this.", ge=0.5, lt=1)
@@ -354,7 +354,7 @@ class Settings(BaseModel):
 
     @property
     def rule(self) -> Rule:
-        return self.select or self.offers.rule
+        return self.select or ("pip" if self.variant == "authors" else self.offers.rule)
 
 
 def variant_defaults(variant: object, method: object) -> dict[str, Any]:

@@ -9,7 +9,6 @@ from sbios_app.wording import cohort_size, label, no_evidence, rlar_caveat
 from sbios_engine.folder.answers import list_answers
 from sbios_engine.folder.reader import RunReader
 from sbios_engine.folder.stored import read_summary, settings_of
-from sbios_engine.result.agreement import describe_agreement
 from sbios_engine.result.result import Result
 from sbios_engine.result.sentences import describe_groups, describe_permutations
 from sbios_engine.result.sizes import describe_mean
@@ -81,8 +80,8 @@ def _exposure(result: Result) -> None:
         None, [describe_groups(result), result.noise_text, describe_permutations(result), describe_mean(result)]
     ):
         say(result.worded(text))
-    if agreement := describe_agreement(result):
-        say(agreement)
+    if result.agreement_text:
+        say(result.agreement_text)
     table = result.regions().iloc[result.clearest_regions]
     top = table[table["evidence"] > 0].head(_TOP_REGIONS)
     columns = ["name", "size", "mean_evidence", "evidence", "rlar", "n_selected", "n_positive", "n_negative"]

@@ -18,7 +18,6 @@ from sbios_app.wording import caveat, count, no_evidence, number, rlar_caveat
 from sbios_engine.errors import InputError
 from sbios_engine.folder.answers import list_answers, origin_of
 from sbios_engine.folder.reader import RunReader, read_summary
-from sbios_engine.result.agreement import describe_agreement
 from sbios_engine.result.result import Result
 from sbios_engine.result.sentences import describe_groups, describe_permutations
 from sbios_engine.result.sizes import describe_mean
@@ -82,7 +81,6 @@ def render_report(result: Result, folder: Path | str, scope: Scope = ANYWHERE) -
         bearings=maps.bearings,
         no_evidence=no_evidence,
         rlar_caveat=rlar_caveat(result),
-        agreements={one.exposure_name: text for one in result.each_exposure if (text := describe_agreement(one))},
         model=model,
         settings=result.settings,
         posterior=result.posterior,

@@ -19,7 +19,6 @@ from sbios_app.widgets.plots import ZOOM_HINT, Lines, Ridges
 from sbios_app.widgets.slices import Slices
 from sbios_app.widgets.text import Text, heading, join, pill
 from sbios_app.wording import caveat, rlar_caveat
-from sbios_engine.result.agreement import describe_agreement
 
 
 class LiveView(ResultView):
@@ -51,7 +50,7 @@ class LiveView(ResultView):
         readout.warm(result)
         scene_of(result)
         paintings = paint_layers(result, default_layers(result))
-        return partial(self._draw, result, paintings, rlar_histograms(result), describe_agreement(result))
+        return partial(self._draw, result, paintings, rlar_histograms(result), result.agreement_text)
 
     def _draw(self, result: Shown, paintings: list[Painting], histograms: Histograms, agreement: str) -> None:
         self._result, verdict = result, result.verdict

@@ -13,7 +13,18 @@ from sbios_engine.errors import InputError
 from sbios_engine.exporting import export_files
 from sbios_engine.files import table_text
 from sbios_engine.posterior.types import Verdict
-from sbios_engine.result import cautions, clusters, derived, display, maps, noise_words, scoring, sentences, tables
+from sbios_engine.result import (
+    agreement,
+    cautions,
+    clusters,
+    derived,
+    display,
+    maps,
+    noise_words,
+    scoring,
+    sentences,
+    tables,
+)
 from sbios_engine.result.place import Where
 from sbios_engine.result.view import FitView
 
@@ -107,6 +118,11 @@ class Result(FitView):
     def noise_text(self) -> str:
         """What was done about the noise, in a sentence or two."""
         return self.worded(noise_words.describe_noise(self))
+
+    @cached_property
+    def agreement_text(self) -> str:
+        """For the paper's samplers, its own test of convergence and how far the chains' selections agree."""
+        return agreement.describe_agreement(self)
 
     @cached_property
     def warnings(self) -> tuple[str, ...]:

@@ -102,7 +102,7 @@ def test_a_clusters_peaks_then_the_subjects_and_a_refit_without_one(open_tab, ru
 def test_with_no_evidence_that_comes_first_and_the_calibrated_rule_is_offered(open_tab, phantom, workspace):
     from sbios_engine.run.launch import launch
 
-    launch(phantom.replace(method="sbios0", permute=1, pip_threshold=0.5), workspace / "shuffled").wait()
+    launch(phantom.replace(method="sbios0", permute=1, select="pip", pip_threshold=0.5), workspace / "shuffled").wait()
     tab = open_tab(run=workspace / "shuffled", view="Regions")
     expect(tab.page.get_by_role("status")).to_contain_text(re.compile("^No evidence.*may be false"))
     expect(tab.text("shuffled on purpose")).to_have_count(0)

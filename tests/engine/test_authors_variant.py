@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from engine.cohorts import toy
+from engine.cohorts import QUICK, toy
 
 from sbios_engine import InputError, Settings, fit
 from sbios_engine.simulate.patterns import pattern
@@ -49,3 +49,17 @@ def test_the_authors_variant_warns_where_an_intercept_is_needed(method):
         result = fit(cohort.frame(), exposure="x", confounders="z", atlas=cohort.atlas, **options)
         assert any("no intercept" in text for text in result.warnings) == expected
         cohort.images -= 20
+
+
+@pytest.mark.parametrize("method", ["sbiosimp", "sbios0", "bios"])
+def test_only_the_authors_variant_selects_by_pip_unless_told(method):
+    assert Settings(method=method).rule == "calibrated"
+    assert Settings(method=method, variant="authors", select="calibrated").rule == "calibrated"
+    authors = Settings(method=method, variant="authors")
+    assert authors.rule == Settings(**authors.model_dump(mode="json")).rule == "pip"
+
+
+def test_by_default_smooth_noise_is_not_selected_though_its_pip_is_high():
+    cohort = toy(peak=0, smooth=2, seed=1)
+    result = fit(cohort.frame(), atlas=cohort.atlas, method="sbios0", **QUICK)
+    assert result.using(select="pip", pip_threshold=0.55).selected.any() and not result.selected.any()

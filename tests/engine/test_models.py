@@ -22,9 +22,9 @@ def agreement(result, truth, name="effect"):
     [
         {},
         {"method": "mua"},
-        {"method": "sbiosimp"} | SHORT,
-        {"method": "sbios0", "start": "ones"} | SHORT,
-        {"method": "bios"} | SHORT,
+        {"method": "sbiosimp", "select": "pip"} | SHORT,
+        {"method": "sbios0", "start": "ones", "select": "pip"} | SHORT,
+        {"method": "bios", "select": "pip"} | SHORT,
         {"kernel": "squared-exponential"},
         {"kernel_fit": "frobenius"},
         {"kernel": "hermite", "hermite_degree": 7},

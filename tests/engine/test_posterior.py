@@ -167,7 +167,7 @@ def test_the_finding_says_how_much_and_where(result):
 
 def test_the_finding_puts_the_whole_brain_test_before_a_rules_selection():
     cohort = toy(peak=0, smooth=2, seed=1)
-    result = fit(cohort.frame(), atlas=cohort.atlas, method="sbios0", pip_threshold=0.55, **QUICK)
+    result = fit(cohort.frame(), atlas=cohort.atlas, method="sbios0", select="pip", pip_threshold=0.55, **QUICK)
     assert result.finding.startswith("No evidence that the images are associated with x")
     assert f"the {result.selected.sum()} voxels that this rule selects may be false" in result.finding
     bounded = f"with x (whole-brain p = {result.whole_brain_p:.3f}). The data rule out"

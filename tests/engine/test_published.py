@@ -352,7 +352,7 @@ def test_the_automatic_step_keeps_smooth_noise_from_being_selected_in_a_large_co
     x, truth = rng.normal(size=n), 0.13 * np.exp(-((np.moveaxis(np.indices(shape), 0, -1) - 4) ** 2).sum(-1) / 14)
     truth *= truth > 0.03
     cohort = of_images(noise / noise.std() + 0.2 * rng.normal(size=noise.shape) + np.multiply.outer(x, truth), x=x)
-    options = {"method": "sbios0", "chains": 1, "subsample": 20}
+    options = {"method": "sbios0", "chains": 1, "subsample": 20, "select": "pip"}
     prepared = prepare(cohort.frame(), out=tmp_path / "cohort", atlas=cohort.atlas)
     automatic, small = (
         fit(prepared, exposure="x", **options | step).image("selected").get_fdata() for step in ({}, {"step_a": 4e-6})
