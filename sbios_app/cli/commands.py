@@ -35,7 +35,7 @@ app = typer.Typer(
 )
 
 _FIT_OPTIONS = [name for name in Settings.model_fields if name != "table"]
-_NOT_PREPARED = ("cohort", "truth", "min_coverage", "missing_codes", "connectivity")
+_NOT_PREPARED = ("cohort", "truth", "min_coverage", "connectivity")
 _PREPARE_OPTIONS = [
     name
     for name in _FIT_OPTIONS

@@ -93,7 +93,7 @@ def curve_caption(result: Result, curve: Curve) -> str:
     if len(place.positions) > 1 and (model.fits.coverage[place.positions] < 1).any():
         sentences.append("Means are corrected for the voxels that an image lacks.")
     if "unit" in curve.points:
-        sentences.append(f"Thin lines join the images of one {settings.groups}.")
+        sentences.append(f"Thin lines join the images of one {model.terms.sites or settings.groups}.")
     shown = "Large dots are" if curve.levels else "The thick line is"
     if curve.by and not curve.levels:
         shown = "Thick lines are"

@@ -120,5 +120,5 @@ def settings_of(entries: dict[str, Any], screening: bool = False) -> Settings:
     """The inverse of `entries_of`, with absolute paths. Options that don't apply are hidden, so they are ignored."""
     trimmed = {name: value.strip() if isinstance(value, str) else value for name, value in entries.items()}
     in_use = [name for name in entries if applies(name, entries["method"], screening)]
-    given = {name: trimmed[name] for name in in_use if trimmed[name] != ""}
+    given = {name: trimmed[name] for name in in_use if trimmed[name] not in ("", False)}
     return Settings(**given).absolute()

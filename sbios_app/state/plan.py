@@ -12,14 +12,16 @@ from sbios_app.figures.scene import Scene
 from sbios_app.figures.surfaces import scene_on
 from sbios_engine.design.design import Design, build_design
 from sbios_engine.errors import SbiosError
+from sbios_engine.inputs.features.covariates import read_subjects
 from sbios_engine.inputs.images.files import Volume
 from sbios_engine.inputs.preview import Preview, preview
 from sbios_engine.inputs.tables.columns import Column, describe_columns
 from sbios_engine.inputs.tables.relatives import likely_groups
-from sbios_engine.inputs.tables.table import Table, read_table
+from sbios_engine.inputs.tables.table import Table
 from sbios_engine.scope import Scope
 from sbios_engine.settings import Settings, group_of
 from sbios_engine.store.cohort import Cohort, is_cohort
+from sbios_engine.store.options import require_agreement
 from sbios_engine.studies.screen_exposures import expand
 
 _SHOWN_DESIGN_COLUMNS = 12
@@ -50,13 +52,15 @@ class ImagePlan:
 def plan_table(settings: Settings, scope: Scope, screening: bool = False) -> TablePlan:
     path = scope.check(Path(str(settings.table)), "table")
     cohort = Cohort.open(path, scope) if is_cohort(path) else None
-    table = cohort.table if cohort else read_table(path, settings, scope)
+    table = cohort.table if cohort else read_subjects(path, settings, scope)
     repeated = list(dict.fromkeys([*filter(None, [table.person_column]), *likely_groups(table, table.subjects)]))
     absent = cohort.absent if cohort else {}
     plan = TablePlan(table, cohort is not None, describe_columns(table, settings), absent, repeated)
     if not settings.exposure:
         return plan
     try:
+        if cohort:
+            require_agreement(cohort, table, settings, scope)
         if screening:
             return replace(plan, screened=tuple(expand(settings.exposure, table.covariates)))
         return replace(plan, design=build_design(table, settings, cohort.subjects if cohort else None))

@@ -1,7 +1,8 @@
 """What makes a design impossible to fit, and what makes one doubtful."""
 
 import re
-from collections.abc import Collection, Sequence
+from collections import Counter
+from collections.abc import Collection, Mapping, Sequence
 
 import numpy as np
 
@@ -16,52 +17,64 @@ _COLLINEAR = 1e-6  # a column's residual on those before it, as a share of its o
 _INFLATED = 100.0  # variance inflation
 FEWEST_GROUPS, _FEW_GROUPS = 5, 20
 _NAMES_A_DATE = re.compile(r"(?i:(?<![a-z])(?:scan|birth|exam|visit|acq)?(?:date|dob)(?![a-z]))|[a-z]Date")
-_NO_ANSWER = frozenset({"?", "-", "--", "missing", "unknown", "nd", "not available", "#value!", "#div/0!", "#ref!"})
 
 
 def check_rank(
-    matrix: np.ndarray, offsets: np.ndarray, names: Sequence[str], n_exposures: int, n_dropped: int
+    matrix: np.ndarray, offsets: np.ndarray, names: Sequence[str], n_exposures: int, dropped: Mapping[str, str]
 ) -> list[str]:
-    """Refuse a centred design that lacks full rank or residual degrees of freedom. Returns warnings."""
+    """Refuse a centred design that lacks full rank or residual degrees of freedom. Returns warnings.
+
+    `dropped` gives the reason for each subject who has a missing value.
+    """
     n, k = matrix.shape
+    reasons = some((f"{count:,} with {why}" for why, count in Counter(dropped.values()).most_common()), 3)
+    gaps = f"\nOther subjects were left out: {reasons}." if dropped else ""
     if n < k + 3:  # the variance of a standardised score divides by n − k − 2
-        left_out = f" ({n_dropped:,} more have a missing value)" if n_dropped else ""
         raise InputError(
-            f"{counted(n, 'subject')}{left_out} can't support the design's {counted(k, 'column')}: "
-            f"{some(names, 20)}. It needs at least {k + 3}. Add subjects or leave terms out.",
+            f"{counted(n, 'subject')} can't support a model with {counted(k, 'coefficient')}: "
+            f"{some(names, 20)}. It needs at least {k + 3}. Add subjects or leave terms out.{gaps}",
             "confounders" if k > n_exposures + 1 else "table",
         )
     lengths = np.linalg.norm(matrix, axis=0)
     if huge := [name for name, length in zip(names, lengths, strict=True) if not np.isfinite(length)]:
         raise InputError(f"The values of {some(huge)} are too large to compute with. Rescale them.", "confounders")
-    # Each column is standardised, so that its units can't matter.
-    constant = lengths <= 1e-13 * np.sqrt(n) * np.abs(offsets)
-    scaled = np.where(constant, 0.0, matrix / np.where(constant, 1.0, lengths))
-    triangle = np.asarray(np.linalg.qr(scaled, mode="r"))
-    independent: list[int] = []
-    faults = []
-    for j, name in enumerate(names):
-        weights = np.linalg.lstsq(triangle[:, independent], triangle[:, j], rcond=None)[0]
-        if constant[j]:
-            faults.append(f"{name} is constant")
-        elif np.linalg.norm(triangle[:, j] - triangle[:, independent] @ weights) < _COLLINEAR:
-            partners = [names[i] for i, weight in zip(independent, weights, strict=True) if abs(weight) > 1e-4]
-            faults.append(f"{name} follows from {some(partners, 20)}")
-        else:
-            independent.append(j)
-    if faults:
+    if dependent := dependent_columns(matrix, offsets):
+        faults = (
+            f"{names[j]} follows from {some((names[i] for i in partners), 20)}"
+            if partners
+            else f"{names[j]} is the same for every subject"
+            for j, partners in dependent.items()
+        )
         raise InputError(
-            f"The design's columns are collinear, so their effects can't be told apart. Leave out or merge:"
-            f"{listing(faults)}",
+            f"Among the {n:,} subjects used, some variables follow from others, so their effects can't be told "
+            f"apart. Leave one of each out, or merge levels:{listing(faults)}{gaps}",
             "confounders",
         )
-    inflation = (np.linalg.inv(triangle) ** 2).sum(axis=1)
+    inflation = (np.linalg.inv(np.linalg.qr(matrix / lengths, mode="r")) ** 2).sum(axis=1)
     return [
         f"The other columns explain {1 - 1 / inflation[j]:.2%} of the variance of {names[j]}, "
         "so little is left to estimate its effect from."
         for j in range(n_exposures)
         if inflation[j] > _INFLATED
     ]
+
+
+def dependent_columns(matrix: np.ndarray, offsets: np.ndarray) -> dict[int, list[int]]:
+    """Return, for each centred column that adds nothing to those before it, the columns that it follows from."""
+    # Each column is standardised, so that its units can't matter.
+    lengths = np.linalg.norm(matrix, axis=0)
+    constant = lengths <= 1e-13 * np.sqrt(len(matrix)) * np.abs(offsets)
+    scaled = np.where(constant, 0.0, matrix / np.where(constant, 1.0, lengths))
+    triangle = np.asarray(np.linalg.qr(scaled, mode="r"))
+    independent: list[int] = []
+    dependent = {}
+    for j in range(len(lengths)):
+        weights = np.linalg.lstsq(triangle[:, independent], triangle[:, j], rcond=None)[0]
+        if np.linalg.norm(triangle[:, j] - triangle[:, independent] @ weights) < _COLLINEAR:
+            dependent[j] = [i for i, weight in zip(independent, weights, strict=True) if abs(weight) > 1e-4]
+        else:
+            independent.append(j)
+    return dependent
 
 
 def check_domain(term: Term, variables: dict[str, Variable], subjects: Sequence[str], field: str) -> None:
@@ -151,8 +164,6 @@ def _odd_levels(variable: Variable) -> list[str]:
     warnings = []
     if single := [level for level, size in zip(levels, sizes, strict=True) if size == 1]:
         warnings.append(f"In column '{name}', only one subject each has the level {some(single)}. Check the spelling.")
-    if blank := [level for level in levels if fold(level) in _NO_ANSWER]:
-        warnings.append(f"In column '{name}', {some(blank)} is taken as a level. Write n/a if it means missing.")
     initials = {fold(level): level for level in levels if len(level) == 1 and level.isalpha()}
     pairs = [(initials.get(fold(level)[0]), level) for level in levels if len(level) > 2 and level.isalpha()]
     if alike := [f"{short} and {level}" for short, level in pairs if short]:

@@ -18,6 +18,7 @@ from sbios_engine.design.parts import Part
 from sbios_engine.design.question_syntax import Item, Product, WeightedSum, sum_text
 from sbios_engine.design.recipe import Recipe, Substitute, held_at, product
 from sbios_engine.errors import InputError
+from sbios_engine.inputs.tables.cells import some
 
 _BEYOND = 0.1  # how far outside a variable's range a question may go, as a share of that range
 
@@ -105,6 +106,7 @@ def product_row(items: Product, held: Mapping[str, float], recipe: Recipe) -> np
         row = recipe.mean_row(substitutes)
     if not np.isfinite(row).all():
         raise InputError("A square root has no slope at 0. Ask for the change from one value to another.")
+    _check_answerable([item.column for item in items], substitutes, recipe)
     return row
 
 
@@ -112,7 +114,24 @@ def weighted_row(
     name: str, values: Sequence[float], weights: Sequence[float], held: Mapping[str, float], recipe: Recipe
 ) -> np.ndarray:
     """The sum of the fitted means at a variable's `values`, times `weights` that add up to 0."""
-    return recipe.mean_row({other: held_at(at) for other, at in held.items()} | {name: _weighted(values, weights)})
+    substitutes = {other: held_at(at) for other, at in held.items()} | {name: _weighted(values, weights)}
+    _check_answerable([name], substitutes, recipe)
+    return recipe.mean_row(substitutes)
+
+
+def _check_answerable(names: Sequence[str], substitutes: Mapping[str, Substitute], recipe: Recipe) -> None:
+    """Refuse an effect of these variables that this fit's subjects can't give."""
+    if all(name in recipe.site_level for name in names):
+        raise InputError(
+            f"'{names[0]}' hardly varies within the sites in '{recipe.site_level[names[0]]}', and this fit does not "
+            "take the sites as its independent units. Fit a model with it as the exposure."
+        )
+    if not recipe.is_estimable(substitutes):
+        raise InputError(
+            f"It needs a combination of levels that too few subjects have, which is why "
+            f"{some(map(recipe.name_of, recipe.left_out), 3)} was left out. Ask it at a level that has them, or fit "
+            "a model without that interaction."
+        )
 
 
 def bends(name: str, held: Mapping[str, float], recipe: Recipe) -> dict[float, np.ndarray]:

@@ -9,13 +9,15 @@ from itertools import takewhile
 
 import numpy as np
 
+from sbios_engine.design.cells import lost_levels, without_empty_cells
 from sbios_engine.design.checks import check_domain, check_groups, check_rank, doubts, pooled_columns, type_note
 from sbios_engine.design.disclosure import lone_subjects
 from sbios_engine.design.formula import GLOBAL, Predictor, Term, parse_terms
 from sbios_engine.design.global_term import global_variable, unmeasured
 from sbios_engine.design.meanings import column_condition, column_meaning
 from sbios_engine.design.profiles import profiles_of
-from sbios_engine.design.recipe import Recipe
+from sbios_engine.design.recipe import Recipe, term_of_parts
+from sbios_engine.design.sites import are_whole, site_level, sites_to_group_by
 from sbios_engine.design.terms import TermColumns, Terms
 from sbios_engine.errors import InputError, listing
 from sbios_engine.inputs.tables.cells import DROPPED_IN, counted, fold, some
@@ -117,34 +119,40 @@ def design_with_lone(
         subjects = [
             subject for subject in (table.subjects if subjects is None else subjects) if subject not in excluded
         ]
-    table, coded = without_codes(
-        table, [name for name in used if name not in categorical or settings.missing_codes], settings
-    )
-    kept, dropped = _complete_rows(
-        table, [*used, *filter(None, [unit]), *table.path_columns(settings).values()], subjects
-    )
+    whole, needed = table, [*used, *filter(None, [unit]), *table.path_columns(settings).values()]
+    table, coded = without_codes(table, used, settings)
+    kept, dropped = _complete_rows(table, needed, subjects)
     groups = group_codes(table, settings, kept)
     variables = {name: read_variable(table, name, settings, kept, name in categorical) for name in used}
     if used != named:
         variables[GLOBAL] = global_variable(kept, means, GLOBAL in categorical)
-    _check_variables(variables, terms, exposures, table, settings)
+    lost = lost_levels(table, variables, kept, dropped, needed)
+    _check_variables(variables, terms, exposures, table, settings, lost)
     for term in terms:
         check_domain(term, variables, kept, "exposure" if term in exposures else "confounders")
 
-    recipe = Recipe.of(terms, variables)
-    names = recipe.names
-    if twice := [name for name, count in Counter(names).items() if count > 1]:
+    level = site_level(table, {name: variables[name] for name in used}, kept)
+    if found := sites_to_group_by(exposures, level, variables, table, kept, groups, settings):
+        sites, said = found
+        design = build_design(whole, settings.replace(groups=sites), subjects, means)
+        return replace(design, terms=replace(design.terms, sites=sites), warnings=(said, *design.warnings))
+
+    ungrouped = {name: sites for name, sites in level.items() if not are_whole(table, sites, kept, groups)}
+    recipe = replace(Recipe.of(terms, variables), site_level=ungrouped)
+    if twice := [name for name, count in Counter(recipe.names).items() if count > 1]:
         raise InputError(f"Two design columns would be called {some(twice)}. Rename a table column.", "confounders")
     n_exposures = sum(_width(term, variables) for term in exposures)
     with np.errstate(over="ignore", invalid="ignore"):  # check_rank reports what overflowed
+        recipe, empty_cells = without_empty_cells(recipe, len(kept), n_exposures)
         raw = recipe.matrix(len(kept))
         offsets = np.where([bool(parts) for parts in recipe.columns], raw.mean(axis=0), 0.0)
         matrix = raw - offsets
-        warnings = check_rank(matrix, offsets, names, n_exposures, len(dropped))
+        warnings = check_rank(matrix, offsets, recipe.names, n_exposures, dropped)
 
     notes = [note for variable in variables.values() for note in (*variable.notes, *type_note(variable))]
+    notes += empty_cells
     warnings += [doubt for variable in variables.values() for doubt in doubts(variable, kept)]
-    warnings += [*coded, *dependence(table, kept, used, groups), *pooled_columns(table, used)]
+    warnings += [*coded, *lost.values(), *dependence(table, kept, used, groups), *pooled_columns(table, used)]
     if groups is not None:
         warnings += check_groups(groups, settings.groups)
     if dropped:
@@ -159,8 +167,11 @@ def design_with_lone(
 
 def _terms(recipe: Recipe, n_exposures: int, offsets: np.ndarray) -> Terms:
     meanings = tuple(column_meaning(parts, recipe) for parts in recipe.columns[:n_exposures])
-    ends = np.cumsum([0, *(_width(term, recipe.variables) for term in recipe.terms)]).tolist()
-    sets = tuple(TermColumns(term.name, tuple(range(ends[i], ends[i + 1]))) for i, term in enumerate(recipe.terms))
+    owners = [term_of_parts(parts) for parts in recipe.columns]
+    sets = tuple(
+        TermColumns(term.name, tuple(j for j, owner in enumerate(owners) if owner == term))
+        for term in dict.fromkeys(owners)
+    )
     profiles = {} if np.isnan(offsets).any() else profiles_of(recipe, n_exposures, offsets)
     conditions = tuple(column_condition(parts, recipe) for parts in recipe.columns[:n_exposures])
     return Terms(recipe.names, n_exposures, meanings, profiles, sets, conditions)
@@ -258,13 +269,21 @@ def _complete_rows(
 
 
 def _check_variables(
-    variables: dict[str, Variable], terms: list[Term], exposures: list[Term], table: Table, settings: Settings
+    variables: dict[str, Variable],
+    terms: list[Term],
+    exposures: list[Term],
+    table: Table,
+    settings: Settings,
+    lost: Mapping[str, str],
 ) -> None:
+    """`lost` says, by variable, which of its levels the gaps in other columns removed."""
     problems, factors = {}, [factor for term in terms for factor in term.factors]
     for name, variable in variables.items():
         column = variable.column
         if column.problem:
-            problems[name] = column.problem
+            problems[name] = f"{column.problem} {lost.get(name, '')}".strip()
+        elif np.ptp(variable.values) == 0 and name in lost:
+            problems[name] = lost[name]
         elif np.ptp(variable.values) == 0:
             value = column.reference or variable.shown(variable.values[0])
             problems[name] = f"Column '{name}' is constant: it is {value} for every subject used. Leave it out."

@@ -39,7 +39,7 @@ def with_exposures(
     written = replace(
         design,
         matrix=matrix,
-        terms=Terms(names + others, q, meanings, profiles, sets),
+        terms=Terms(names + others, q, meanings, profiles, sets, sites=terms.sites),
         offsets=design.offsets @ inverse,
         recipe=replace(recipe, mixing=inverse if recipe.mixing is None else recipe.mixing @ inverse),
     )

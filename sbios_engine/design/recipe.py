@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -22,6 +22,8 @@ class Recipe:
     terms: tuple[Term, ...]
     columns: tuple[tuple[Part, ...], ...]  # the model's, as it was first written
     mixing: np.ndarray | None = None  # (k, k) from those to the design's, if it has been reparametrised
+    left_out: tuple[tuple[Part, ...], ...] = ()  # columns of interactions whose cells have no subjects
+    site_level: dict[str, str] = field(default_factory=dict)  # variable: its site column, if sites are not the groups
 
     @classmethod
     def of(cls, terms: Sequence[Term], variables: dict[str, Variable]) -> "Recipe":
@@ -70,6 +72,18 @@ class Recipe:
                 row[j] = np.mean(given * self._own([part for part in parts if part.column not in substitutes]))
         return row if self.mixing is None else row @ self.mixing
 
+    def is_estimable(self, substitutes: Mapping[str, Substitute]) -> bool:
+        """Return whether `mean_row` needs none of the cells that have no subjects."""
+        if not self.left_out:
+            return True
+        whole = replace(self, columns=self.columns + self.left_out, mixing=None)
+        matrix = whole.matrix(len(next(iter(self.variables.values())).values))
+        lengths = np.linalg.norm(matrix, axis=0)
+        lengths[lengths == 0] = 1
+        row = whole.mean_row(substitutes) / lengths
+        unmeasured = np.linalg.svd(matrix / lengths, full_matrices=len(matrix) < len(row)).Vh[len(self.columns) :]
+        return bool(np.linalg.norm(unmeasured @ row) <= 1e-6 * np.linalg.norm(row))
+
     def rows_along(self, name: str, values: np.ndarray, held: Mapping[str, float] | None = None) -> np.ndarray:
         """(len(values), k) the mean row, were the variable set to each value for every subject, and others `held`."""
         substitutes = {other: held_at(value) for other, value in (held or {}).items()} | {name: lambda _: 1.0}
@@ -79,6 +93,11 @@ class Recipe:
 
     def _own(self, parts: Sequence[Part]) -> np.ndarray | float:
         return math.prod((part.at(self.variables[part.column].values) for part in parts), start=1.0)
+
+
+def term_of_parts(parts: Sequence[Part]) -> Term:
+    """Return the term that a column belongs to."""
+    return Term(tuple((part.predictor, part.power) for part in parts))
 
 
 def product(parts: Sequence[Part], values: np.ndarray) -> np.ndarray:

@@ -29,6 +29,7 @@ class Terms:
     sets: tuple[TermColumns, ...] = ()  # every term, the intercept too; empty in a run of an earlier format
     conditions: tuple[str, ...] = ()  # (E,) or none: where each effect holds, as 'sex is F'; empty if everywhere
     withheld: tuple[int, ...] = ()  # of a fitted model: the columns whose maps would give back a subject's image
+    sites: str | None = None  # the column whose sites became the groups, because an exposure is constant within them
 
     def condition(self, exposure: int) -> str:
         return self.conditions[exposure] if self.conditions else ""

@@ -14,8 +14,10 @@ from sbios_engine.design.terms import Terms
 from sbios_engine.errors import InputError, listing
 from sbios_engine.estimate.least_squares import Regression, fit_voxels
 from sbios_engine.estimate.mask import analysis_mask
+from sbios_engine.inputs.features.totals import regional
 from sbios_engine.pool import Pool, Report
 from sbios_engine.settings import Settings
+from sbios_engine.space.features import Features
 from sbios_engine.store.batches import Batches
 from sbios_engine.store.cohort import Cohort
 
@@ -34,6 +36,7 @@ class GlobalMeans:
     subjects: tuple[str, ...]
     means: np.ndarray  # (n,)
     sizes: np.ndarray  # (n,) the root mean square of each image's observed values
+    totals: tuple[str, ...] = ()  # the features that the means leave out
 
     def as_covariate(self) -> dict[str, float]:
         if self.means.std() <= _ROUNDING * np.median(self.sizes):
@@ -59,7 +62,7 @@ def global_means(
 ) -> GlobalMeans:
     """`subjects` are in the cohort's order."""
     batches, n = cohort.batches(subjects), len(subjects)
-    rows, template, complete = _mean_image(cohort, batches, settings, pool, report)
+    rows, template, complete, totals = _mean_image(cohort, batches, settings, pool, report)
     centre = template.mean()  # which every value is measured from, to keep the sums' precision
     template = template - centre
     sweep = partial(_sweep, batches, centre, pool, report)
@@ -81,21 +84,28 @@ def global_means(
             history.append((found, (found - line) * [[1], [template.std()]]))
         line = _extrapolated(history[-_REMEMBERED:]) if history else found
     count, _, _, total, _, squares = sums
-    return GlobalMeans(
-        tuple(subjects), means, np.sqrt(np.maximum((squares + 2 * centre * total) / count + centre**2, 0))
-    )
+    sizes = np.sqrt(np.maximum((squares + 2 * centre * total) / count + centre**2, 0))
+    return GlobalMeans(tuple(subjects), means, sizes, totals)
 
 
 def _mean_image(
     cohort: Cohort, batches: Batches, settings: Settings, pool: Pool, report: Report
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """(the stored rows that a model with no covariates would analyse, their means, whether every subject has them)."""
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, tuple[str, ...]]:
+    """Return (the stored rows to average, their means, whether every subject has them, the totals that are left out).
+
+    The rows are those that a model with no covariates would analyse.
+    """
     n, stored = len(batches.chosen), np.arange(len(cohort.layout.voxels))
     regression = Regression.of(np.ones((n, 1)), 1, None, settings.min_coverage, zero_fill=False)
     no_nulls = np.empty((n, 0), np.float32)
     fitted = fit_voxels(batches, stored, regression, no_nulls, pool, lambda _, done, total: report(_STAGE, done, total))
     rows = np.sort(analysis_mask(cohort.layout, fitted, Terms(("intercept",), 1, ("",), {}), settings).rows)
-    return rows, fitted.plain.coefficients[0, rows].astype(float), fitted.plain.count[rows] == n
+    means, totals = fitted.plain.coefficients[0].astype(float), ()
+    if isinstance(grid := cohort.layout.grid, Features) and not grid.are_edges:
+        names = grid.names[cohort.layout.voxels[rows]]
+        kept = regional(names, np.hypot(means[rows], fitted.plain.residual_sd[rows]))
+        rows, totals = rows[kept], tuple(names[~kept])
+    return rows, means[rows], fitted.plain.count[rows] == n, totals
 
 
 def _lines(sums: np.ndarray) -> np.ndarray:

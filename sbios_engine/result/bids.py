@@ -72,7 +72,7 @@ def _contrast_files(result: Result, entities: str) -> dict[str, bytes]:
         "Partial": result.partial,
     }
     if groups := result.model.fits.groups:
-        about |= {"GroupedBy": result.settings.groups, "NumberOfGroups": int(groups.count)}
+        about |= {"GroupedBy": result.model.terms.sites or result.settings.groups, "NumberOfGroups": int(groups.count)}
     if result.sampled:
         about["Convergence"] = result.verdict.headline
     selection = {"Finding": result.worded(own_finding(result)), "SelectionRule": result.rule_text}

@@ -131,7 +131,8 @@ def describe_groups(result: FitView) -> str:
         return ""
     return (
         f"The {len(model.subjects):,} images came from {groups.count:,} independent groups "
-        f"({result.settings.groups}) of up to {groups.largest:,}. Each voxel was fitted by generalised least "
+        f"({model.terms.sites or result.settings.groups}) of up to {groups.largest:,}. "
+        "Each voxel was fitted by generalised least "
         f"squares with a working correlation of {groups.correlation:.2f} within groups. Standard errors were "
         f"robust by group (CR2), with Satterthwaite's degrees of freedom ({df:.1f} for {result.exposure_name} at a "
         "typical voxel)."

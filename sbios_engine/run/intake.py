@@ -18,17 +18,19 @@ from sbios_engine.estimate.global_means import global_means
 from sbios_engine.files import in_words
 from sbios_engine.folder.names import COHORT, DESIGN, MODEL
 from sbios_engine.folder.writer import RunFolder
+from sbios_engine.inputs.features.covariates import read_subjects
 from sbios_engine.inputs.features.pairing import pair_subjects
 from sbios_engine.inputs.survey import Survey, survey
-from sbios_engine.inputs.tables.table import Table, read_table
+from sbios_engine.inputs.tables.cells import some
+from sbios_engine.inputs.tables.table import Table
 from sbios_engine.pool import Pool, Report
 from sbios_engine.run.relocating import likely_places
 from sbios_engine.scope import Scope
 from sbios_engine.settings import Settings
-from sbios_engine.store.cohort import Cohort, contradicted, is_cohort, read_index
+from sbios_engine.store.cohort import Cohort, is_cohort, read_index
+from sbios_engine.store.options import require_agreement, unnoticed_failures
 from sbios_engine.store.prepare import prepare_cohort
 from sbios_engine.store.stamps import digest, require_unchanged, stamp_all
-from sbios_engine.typed import flag
 
 
 @dataclass(frozen=True, eq=False)
@@ -142,18 +144,19 @@ def take_in(
     if isinstance(source, str) and prepared:
         cohort = Cohort.open(source, scope)
         table, stamp = cohort.table, cohort.sources["table"]
-        _require_fresh(cohort, settings, scope, stamp)
+        _require_fresh(cohort, table, settings, scope, stamp)
         design = build_design(table, settings, cohort.subjects)
         design = replace(design, dropped=cohort.absent | design.dropped)
         _check_design(design, settings)
         checked()
     else:
-        table = read_table(source, settings, scope)
+        table = read_subjects(source, settings, scope)
         stamp = stamp_all([source] if isinstance(source, str) else [], by_content=True)
         cohort, design = _from_table(table, settings, folder, pool, report, scope, checked)
 
     design = with_global_means(in_cohort_order(design, cohort), cohort, table, settings, pool, report)
-    design = apply_checks(replace(design, notes=(*table.notes, *design.notes)), settings)
+    warnings = (*design.warnings, *unnoticed_failures(cohort))
+    design = apply_checks(replace(design, notes=(*table.notes, *design.notes), warnings=warnings), settings)
     where = cohort.folder.relative_to(folder) if cohort.folder.is_relative_to(folder) else cohort.folder
     cells = _cells(table) if prepared else ""
     return cohort, Subjects(design, str(where), cohort.identity, stamp, cohort.sources["stamps"], cells)
@@ -177,6 +180,9 @@ def with_global_means(
         notes = tuple(dict.fromkeys((*design.notes, *whole.notes)))
         warnings = tuple(dict.fromkeys((*design.warnings, *whole.warnings)))
         design = replace(in_cohort_order(whole, cohort), dropped=design.dropped, notes=notes, warnings=warnings)
+    if found.totals:
+        note = f"Each subject's mean leaves out these totals: {some(found.totals)}."
+        design = replace(design, notes=(*design.notes, note))
     if settings.scale == "global":
         note = "Each image was divided by its mean over the analysis mask, so an effect is a share of that mean."
         design = replace(design, divisors=found.as_divisors(), notes=(*design.notes, note))
@@ -209,7 +215,7 @@ def _from_table(
                 "Update it with `sbios prepare`, or name another folder.",
                 "cohort",
             )
-        _require_fresh(cohort, settings, scope, {})
+        _require_fresh(cohort, table, settings, scope, {})
         checked()
         return cohort, design
 
@@ -241,9 +247,7 @@ def _check_design(design: Design, settings: Settings) -> None:
         parse_question(question, design)
 
 
-def _require_fresh(cohort: Cohort, settings: Settings, scope: Scope, more_stamps: dict[str, str]) -> None:
-    if names := contradicted(cohort.index, settings, scope):
-        used = " and ".join(f"{flag(name)} {cohort.index['options'][name]}" for name in names)
-        raise InputError(f"{cohort.folder} was prepared with {used}. Prepare another cohort to change that.", names[0])
+def _require_fresh(cohort: Cohort, table: Table, settings: Settings, scope: Scope, more_stamps: dict[str, str]) -> None:
+    require_agreement(cohort, table, settings, scope)
     remedy = f"Run `sbios prepare TABLE --out {cohort.folder}` to update the cohort; it reads only what changed."
     require_unchanged(cohort.sources["stamps"] | more_stamps, scope, remedy)

@@ -6,12 +6,12 @@ import pandas as pd
 
 from sbios_engine.errors import InputError, listing
 from sbios_engine.files import explain
-from sbios_engine.inputs.tables.table import read_table
+from sbios_engine.inputs.features.covariates import read_subjects
 from sbios_engine.pool import Pool, Report, silent
 from sbios_engine.run.intake import survey_images
 from sbios_engine.scope import ANYWHERE
 from sbios_engine.settings import Settings
-from sbios_engine.store.cohort import PREPARATION_OPTIONS, Cohort, contradicted, is_cohort, read_index
+from sbios_engine.store.cohort import PREPARATION_OPTIONS, Cohort, cell_options, contradicted, is_cohort, read_index
 from sbios_engine.store.prepare import prepare_cohort
 from sbios_engine.typed import flag
 
@@ -31,7 +31,8 @@ def prepare_only(
     earlier = read_index(out, ANYWHERE) if is_cohort(out) and not overwrite else {}
     # An update keeps the cohort's options; one that would lose anything has to be asked for.
     options = {name: earlier["options"][name] for name in PREPARATION_OPTIONS if "batches" in earlier}
-    table = read_table(source, settings.replace(**options | settings.changed()))
+    options |= cell_options(earlier) if options else {}
+    table = read_subjects(source, settings.replace(**options | settings.changed()))
     if options:
         lost = [f"{flag(name)} {options[name]}" for name in contradicted(earlier, settings, ANYWHERE)]
         subjects = set(table.subjects)

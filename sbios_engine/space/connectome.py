@@ -28,6 +28,7 @@ class Connectome(Features):
     keys: tuple[str, ...] = ()  # what the subjects' files call each node, if they label them
 
     nouns = ("edge", "edges")
+    are_edges = True
     has_map_files = True
     tfce_extent = 0.5
 

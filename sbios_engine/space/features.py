@@ -19,11 +19,17 @@ class Features:
 
     is_image = has_map_files = fills_a_box = False
     step_mm = tfce_extent = 1.0
+    are_edges = False  # edges are all of one measure, in which 0 says that two nodes are not connected
 
     @property
     def names(self) -> np.ndarray:
         """(size,) of text."""
         raise NotImplementedError
+
+    @property
+    def stems(self) -> np.ndarray:
+        """(size,) what each feature is a part of, such as a node's tract, or else its own name."""
+        return self.names
 
     @property
     def size(self) -> int:

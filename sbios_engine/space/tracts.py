@@ -30,6 +30,10 @@ class Tracts(Features):
         return np.array(self.node_names, object)
 
     @property
+    def stems(self) -> np.ndarray:
+        return np.array(self.tracts, object)[self.tract]
+
+    @property
     def phrases(self) -> Phrases:
         return Phrases(
             {"Tracts": f"{len(self.tracts):,}"},

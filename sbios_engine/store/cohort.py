@@ -32,6 +32,10 @@ PREPARATION_OPTIONS = (
     *("zeros", "resample", "smooth", "atlas", "labels", "atlas_threshold", "mask", "mesh"),
     *("features", "measure", "kind"),
 )
+# Those that decide how the table is read, and which files are paired with its rows.
+PAIRING_OPTIONS = ("subject_column", "image_column", "mask_column", "images", "masks", "encoding")
+# Those that go on applying to the stored table, which is kept as text.
+CELL_OPTIONS = ("missing_codes", "decimal")
 _PARTS = ("batch-", "layout-", "table-", "sources-")
 
 
@@ -102,7 +106,7 @@ class Cohort:
 
     @property
     def table(self) -> Table:
-        return Table.from_json(self._json("table"))
+        return replace(Table.from_json(self._json("table")), read_with=cell_options(self.index))
 
     @property
     def sources(self) -> dict[str, Any]:
@@ -135,10 +139,15 @@ class Cohort:
             raise InputError(f"{path} is missing or damaged. Prepare the cohort again.", "table") from None
 
 
+def cell_options(index: dict[str, Any]) -> dict[str, Any]:
+    """Return those of CELL_OPTIONS that a cohort records. One from an earlier version has none."""
+    return {name: index["options"][name] for name in CELL_OPTIONS if name in index["options"]}
+
+
 def contradicted(index: dict[str, Any], settings: Settings, scope: Scope) -> list[str]:
     """The options that `settings` gives otherwise than a cohort was prepared with.
 
-    One left at its default takes the cohort's value. A file may have moved, if its content is the same.
+    One that was not given takes the cohort's value. A file may have moved, if its content is the same.
     """
     paths = settings.paths()
 
@@ -201,8 +210,8 @@ def claim_parts(ledger: Ledger, names: list[str]) -> None:
 def publish(ledger: Ledger, layout: Layout, table: Table, sources: dict[str, Any], **index: Any) -> None:
     """Complete a cohort whose batches are written, and delete the parts that it no longer uses.
 
-    `index` holds `subjects`, `batches` (name, count), `options`, `option_stamps`, `dropped`, `notes`, `warnings`
-    and `remarks`.
+    `index` holds `subjects`, `batches` (name, count), `options`, `option_stamps`, `dropped`, `notes`, `warnings`,
+    `remarks` and `guessed_codes`.
     """
     parts = {"layout": (archive.to_bytes(layout), "npz", layout_digest(layout))}
     for name, data in (("table", table.to_json()), ("sources", sources)):

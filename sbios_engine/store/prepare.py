@@ -84,6 +84,8 @@ def _prepare(
     shared = [cohorts.layout_digest(layout), survey.zeros_missing, settings.resample]
     if settings.smooth:
         shared.append(settings.smooth)
+    if marks := sources[0].marks:
+        shared.append([[code, digest(where.tobytes())] for code, where in sorted(marks.items())])
     size = subjects_per_batch(len(layout.voxels))
     tasks = []
     for start in range(0, len(sources), size):
@@ -120,6 +122,7 @@ def _prepare(
     for name, text in given.items():
         files = option_files(name, text, scope, region_names=names_beside and name == "atlas")
         regional |= stamp_all(files, by_content=True)
+    recorded = (*cohorts.PREPARATION_OPTIONS, *cohorts.PAIRING_OPTIONS, *cohorts.CELL_OPTIONS)
     table_stamp = stamp_all([paths["table"]] if "table" in paths else [], by_content=True)
     cohorts.publish(
         ledger,
@@ -128,7 +131,8 @@ def _prepare(
         {"identities": identities, "stamps": dict(sorted(stamps.items())) | regional, "table": table_stamp},
         subjects=subjects,
         batches=[(task.path.name, len(task.sources)) for task in tasks],
-        options={name: getattr(settings, name) for name in cohorts.PREPARATION_OPTIONS},
+        options={name: getattr(settings, name) for name in recorded},
+        guessed_codes=survey.guessed_codes,
         option_stamps={name: cohorts.option_stamp(name, text, scope) for name, text in given.items()},
         dropped=survey.pairing.dropped,
         notes=[*survey.pairing.notes, *survey.atlas.notes, *notes],

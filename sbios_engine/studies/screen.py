@@ -15,7 +15,8 @@ from sbios_engine.files import LOCK, in_words, lock_folder
 from sbios_engine.folder.names import COHORT_INDEX, MARKS, keeps_cohort
 from sbios_engine.folder.stored import is_run
 from sbios_engine.infer.screening import LEAST_P
-from sbios_engine.inputs.tables.table import Table, read_table
+from sbios_engine.inputs.features.covariates import read_subjects
+from sbios_engine.inputs.tables.table import Table
 from sbios_engine.ledger import Ledger
 from sbios_engine.pool import Pool, Report, silent
 from sbios_engine.run.intake import take_in
@@ -91,12 +92,12 @@ def run_screen(
 
 def _table(settings: Settings, frame: pd.DataFrame | None, scope: Scope) -> Table:
     if frame is not None:
-        return read_table(frame, settings, scope)
+        return read_subjects(frame, settings, scope)
     if settings.table is None:
         raise InputError("No table was given.", "table")
     if scope.check(settings.table, "table").is_dir():
         return Cohort.open(settings.table, scope).table
-    return read_table(settings.table, settings, scope)
+    return read_subjects(settings.table, settings, scope)
 
 
 def _holds(cohort: Cohort, table: Table) -> bool:

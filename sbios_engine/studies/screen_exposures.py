@@ -5,6 +5,7 @@ from dataclasses import dataclass, field, replace
 
 from sbios_engine.design.design import Design, build_design
 from sbios_engine.design.formula import parse_terms
+from sbios_engine.design.sites import site_columns
 from sbios_engine.errors import InputError
 from sbios_engine.inputs.tables.cells import fold, some
 from sbios_engine.inputs.tables.header import matching_columns
@@ -75,6 +76,6 @@ def _narrowed(table: Table, settings: Settings) -> Table:
     """Without the covariates that no setting can mean. A design looks through them all for relatives, which is slow."""
     lists = settings.exposure, settings.confounders, settings.categorical, settings.reference, settings.missing_codes
     typed = fold(" ".join([settings.groups or "", *(text for texts in lists for text in texts)]))
-    roles = table.person_column, table.session_column
+    roles = table.person_column, table.session_column, *site_columns(table)
     unused = [name for name in table.covariates if fold(name) not in typed and name not in roles]
     return replace(table, cells=table.cells.drop(columns=unused))

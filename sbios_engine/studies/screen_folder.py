@@ -16,7 +16,7 @@ from sbios_engine.files import json_bytes, read_versioned, table_text
 from sbios_engine.inputs.tables.cells import some
 from sbios_engine.scope import ANYWHERE, Scope
 from sbios_engine.settings import Settings
-from sbios_engine.store.cohort import PREPARATION_OPTIONS, Cohort
+from sbios_engine.store.cohort import PAIRING_OPTIONS, PREPARATION_OPTIONS, Cohort
 from sbios_engine.store.stamps import require_unchanged
 
 FORMAT, FORMAT_VERSION = "SBIOS screen", 1
@@ -111,7 +111,7 @@ def run_of(screen: Screen, exposure: str, scope: Scope = ANYWHERE) -> tuple[Sett
     require_unchanged(screen.table_stamp, scope, "The screen is of the old table. Screen anew for the new one.")
     options = screen.settings.changed() | {"exposure": (exposure,), "indicator": "shared" if row.joint else "separate"}
     if screen.cohort_has_table:
-        options = {name: value for name, value in options.items() if name not in PREPARATION_OPTIONS}
+        options = {name: value for name, value in options.items() if name not in PREPARATION_OPTIONS + PAIRING_OPTIONS}
         options |= {"table": str(home), "cohort": None}
     elif screen.settings.table is None:
         raise InputError(f"This screen began from a DataFrame that {home} does not hold. Give that to `fit`.", "table")

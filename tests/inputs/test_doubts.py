@@ -146,3 +146,36 @@ def test_many_visits_are_not_taken_for_families():
 def test_a_spreadsheets_totals_are_no_subjects(foot, dropped):
     design = design_of({"subject": [*"abcdef", *foot], "x": AGE[: 6 + len(foot)]}, "x")
     assert sorted(design.dropped) == foot[:dropped] and len(design.subjects) == 6 + len(foot) - dropped
+
+
+@pytest.mark.parametrize("categorical", ["", "x"])
+@pytest.mark.parametrize("scale", [[0, 1], [0, 1, 2], [1, 2, 3, 4, 5], range(11)])
+@pytest.mark.parametrize("code", [66, 95, 996, -9, -66, -9999])
+def test_a_code_far_off_a_short_scale_is_missing_from_numbers_and_categories(categorical, scale, code):
+    design = design_of({"x": with_first(np.resize(scale, 40), code, code, code)}, "x", categorical=categorical)
+    assert list(design.dropped) == ["s0", "s1", "s2"] and f"has {code} far" in design.warnings[0]
+
+
+@pytest.mark.parametrize("categorical", ["", "x"])
+@pytest.mark.parametrize(
+    ("scale", "codes"),
+    [([1, 2, 3], [-5]), ([1, 2, 3], [-2, 12]), ([0, 1], [5]), (range(1, 6), [50]), (range(-3, 4), [-12])],
+)
+def test_any_other_number_off_a_short_scale_is_reported_and_is_no_reference(categorical, scale, codes):
+    design = design_of({"x": with_first(np.resize(scale, 40), *codes * 2)}, "x", categorical=categorical)
+    assert not design.dropped and ",".join(f"x={code}" for code in codes) in design.warnings[0]
+    assert design.recipe.variables["x"].column.reference == (str(scale[0]) if categorical else None)
+
+
+@pytest.mark.parametrize("code", ["-9999", "-9", "999.0", "?"])
+@pytest.mark.parametrize("term", ["sex", "C(sex)"])
+def test_a_code_among_words_is_no_level(code, term):
+    design = design_of({"sex": with_first(np.resize(["F", "M"], 40), code, code)}, term)
+    assert design.terms.meanings == ("for sex M against F",) and list(design.dropped) == ["s0", "s1"]
+
+
+def test_a_rare_zero_far_below_a_measure_is_missing_but_a_group_of_zeros_is_not():
+    size = np.random.default_rng(1).normal(1.5e6, 1.5e5, 40)
+    assert list(design_of({"icv": with_first(size, 0)}, "icv").dropped) == ["s0"]
+    assert not design_of({"dose": with_first(size, *[0] * 15)}, "dose").dropped
+    assert not design_of({"age": with_first(AGE - 20, 0)}, "age").dropped

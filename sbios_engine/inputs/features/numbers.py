@@ -5,18 +5,12 @@ from collections.abc import Collection, Mapping, Sequence
 import numpy as np
 
 from sbios_engine.errors import InputError, listing
-from sbios_engine.inputs.tables.cells import Mark, is_missing, marks_shown, number, reads_two_ways, some
+from sbios_engine.inputs.tables.cells import Mark, is_missing, marks_shown, number, reads_two_ways
+from sbios_engine.inputs.tables.missing_codes import as_values, codes_for, declared_codes
 from sbios_engine.settings import Settings
 
-_USUAL_CODES = (-99999, -9999, -999, -99, 999, 9999, 99999)
 _SAMPLE = 2000
 _INFINITE = ("inf", "-inf", "+inf", "infinity", "-infinity")
-
-
-def missing_codes(settings: Settings, column: str) -> set[str]:
-    """Those that were given for every column, or for this one."""
-    entries = (entry.rpartition("=") for entry in settings.missing_codes)
-    return {code.strip() for name, _, code in entries if name.strip() in ("", column)}
 
 
 def decimal_mark(cells: Collection[str], settings: Settings, semicolons: bool, name: str) -> Mark:
@@ -61,21 +55,20 @@ def has_numbers(cells: np.ndarray) -> bool:
 
 def as_numbers(
     columns: Mapping[str, np.ndarray], owners: Sequence[str], settings: Settings, semicolons: bool, name: str
-) -> tuple[np.ndarray, list[str]]:
-    """(values (rows, columns) with NaN where missing, warnings). `owners` names each row's subject."""
+) -> np.ndarray:
+    """Return (rows, columns), with NaN where a value is missing. `owners` names each row's subject."""
     each = max(_SAMPLE * 10 // len(columns), 20)
     sample = {text for cells in columns.values() if cells.dtype == object for text in cells[:each]}
     mark = decimal_mark(sample, settings, semicolons, name)
-    values, faults, doubts = np.empty((len(columns), len(owners)), np.float32), [], []
+    declared = declared_codes(settings.missing_codes)
+    values, faults = np.empty((len(columns), len(owners)), np.float32), []
     for out, (column, cells) in zip(values, columns.items(), strict=True):
-        codes = missing_codes(settings, column)
+        codes = codes_for(declared, column)
         own, odd = parsed(cells.tolist(), mark, codes) if cells.dtype == object else (cells.astype(float), [])
         faults += [f"{owners[i]}, column '{column}': {cells[i]}" for i in odd]
-        own[np.isin(own, [value for code in codes if (value := number(code, "point")) is not None])] = np.nan
+        own[np.isin(own, as_values(codes))] = np.nan
         with np.errstate(over="ignore"):
             out[:] = own
-        if "none" not in codes and (code := _likely_code(own)) is not None:
-            doubts.append(f"{code:g} in '{column}'")
     if faults:
         raise InputError(
             f"These cells of {name} are not numbers with a decimal {mark}. Correct or empty them, or list a word that "
@@ -83,13 +76,4 @@ def as_numbers(
             "features",
         )
     values[np.isinf(values)] = np.nan
-    remedy = "It is used as a value. If it means missing, list it in --missing-codes; if not, give none there."
-    return values.T, [f"{name} has {some(doubts, 4)}, far from the other values. {remedy}"] if doubts else []
-
-
-def _likely_code(values: np.ndarray) -> float | None:
-    coded = np.isin(values, _USUAL_CODES)
-    if not coded.any() or not len(rest := values[np.isfinite(values) & ~coded]):
-        return None
-    far = np.abs(values[coded] - np.median(rest)) > 2 * np.ptp(rest)
-    return float(values[coded][far][0]) if far.any() else None
+    return values.T

@@ -2,6 +2,7 @@
 
 from collections.abc import Collection
 from dataclasses import dataclass
+from pathlib import Path
 
 import numpy as np
 
@@ -55,13 +56,18 @@ def pair_subjects(table: Table, settings: Settings, scope: Scope, subjects: Coll
     return Pairing(tuple(sources), dropped, False, tuple(notes), tuple(warnings))
 
 
-def _read(table: Table, settings: Settings, scope: Scope) -> FeatureValues:
-    if "features" not in settings.paths():
-        return (from_own_rows if table.long_columns else from_own_columns)(table, settings)
+def feature_files(settings: Settings, scope: Scope) -> list[Path]:
+    """Return the file that --features names, or the two."""
     choices = [
         [scope.check(expand_home(name), "features") for name in one] for one in spellings(str(settings.features))
     ]
-    paths = next((paths for paths in choices if paths[0].is_file()), choices[0])
+    return next((paths for paths in choices if paths[0].is_file()), choices[0])
+
+
+def _read(table: Table, settings: Settings, scope: Scope) -> FeatureValues:
+    if "features" not in settings.paths():
+        return (from_own_rows if table.long_columns else from_own_columns)(table, settings)
+    paths = feature_files(settings, scope)
     if paths[0].suffix.lower() == ".npy" and not paths[1:]:
         return from_array(paths[0], table, settings, scope)
     return from_files(paths, table, settings)

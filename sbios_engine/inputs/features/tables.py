@@ -12,14 +12,15 @@ from sbios_engine.inputs.features.joining import Join, join
 from sbios_engine.inputs.features.naming import Arranged, arrange_columns, as_profiles, as_regions
 from sbios_engine.inputs.features.numbers import as_numbers, has_numbers
 from sbios_engine.inputs.features.sheet import FeatureSheet, read_sheet
+from sbios_engine.inputs.features.totals import is_total
 from sbios_engine.inputs.tables.cells import counted, fold, is_missing, some
+from sbios_engine.inputs.tables.feature_columns import in_model
 from sbios_engine.inputs.tables.header import match_column, matching_columns
 from sbios_engine.inputs.tables.long import NODE_NAMES, REGION_NAMES, TRACT_NAMES
 from sbios_engine.inputs.tables.table import Table
 from sbios_engine.settings import Settings
 from sbios_engine.space.geometry import Geometry
 
-_TOTALS = re.compile(r"etiv|icv|intracranial|brainsegvol|meanthickness|whitesurfarea|^[lr](thickness|surfarea)$", re.I)
 _MOST_VALUES = 2**29
 _SIDE_NAMES = ("hemi", "hemisphere", "side")
 _RARE = 0.1  # of the subjects, for a feature that only they have to look like a slip
@@ -45,8 +46,8 @@ def from_own_columns(table: Table, settings: Settings) -> FeatureValues:
     if settings.measure:
         raise InputError("--measure picks from a file of features, and --features names columns already.", "measure")
     columns = {name: np.array(cells, object) for name, cells in table.features.items()}
-    values, warnings = as_numbers(columns, table.subjects, settings, table.marks == ("comma",), "the table")
-    return FeatureValues.of(arrange_columns(list(columns), settings.kind), values, "the table", [], warnings)
+    values = as_numbers(columns, table.subjects, settings, table.marks == ("comma",), "the table")
+    return FeatureValues.of(arrange_columns(list(columns), settings.kind, values), values, "the table", [], [])
 
 
 def from_own_rows(table: Table, settings: Settings) -> FeatureValues:
@@ -68,11 +69,10 @@ def from_files(paths: list[Path], table: Table, settings: Settings) -> FeatureVa
         found = _long(sheets[0], joins[0], table, settings)
         return replace(found, notes=(*notes, *found.notes))
     columns: dict[str, np.ndarray] = {}
-    warnings: list[str] = []
     for sheet, one in zip(sheets, joins, strict=True):
         names = _wide_columns(sheet, one, table, settings, notes)
         kept = np.flatnonzero(one.rows >= 0)
-        values = _numbers(sheet, names, kept, one, table, settings, warnings)
+        values = _numbers(sheet, names, kept, one, table, settings)
         whole = np.full((len(table.subjects), len(names)), np.nan, np.float32)
         notes += _repeats(one.rows[kept], [""], values, sheet, table)
         whole[one.rows[kept]] = values
@@ -80,10 +80,10 @@ def from_files(paths: list[Path], table: Table, settings: Settings) -> FeatureVa
             if (np.abs(columns.setdefault(name, own) - own) > 0).any():
                 raise InputError(f"Both files have a column '{name}', and its values differ. Rename one.", "features")
             columns[name] = np.fmax(columns[name], own)
-    if totals := [name for name in columns if _TOTALS.search(name)]:
+    if totals := [name for name in columns if is_total(name)]:
         notes.append(f"Totals are among the features: {some(totals)}. To leave them out, pick with --measure.")
     origin, values = " and ".join(sheet.name for sheet in sheets), np.column_stack(list(columns.values()))
-    return FeatureValues.of(arrange_columns(list(columns), settings.kind), values, origin, notes, warnings)
+    return FeatureValues.of(arrange_columns(list(columns), settings.kind, values), values, origin, notes, [])
 
 
 def _place_columns(sheet: FeatureSheet, joined: Join) -> list[str]:
@@ -101,11 +101,12 @@ def _candidates(sheet: FeatureSheet, taken: tuple[str, ...]) -> list[str]:
 def _wide_columns(sheet: FeatureSheet, joined: Join, table: Table, settings: Settings, notes: list[str]) -> list[str]:
     names = _candidates(sheet, joined.columns)
     if measure := settings.measure:
+        names = [name for name in names if not (name in table.cells and in_model(name, settings))]
         word = re.compile(rf"(?<![^\W_]){re.escape(measure)}(?![^\W_])", re.I)
         if picked := matching_columns(measure, names):
             return picked
         picked = [name for name in names if word.search(name)]
-        if 0 < len(totals := [name for name in picked if _TOTALS.search(name)]) < len(picked):
+        if 0 < len(totals := [name for name in picked if is_total(name)]) < len(picked):
             notes.append(f"These columns of {sheet.name} are totals, so are not features: {some(totals)}.")
             return [name for name in picked if name not in totals]
         if picked:
@@ -113,7 +114,7 @@ def _wide_columns(sheet: FeatureSheet, joined: Join, table: Table, settings: Set
         raise InputError(
             f"No column of {sheet.name} matches --measure {measure}. It has: {some(names, 20)}.", "measure"
         )
-    known = set(map(fold, table.cells.columns))
+    known = {fold(name) for name in table.cells.columns if name not in table.also_features}
     if shared := [name for name in names if fold(name) in known]:
         notes.append(f"These columns of {sheet.name} are in the subjects' table, so are not features: {some(shared)}.")
     if words := [name for name in names if fold(name) not in known and not has_numbers(sheet.columns[name])]:
@@ -132,13 +133,13 @@ def _long(sheet: FeatureSheet, joined: Join, table: Table, settings: Settings) -
     places, notes, warnings = _place_columns(sheet, joined), list[str](), list[str]()
     measure = _measure(sheet, _candidates(sheet, (*joined.columns, *places)), table, settings)
     kept = np.flatnonzero(joined.rows >= 0)
-    rows, values = joined.rows[kept], _numbers(sheet, [measure], kept, joined, table, settings, warnings)
+    rows, values = joined.rows[kept], _numbers(sheet, [measure], kept, joined, table, settings)
     node = sheet.named(NODE_NAMES)
     labels = {name: sheet.text(name)[kept] for name in places if name != node}
     tracts = next(iter(labels.values()), np.full(len(kept), measure, object))
     if (side := sheet.named(_SIDE_NAMES)) and side not in table.covariates:
         tracts = _with_sides(tracts, sheet.text(side)[kept])
-    nodes = _numbers(sheet, [node], kept, joined, table, Settings(missing_codes="none"), [])[:, 0] if node else 0 * rows
+    nodes = _numbers(sheet, [node], kept, joined, table, Settings())[:, 0] if node else 0 * rows
     if len(blank := np.flatnonzero((tracts == "") | np.isnan(nodes))):
         whose = some(dict.fromkeys(table.subjects[row] for row in rows[blank]))
         raise InputError(f"Rows of {whose} in {sheet.name} have no {' or '.join(places)}. Fill them in.", "features")
@@ -193,19 +194,11 @@ def _measure(sheet: FeatureSheet, names: list[str], table: Table, settings: Sett
 
 
 def _numbers(
-    sheet: FeatureSheet,
-    names: list[str],
-    kept: np.ndarray,
-    joined: Join,
-    table: Table,
-    settings: Settings,
-    warnings: list[str],
+    sheet: FeatureSheet, names: list[str], kept: np.ndarray, joined: Join, table: Table, settings: Settings
 ) -> np.ndarray:
     owners = np.array(table.subjects, object)[joined.rows[kept]].tolist()
     columns = {name: sheet.columns[name][kept] for name in names}
-    values, doubts = as_numbers(columns, owners, settings, sheet.semicolons, sheet.name)
-    warnings += doubts
-    return values
+    return as_numbers(columns, owners, settings, sheet.semicolons, sheet.name)
 
 
 def _repeats(cells: np.ndarray, names: list[str], values: np.ndarray, sheet: FeatureSheet, table: Table) -> list[str]:

@@ -2,8 +2,10 @@
 
 from collections import defaultdict
 from collections.abc import Collection, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
+
+import numpy as np
 
 from sbios_engine.errors import InputError, listing
 from sbios_engine.inputs.images.files import HEMI, Volume
@@ -21,6 +23,8 @@ class Source:
     subject: str
     image: Volume
     mask: Volume | None = None
+    # For each value that means missing, the features at which it does. All subjects share one.
+    marks: dict[float, np.ndarray] = field(default_factory=dict)
 
     def files(self) -> tuple[Path, ...]:
         """Every file on disk that reading this subject opens."""

@@ -38,13 +38,19 @@ _FEWEST_FOR_A_SCALE = 50  # features, for a subject's typical value to say anyth
 
 
 class FeatureRows:
-    def __init__(self, values_of: Callable[[Volume], np.ndarray], places: np.ndarray, zeros_missing: bool) -> None:
+    def __init__(
+        self, values_of: Callable[[Volume], np.ndarray], features: np.ndarray, places: np.ndarray, zeros_missing: bool
+    ) -> None:
+        """`places` are where the `features` lie in a subject's flattened values."""
+        self._features = features
         self._values_of, self._places, self._zeros_missing = values_of, places, zeros_missing
         self.current = ""
 
     def read(self, source: Source, row: np.ndarray) -> Reading:
         self.current = source.image.name
         row[:] = self._values_of(source.image).take(self._places)
+        for code, where in source.marks.items():
+            row[(row == np.float32(code)) & where[self._features]] = np.nan
         reading = summarise(row, np.count_nonzero(blank(row, None, self._zeros_missing)))
         if len(row) >= _FEWEST_FOR_A_SCALE:
             # Where features have several units, a median would leap from one to another with a missing value.
@@ -88,7 +94,7 @@ class FeatureReader(GeometryReader[F]):
         return Atlas(region.astype(np.int32) + 1, present, title, False, (), ())
 
     def rows(self, voxels: np.ndarray, zeros_missing: bool, resample: bool) -> FeatureRows:
-        return FeatureRows(self._values, voxels, zeros_missing)
+        return FeatureRows(self._values, voxels, voxels, zeros_missing)
 
     def read_map(self, path_or_image: Any, scope: Scope, field: str) -> np.ndarray:
         """A table of names and values."""
@@ -97,7 +103,7 @@ class FeatureReader(GeometryReader[F]):
             raise InputError(f"{flag(field)} needs two columns: each feature's name, and its value.", field)
         first, second = sheet.columns
         names = sheet.text(first).tolist()
-        values = as_numbers({second: sheet.columns[second]}, names, Settings(), sheet.semicolons, sheet.name)[0]
+        values = as_numbers({second: sheet.columns[second]}, names, Settings(), sheet.semicolons, sheet.name)
         given = dict(zip(names, values[:, 0].tolist(), strict=True))
         if not given.keys() & set(self.geometry.names):
             raise InputError(f"{sheet.name} names none of the features, such as {self.geometry.names[0]}.", field)
@@ -195,7 +201,7 @@ class ConnectomeReader(FeatureReader[Connectome]):
 
     def rows(self, voxels: np.ndarray, zeros_missing: bool, resample: bool) -> FeatureRows:
         cells = self.geometry.ends[voxels].astype(np.intp) @ [len(self.geometry.nodes), 1]
-        return FeatureRows(self._values, cells, zeros_missing)
+        return FeatureRows(self._values, voxels, cells, zeros_missing)
 
     def read_map(self, path_or_image: Any, scope: Scope, field: str) -> np.ndarray:
         """A matrix, with the nodes' names or with none."""

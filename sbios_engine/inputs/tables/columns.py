@@ -196,8 +196,9 @@ def _elapsed(name: str, cells: list[str], days: dict[str, float], origin: float 
 
 def _settle_mark(doubtful: list[str], table: Table, settings: Settings) -> list[Mark]:
     """The mark for a column like 1,234. It is taken to group thousands only if the user says so."""
-    if settings.decimal != "auto":
-        return [settings.decimal]
+    for mark in (settings.decimal, table.read_with.get("decimal", "auto")):
+        if mark != "auto":
+            return [mark]
     if all("." in text for text in doubtful):
         return [] if "comma" in table.marks else ["point"]
     return ["comma"] if table.marks == ("comma",) and all("," in text for text in doubtful) else []

@@ -43,6 +43,8 @@ class Table:
     wide_columns: tuple[str, ...] = ()  # the image columns of a table that had one for each visit
     features: dict[str, list[str]] = field(default_factory=dict)  # the columns that --features picks; never stored
     long_columns: dict[str, list[str]] = field(default_factory=dict)  # if a row is a node's; never stored
+    also_features: tuple[str, ...] = ()  # the totals that a features file lends it, and no model uses; never stored
+    read_with: dict[str, Any] = field(default_factory=dict)  # a cohort's --missing-codes and --decimal, from its index
 
     @property
     def subjects(self) -> tuple[str, ...]:
