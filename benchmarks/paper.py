@@ -20,6 +20,7 @@ from typing import Any
 
 import nibabel as nib
 import numpy as np
+import pandas as pd
 from measure import SBIOS, measure
 
 from sbios_engine import Result, Settings, fit, open_run, prepare
@@ -72,7 +73,7 @@ def authors_cases(options: argparse.Namespace) -> Iterator[Case]:
 
 def cost_cases(options: argparse.Namespace) -> Iterator[Case]:
     """Simulations II and III, from the same fits."""
-    methods = tuple(method for method in METHODS if method != "mua")
+    methods = tuple(method for method in METHODS if method != "mua" and "authors" not in method)
     for subjects in options.cost_subjects:
         yield Case("cost", "pattern-2", {"size": 60, "subjects": subjects}, methods)
 
@@ -80,6 +81,7 @@ def cost_cases(options: argparse.Namespace) -> Iterator[Case]:
 def brain_cases(options: argparse.Namespace) -> Iterator[Case]:
     methods = ("mua-zeros", "collapsed", "sbiosimp paper", "sbiosimp authors")
     yield Case("brain", "low-resolution", {"subjects": options.low_resolution_subjects}, methods)
+    yield Case("centred", "low-resolution", {"subjects": options.low_resolution_subjects}, ("sbiosimp authors",))
     yield Case("brain", "whole-brain", {"subjects": options.whole_brain_subjects}, methods)
 
 
@@ -103,8 +105,12 @@ def run_case(case: Case, folder: Path, wanted: list[str]) -> None:
 
 def prepare_case(case: Case, scratch: Path) -> Settings:
     """Simulate and prepare a cohort once for all methods, and give the settings that fit it."""
-    if case.study == "brain":
+    if case.study in ("brain", "centred"):
         settings = simulate(case.design, scratch / "data", **case.arguments)
+        if case.study == "centred":
+            table, columns = pd.read_csv(str(settings.table)), [*settings.exposure, *settings.confounders]
+            table[columns] -= table[columns].mean()
+            table.to_csv(str(settings.table), index=False)
         options = settings.changed()
     else:
         # Thousands of tiny files would take as long as the fits, so only the atlas and the truth are written.

@@ -84,6 +84,7 @@ def main() -> None:
         "authors-data": selection_tables,
         "cost": cost_tables,
         "brain": brain_tables,
+        "centred": brain_tables,
     }
     for study, rows in records.groupby("study"):
         print(f"## {study}\n", *tables[str(study)](rows), sep="\n")
