@@ -14,6 +14,7 @@ from sbios_engine.errors import InputError, listing
 from sbios_engine.files import json_bytes, read_versioned, write_atomic
 from sbios_engine.inputs.atlases.atlas import Atlas
 from sbios_engine.inputs.atlases.option_files import option_files
+from sbios_engine.inputs.images.patterns import PLACEHOLDER
 from sbios_engine.inputs.images.selectors import split_selector
 from sbios_engine.inputs.tables.table import Table
 from sbios_engine.ledger import Ledger
@@ -164,6 +165,8 @@ def contradicted(index: dict[str, Any], settings: Settings, scope: Scope) -> lis
 
 def option_stamp(name: str, text: str, scope: Scope) -> str:
     """The content of an option's files, and the map that it picks from them, wherever they lie."""
+    if PLACEHOLDER in text:  # its files are stamped with their subjects
+        return text
     stamps = [stamp(path, by_content=True) for path in option_files(name, text, scope)]
     selector = split_selector(text)[1]
     return " ".join(stamps if selector is None else [*stamps, f"[{selector}]"])

@@ -1,15 +1,17 @@
 """Each subject's features, in the place of an image."""
 
 from collections.abc import Collection
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
 
 from sbios_engine.errors import InputError
-from sbios_engine.inputs.features.arrays import from_array
-from sbios_engine.inputs.features.tables import FeatureValues, from_files, from_own_columns, from_own_rows
-from sbios_engine.inputs.images.files import Volume
+from sbios_engine.inputs.features.arrays import from_array, from_matlab
+from sbios_engine.inputs.features.subject_files import gather, hold_tables
+from sbios_engine.inputs.features.tables import FeatureValues, from_files, from_own_columns, from_own_rows, from_sheets
+from sbios_engine.inputs.images.files import SEVERAL_MATRICES, Volume
+from sbios_engine.inputs.images.patterns import PLACEHOLDER
 from sbios_engine.inputs.images.selectors import spellings
 from sbios_engine.inputs.images.sources import Pairing, Source, pair_images
 from sbios_engine.inputs.tables.cells import DROPPED_IN, counted, some
@@ -36,10 +38,50 @@ class HeldFeatures:
 
 def pair_subjects(table: Table, settings: Settings, scope: Scope, subjects: Collection[str] | None = None) -> Pairing:
     """Each of `subjects` (by default all) with their features, if those are asked for, or else with their files."""
-    if not (settings.features or table.long_columns):
-        return pair_images(table, settings, scope, subjects)
+    if PLACEHOLDER in (settings.features or ""):
+        files = by_pattern(table, settings, scope, subjects)
+    elif settings.features or table.long_columns:
+        return _held(_read(table, settings, scope), table, subjects)
+    else:
+        files = pair_images(table, settings, scope, subjects)
+    if not hold_tables(files.sources, settings):
+        return replace(files, sources=tuple(_with_measure(source, settings.measure) for source in files.sources))
+    sheet, rows = gather(files.sources, table, settings)
+    own = {source.subject: source for source in files.sources}
+    held = _held(from_sheets([sheet], [rows], table, settings), table, own)
+    return replace(
+        held,
+        sources=tuple(_with_values(own[source.subject], source.image.image) for source in held.sources),
+        dropped=files.dropped | held.dropped,
+        notes=files.notes + held.notes,
+        warnings=files.warnings + held.warnings,
+    )
+
+
+def by_pattern(table: Table, settings: Settings, scope: Scope, subjects: Collection[str] | None) -> Pairing:
+    """Find the files that a pattern in --features names, as those of --images are found."""
+    try:
+        return pair_images(table, settings.replace(features=None, images=settings.features), scope, subjects)
+    except InputError as error:
+        field = "features" if error.field == "images" else error.field
+        raise InputError(str(error).replace("--images", "--features"), field) from None
+
+
+def _with_values(source: Source, held: HeldFeatures) -> Source:
+    return replace(source, image=Volume(image=replace(held, origin=source.image.name)), read_from=source.files())
+
+
+def _with_measure(source: Source, measure: str | None) -> Source:
+    """Let --measure pick among the matrices of a file that may have several."""
+    image = source.image
+    if measure and image.variable is None and any(path.suffix.lower() in SEVERAL_MATRICES for path in image.files[:1]):
+        return replace(source, image=replace(image, variable=measure))
+    return source
+
+
+def _held(found: FeatureValues, table: Table, subjects: Collection[str] | None) -> Pairing:
     wanted = set(table.subjects if subjects is None else subjects)
-    found, row = _read(table, settings, scope), {subject: i for i, subject in enumerate(table.subjects)}
+    row = {subject: i for i, subject in enumerate(table.subjects)}
     sources, dropped = [], {}
     for subject in filter(wanted.__contains__, table.subjects):
         values = np.asarray(found.values[row[subject]])
@@ -70,4 +112,6 @@ def _read(table: Table, settings: Settings, scope: Scope) -> FeatureValues:
     paths = feature_files(settings, scope)
     if paths[0].suffix.lower() == ".npy" and not paths[1:]:
         return from_array(paths[0], table, settings, scope)
+    if paths[0].suffix.lower() == ".mat" and not paths[1:]:
+        return from_matlab(paths[0], table, settings, scope)
     return from_files(paths, table, settings)

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from sbios_engine.errors import InputError, listing
-from sbios_engine.inputs.features.joining import Join, join
+from sbios_engine.inputs.features.joining import Join, join, with_rows_for_subjects
 from sbios_engine.inputs.features.naming import Arranged, arrange_columns, as_profiles, as_regions
 from sbios_engine.inputs.features.numbers import as_numbers, has_numbers
 from sbios_engine.inputs.features.sheet import FeatureSheet, read_sheet
@@ -16,13 +16,12 @@ from sbios_engine.inputs.features.totals import is_total
 from sbios_engine.inputs.tables.cells import counted, fold, is_missing, some
 from sbios_engine.inputs.tables.feature_columns import in_model
 from sbios_engine.inputs.tables.header import match_column, matching_columns
-from sbios_engine.inputs.tables.long import NODE_NAMES, REGION_NAMES, TRACT_NAMES
+from sbios_engine.inputs.tables.long import NODE_NAMES, REGION_NAMES, SIDE_NAMES, TRACT_NAMES
 from sbios_engine.inputs.tables.table import Table
 from sbios_engine.settings import Settings
 from sbios_engine.space.geometry import Geometry
 
 _MOST_VALUES = 2**29
-_SIDE_NAMES = ("hemi", "hemisphere", "side")
 _RARE = 0.1  # of the subjects, for a feature that only they have to look like a slip
 
 
@@ -59,9 +58,12 @@ def from_own_rows(table: Table, settings: Settings) -> FeatureValues:
 
 
 def from_files(paths: list[Path], table: Table, settings: Settings) -> FeatureValues:
+    sheets = [with_rows_for_subjects(read_sheet(path, settings), table) for path in paths]
+    return from_sheets(sheets, [join(sheet, table, settings) for sheet in sheets], table, settings)
+
+
+def from_sheets(sheets: list[FeatureSheet], joins: list[Join], table: Table, settings: Settings) -> FeatureValues:
     """One long table, or wide ones side by side, as a left and a right hemisphere's are."""
-    sheets = [read_sheet(path, settings) for path in paths]
-    joins = [join(sheet, table, settings) for sheet in sheets]
     notes = [note for sheet, one in zip(sheets, joins, strict=True) for note in (*sheet.notes, *one.notes)]
     if any(map(_place_columns, sheets, joins)):
         if sheets[1:]:
@@ -137,7 +139,7 @@ def _long(sheet: FeatureSheet, joined: Join, table: Table, settings: Settings) -
     node = sheet.named(NODE_NAMES)
     labels = {name: sheet.text(name)[kept] for name in places if name != node}
     tracts = next(iter(labels.values()), np.full(len(kept), measure, object))
-    if (side := sheet.named(_SIDE_NAMES)) and side not in table.covariates:
+    if (side := sheet.named(SIDE_NAMES)) and side not in table.covariates:
         tracts = _with_sides(tracts, sheet.text(side)[kept])
     nodes = _numbers(sheet, [node], kept, joined, table, Settings())[:, 0] if node else 0 * rows
     if len(blank := np.flatnonzero((tracts == "") | np.isnan(nodes))):

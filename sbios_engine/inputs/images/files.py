@@ -21,7 +21,7 @@ SUFFIXES = (
 AFNI_MATRICES = (".netcc", ".grid")
 SEVERAL_MATRICES = (*AFNI_MATRICES, ".mat")  # files whose matrices have names
 PROBTRACKX = "fdt_network_matrix"
-MATRIX_SUFFIXES = (".csv", ".tsv", ".txt", ".npy", ".1d", ".dat", ".stats", *SEVERAL_MATRICES)
+_FEATURE_SUFFIXES = (".csv", ".tsv", ".txt", ".npy", ".1d", ".dat", ".stats", *SEVERAL_MATRICES)
 HEMI = "{hemi}"
 SPELLINGS = (("L", "R"), ("lh", "rh"), ("left", "right"), ("l", "r"))
 # What a name may be completed with, in order. A pair is known by its header.
@@ -98,7 +98,7 @@ def image_suffix(name: str) -> str:
 def holds_features(name: str) -> bool:
     """Whether a file's name is that of a matrix or a table, and not of an image."""
     lower = Path(name).name.lower()
-    return lower.endswith(MATRIX_SUFFIXES) or (PROBTRACKX in lower and not image_suffix(lower))
+    return lower.endswith(_FEATURE_SUFFIXES) or (PROBTRACKX in lower and not image_suffix(lower))
 
 
 def image_stem(name: str) -> str:

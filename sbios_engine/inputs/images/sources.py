@@ -25,10 +25,11 @@ class Source:
     mask: Volume | None = None
     # For each value that means missing, the features at which it does. All subjects share one.
     marks: dict[float, np.ndarray] = field(default_factory=dict)
+    read_from: tuple[Path, ...] = ()  # the subject's own files, if `image` already holds their values
 
     def files(self) -> tuple[Path, ...]:
         """Every file on disk that reading this subject opens."""
-        return tuple(
+        return self.read_from + tuple(
             path for whole in filter(None, (self.image, self.mask)) for part in whole.parts for path in part.files
         )
 

@@ -17,7 +17,7 @@ from sbios_engine.inputs.features.numbers import as_numbers
 from sbios_engine.inputs.features.on_brain import place_on_brain
 from sbios_engine.inputs.features.pairing import HeldFeatures
 from sbios_engine.inputs.features.sheet import read_sheet
-from sbios_engine.inputs.images.files import MATRIX_SUFFIXES, Unreadable, Volume
+from sbios_engine.inputs.images.files import Unreadable, Volume, holds_features
 from sbios_engine.inputs.images.reading import Reading, blank, summarise
 from sbios_engine.inputs.images.sources import Pairing, Source
 from sbios_engine.inputs.readers.interface import GeometryReader
@@ -82,8 +82,9 @@ class FeatureReader(GeometryReader[F]):
             raise InputError(f"Masks do not apply to {cls.kind_name}. Empty a missing value's cell.", "mask_column")
         if isinstance(held := sources[0].image.image, HeldFeatures):
             return cls(held.geometry), [], []  # type: ignore[arg-type]
-        if settings.kind == "profiles" or settings.measure:
-            name = "measure" if settings.measure else "kind"
+        unused_measure = settings.measure not in (None, sources[0].image.variable)
+        if settings.kind == "profiles" or unused_measure:
+            name = "measure" if unused_measure else "kind"
             raise InputError(f"{flag(name)} is for --features, and these files hold {cls.kind_name}.", name)
         geometry, notes = cls._of_files(cls._commonest(sources), settings, scope)
         return cls(geometry), notes, []
@@ -216,7 +217,8 @@ class ConnectomeReader(FeatureReader[Connectome]):
 
     @classmethod
     def _is_own_file(cls, volume: Volume) -> bool:
-        return _named(volume, (*MATRIX_SUFFIXES, ".pconn.nii")) or _axes(volume) == ["ParcelsAxis"] * 2
+        named = any(holds_features(path.name) for path in volume.files[:1]) or _named(volume, (".pconn.nii",))
+        return named or _axes(volume) == ["ParcelsAxis"] * 2
 
     @classmethod
     def _read_file(cls, volume: Volume) -> Labelled:
