@@ -24,8 +24,9 @@ class Source:
     image: Volume
     mask: Volume | None = None
     # For each value that means missing, the features at which it does. All subjects share one.
-    marks: dict[float, np.ndarray] = field(default_factory=dict)
-    read_from: tuple[Path, ...] = ()  # the subject's own files, if `image` already holds their values
+    marks: dict[float, np.ndarray] = field(default_factory=dict, kw_only=True)
+    # The subject's own files, if `image` already holds their values.
+    read_from: tuple[Path, ...] = field(default=(), kw_only=True)
 
     def files(self) -> tuple[Path, ...]:
         """Every file on disk that reading this subject opens."""
