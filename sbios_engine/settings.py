@@ -93,10 +93,12 @@ class Settings(BaseModel):
     )
     measure: str | None = _option(None, "Inputs", "Which measure or matrix of the files to fit, such as dti_fa or FZ.")
     kind: Literal["auto", "profiles", "regions"] = _option(
-        "auto", "Inputs", "What the features are. By default, columns with consecutive numbers are a profile."
+        "auto", "Inputs", "What the features are. By default, their names and their correlations decide."
     )
     zeros: Literal["auto", "missing", "value"] = _option(
-        "auto", "Inputs", "What an exact 0 means. By default it is missing in images that have no masks."
+        "auto",
+        "Inputs",
+        "What an exact 0 means. By default it is missing in images with no masks, and in features well above it.",
     )
     smooth: float = _option(
         0.0, "Inputs", "Smooth each image by this FWHM in mm, or each profile in nodes, within its mask.", ge=0, le=100
@@ -281,12 +283,17 @@ class Settings(BaseModel):
 
     def replace(self, **options: Any) -> "Settings":
         """A checked copy with `options` changed."""
-        return Settings(**(self.changed() | options))
+        return Settings(**(self.stated() | options))
 
     def changed(self) -> dict[str, Any]:
         """The options that differ from their defaults."""
         own = variant_defaults(self.variant, self.method)
         return {name: value for name, value in self if value != own.get(name, Settings.model_fields[name].default)}
+
+    def stated(self) -> dict[str, Any]:
+        """Return the changed options, and any that was given at its default and can contradict a prepared cohort."""
+        given = self.model_fields_set & {"smooth", "resample", "atlas_threshold"}
+        return {name: getattr(self, name) for name in sorted(given)} | self.changed()
 
     def paths(self) -> dict[str, str]:
         """The options that name files or folders."""

@@ -59,6 +59,7 @@ def test_a_variable_measure_follows_the_tables_other_zeros(tmp_path):
 HONEST = {
     "lesion shares": np.clip(RNG.normal(RNG.uniform(-1, 1.5, 300), 1, (N, 300)), 0, 1),
     "percentages": np.clip(RNG.normal(-40, 60, (N, 300)), 0, 100).round(),
+    "lesioned voxels": np.clip(RNG.normal(-5, 30, (N, 300)), 0, 27).round(),
     "counts": RNG.poisson(RNG.uniform(0.1, 12, 300), (N, 300)),
     "streamlines": (RNG.lognormal(RNG.uniform(0, 5, 300), 1, (N, 300)) * (RNG.random((N, 300)) < 0.6)).round(),
     "signed": RNG.normal(0.2, 1, (N, 300)).round(1),

@@ -95,19 +95,19 @@ def _codes(
         clear, unclear = find_codes(columns[:, column].astype(float), labels[column][0])
         for code in clear + unclear:
             whole = whole or np.unique(values[values % 1 == 0], return_counts=True)
-            if _stands_alone(code, *whole):
+            if _stands_alone(code, code in clear, *whole):
                 # Once any code is declared, nothing else is taken for missing.
                 (sure if code in clear and not given else doubtful)[code][slice(None) if pooled else column] = True
     return dict(sure), dict(doubtful)
 
 
-def _stands_alone(code: float, numbers: np.ndarray, counts: np.ndarray) -> bool:
-    """Return whether the code is much commoner, in the whole table, than the whole numbers around it.
+def _stands_alone(code: float, clear: bool, numbers: np.ndarray, counts: np.ndarray) -> bool:
+    """Return whether the whole table lacks whole numbers around the code. Around a `clear` one, it may have a few.
 
     Among many columns of counts, some will have 99 as their greatest value by chance, but as many will have 93.
     """
     near = (np.abs(numbers - code) <= max(_NEAR * abs(code), 1)) & (numbers * code > 0) & (numbers != code)
-    return bool(counts[numbers == code].sum() > 3 * counts[near].max(initial=0))
+    return not near.any() or (clear and bool(counts[numbers == code].sum() > 3 * counts[near].max()))
 
 
 def _failed_zeros(values: np.ndarray) -> np.ndarray:

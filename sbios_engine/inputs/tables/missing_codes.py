@@ -16,12 +16,12 @@ from sbios_engine.inputs.tables.table import Table
 from sbios_engine.settings import Settings
 
 # Those of UK Biobank, ABCD, ADNI and NACC, and the runs of digits that surveys use.
-CODES = (
+_CODES = (
     *(-99999, -9999, -999, -998, -888, -818, -777, -121, -99, -98, -88, -77, -9, -8, -7, -4, -3, -2, -1),
     *(77, 88, 97, 98, 99, 555, 777, 888, 997, 998, 999, 7777, 8888, 9998, 9999, 99999, 999999),
 )
 _NINES = (99, 999, 9999)
-_LIKE_A_CODE = re.compile(r"(\d)\1+|9+\d|8+[6-9]")  # 66, 95, 996, 887
+_LIKE_A_CODE = re.compile(r"([5-9])\1+|(\d)\2\2+|9+\d|8+[6-9]")  # 66, 95, 996, 887
 _USUAL_SCALES = ((0, 1), (1, 2), (1, 3), (1, 4), (1, 5), (1, 7))
 _LONGEST_SCALE, _MOST_OFF_IT = 21, 4  # different values
 _A_DIFFERENCE = re.compile(r"change|delta|diff(?!icul|us)|minus|post\W*pre|pre\W*post|cent(?:re|ere)d", re.I)
@@ -50,7 +50,7 @@ def find_codes(values: np.ndarray, name: str = "") -> tuple[list[float], list[fl
 def may_have_codes(values: np.ndarray) -> np.ndarray:
     """Return, for each column of `values` (n, m), False if `find_codes` is certain to find nothing. This is quick."""
     ends = np.fmin.reduce(values, axis=0), np.fmax.reduce(values, axis=0)
-    return np.isin(ends, CODES).any(axis=0) | ~(values % 0.5 > 0).any(axis=0)
+    return np.isin(ends, _CODES).any(axis=0) | ~(values % 0.5 > 0).any(axis=0)
 
 
 def is_clear_of_zero(values: np.ndarray, least: float = _CLEAR_OF_ZERO) -> bool:
@@ -163,7 +163,7 @@ def _usual_codes(values: np.ndarray) -> tuple[list[float], list[float]]:
     distinct, counts = np.unique(values, return_counts=True)
     # A score, whose small negative values are its own.
     through_zero = np.isin([-2, -1, 0], distinct).all() or _tails_off_at_minus_one(distinct, counts)
-    rest = distinct[~np.isin(distinct, [code for code in CODES if abs(code) > 10 or not through_zero])]
+    rest = distinct[~np.isin(distinct, [code for code in _CODES if abs(code) > 10 or not through_zero])]
     if len(rest) == 1:
         return [], [code for code in distinct.tolist() if code <= -99 and code != rest[0]]
     if not len(rest) or np.allclose(distinct, -distinct[::-1]):  # a contrast, such as -3, -1, 1, 3
@@ -206,33 +206,36 @@ def _off_a_scale(values: np.ndarray) -> tuple[list[float], list[float]]:
     if distinct.tolist() == [-1, 0, 1]:
         return [], [-1.0] * bool(counts[0] < counts[1:].min() / 3)
     first, last = _scale_within(distinct, counts)
-    scale, on_it = distinct[first : last + 1], counts[first : last + 1]
+    scale, on_it, above = distinct[first : last + 1], counts[first : last + 1], distinct[last + 1 :]
     if len(scale) < 2 or len(distinct) - len(scale) > _MOST_OFF_IT or np.array_equal(distinct, -distinct[::-1]):
         return [], []
-    low, high, above = scale[0], scale[-1], distinct[last + 1 :]
+    low, high = scale[0], scale[-1]
     usual = (low, high) in _USUAL_SCALES
-    # A count thins out, and its last values may lie well apart. Doses double, and visits come at 1, 2, 3 and 6 months.
-    thins_out = not usual and len(scale) > 3 and on_it[-1] <= on_it.max() / 4
-    doubles = len(above) > 0 and high > 1 and above[0] == 2 * high and above[0] not in (8, 9)
-    doubles |= len(above) > 0 and {1, 2, 4, 8} <= set(distinct) and 3 not in distinct
+    # A count thins out, and its last values may lie well apart. Doses double.
+    thins_out = not usual and len(scale) > 3 and on_it[-1] <= on_it.max() / 2
+    doubles = set(distinct) <= {0, 0.5, 1, 2, 4, 8, 16, 32, 64} and 4 in distinct
+    has_tail = thins_out and any(not _is_like_a_code(value) and value not in (7, 8, 9) for value in above)
     sure, doubtful = [], []
     for value, count in zip(distinct.tolist(), counts.tolist(), strict=True):
         gap = max(low - value, value - high)
         if gap <= 0 or value % 1:
             continue
-        shaped = value in CODES or _LIKE_A_CODE.fullmatch(f"{abs(value):.0f}") is not None
         far, rare = gap > max(10, 2 * (high - low)), count < on_it.min() / 2
-        in_the_tail = thins_out and (gap < 4 or not (far or value in (8, 9)))
-        # A lone 7 is more often a week than a code, unless it is rare beside a usual scale.
-        one_digit = value in (8, 9) or (value == 7 and (len(above) > 1 or (rare and usual)))
-        stray = (rare and gap > 2) or (gap > max(4, high - low) and count <= on_it.sum() / 4)
-        if far and shaped and low <= 1 and not (thins_out and value > 0):
-            sure.append(value)
-        elif (
-            value < 0 <= low or (far and shaped) or (low <= 1 and (one_digit or stray) and not (doubles or in_the_tail))
-        ):
+        if far and _is_like_a_code(value):
+            # Ages from 18 to 25 are no scale, and somebody may be 55.
+            (sure if low <= 1 and not (has_tail and value > 0) else doubtful).append(value)
+        elif value < 0 <= low:
             doubtful.append(value)
+        elif low <= 1 and not doubles and (far or not (has_tail or (thins_out and gap < 4 and count <= 2))):
+            # A lone 7 is more often a week than a code, unless it is rare beside a usual scale.
+            one_digit = value in (8, 9) or (value == 7 and (len(above) > 1 or (rare and usual)))
+            if one_digit or (rare and gap > 2) or (gap > max(4, high - low) and count <= on_it.sum() / 4):
+                doubtful.append(value)
     return sure, doubtful
+
+
+def _is_like_a_code(value: float) -> bool:
+    return value in _CODES or _LIKE_A_CODE.fullmatch(f"{abs(value):g}") is not None
 
 
 def _scale_within(distinct: np.ndarray, counts: np.ndarray) -> tuple[int, int]:
