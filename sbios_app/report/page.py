@@ -72,6 +72,7 @@ def render_report(result: Result, folder: Path | str, scope: Scope = ANYWHERE) -
 
     `folder` is the run's, and supplies the package versions, its answers and any saved checks.
     """
+    result.model.terms.require_shareable()
     folder, model, maps = Path(folder).absolute(), result.model, Maps(result)
     versions = _versions(folder, scope)
     version = versions.get("sbios", "(unknown version)")

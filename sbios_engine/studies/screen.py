@@ -1,6 +1,7 @@
 """Many exposures, each fitted alone with the confounders on its own complete cases. See docs/screen.md."""
 
 import os
+import re
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import replace
@@ -125,7 +126,7 @@ def _rows(designs: ScreenDesigns, exposures: list[str], known: set[str], pool: P
         try:
             design = designs.of(name)
         except InputError as error:
-            rows[name] = ScreenRow(name, problem=_one_line(error))
+            rows[name] = ScreenRow(name, problem=_problem(error, designs.table))
             continue
         terms = design.terms
         meaning = terms.meanings[0] if terms.n_exposures == 1 else f"a joint test of {terms.n_exposures} columns"
@@ -149,12 +150,23 @@ def _rows(designs: ScreenDesigns, exposures: list[str], known: set[str], pool: P
         except InputError as error:
             if error.field is None or isinstance(error, RunError):  # of the files, and not of this exposure
                 raise
-            rows[name] = replace(rows[name], problem=_one_line(error))
+            rows[name] = replace(rows[name], problem=_problem(error, designs.table))
     return [_filled(row, fitted[name], known) if name in fitted else row for name, row in rows.items()]
 
 
-def _one_line(error: InputError) -> str:
-    return " ".join(str(error).split())
+def _problem(error: InputError, table: Table) -> str:
+    """Return the error on one line, without the subjects' cells that it quotes, since a screen's table is shared."""
+    lines = [line.strip() for line in str(error).splitlines()]
+    text = " ".join(subject if (subject := line.partition(": ")[0]) in table.cells.index else line for line in lines)
+    named = [name for name in table.covariates if f"'{name}'" in text]
+    # Text that has no digit is a level, and a short whole number may be the message's own.
+    cells = {
+        cell for name in named for cell in table.cells[name] if re.search(r"\d\D|\D\d|\d{4}", cell) and cell in text
+    }
+    if not cells:
+        return text
+    quoted = "|".join(map(re.escape, sorted(cells, key=len, reverse=True)))
+    return re.sub(rf"(?<!\w)(?:{quoted})(?!\w)|(?:(?<=may be )|(?<=\d or ))\d{{4}}-\d\d-\d\d", "…", text)
 
 
 def _filled(row: ScreenRow, fitted: Fitted, known: set[str]) -> ScreenRow:
