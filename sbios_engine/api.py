@@ -20,6 +20,7 @@ from sbios_engine.errors import InputError, SbiosError
 from sbios_engine.files import image_bytes
 from sbios_engine.folder.names import INPUTS
 from sbios_engine.folder.reader import RunReader
+from sbios_engine.folder.stored import require_current
 from sbios_engine.inputs.features.in_memory import as_file, from_list
 from sbios_engine.inputs.images.headers import unit_of
 from sbios_engine.ledger import Ledger
@@ -129,6 +130,8 @@ def ask(
     folder, keeper = (run.folder, run.keeper) if isinstance(run, Result) else (run, None)
     if folder is None:
         raise InputError("This result has no folder, where a run keeps what questions need.", "ask")
+    if isinstance(run, Result):
+        require_current(run.model, Path(folder), ANYWHERE)
     answers = {}
     plans = plan_answers(folder, question, sample=sample, out=out, overwrite=overwrite, **options)
     for plan in plans:

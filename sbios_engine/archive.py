@@ -2,6 +2,7 @@
 
 The member `index` is the object as JSON, in which {"array": NAME} stands for another member.
 A field that a file lacks takes its default, so a later release may add fields with defaults.
+A part of a run also has a member with the run's id, so that it is known if it strays into another run's folder.
 """
 
 import dataclasses
@@ -20,6 +21,7 @@ from sbios_engine.errors import InputError
 from sbios_engine.files import atomic_file
 
 T = TypeVar("T")
+_RUN = "run-id"
 
 
 @dataclasses.dataclass(frozen=True)
@@ -29,14 +31,14 @@ class StoredAs:
     kinds: tuple[type, ...]
 
 
-def save(path: Path, value: Any, durable: bool = True) -> None:
+def save(path: Path, value: Any, durable: bool = True, run: str = "") -> None:
     with atomic_file(path, durable) as file:
-        _write(file, value)
+        _write(file, value, run)
 
 
-def to_bytes(value: Any) -> bytes:
+def to_bytes(value: Any, run: str = "") -> bytes:
     buffer = io.BytesIO()
-    _write(buffer, value)
+    _write(buffer, value, run)
     return buffer.getvalue()
 
 
@@ -50,6 +52,24 @@ def load_members(path: Path, kinds: dict[str, type]) -> list[Any]:
     return _read(path, lambda index, members: [_decode(index[name], kind, members) for name, kind in kinds.items()])
 
 
+def run_of(path: Path) -> str:
+    """Return the id of the run that a file was saved for. It is empty for a file of format 3 or earlier."""
+    return _read(path, lambda _, members: members[_RUN].tobytes().decode() if _RUN in members else "")
+
+
+def require_part_of(run: str, path: Path) -> None:
+    """Refuse a file that was not saved for the run with this id."""
+    if run_of(path) != run:
+        raise foreign_part(path)
+
+
+def foreign_part(path: Path) -> InputError:
+    return InputError(
+        f"{path} does not belong to this run: it is another run's, as happens when two folders are merged. "
+        "Restore this run's own from a copy, or fit again."
+    )
+
+
 def _read(path: Path, decode: Callable[[Any, Any], T]) -> T:
     try:
         with path.open("rb") as file, np.load(file, allow_pickle=False) as members:
@@ -58,8 +78,8 @@ def _read(path: Path, decode: Callable[[Any, Any], T]) -> T:
         raise InputError(f"{path} is missing or damaged ({error}). Restore it from a copy, or fit again.") from None
 
 
-def _write(file: BinaryIO, value: Any) -> None:
-    members: dict[str, Any] = {}
+def _write(file: BinaryIO, value: Any, run: str) -> None:
+    members: dict[str, Any] = {_RUN: np.frombuffer(run.encode(), np.uint8)} if run else {}
     index = json.dumps(_encode(value, "", members)).encode()
     np.savez(file, index=np.frombuffer(index, np.uint8), **members)
 

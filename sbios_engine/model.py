@@ -62,6 +62,7 @@ class Model:
     joint_tests: tuple[JointTest, ...] = ()
     sizes: tuple[Sizes, ...] = ()  # for each exposure, unless the question is joint or the null maps are gone
     fitted_in: int = FORMAT_VERSION  # the format of the release whose method made it
+    run_id: str = ""  # which every stored part of its run bears; empty up to format 3
 
     @property
     def is_earlier(self) -> bool:

@@ -12,12 +12,13 @@ from sbios_engine.posterior.record import Record
 from sbios_engine.settings import Settings
 
 
-def save_checkpoint(path: Path, record: Record, state: Any, settings: Settings) -> None:
-    archive.save(path, {"record": record, _member(settings): state})
+def save_checkpoint(path: Path, record: Record, state: Any, settings: Settings, run: str) -> None:
+    archive.save(path, {"record": record, _member(settings): state}, run=run)
 
 
-def load_checkpoint(path: Path, record: Record, state: Any, settings: Settings) -> tuple[Record, Any]:
+def load_checkpoint(path: Path, record: Record, state: Any, settings: Settings, run: str) -> tuple[Record, Any]:
     """The saved record and state, which must have the shapes of the fresh ones given."""
+    archive.require_part_of(run, path)
     saved_record, saved_state = archive.load_members(path, {"record": Record, _member(settings): type(state)})
     if _shapes((saved_state, saved_record.sums)) != _shapes((state, record.sums)):
         raise InputError(f"{path} does not belong to this run's model and settings.")

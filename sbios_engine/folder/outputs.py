@@ -9,14 +9,17 @@ import numpy as np
 
 from sbios_engine import archive
 from sbios_engine.folder.homes import all_files, at_home, home_of, joint_home_of
-from sbios_engine.folder.names import PARTIAL, PERMUTATION_FILES, PERMUTED, POSTERIOR
-from sbios_engine.folder.writer import RunFolder
+from sbios_engine.folder.names import PARTIAL, PERMUTATION_FILES, PERMUTED, POSTERIOR, places
+from sbios_engine.folder.stored import settings_of
+from sbios_engine.folder.writer import RunFolder, free_name
 from sbios_engine.result.maps import CORRECTED
 from sbios_engine.result.result import Result
+from sbios_engine.result.sentences import rule_tag
 from sbios_engine.result.sizes import whole_mask
 from sbios_engine.result.versions import version_of
 from sbios_engine.settings import Settings
 
+_CHECK_TABLES = ("null_check", "sensitivity", "sensitivity_findings")
 _PACKAGES = ("sbios", "numpy", "scipy", "numba", "nibabel", "pandas", "arviz-stats")
 
 
@@ -48,7 +51,8 @@ def write_results(folder: RunFolder, result: Result, timings: dict[str, float]) 
             _describe_exposure(one) | {"folder": joint_home_of(one)} for one in result.joint_tests
         ]
     files |= all_files(result)
-    folder.write(files, summary, {} if result.posterior is None else {POSTERIOR: archive.to_bytes(result.posterior)})
+    state = {} if result.posterior is None else {POSTERIOR: archive.to_bytes(result.posterior, result.model.run_id)}
+    folder.write(files, summary, state, whole=True)
     if not result.partial:
         folder.finish()
 
@@ -67,7 +71,28 @@ def write_permuted(folder: RunFolder, result: Result) -> None:
     }
     if result.settings.rule == "tfce":
         summary["selection"] = _describe(result)["selection"]
-    folder.write(files, summary, {PERMUTED: archive.to_bytes({"tests": result.model.permuted})})
+    folder.write(files, summary, {PERMUTED: archive.to_bytes({"tests": result.model.permuted}, result.model.run_id)})
+
+
+def change_settings(folder: RunFolder, new: Settings) -> None:
+    """Give an answer other settings, and mark it as unfinished until its results have been written under them.
+
+    A check's table has a plain name only if it is of the saved rule, so the tables are renamed. In this order, a kill
+    leaves none that passes for another rule's. Those from before the answer had a posterior are kept apart.
+    """
+    old = settings_of(folder.summary)
+    unsampled = "unsampled" if new.offers.sampled and not old.offers.sampled else ""
+    _rename_checks(folder, "", "-".join(filter(None, [rule_tag(old, new), unsampled])))
+    folder.write({}, folder.summary | {"settings": new.model_dump(mode="json"), "status": "running"}, {})
+    if not unsampled:
+        _rename_checks(folder, rule_tag(new, old), "")
+
+
+def _rename_checks(folder: RunFolder, old_tag: str, new_tag: str) -> None:
+    for stem in _CHECK_TABLES if old_tag != new_tag else ():
+        old, new = (f"{stem}_{tag}.tsv" if tag else f"{stem}.tsv" for tag in (old_tag, new_tag))
+        for place in filter(folder.ledger.owns, places(old)):
+            folder.ledger.move({place: free_name(folder.ledger, new)})
 
 
 def _describe(result: Result) -> dict[str, Any]:

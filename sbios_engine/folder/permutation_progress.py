@@ -16,8 +16,10 @@ import numpy as np
 from sbios_engine.errors import InputError
 from sbios_engine.estimate.resampled import Scheme
 from sbios_engine.files import write_atomic
-from sbios_engine.folder.names import WORK
+from sbios_engine.folder.names import MODEL, WORK
+from sbios_engine.folder.stored import stored_id
 from sbios_engine.ledger import Ledger
+from sbios_engine.scope import ANYWHERE
 
 PROGRESS_MARK = "SBIOS permutation maxima\n"
 _SIGNATURE = PROGRESS_MARK.encode()
@@ -39,6 +41,7 @@ class PermutationProgress:
     def __init__(self, ledger: Ledger | None, exposure: int) -> None:
         self._ledger, self._name = ledger, f"{WORK}/permutations-{exposure}.bin"
         self.path = ledger.folder / self._name if ledger else None
+        self._run = stored_id(ledger.folder, ANYWHERE) if ledger and (ledger.folder / MODEL).exists() else ""
 
     def read(self) -> Done | None:
         if self.path is None or not self.path.exists():
@@ -49,7 +52,7 @@ class PermutationProgress:
             header, records = file.readline(), file.read()
         for scheme in get_args(Scheme):
             for exact in (False, True):
-                if header == _header(scheme, exact):
+                if header == _header(scheme, exact, self._run):
                     return Done(scheme, np.array(list(_whole(records))).reshape(-1, 3), exact)
         return None
 
@@ -57,7 +60,7 @@ class PermutationProgress:
         """Make the file hold `done` and no more."""
         if self._ledger and self.path:
             self._ledger.claim([self._name], PROGRESS_MARK)
-            write_atomic(self.path, _SIGNATURE + _header(done.scheme, done.exact) + _records(done.maxima, 0))
+            write_atomic(self.path, _SIGNATURE + _header(done.scheme, done.exact, self._run) + _records(done.maxima, 0))
 
     def append(self, maxima: np.ndarray, first: int) -> None:
         """`first` is the number of the first of these rearrangements."""
@@ -66,8 +69,9 @@ class PermutationProgress:
                 file.write(_records(maxima, first))
 
 
-def _header(scheme: Scheme, exact: bool) -> bytes:
-    return json.dumps({"scheme": scheme, "exact": exact}).encode() + b"\n"
+def _header(scheme: Scheme, exact: bool, run: str) -> bytes:
+    """It names the run, so that another run's progress counts for nothing."""
+    return json.dumps({"scheme": scheme, "exact": exact} | ({"run": run} if run else {})).encode() + b"\n"
 
 
 def _records(maxima: np.ndarray, first: int) -> bytes:

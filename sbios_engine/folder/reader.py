@@ -14,6 +14,7 @@ from sbios_engine.folder.names import LIVE, MODEL, PERMUTED, POSTERIOR, PROGRESS
 from sbios_engine.folder.snapshot import Progress, Snapshot, Status
 from sbios_engine.folder.stored import is_run, read_model, read_summary, settings_of
 from sbios_engine.liveness import has_died
+from sbios_engine.model import Model
 from sbios_engine.posterior.types import Posterior
 from sbios_engine.scope import ANYWHERE, Scope
 from sbios_engine.settings import Settings
@@ -54,7 +55,8 @@ class RunReader:
             stamps[POSTERIOR] = stamps[MODEL] and self._stamp(name)
             if stamps[POSTERIOR] != self._stamps.get(POSTERIOR):
                 try:
-                    parts["posterior"] = archive.load(self.folder / name, Posterior) if stamps[POSTERIOR] else None
+                    model = parts.get("model", self._snapshot.model)
+                    parts["posterior"] = self._posterior(name, model) if model and stamps[POSTERIOR] else None
                 except InputError:
                     # The live file is replaced without waiting for the disk, and is deleted as a run ends.
                     if name != LIVE:
@@ -63,6 +65,10 @@ class RunReader:
             if parts:
                 self._snapshot = replace(self._snapshot, **parts)
             return self._snapshot
+
+    def _posterior(self, name: str, model: Model) -> Posterior:
+        archive.require_part_of(model.run_id, self.folder / name)
+        return archive.load(self.folder / name, Posterior)
 
     def _stamp(self, name: str) -> str | None:
         try:

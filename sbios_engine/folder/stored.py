@@ -49,11 +49,32 @@ def settings_of(summary: dict[str, Any]) -> Settings:
 
 def read_model(folder: Path, scope: Scope) -> Model:
     model = archive.load(scope.check(folder / MODEL), Model, upgrade_model)
+    if not _describes(read_summary(folder, scope), model):
+        raise archive.foreign_part(folder / MODEL)
     if (path := scope.check(folder / PERMUTED)).exists():
+        archive.require_part_of(model.run_id, path)
         model = replace(model, permuted=archive.load_members(path, {"tests": tuple[Permuted, ...]})[0])
     if not model.is_consistent():
         raise InputError(f"{folder / MODEL} is damaged: its arrays do not fit together.")
     return upgrade_loaded(model)
+
+
+def _describes(summary: dict[str, Any], model: Model) -> bool:
+    """A model of an earlier format has no id, and is held to the design that the summary gives."""
+    if model.run_id:
+        return model.run_id == summary.get("id")
+    return tuple(summary.get("design", model.terms.names)) == model.terms.names
+
+
+def stored_id(folder: Path, scope: Scope) -> str:
+    """Return the `run_id` of the folder's model, without loading the model."""
+    return archive.run_of(scope.check(folder / MODEL))
+
+
+def require_current(model: Model, folder: Path, scope: Scope) -> None:
+    """Refuse a model that was read from a folder that now holds another."""
+    if (folder / MODEL).exists() and stored_id(folder, scope) != model.run_id:
+        raise InputError(f"{folder} has been fitted again since this result was read. Open it again.")
 
 
 def read_estimates(folder: Path, model: Model, scope: Scope) -> Estimates | None:
@@ -61,6 +82,7 @@ def read_estimates(folder: Path, model: Model, scope: Scope) -> Estimates | None
     path = scope.check(folder / ESTIMATES)
     if not path.exists():
         return None
+    archive.require_part_of(model.run_id, path)
     noise = archive.load(path, Noise)
     if any(maps.ndim != 2 or maps.shape[1] != len(model.space.voxels) for maps in noise.null_maps):
         raise InputError(f"{path} does not belong to this run's model.")
@@ -68,11 +90,11 @@ def read_estimates(folder: Path, model: Model, scope: Scope) -> Estimates | None
 
 
 def find_table(folder: Path, name: str, header: str, scope: Scope) -> Path | None:
-    """Where this run wrote the table `name`, if it did. A run with no list of its files is taken at its header."""
+    """Where this run wrote the table `name`, if it is still as written. A run with no list is taken at its header."""
     ledger = Ledger(folder, "run")
     for place in places(name):
         path = scope.check(folder / place)
-        written = ledger.lists(place) or not ledger.lists(SUMMARY)
+        written = ledger.owns(place) or not ledger.lists(SUMMARY)
         if written and path.is_file() and bears(path, header):
             return path
     return None
@@ -81,7 +103,10 @@ def find_table(folder: Path, name: str, header: str, scope: Scope) -> Path | Non
 def read_subject_table(folder: Path, model: Model, scope: Scope) -> pd.DataFrame:
     """Each subject's weight and influence, by their exact ID, which the file may have had to alter."""
     if (path := find_table(folder, SUBJECT_TABLES[0], SUBJECT_HEADER, scope)) is None:
-        raise InputError(f"This run has no {SUBJECT_TABLES[0]}. Fit it again to get each subject's influence.")
+        raise InputError(
+            f"This run has no {SUBJECT_TABLES[0]}, or it has been changed since the run wrote it. "
+            "Fit it again to get each subject's influence."
+        )
     kinds = dict.fromkeys(SUBJECT_COLUMNS[1:-1], "float") | {"remarks": "object"}
     try:
         table = pd.read_csv(path, sep="\t", usecols=SUBJECT_COLUMNS[1:], dtype=kinds).fillna({"remarks": ""})

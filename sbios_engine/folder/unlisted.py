@@ -80,7 +80,7 @@ def _is_signed(path: Path) -> bool:
 
 
 def _is_rectangular(path: Path) -> bool:
-    """A check's table or the subjects' can't be made again to compare, but a line of remarks shows."""
+    """Of a table that can't be made again to compare, such as a check's, this shows an added line of remarks."""
     return len({line.count(b"\t") for line in path.read_bytes().splitlines()}) <= 1
 
 
@@ -92,8 +92,8 @@ def _unedited(folder: Path, summary: dict[str, Any], results: list[str]) -> Iter
             made = {summary.get("written_as", {}).get(name, name): data for name, data in all_files(result).items()}
     for name in results:
         is_table = name.endswith(".tsv")
-        if name not in made:
-            if not is_table:  # its description is all that there is to go by
+        if name not in made:  # the model is damaged, and the file's form is all that there is to go by
+            if not is_table or _is_rectangular(folder / name):
                 yield name
             continue
         stored, agrees = (folder / name).read_bytes(), False

@@ -17,7 +17,7 @@ from sbios_engine.folder import names
 from sbios_engine.folder.answers import own_answers, run_id
 from sbios_engine.folder.names import COHORT, INPUTS, LIVE, MODEL, PARTIAL, POSTERIOR, PREVIOUS, PROGRESS, SUMMARY
 from sbios_engine.folder.snapshot import Progress
-from sbios_engine.folder.stored import FORMAT, FORMAT_VERSION, is_run, read_summary
+from sbios_engine.folder.stored import FORMAT, FORMAT_VERSION, is_run, read_summary, stored_id
 from sbios_engine.folder.unlisted import adopt_run
 from sbios_engine.inputs.atlases.option_files import option_files
 from sbios_engine.ledger import Ledger, not_ours
@@ -74,6 +74,11 @@ class RunFolder:
         self.ledger.claim([name], names.MARKS[name])
         return self.path / name
 
+    def save(self, name: str, value: Any, durable: bool = True) -> None:
+        """Write one of the archives in `names.MARKS`, with the id that tells it from another run's."""
+        run = stored_id(self.path, self.scope) if self.has(MODEL) else run_id(self.summary)
+        archive.save(self.place(name), value, durable, run)
+
     def begin(self, summary: dict[str, Any]) -> None:
         """Become the folder of a new run. An earlier run's results move to previous/ until this one finishes."""
         self.ledger.unhide()
@@ -91,15 +96,23 @@ class RunFolder:
         write_atomic(self.place(SUMMARY), json_bytes(summary))
         self.summary = summary
 
-    def write(self, results: Mapping[str, bytes], summary: dict[str, Any], state: Mapping[str, bytes]) -> None:
-        """Results, then files of `names.MARKS`, then the summary: all of them or, on a full disk, none."""
+    def write(
+        self, results: Mapping[str, bytes], summary: dict[str, Any], state: Mapping[str, bytes], whole: bool = False
+    ) -> None:
+        """Results, then files of `names.MARKS`, then the summary: all of them or, on a full disk, none.
+
+        If `results` are the `whole` of the run's maps and tables, any others that it had are then deleted.
+        """
         chosen = {name: free_name(self.ledger, name) for name in results}
-        diverted = {name: other for name, other in summary.get("written_as", {}).items() if name not in chosen}
+        diverted = {
+            name: other for name, other in summary.get("written_as", {}).items() if not (whole or name in chosen)
+        }
         diverted |= {name: other for name, other in chosen.items() if other != name}
         summary = {key: value for key, value in summary.items() if key != "written_as"}
         if diverted:
             summary["written_as"] = diverted
-        summary["files"] = sorted({*summary.get("files", ()), *chosen.values()} - {PARTIAL})
+        stale = set(summary.get("files", ())) - set(chosen.values()) if whole else set()
+        summary["files"] = sorted({*summary.get("files", ()), *chosen.values()} - {PARTIAL} - stale)
         self.ledger.expect({chosen[name]: data for name, data in results.items()})
         files = {self.path / chosen[name]: data for name, data in results.items()}
         files |= {self.place(name): data for name, data in state.items()}
@@ -107,6 +120,7 @@ class RunFolder:
         self.summary = summary
         for name, used in chosen.items():
             drop_other_copies(self.ledger, name, used)
+        self.ledger.remove(stale)
 
     def finish(self) -> None:
         """Delete what only an unfinished run needs, and the answers of the run that this one replaced."""
@@ -140,7 +154,7 @@ class RunFolder:
 
     def show_posterior(self, posterior: Posterior) -> None:
         with suppress(OSError, InputError):
-            archive.save(self.place(LIVE), posterior, durable=False)
+            self.save(LIVE, posterior, durable=False)
 
     def release(self) -> None:
         self._lock.release()

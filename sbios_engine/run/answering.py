@@ -39,7 +39,9 @@ def build_answer(
     summary = read_summary(run, scope)
     if run_id(summary) != origin.run_id:
         raise InputError(f"{run} has been fitted again since this question was asked. Ask it again.", "ask")
-    model, subjects, design = read_model(run, scope), Subjects.load(run, scope), design_of(run, scope)
+    model = read_model(run, scope)
+    subjects, design = Subjects.of(model, run, scope), design_of(run, scope)
+    subjects.require_unchanged(run, scope)
     question = next((one for one in parse_question(origin.asked, design) if one.text == origin.text), None)
     if question is None:
         raise InputError(f"'{origin.text}' is not among the questions of '{origin.asked}'. Ask it again.", "ask")

@@ -1,6 +1,5 @@
 """Asking a run a question: where each answer goes, with which settings, and starting it."""
 
-import os
 from collections.abc import Collection, Iterator
 from dataclasses import dataclass
 from itertools import count
@@ -13,7 +12,7 @@ from sbios_engine.files import in_words
 from sbios_engine.folder.answers import Origin, answer_entry, folder_stem, origin_of, own_answers, run_id
 from sbios_engine.folder.names import ANSWERS, MODEL
 from sbios_engine.folder.outputs import opening_summary
-from sbios_engine.folder.stored import is_run, read_summary, settings_of
+from sbios_engine.folder.stored import is_run, read_summary, settings_of, stored_id
 from sbios_engine.folder.writer import RunFolder
 from sbios_engine.result.unsampled import without_sampling
 from sbios_engine.run.answering import design_of
@@ -27,6 +26,7 @@ from sbios_engine.settings import SUMMARY_OPTIONS, Settings
 # These are of the run's own exposure.
 _NOT_INHERITED: dict[str, Any] = {"truth": None, "change": None, "effect_size": None, "indicator": "separate"}
 _WAIT_SECONDS = 0.1
+_FROM_ANSWER_TO_RUN = "../.."
 
 
 @dataclass(frozen=True)
@@ -36,15 +36,17 @@ class PlannedAnswer:
     settings: Settings
     overwrite: bool
     stored: str = ""  # the status of this very answer, if it is in its folder already
+    new_settings: bool = False  # whether `settings` differ from that stored answer's
 
     @property
     def ready(self) -> bool:
-        return self.stored == "finished"
+        return self.stored == "finished" and not self.new_settings
 
     def launch(self, scope: Scope = ANYWHERE, workers: int | None = None) -> RunHandle:
         """Start it, or go on with it. Its selection is in the handle's snapshot before its posterior is."""
         if self.stored:
-            return RunHandle(Job(self.settings, RunFolder.reopen(self.folder, scope), workers=workers))
+            folder = RunFolder.reopen(self.folder, scope)
+            return RunHandle(Job(self.settings, folder, workers=workers, new_settings=self.new_settings), resumed=True)
         folder = RunFolder.create(self.folder, scope, self.overwrite, self.settings)
         try:
             with in_words(folder.path):
@@ -58,7 +60,12 @@ class PlannedAnswer:
 def asked_run(folder: Path, scope: Scope = ANYWHERE) -> Path:
     """The run that questions put to this folder go to: itself or, for an answer, the one that it was asked of."""
     origin = origin_of(read_summary(folder, scope))
-    return scope.check(origin.run_folder(folder)) if origin else folder
+    if origin is None:
+        return folder
+    run = scope.check(origin.run_folder(folder))
+    if run_id(read_summary(run, scope)) != origin.run_id:
+        raise InputError(f"{run} has been fitted again since the answer in {folder}. Ask the run itself.", "ask")
+    return run
 
 
 def plan_answers(
@@ -89,18 +96,13 @@ def plan_answers(
     settings = full if sample else without_sampling(full)
 
     plans: list[PlannedAnswer] = []
+    known = own_answers(run, scope)
     for question in questions:
         used = [*taken, *(plan.folder for plan in plans)]
         if out is None:
-            home, stored = _place(run, run_id(summary), question.text, question.family > 1, used, scope)
-            origin = Origin(asked, question.text, os.path.relpath(run, home), run_id(summary))
-            # A posterior that has been drawn is not thrown away for want of asking for it.
-            if stored and settings_of(stored) in (settings, full) and (home / MODEL).exists():
-                kept = settings_of(stored)
-                if kept == settings or stored["status"] == "finished":
-                    plans.append(PlannedAnswer(origin, home, kept, True, stored["status"]))
-                    continue
-            plans.append(PlannedAnswer(origin, home, settings, overwrite=True))
+            origin = Origin(asked, question.text, _FROM_ANSWER_TO_RUN, run_id(summary))
+            again = _asked_again(origin, known, settings, full, scope)
+            plans.append(again or PlannedAnswer(origin, _free_folder(run, question.text, used), settings, False))
         else:
             home = scope.check(Path(out).expanduser(), "out")
             if len(questions) > 1:
@@ -118,7 +120,7 @@ def answer_in_turn(folder: Path, settings: Settings, scope: Scope, workers: int 
     if origin_of(read_summary(folder, scope)):
         return
     for plan in (plan for asked in settings.ask for plan in plan_answers(folder, asked, scope=scope)):
-        if plan.ready:
+        if plan.stored == "finished":  # as it is, even if it has been asked with other options since
             continue
         handle = plan.launch(scope, workers)
         try:
@@ -133,17 +135,36 @@ def answer_in_turn(folder: Path, settings: Settings, scope: Scope, workers: int 
             handle.wait()
 
 
-def _place(
-    run: Path, identity: str, text: str, among_several: bool, used: list[Path], scope: Scope
-) -> tuple[Path, dict[str, Any] | None]:
-    """The folder of this question's answer under answers/, and that answer's summary if it is there."""
+def _asked_again(
+    origin: Origin, known: dict[Path, tuple[Origin, dict[str, Any]]], wanted: Settings, full: Settings, scope: Scope
+) -> PlannedAnswer | None:
+    """Return the plan that goes on from the stored answer to this question, if there is one. It loses nothing.
+
+    The answer keeps its draws and takes the wanted SUMMARY_OPTIONS, which are `full`'s if it has a posterior.
+    """
+    for home, (other, summary) in reversed(known.items()):
+        among_pairs = other.asked != other.text, origin.asked != origin.text
+        if (other.run_id, other.text, among_pairs[0]) != (origin.run_id, origin.text, among_pairs[1]):
+            continue
+        if not (home / MODEL).exists():
+            return PlannedAnswer(origin, home, wanted, overwrite=True)
+        stored = settings_of(summary)
+        like = full if stored.offers.sampled else wanted
+        settings = like
+        if like.method == stored.method:
+            settings = stored.replace(**{name: getattr(like, name) for name in SUMMARY_OPTIONS})
+        # An earlier release's answer, whose model has no id, is never changed. Other options get a folder of their own.
+        if settings == stored or stored_id(home, scope):
+            return PlannedAnswer(other, home, settings, False, summary["status"], new_settings=settings != stored)
+    return None
+
+
+def _free_folder(run: Path, text: str, used: list[Path]) -> Path:
     if (run / ANSWERS).is_symlink():
         raise InputError(f"{run / ANSWERS} is a link. Remove it, or say where the answer goes with --out.", "out")
-    for home, (origin, summary) in own_answers(run, scope).items():
-        if (origin.run_id, origin.text, origin.asked != origin.text) == (identity, text, among_several):
-            return home, summary
-    free = (home for home in _named(run / ANSWERS, text) if not (is_run(home) or home.is_symlink()))
-    return next(home for home in free if str(home).lower() not in [str(other).lower() for other in used]), None
+    taken = {str(other).lower() for other in used}
+    homes = _named(run / ANSWERS, text)
+    return next(home for home in homes if not (is_run(home) or home.is_symlink() or str(home).lower() in taken))
 
 
 def _named(parent: Path, text: str) -> Iterator[Path]:

@@ -80,11 +80,11 @@ class Chains:
 
     def save(self, path: Path) -> None:
         self._sampler.flush(self._state)
-        save_checkpoint(path, self.record, self._state, self._settings)
+        save_checkpoint(path, self.record, self._state, self._settings, self._model.run_id)
         self._sampler.saved(self._state)
 
     def restore(self, path: Path) -> None:
-        self.record, self._state = load_checkpoint(path, self.record, self._state, self._settings)
+        self.record, self._state = load_checkpoint(path, self.record, self._state, self._settings, self._model.run_id)
         self._sampler.saved(self._state)
 
 

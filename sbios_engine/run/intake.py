@@ -17,12 +17,14 @@ from sbios_engine.errors import InputError, listing
 from sbios_engine.estimate.global_means import global_means
 from sbios_engine.files import in_words
 from sbios_engine.folder.names import COHORT, DESIGN, MODEL
+from sbios_engine.folder.stored import require_current, stored_id
 from sbios_engine.folder.writer import RunFolder
 from sbios_engine.inputs.features.covariates import read_subjects
 from sbios_engine.inputs.features.pairing import pair_subjects
 from sbios_engine.inputs.survey import Survey, survey
 from sbios_engine.inputs.tables.cells import some
 from sbios_engine.inputs.tables.table import Table
+from sbios_engine.model import Model
 from sbios_engine.pool import Pool, Report
 from sbios_engine.run.relocating import likely_places
 from sbios_engine.scope import Scope
@@ -43,9 +45,10 @@ class Subjects:
     table_stamp: dict[str, str]
     image_stamps: dict[str, str] = field(default_factory=dict)  # the cohort's, which a question can outlive
     cohort_cells: str = ""  # a digest of the cohort's own table, if the design was made from that
+    weights: np.ndarray | None = None  # (n,) each image's in the fit; up to format 3, only subjects.tsv had them
 
     def save(self, folder: RunFolder) -> None:
-        archive.save(folder.place(DESIGN), self)
+        folder.save(DESIGN, self)
 
     @staticmethod
     def exist(folder: Path) -> bool:
@@ -55,7 +58,18 @@ class Subjects:
     def load(cls, folder: Path, scope: Scope) -> "Subjects":
         if not cls.exist(folder):
             raise InputError(f"This needs the subjects' own data, and {folder} has no {DESIGN}.")
-        return archive.load(scope.check(folder / DESIGN), cls)
+        path = scope.check(folder / DESIGN)
+        archive.require_part_of(stored_id(folder, scope), path)
+        return archive.load(path, cls)
+
+    @classmethod
+    def of(cls, model: Model, folder: Path, scope: Scope) -> "Subjects":
+        """Load the subjects that `model` was fitted to. A run of format 3 or earlier is told by its design alone."""
+        require_current(model, folder, scope)
+        subjects = cls.load(folder, scope)
+        if (subjects.design.subjects, subjects.design.terms.names) != (model.subjects, model.terms.names):
+            raise archive.foreign_part(folder / DESIGN)
+        return subjects
 
     def open_cohort(self, folder: Path, scope: Scope) -> Cohort:
         """Return the prepared images, unless they or any input have changed since the fit."""

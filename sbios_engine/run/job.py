@@ -7,9 +7,8 @@ from functools import partial
 
 import pandas as pd
 
-from sbios_engine import archive
 from sbios_engine.files import table_text
-from sbios_engine.folder.answers import origin_of
+from sbios_engine.folder.answers import origin_of, run_id
 from sbios_engine.folder.names import (
     CHECKPOINT,
     COHORT_INDEX,
@@ -20,7 +19,7 @@ from sbios_engine.folder.names import (
     WORK,
     keeps_cohort,
 )
-from sbios_engine.folder.outputs import opening_summary, write_results
+from sbios_engine.folder.outputs import change_settings, opening_summary, write_results
 from sbios_engine.folder.reader import RunReader
 from sbios_engine.folder.stored import read_model
 from sbios_engine.folder.writer import RunFolder, write_result
@@ -57,6 +56,7 @@ class Job:
     inputs: Mapping[str, bytes] = field(default_factory=dict)  # maps that were given in memory, by their files' names
     after: Callable[[Monitor], object] | None = None  # once the run has finished
     from_drawn: bool = False  # `more_draws` counts from those taken, and not from those planned
+    new_settings: bool = False  # `settings` replace those of the answer that is in the folder
 
     def run(self, monitor: Monitor) -> bool:
         """Return whether the run finished; if not, it was stopped and what it drew is written."""
@@ -94,9 +94,13 @@ class Job:
             # A number of draws was asked for, so the fit no longer goes on by itself.
             settings = settings.replace(draws=settings.n_draws)
         with Pool(self.workers, self.scheduler, monitor.while_waiting) as pool:
-            model = stored if stored and not stored.is_earlier else self._model(stored, pool, monitor)
+            # An answer that was first asked with no sampling has no basis yet.
+            usable = stored and not stored.is_earlier and (stored.basis.blocks or not settings.offers.sampled)
+            model = stored if stored and usable else self._model(stored, pool, monitor)
             if settings.rule == "tfce" and not model.permuted:
                 model = self._permuted(model, pool, monitor)
+            if self.new_settings:
+                change_settings(folder, settings)
             monitor.publish(model=model)
             if not settings.offers.sampled:
                 self._write(Result(model, None, settings), monitor)
@@ -128,26 +132,27 @@ class Job:
                 self._write(Result(model, posterior, settings, partial=not chains.finished), monitor)
             return chains.finished
 
-    def _model(self, earlier: Model | None, pool: Pool, monitor: Monitor) -> Model:
+    def _model(self, stored: Model | None, pool: Pool, monitor: Monitor) -> Model:
         settings, folder = self.settings, self.folder
         origin = origin_of(folder.summary)
-        if earlier:
-            builder, built, subjects = build_again(earlier, folder, settings, pool, monitor.report)
+        if stored and stored.is_earlier:
+            builder, built, subjects = build_again(stored, folder, settings, pool, monitor.report)
         elif origin:
             builder, built, subjects = build_answer(origin, folder.path, settings, pool, monitor.report, folder.scope)
         else:
             builder, built, subjects = self._build_run(pool, monitor)
+        built = replace(built, model=replace(built.model, run_id=run_id(folder.summary)))
         # A run's rule may need the posterior. An answer shows the calibrated rule's selection meanwhile.
         if settings.offers.sampled and (settings.rule == "calibrated" or (origin and settings.rule != "tfce")):
             monitor.publish(preview=built.model)
-        saving = None if origin else pool.begin(partial(archive.save, folder.place(ESTIMATES), built.estimates.noise))
+        saving = None if origin else pool.begin(partial(folder.save, ESTIMATES, built.estimates.noise))
         model = builder.with_basis(built)
         if saving:
             saving()
-        subjects.save(folder)
+        replace(subjects, weights=built.influence["weight"].to_numpy()).save(folder)
         write_result(folder.ledger, SUBJECT_TABLES[0], table_text(built.influence).encode())
-        archive.save(folder.place(MODEL), model)
-        return model
+        folder.save(MODEL, model)
+        return replace(model, permuted=stored.permuted) if stored and not stored.is_earlier else model
 
     def _build_run(self, pool: Pool, monitor: Monitor) -> tuple[Builder, Built, Subjects]:
         settings, folder = self.settings, self.folder
@@ -168,7 +173,7 @@ class Job:
         subjects = Subjects.load(path, scope)
         inputs = subjects.open_cohort(path, scope), subjects.design, self.settings
         model = with_permutations(model, *inputs, PERMUTATIONS, pool, monitor.report, self.folder.ledger)
-        archive.save(self.folder.place(PERMUTED), {"tests": model.permuted})
+        self.folder.save(PERMUTED, {"tests": model.permuted})
         return model
 
     def _sample(self, chains: Chains, monitor: Monitor) -> None:

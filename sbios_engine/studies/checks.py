@@ -20,7 +20,7 @@ from sbios_engine.files import explain, table_text
 from sbios_engine.folder.names import CHECK_HEADERS, WORK
 from sbios_engine.folder.outputs import write_permuted
 from sbios_engine.folder.reader import RunReader
-from sbios_engine.folder.stored import find_table, settings_of
+from sbios_engine.folder.stored import find_table, require_current, settings_of
 from sbios_engine.folder.writer import RunFolder, write_result
 from sbios_engine.model import Model
 from sbios_engine.pool import Pool, Report, silent
@@ -243,8 +243,10 @@ def _refitting(
             result = RunReader(folder.path, scope).snapshot().result
             if result is None:
                 raise InputError(f"{path} has no results to check yet. Finish it with `sbios resume`.")
-            result = _as_shown(result, run) if isinstance(run, Result) else result
-            subjects = Subjects.load(folder.path, scope)
+            if isinstance(run, Result):
+                require_current(run.model, folder.path, scope)
+                result = _as_shown(result, run)
+            subjects = Subjects.of(result.model, folder.path, scope)
             images = subjects.open_cohort(folder.path, scope)
             with Pool(workers, scheduler) as pool:
                 yield _Run(folder, result, images, subjects.design, pool, report, scope)

@@ -24,7 +24,7 @@ def completed_image(
     residuals in the same block. It has no noise added. mua has no η, so it gives the effects alone.
     `moved` is where the cohort now lies, if the run can't find it.
     """
-    subjects, model = Subjects.load(Path(folder), scope), result.model
+    subjects, model = Subjects.of(result.model, Path(folder), scope), result.model
     if moved is not None:
         subjects = subjects.at(moved, scope)
     if subject not in subjects.design.subjects:

@@ -148,14 +148,14 @@ class _Local:
         place, folder, fits = find_place(result, where), result.folder, result.model.fits
         if folder is None:
             raise InputError("This result has no folder, where a run keeps the way to its subjects' images.")
-        subjects = Subjects.load(folder, scope)
-        if subjects.design.subjects != result.model.subjects or subjects.design.terms.names != result.model.terms.names:
-            raise InputError(f"{folder} has been fitted again since this result was read. Open it again.")
+        subjects = Subjects.of(result.model, folder, scope)
         cohort = (subjects if moved is None else subjects.at(moved, scope)).open_cohort(folder, scope)
         design = described(subjects.design, cohort.table, result.settings)
         values, coverage = place_means(result, cohort, design, place)
         weights = np.ones(len(values))
-        if fits.weight_range:
+        if fits.weight_range and subjects.weights is not None:
+            weights = subjects.weights
+        elif fits.weight_range:
             weights = read_subject_table(folder, result.model, scope)["weight"].to_numpy()
         fit = ValueFit.of(design, values, weights, fits.groups.correlation if fits.groups else 0.0)
         return cls(place, design, values, coverage, _unit_names(cohort, design, result.settings.groups), fit)

@@ -122,7 +122,8 @@ def test_a_stored_test_that_repeated_its_sign_flips_is_warned_of(tmp_path):
     fitted(tmp_path, np.ones(5), "intercept")
     test = run(tmp_path).model.permuted[0]
     assert not any("Run it again" in warning for warning in open_run(tmp_path).warnings)
-    archive.save(tmp_path / "permutation.npz", {"tests": [replace(test, exact=False, permutations=1000)]})
+    path = tmp_path / "permutation.npz"
+    archive.save(path, {"tests": [replace(test, exact=False, permutations=1000)]}, run=archive.run_of(path))
     assert any("Run it again" in warning for warning in open_run(tmp_path).warnings)
 
 

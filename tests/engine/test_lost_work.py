@@ -1,5 +1,6 @@
 """Copying a run, exporting again and asking again lose nothing, and leave nothing stale behind."""
 
+import json
 import os
 import shutil
 import subprocess
@@ -10,10 +11,10 @@ import nibabel as nib
 import numpy as np
 import pytest
 from cli.invoking import invoke
-from engine.cohorts import toy
+from engine.cohorts import same_maps, toy
 from engine.test_ownership import MUA, SAMPLES, intact, listing, put
 
-from sbios_engine import InputError, fit, null_check, open_run, permutation_test
+from sbios_engine import InputError, ask, fit, null_check, open_run, permutation_test, resume
 from sbios_engine import simulate_cohort as simulate
 from sbios_engine.design.questions import askable
 from sbios_engine.exporting import export_files
@@ -21,6 +22,7 @@ from sbios_engine.ledger import RUN_LIST
 from sbios_engine.result.maps import is_result_file
 from sbios_engine.run.answering import design_of
 from sbios_engine.scope import ANYWHERE
+from sbios_engine.studies.saved_checks import read_check
 
 SAMPLED = MUA | {"method": "collapsed", "confounders": "z,sex", "chains": 2, "warmup": 4, "draws": 6}
 
@@ -234,3 +236,66 @@ def test_the_answers_of_format_3_go_with_their_run_and_a_copy_stays(table, tmp_p
     own = contents(shutil.copytree(run / "answers" / "x", run / "answers" / "x-2"))
     fit(table, out=run, overwrite=True, **MUA)
     assert intact(own) and [path.name for path in (run / "answers").iterdir()] == ["x-2"]
+
+
+def with_added_work(answer):
+    """Add a permutation test, a check and a report, and return the files that must stay as they are."""
+    permutation_test(answer.folder, permutations=20, workers=1)
+    null_check(answer.folder, repeats=2, workers=1)
+    invoke("report", answer.folder)
+    names = ("permutation.npz", "work/permutations-0.bin", "report.html")
+    return {answer.folder / name: (answer.folder / name).read_bytes() for name in names}
+
+
+def test_asking_again_keeps_the_answers_draws_permutation_test_checks_and_report(run):
+    first = ask(run, "intercept", workers=1)
+    kept, more = with_added_work(first), resume(first.folder, draws=5, workers=1)
+    resume(run, draws=3, workers=1)
+    before = contents(first.folder)
+    assert ask(run, "intercept").n_draws == ask(run, "Intercept", sample=False).n_draws == 11
+    assert contents(first.folder) == before
+
+    invoke("ask", run, "intercept", "--units", "mm", "--effect-size", "0.1")
+    assert json.loads((first.folder / "summary.json").read_text())["exposures"][0]["units"].startswith("mm")
+    assert (first.folder / "surely_above.nii.gz").exists()
+    assert len(read_check(open_run(first.folder), "null_check", first.folder).table) == 2
+
+    strict = ask(run, "intercept", min_cluster_size=100, workers=1)
+    assert first.selected.any() and not strict.selected.any()
+    assert not nib.load(first.folder / "selected.nii.gz").get_fdata().any()
+    assert not (first.folder / "surely_above.nii.gz").exists()
+    assert read_check(strict, "null_check", first.folder) is None
+    assert len(read_check(strict.using(min_cluster_size=1), "null_check", first.folder).table) == 2
+
+    again = ask(run, "intercept", workers=1)
+    assert same_maps(again, more) and again.n_draws == 11 and intact(kept)
+    assert set(contents(first.folder)) == set(before) and len(list((run / "answers").iterdir())) == 1
+
+
+def test_an_answer_that_gains_a_posterior_keeps_its_permutation_test(run, tmp_path):
+    bare = ask(run, "z", sample=False, workers=1)
+    kept, tested = with_added_work(bare), open_run(bare.folder)
+    sampled = ask(run, "z", workers=1)
+    assert same_maps(sampled, ask(run, "z", out=tmp_path / "at once", workers=1))
+    assert intact(kept) and sampled.folder == bare.folder and (bare.folder / "null_check_unsampled.tsv").exists()
+    for result in (sampled, open_run(bare.folder)):
+        np.testing.assert_array_equal(result.values("p_tfce"), tested.values("p_tfce"))
+    assert (bare.folder / "p_tfce.nii.gz").exists() and (bare.folder / "pip.nii.gz").exists()
+
+
+def test_more_draws_leave_the_answers_that_the_fit_asked_for_as_they_are(table, tmp_path):
+    fit(table, out=tmp_path, ask="pairs(sex)", **SAMPLED)
+    (answer,) = ask(tmp_path, "PAIRS( sex )", units="mm", workers=1).values()
+    with_added_work(answer)
+    before = contents(tmp_path / "answers")
+    resume(tmp_path, draws=3, workers=1)
+    assert intact(before) and set(contents(tmp_path / "answers")) == set(before)
+
+
+def test_an_earlier_releases_answer_opens_and_other_options_go_beside_it(tmp_path):
+    run = shutil.copytree(SAMPLES / "v3" / "asked", tmp_path / "run")
+    old = contents(run / "answers")
+    assert ask(run, "x", sample=False).model.is_earlier
+    for _ in range(2):
+        assert ask(run, "x", sample=False, alpha=0.2, workers=1).folder.name == "x-2"
+    assert intact(old)

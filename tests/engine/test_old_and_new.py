@@ -8,11 +8,16 @@ import pandas as pd
 import pytest
 from cli.invoking import invoke
 from engine.cohorts import AFFINE, toy
-from engine.test_ownership import MUA, listing
+from engine.test_ownership import MUA, SAMPLES, listing
 
 import sbios_engine as sbios
 from sbios_engine import InputError, fit, open_run, prepare
+from sbios_engine.folder.stored import read_subject_table
+from sbios_engine.scope import ANYWHERE
+from sbios_engine.studies import checks
 from sbios_engine.studies.subjects import without
+
+SAMPLED = MUA | {"method": "collapsed", "chains": 2, "warmup": 4, "draws": 6}
 
 READERS = {
     "ask": lambda run: sbios.ask(run, "x"),
@@ -94,3 +99,79 @@ def test_a_changed_file_of_features_is_noticed(tmp_path):
     (2 * features).to_csv(tmp_path / "regions.csv")
     with pytest.raises(InputError, match=r"(?s)have changed.*regions\.csv"):
         result.ask("z")
+
+
+@pytest.fixture(scope="module")
+def twins(tmp_path_factory):
+    """Two runs with the same subjects, design and mask, and other images."""
+    folders = []
+    for seed in (0, 1):
+        cohort = toy(n=24, shape=(8, 8, 4), missing=0, seed=seed)
+        cohort.covariates = toy(n=24, shape=(4, 3, 2)).covariates
+        folders.append(fit(cohort.frame(), out=tmp_path_factory.mktemp("twin"), **SAMPLED).folder)
+        sbios.permutation_test(folders[-1], permutations=20 + 20 * seed, workers=1)
+        sbios.null_check(folders[-1], repeats=1 + seed, workers=1)
+    return folders
+
+
+def merged(own, other, name, tmp_path):
+    run = shutil.copytree(own, tmp_path / "run")
+    shutil.copy(other / name, run / name)
+    return run
+
+
+@pytest.mark.parametrize(
+    ("name", "use"),
+    [
+        ("work/estimates.npz", READERS["ask"]),
+        ("work/subjects.npz", READERS["ask"]),
+        ("work/subjects.npz", READERS["values"]),
+        ("work/subjects.npz", READERS["permutations"]),
+        ("checkpoint.npz", lambda run: sbios.resume(run, draws=2)),
+        *((name, open_run) for name in ("model.npz", "posterior.npz", "permutation.npz", "summary.json")),
+    ],
+)
+def test_a_part_of_another_run_is_refused(twins, tmp_path, name, use):
+    with pytest.raises(InputError, match="does not belong to this run: it is another run's"):
+        use(merged(*twins, name, tmp_path))
+
+
+@pytest.mark.parametrize("name", ["model.npz", "posterior.npz"])
+def test_parts_of_this_format_and_of_an_earlier_one_do_not_mix(twins, tmp_path, name):
+    earlier = SAMPLES / "v3" / "collapsed"
+    for number, pair in enumerate([(twins[0], earlier), (earlier, twins[0])]):
+        with pytest.raises(InputError, match="another run's"):
+            open_run(merged(*pair, name, tmp_path / str(number)))
+
+
+def test_an_earlier_runs_subjects_are_held_to_its_design(tmp_path):
+    run = merged(SAMPLES / "v3" / "collapsed", SAMPLES / "v3" / "asked", "work/subjects.npz", tmp_path)
+    with pytest.raises(InputError, match="another run's"):
+        sbios.subject_values(run, "mask")
+
+
+def test_another_runs_tables_and_permutations_count_for_nothing(twins, tmp_path):
+    run = merged(*twins, "work/permutations-0.bin", tmp_path)
+    for name in ("subjects.tsv", "null_check.tsv"):
+        shutil.copy(twins[1] / name, run)
+    own, result = open_run(twins[0]), sbios.permutation_test(run, permutations=20, workers=1)
+    np.testing.assert_array_equal(result.values("p_tfce"), own.values("p_tfce"))
+    assert own.model.fits.weight_range and checks.saved(run, "null_check") is None
+    pd.testing.assert_frame_equal(result.curve("x", "mask"), own.curve("x", "mask"))
+    with pytest.raises(InputError, match="has been changed since"):
+        read_subject_table(run, result.model, ANYWHERE)
+
+
+def test_a_result_or_an_answer_of_a_run_that_was_fitted_again_is_refused(table, tmp_path):
+    run = tmp_path / "run"
+    old = fit(table, out=run, **MUA)
+    answer = old.ask("z", out=tmp_path / "answer")
+    fit(table, out=run, overwrite=True, smooth=4, **MUA)
+    for use in (
+        lambda: old.ask("z"),
+        lambda: old.subject_values("mask"),
+        lambda: sbios.null_check(old),
+        lambda: answer.ask("x"),
+    ):
+        with pytest.raises(InputError, match="has been fitted again since"):
+            use()
