@@ -112,6 +112,8 @@ class RunFolder:
         if diverted:
             summary["written_as"] = diverted
         stale = set(summary.get("files", ())) - set(chosen.values()) if whole else set()
+        # A permutation test's maps hold under any settings, and may have outlived its permutation.npz.
+        stale = {name for name in stale if Path(name).name not in names.PERMUTATION_FILES}
         summary["files"] = sorted({*summary.get("files", ()), *chosen.values()} - {PARTIAL} - stale)
         self.ledger.expect({chosen[name]: data for name, data in results.items()})
         files = {self.path / chosen[name]: data for name, data in results.items()}
