@@ -66,5 +66,5 @@ def redacted_terms(terms: Terms) -> Terms:
         for column, knot in _SPLINE_COLUMN.findall(name):
             quoted = rf"(?<=for {re.escape(column)} ){_VALUE} against {_VALUE}"
             text = re.sub(quoted, f"at knot {knot} against its lowest", text)
-        meanings.append(re.sub(rf"(?<=against the curve at )(.+?)(?<! about) {_VALUE}(?=,|$)", r"an inner \1", text))
+        meanings.append(re.sub(rf"(?<=against the curve at )([^,]+?) {_VALUE}(?=,|$)", r"an inner \1", text))
     return replace(terms, meanings=tuple(meanings))

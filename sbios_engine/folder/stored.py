@@ -1,5 +1,6 @@
 """Loading the parts of a run's folder, in today's form whatever their format. See docs/formats.md."""
 
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -7,21 +8,25 @@ from typing import Any
 import pandas as pd
 
 from sbios_engine import archive
+from sbios_engine.design.design import Design
 from sbios_engine.errors import InputError
 from sbios_engine.estimate.estimates import Estimates, Noise
 from sbios_engine.estimate.influence import SUBJECT_COLUMNS
 from sbios_engine.files import read_versioned
-from sbios_engine.folder.migrations import upgrade_loaded, upgrade_model, upgrade_summary
+from sbios_engine.folder.migrations import made_shareable, upgrade_loaded, upgrade_model, upgrade_summary
 from sbios_engine.folder.names import (
+    DESIGN,
     ESTIMATES,
     FORMAT,
     FORMAT_VERSION,
     MODEL,
     PERMUTED,
+    PRIVATE,
     SUBJECT_TABLES,
     SUMMARY,
     places,
 )
+from sbios_engine.folder.private import Private
 from sbios_engine.infer.permutation import Permuted
 from sbios_engine.ledger import Ledger, bears
 from sbios_engine.model import Model
@@ -56,7 +61,21 @@ def read_model(folder: Path, scope: Scope) -> Model:
         model = replace(model, permuted=archive.load_members(path, {"tests": tuple[Permuted, ...]})[0])
     if not model.is_consistent():
         raise InputError(f"{folder / MODEL} is damaged: its arrays do not fit together.")
-    return upgrade_loaded(model)
+    model = upgrade_loaded(model)
+    if not model.run_id:  # of format 3 or earlier
+        return made_shareable(model, _stored_design(folder, scope))
+    # Whatever goes back to the subjects needs the withheld maps, and must not be given their stand-ins.
+    if (path := scope.check(folder / PRIVATE)).exists() or (model.terms.withheld and (folder / DESIGN).exists()):
+        archive.require_part_of(model.run_id, path)
+        model = archive.load(path, Private).put_into(model)
+    return model
+
+
+def _stored_design(folder: Path, scope: Scope) -> Design | None:
+    """A run opens without its design, so one that is gone or damaged is no error here."""
+    with suppress(InputError):
+        return archive.load_members(scope.check(folder / DESIGN), {"design": Design})[0]
+    return None
 
 
 def _describes(summary: dict[str, Any], model: Model) -> bool:

@@ -10,6 +10,7 @@ import pandas as pd
 
 from sbios_engine import archive
 from sbios_engine.design.design import Design, build_design
+from sbios_engine.design.earlier import redacted, redacted_terms
 from sbios_engine.design.profiles import design_rows
 from sbios_engine.design.questions import parse_question
 from sbios_engine.design.variants import apply_checks, take_subjects
@@ -59,8 +60,13 @@ class Subjects:
         if not cls.exist(folder):
             raise InputError(f"This needs the subjects' own data, and {folder} has no {DESIGN}.")
         path = scope.check(folder / DESIGN)
-        archive.require_part_of(stored_id(folder, scope), path)
-        return archive.load(path, cls)
+        archive.require_part_of(run := stored_id(folder, scope), path)
+        subjects = archive.load(path, cls)
+        if run:
+            return subjects
+        design = subjects.design  # of format 3 or earlier, whose words would pass into an answer or a new fit
+        notes, warnings, terms = redacted(design.notes), redacted(design.warnings), redacted_terms(design.terms)
+        return replace(subjects, design=replace(design, notes=notes, warnings=warnings, terms=terms))
 
     @classmethod
     def of(cls, model: Model, folder: Path, scope: Scope) -> "Subjects":

@@ -15,11 +15,13 @@ from sbios_engine.folder.names import (
     ESTIMATES,
     MODEL,
     PERMUTED,
+    PRIVATE,
     SUBJECT_TABLES,
     WORK,
     keeps_cohort,
 )
 from sbios_engine.folder.outputs import change_settings, opening_summary, write_results
+from sbios_engine.folder.private import Private, public_part
 from sbios_engine.folder.reader import RunReader
 from sbios_engine.folder.stored import read_model
 from sbios_engine.folder.writer import RunFolder, write_result
@@ -151,7 +153,8 @@ class Job:
             saving()
         replace(subjects, weights=built.influence["weight"].to_numpy()).save(folder)
         write_result(folder.ledger, SUBJECT_TABLES[0], table_text(built.influence).encode())
-        folder.save(MODEL, model)
+        folder.save(PRIVATE, Private.of(model))
+        folder.save(MODEL, public_part(model, settings.change))
         return replace(model, permuted=stored.permuted) if stored and not stored.is_earlier else model
 
     def _build_run(self, pool: Pool, monitor: Monitor) -> tuple[Builder, Built, Subjects]:
