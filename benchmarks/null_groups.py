@@ -18,7 +18,7 @@ from scipy import ndimage
 from sbios_engine import InputError, fit, permutation_test
 
 SHAPE = (20, 24, 18)
-KINDS = ("twins", "visits", "few", "unequal", "quiet", "one-sample")
+KINDS = ("twins", "visits", "few", "sites", "unequal", "quiet", "one-sample")
 
 
 def noise(rng: np.random.Generator, n: int, width: float) -> np.ndarray:
@@ -34,13 +34,15 @@ def noise(rng: np.random.Generator, n: int, width: float) -> np.ndarray:
 
 def cohort(kind: str, rng: np.random.Generator) -> tuple[pd.DataFrame, dict[str, Any]]:
     sizes = {"twins": np.full(30, 2), "visits": rng.integers(1, 5, 40), "few": np.full(10, 3)}.get(
-        kind, np.ones(60, int)
+        kind, np.arange(3, 15) if kind == "sites" else np.ones(60, int)
     )
     unit = np.repeat(np.arange(len(sizes)), sizes)
     table = pd.DataFrame({"unit": unit, "x": rng.standard_normal(len(sizes))[unit], "z": rng.random(len(unit))})
     images, options = noise(rng, len(sizes), 2)[unit], {"exposure": "x", "confounders": "z"}
     if kind in ("twins", "visits", "few"):
         images, options["groups"] = images + 0.6 * noise(rng, len(unit), 1.2), "unit"
+    if kind == "sites":  # which the table names, and no option does
+        images, table = 0.5 * images + noise(rng, len(unit), 1.2), table.rename(columns={"unit": "site"})
     if kind == "visits":  # people change at rates of their own, which the working correlation does not allow for
         table["time"], table["ill"], options["exposure"] = table.groupby("unit").cumcount(), unit % 3 == 0, "time*ill"
         images += 0.3 * table["time"].to_numpy()[:, None, None, None] * noise(rng, len(sizes), 2)[unit]

@@ -134,7 +134,7 @@ def design_with_lone(
     level = site_level(table, {name: variables[name] for name in used}, kept)
     if found := sites_to_group_by(exposures, level, variables, table, kept, groups, settings):
         sites, said = found
-        design = build_design(whole, settings.replace(groups=sites), subjects, means)
+        design = design_with_lone(whole, settings.replace(groups=sites), subjects, means)
         return replace(design, terms=replace(design.terms, sites=sites), warnings=(said, *design.warnings))
 
     ungrouped = {name: sites for name, sites in level.items() if not are_whole(table, sites, kept, groups)}

@@ -42,7 +42,7 @@ def site_level(table: Table, variables: Mapping[str, Variable], subjects: Sequen
     for column in sorted(sites, key=lambda column: sites[column].max()):
         codes, named = sites[column], sites[column] >= 0
         count = codes.max() + 1
-        if not 1 < count < named.sum():
+        if not 1 < count < named.sum() or named.mean() < 0.5:
             continue
         for name, variable in variables.items():
             own, values = _site_name(name), variable.values[named]
@@ -71,9 +71,10 @@ def sites_to_group_by(
     `level` is the result of `site_level`. An exposure that the sites can't test is refused.
     """
     names = [term.columns[0] for term in exposures if term.columns and all(name in level for name in term.columns)]
-    if not names:
+    if not (names := [name for name in names if not are_whole(table, level[name], subjects, groups)]):
         return None
-    name, column = names[0], level[names[0]]
+    name = min(names, key=lambda name: _site_codes(table, level[name], subjects).max())
+    column = level[name]
     codes = _site_codes(table, column, subjects)
     count, units = codes.max() + 1, np.arange(len(subjects)) if groups is None else groups
     fact = f"'{name}' has one value, or nearly, at each of the {count:,} sites in '{column}'"
@@ -90,8 +91,6 @@ def sites_to_group_by(
             f"there are, and at least {FEWEST_GROUPS} are needed. {compare}",
             "exposure",
         )
-    if are_whole(table, column, subjects, groups):
-        return None
     pairs = _units_and_sites(codes, units)
     if len(parted := np.flatnonzero(np.bincount(pairs[:, 0]) > 1)):
         whose = some(subjects[row] for row in np.flatnonzero(np.isin(units, parted)))

@@ -49,7 +49,8 @@ def settings_of(summary: dict[str, Any]) -> Settings:
     options = summary.get("settings")
     if not isinstance(options, dict):
         raise InputError(f"This run's {SUMMARY} is damaged: it has no settings.")
-    return Settings(**options)
+    # A summary lists every option, and not only those that were given.
+    return Settings(**Settings(**options).changed())
 
 
 def read_model(folder: Path, scope: Scope) -> Model:

@@ -160,7 +160,7 @@ def contradicted(index: dict[str, Any], settings: Settings, scope: Scope) -> lis
         scope.check(paths[name], name)
         return option_stamp(name, paths[name], scope) == index["option_stamps"].get(name)
 
-    return [name for name, value in settings.changed().items() if name in PREPARATION_OPTIONS and not same(name, value)]
+    return [name for name, value in settings.stated().items() if name in PREPARATION_OPTIONS and not same(name, value)]
 
 
 def option_stamp(name: str, text: str, scope: Scope) -> str:

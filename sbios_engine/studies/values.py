@@ -158,7 +158,14 @@ class _Local:
         elif fits.weight_range:
             weights = read_subject_table(folder, result.model, scope)["weight"].to_numpy()
         fit = ValueFit.of(design, values, weights, fits.groups.correlation if fits.groups else 0.0)
-        return cls(place, design, values, coverage, _unit_names(cohort, design, result.settings.groups), fit)
+        return cls(
+            place,
+            design,
+            values,
+            coverage,
+            _unit_names(cohort, design, design.terms.sites or result.settings.groups),
+            fit,
+        )
 
     def rows(self, held: Mapping[str, np.ndarray], count: int) -> np.ndarray:
         """(count, k) at these values, and averaged over the cohort's values of the other variables."""

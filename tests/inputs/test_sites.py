@@ -22,6 +22,7 @@ def test_the_test_is_that_of_the_sites_means_and_the_run_says_so():
     lines = [linregress(np.arange(8) >= 4, means) for means in values.reshape(8, 6, 3).mean(axis=1).T]
     np.testing.assert_allclose(result.features().p, [line.pvalue for line in lines], rtol=1e-3)
     assert "the sites were taken as the independent units" in result.warnings[0]
+    assert list(result.subject_values("feature_1").iloc[:, 1].unique()) == [f"S{i}" for i in range(8)]
     rows = screen(table, features=values, exposure="altitude,age", workers=1).set_index("exposure")
     assert "independent units" in rows.warnings["altitude"] and "independent units" not in str(rows.warnings["age"])
 
@@ -33,6 +34,12 @@ def test_the_sites_become_the_groups(name, exposure):
     columns[name] = columns.pop("site")
     design = design_of(columns, exposure)
     assert design.groups.tolist() == SITE.tolist() and design.terms.sites == name
+
+
+def test_of_two_exposures_the_coarser_decides():
+    columns = COLUMNS | {"scanner": np.arange(48) // 3, "snr": AGE[np.arange(48) // 3]}
+    assert design_of(columns, "snr").terms.sites == "scanner"
+    assert design_of(columns, "snr,altitude").terms.sites == "site"
 
 
 def test_sites_take_the_place_of_the_subjects_within_them():
