@@ -49,7 +49,9 @@ def design_rows(terms: Terms, exposure: int, values: tuple[float, float]) -> np.
 def profiles_at(terms: Terms, values: tuple[float, float] | None) -> dict[str, tuple[np.ndarray, np.ndarray]]:
     """Cut the profiles down to these two values, or to none where they are out of range or need a withheld map."""
     profiles = dict.fromkeys(terms.profiles, (np.empty(0), np.empty((0, len(terms.names)))))
-    for name in profiles if values else ():
+    if values is None:
+        return profiles
+    for name in profiles:
         with suppress(InputError):
             rows = design_rows(terms, terms.names.index(name), values)
             if np.allclose(rows[:, list(terms.withheld)], 0):

@@ -25,13 +25,13 @@ class Private:
     def put_into(self, model: Model) -> Model:
         """Return `model` with these parts in place of its own."""
         model = replace(model, terms=replace(model.terms, profiles=self.profiles))
-        if self.image_sd is None:
+        if (image_sd := self.image_sd) is None:
             return model
 
         def filled(fit: Voxelwise, rows: np.ndarray) -> Voxelwise:
             coefficients = fit.coefficients.copy()
             coefficients[list(model.terms.withheld)] = rows
-            return replace(fit, coefficients=coefficients, image_sd=self.image_sd)
+            return replace(fit, coefficients=coefficients, image_sd=image_sd)
 
         plain, weighted = map(filled, (model.fits.plain, model.fits.weighted), self.coefficients)
         return replace(model, fits=replace(model.fits, plain=plain, weighted=weighted))
