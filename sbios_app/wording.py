@@ -86,9 +86,7 @@ def rlar_caveat(result: "Result") -> str:
     """Warn that the paper's samplers keep the paper's RLAR. Other methods get no text."""
     if not result.settings.offers.published:
         return ""
-    return result.worded(
-        "RLAR is the paper's: δ is drawn independently at each voxel, so its intervals are too narrow."
-    )
+    return result.worded("RLAR is the paper's: δ is independent by voxel, so its intervals are too narrow.")
 
 
 def parse_number(text: str | None, whole: bool = False) -> float | None:

@@ -28,23 +28,25 @@ class LiveView(ResultView):
     def __init__(self, session: Session, footer: Footer) -> None:
         super().__init__(session, footer)
         self._result: Shown | None = None
+        self._agreement = ""
         self.slices = Slices("live", session.cursor, 2)
         self._readout = sized(Text(hint="The values under the crosshair. Brain has more."), height="18px")
         self._traced = sized(select("", [], "Which quantity to trace."), "150px")
         self._trace = Lines("live-trace", "Iteration")
         self._histograms = Ridges("live-histograms", RLAR_AXIS)
-        title = fill(Text(heading("Chains", "They should overlap after the shaded warm-up, and not drift.")))
-        trace = card(
-            "", "", row(title, self._traced, align="start"), self._trace.layout, hint=f"One line a chain. {ZOOM_HINT}"
-        )
-        self._about_regions, self._verdict = Text(), Text(hint="Convergence has the figures behind this.")
+        title = fill(Text(heading("Chains", "After warm-up they should overlap, not drift.")))
+        top, hint = row(title, self._traced, align="start"), f"One line a chain, with warm-up shaded. {ZOOM_HINT}"
+        trace = card("", "", top, self._trace.layout, hint=hint)
+        self._about_regions, self._advice = Text(), Text(hint="Convergence has the figures behind this.")
+        self._advice_card = column(self._advice, kind="card", css="padding-block: 5px !important;")
         regions = card("", "", self._about_regions, self._histograms.layout, hint=RLAR_HINT)
         maps = column(self.slices.stacked(), column(self._readout, kind="card"))
         plots = row(fill(maps, 2), fill(column(fill(trace, 2), fill(regions, 3)), 1.2))
-        self.layout = column(column(self._verdict, kind="card", css="padding-block: 5px !important;"), fill(plots))
+        self.layout = column(self._advice_card, fill(plots))
         self._edits = Edits()
         self._edits.watch(session.refresh, self._traced)
         session.cursor.param.watch(lambda _: self._read(), "voxel")
+        session.param.watch(lambda _: self._advise(), "frame")
 
     def present(self, result: Shown) -> Draw:
         readout.warm(result)
@@ -53,12 +55,8 @@ class LiveView(ResultView):
         return partial(self._draw, result, paintings, rlar_histograms(result), result.agreement_text)
 
     def _draw(self, result: Shown, paintings: list[Painting], histograms: Histograms, agreement: str) -> None:
-        self._result, verdict = result, result.verdict
-        advice = Markup("{}&ensp;{}").format(
-            pill(verdict.headline, VERDICT_TONES[verdict.level]), result.worded(verdict.advice)
-        )
-        reliable = Markup("<div><b>What can be relied on.</b> {}</div>").format(agreement) if agreement else ""
-        self._verdict.display(join([reliable, advice]))
+        self._result, self._agreement = result, agreement
+        self._advise()
         self._about_regions.display(heading("Regions with the clearest evidence", rlar_caveat(result) or RLAR_MEANING))
         self.slices.display(scene_of(result), paintings, caveat(result), result.strongest)
         chains = Traced.of(result)
@@ -68,6 +66,19 @@ class LiveView(ResultView):
         self._trace.display(traces.iterations, chains.trace(self._traced.value), traces.warmup)
         self._histograms.display(*histograms)
         self._read()
+
+    def _advise(self) -> None:
+        """Say what can be relied on and, once a run has ended without converging, what to do."""
+        result, frame, lines = self._result, self.session.frame, []
+        if result is None or frame is None:
+            return
+        if self._agreement:
+            lines.append(Markup("<div><b>What can be relied on.</b> {}</div>").format(self._agreement))
+        if (verdict := result.verdict).level != "converged" and not frame.snapshot.progress.active:
+            headline = pill(verdict.headline, VERDICT_TONES[verdict.level])
+            lines.append(Markup("{}&ensp;{}").format(headline, result.worded(verdict.advice)))
+        self._advice.display(join(lines))
+        self._advice_card.visible = bool(lines)
 
     def _read(self) -> None:
         cursor = self.session.cursor

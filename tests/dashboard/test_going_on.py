@@ -189,3 +189,22 @@ def test_a_choice_does_not_outlive_its_table(tmp_path, columns, by_way_of, left)
     form.set(reference="typo=1")
     page.session.jobs.drain()
     assert form.entries["reference"] == "typo=1" and "typo" in words(form.layout)
+
+
+def test_live_gives_a_verdicts_advice_once_the_run_has_ended(workspace, phantom):
+    registry = Registry()
+    run = registry.start(
+        phantom.replace(chains=1, warmup=0, draws=10**6), workspace / "new" / "lone", Scope((workspace,)), 200
+    )
+    try:
+        while run.snapshot().progress.iteration < 60:
+            time.sleep(0.02)
+        page = open_page(workspace, view="Live", registry=registry)
+        assert "not drift" in words(page.layout) and "Run two or more chains" not in words(page.layout)
+    finally:
+        run.source.stop()
+        run.source.join()
+    page.session.refresh()
+    page.session.jobs.drain()
+    assert "Run two or more chains" in words(page.layout)
+    assert "relied on" not in words(page.layout) and "too narrow" not in words(page.layout)
