@@ -222,7 +222,9 @@ def _from_table(
     pairing = pair_subjects(table, settings, scope, design.subjects)
     if pairing.dropped:
         dropped = design.dropped | pairing.dropped
-        design = build_design(table, settings, [source.subject for source in pairing.sources])
+        design = build_design(
+            table, settings, [subject for subject in table.subjects if subject not in pairing.dropped]
+        )
         design = replace(design, dropped=design.dropped | dropped, warnings=(*design.warnings, *pairing.warnings))
     _check_design(design, settings)
     home = scope.check(settings.cohort, "cohort") if settings.cohort else folder / COHORT

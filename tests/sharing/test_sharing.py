@@ -120,6 +120,13 @@ def test_nor_do_those_of_a_lone_reference_a_lone_exposure_an_answer_or_a_posteri
     assert recovered(tmp_path, VALUES[-1]) < 0.3
 
 
+def test_a_lone_level_is_named_also_where_another_subject_has_no_data():
+    features = pd.DataFrame(VALUES[:, :8], columns=list("abcdefgh")).assign(subject=TABLE["subject"])
+    result = fit(TABLE, features=features[1:], exposure="site", **QUICK)
+    assert set(result.model.remarks.dropped_subjects) == {"s0", "s23"}
+    assert "give back their image: s23" in " ".join(result.warnings)
+
+
 def test_a_subject_far_out_in_the_exposure_is_kept_and_named():
     assert "own image, far out in the exposure: s0" in " ".join(fit(VOLUMES, exposure="score", **QUICK).warnings)
 
