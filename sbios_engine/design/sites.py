@@ -1,7 +1,8 @@
 """Variables that have one value at each site. Their effects rest on the sites, however many subjects there are."""
 
 import re
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 
 import numpy as np
 
@@ -24,6 +25,7 @@ _AFTER = "id|name|code|label|no|nr|num|number|key|serial"
 _SITE_NAME = re.compile(rf"(?:{_BEFORE})*(?:(?P<place>{_PLACE})|{_SOURCE})s?(?:{_AFTER})*(?:l|f?\d+)?|f?54\d0")
 _MOST_WITHIN = 0.1  # the share of a variable's variance that may lie within sites
 _ROUNDING = 1e-12
+_COMPARE = "To compare these particular sites, fit --exposure 'C({})' and ask for a contrast of them."
 
 
 def site_columns(table: Table) -> list[str]:
@@ -78,7 +80,7 @@ def sites_to_group_by(
     codes = _site_codes(table, column, subjects)
     count, units = codes.max() + 1, np.arange(len(subjects)) if groups is None else groups
     fact = f"'{name}' has one value, or nearly, at each of the {count:,} sites in '{column}'"
-    compare = f"To compare these particular sites, fit --exposure 'C({column})' and ask for a contrast of them."
+    compare = _COMPARE.format(column)
     if column in variables and variables[column].column.levels:
         raise InputError(
             f"{fact}, so its effect can't be told from theirs. Leave '{column}' out of the model, and the sites "
@@ -93,7 +95,7 @@ def sites_to_group_by(
         )
     pairs = _units_and_sites(codes, units)
     if len(parted := np.flatnonzero(np.bincount(pairs[:, 0]) > 1)):
-        whose = some(subjects[row] for row in np.flatnonzero(np.isin(units, parted)))
+        whose = some(subjects[row] for row in np.flatnonzero(np.isin(units, parted)).tolist())
         raise InputError(
             f"{fact}, so the sites are the independent units. But these rows' groups of '{settings.groups}' span "
             f"several sites: {whose}. Keep one site for each with --exclude. {compare}",
@@ -106,6 +108,18 @@ def sites_to_group_by(
             "method",
         )
     return column, f"{fact}, so the sites were taken as the independent units, as with --groups '{column}'."
+
+
+@contextmanager
+def explaining_groups(sites: str | None) -> Iterator[None]:
+    """Add to a refusal about groups that they are the sites in this column, since the user never asked for any."""
+    try:
+        yield
+    except InputError as error:
+        if sites is None or error.field != "groups":
+            raise
+        cause = f"An exposure hardly varies within the sites in '{sites}', so the sites are the independent groups."
+        raise InputError(f"{cause} {error} {_COMPARE.format(sites)}", "exposure") from None
 
 
 def are_whole(table: Table, column: str, subjects: Sequence[str], groups: np.ndarray | None) -> bool:

@@ -7,6 +7,7 @@ from functools import partial
 
 import pandas as pd
 
+from sbios_engine.design.sites import explaining_groups
 from sbios_engine.files import table_text
 from sbios_engine.folder.answers import origin_of, run_id
 from sbios_engine.folder.names import (
@@ -169,7 +170,8 @@ class Job:
         cohort, subjects = take_in(settings, self.frame, folder.path, pool, monitor.report, folder.scope, checked)
         given = GivenMaps.read(cohort.layout.grid, settings, folder.scope)
         builder = Builder(subjects.design, settings, given, pool, monitor.report)
-        return builder, builder.from_cohort(cohort), subjects
+        with explaining_groups(subjects.design.terms.sites):
+            return builder, builder.from_cohort(cohort), subjects
 
     def _permuted(self, model: Model, pool: Pool, monitor: Monitor) -> Model:
         path, scope = self.folder.path, self.folder.scope

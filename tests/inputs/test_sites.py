@@ -77,6 +77,12 @@ def test_what_the_sites_cannot_test_is_refused(columns, options, message):
         design_of(COLUMNS | columns, "maker", **options)
 
 
+def test_a_refusal_for_too_few_telling_sites_names_the_sites():
+    table = pd.DataFrame({"subject": range(30), "site": SITE[:30], "x": np.array([-1, 0, 0, 0, 1])[SITE[:30]]})
+    with pytest.raises(InputError, match=r"within the sites in 'site'.*too few.*C\(site\)"):
+        fit(table, features=RNG.normal(size=(30, 3)), exposure="x", method="mua", workers=1)
+
+
 def test_a_question_about_a_site_level_confounder_needs_the_sites_as_groups():
     with pytest.raises(InputError, match="Fit a model with it as the exposure"):
         parse_question("altitude", design_of(COLUMNS, "age", "altitude"))

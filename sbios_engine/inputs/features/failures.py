@@ -144,4 +144,4 @@ def _where(marks: Mapping[float, np.ndarray], geometry: Features) -> str:
 
 
 def _whose(counts: np.ndarray, subjects: Sequence[str]) -> str:
-    return f"{counted(int(counts.sum()), 'cell')} of {some(subjects[row] for row in np.flatnonzero(counts))}"
+    return f"{counted(int(counts.sum()), 'cell')} of {some(subjects[row] for row in np.flatnonzero(counts).tolist())}"

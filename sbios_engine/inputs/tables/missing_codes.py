@@ -215,7 +215,7 @@ def _off_a_scale(values: np.ndarray) -> tuple[list[float], list[float]]:
     thins_out = not usual and len(scale) > 3 and on_it[-1] <= on_it.max() / 2
     doubles = set(distinct) <= {0, 0.5, 1, 2, 4, 8, 16, 32, 64} and 4 in distinct
     has_tail = thins_out and any(not _is_like_a_code(value) and value not in (7, 8, 9) for value in above)
-    sure, doubtful = [], []
+    sure, doubtful = list[float](), list[float]()
     for value, count in zip(distinct.tolist(), counts.tolist(), strict=True):
         gap = max(low - value, value - high)
         if gap <= 0 or value % 1:
