@@ -50,7 +50,7 @@ def selection_tables(records: pd.DataFrame) -> list[str]:
     overall = records.groupby("method")[["cpu_seconds", "rmse", "interval_coverage"]].mean().round(3)
     return [
         markdown(f"TPR at FPR 0.1: mean (sd) of at least {groups.size().min()} replicates", by_method(tpr)),
-        markdown("TPR / FDR under each method's default rule", by_method(default)),
+        markdown("TPR / FDR at PIP > 0.95 for the paper's samplers, and at α = 0.05 for the rest", by_method(default)),
         markdown("Every rule: the range of the scenarios' means", spans),
         markdown("Means over all fits", overall),
     ]
