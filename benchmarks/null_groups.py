@@ -81,14 +81,18 @@ def main() -> None:
             options |= {"method": "mua", "noise_model": "fitted", "select": "calibrated", "seed": seed}
             with tempfile.TemporaryDirectory() as folder:
                 try:
-                    fit(table, out=folder, workers=given.workers, **options)
+                    run = fit(table, out=folder, workers=given.workers, **options)
                 except InputError as error:
                     print(f"{kind}, seed {seed} was refused: {error}")
                     refused += 1
                     continue
+                # In groups, mua's own rule is that of the q map. Otherwise it may need robust errors.
+                plain = options | {"noise_model": "plain", "select": "fdr"}
+                mua = None if run.model.fits.groups else fit(Path(folder, "cohort"), workers=given.workers, **plain)
                 for one in permutation_test(folder, permutations=100, workers=given.workers).each_exposure:
                     found = {name: p <= 0.05 for name, p in one.model.permuted[one.exposure].least_p.items()}
-                    found = {"default": bool(one.selected.any()), "mua": one.values("q").min() <= 0.05} | found
+                    by_mua = mua.selected.any() if mua else one.values("q").min() <= 0.05
+                    found = {"default": bool(one.selected.any()), "mua": by_mua} | found
                     counts.update({(one.exposure_name, rule): int(any_) for rule, any_ in found.items()})
         for name in dict.fromkeys(name for name, _ in counts):
             listed = ", ".join(f"{rule} {count}" for (own, rule), count in counts.items() if own == name)

@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from sbios_engine.result.result import Result
 
 BLANK = "–"
+BOUNDED_P = ("whole_brain_p", "p_corrected")  # columns whose least value, 0.001, is only a bound
 RULES = {
     "calibrated": "Calibrated: FDR against noise",
     "spatial": "Spatial: FDR, trimmed by PIP",

@@ -13,7 +13,7 @@ from sbios_engine.design.questions import Question
 from sbios_engine.design.terms import Terms
 from sbios_engine.estimate.estimates import Fits
 from sbios_engine.estimate.voxelwise import Voxelwise
-from sbios_engine.infer.inference import Inference, reported_fit
+from sbios_engine.infer.inference import Inference, adjusted_fit, reported_fit
 from sbios_engine.infer.permutation import Permuted
 from sbios_engine.infer.sizes import Sizes
 from sbios_engine.methods import FORMAT_VERSION
@@ -74,10 +74,10 @@ class Model:
         """The estimates that are selected on, and that the default sampler is given."""
         return reported_fit(self.fits.weighted, self.inferences)
 
-    @property
+    @cached_property
     def adjusted(self) -> Voxelwise:
         """The estimates that are published unshrunk."""
-        return self.fits.weighted
+        return adjusted_fit(self.fits.weighted, self.inferences)
 
     @cached_property
     def prior_means(self) -> dict[int, tuple[np.ndarray, np.ndarray]]:
@@ -131,7 +131,8 @@ class Model:
         ]
         for fit in (self.fits.plain, self.fits.weighted):
             vectors += [fit.residual_sd, fit.image_sd, *np.atleast_2d(fit.df)]
-            shapes += [fit.coefficients.shape == (k, p), fit.covariance.shape == (n_exposures, n_exposures, p)]
+            shapes += [fit.coefficients.shape == (k, p), fit.covariance.shape[:-1] == (n_exposures, n_exposures)]
+            vectors += [fit.per_voxel(fit.covariance[0, 0])]
         if self.basis.blocks:
             shapes += [self.basis.is_consistent(p), len(self.basis.noise_variances) == len(self.inferences)]
         return all(shapes) and all(vector.shape == (p,) for vector in vectors)

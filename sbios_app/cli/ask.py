@@ -55,9 +55,11 @@ def ask(
 
 
 def tell(answer: "Result", folder: str) -> None:
+    from sbios_engine.result.sentences import describe_voxelwise
     from sbios_engine.result.sizes import describe_mean
 
     say(f"{answer.exposure_name}\n  {answer.finding}")
+    say(f"  {answer.worded(describe_voxelwise(answer))}")
     if answer.selected.any() and (mean := describe_mean(answer)):
         say(f"  {mean}")
     if answer.sampled:

@@ -10,7 +10,13 @@ from sbios_engine.folder.answers import list_answers
 from sbios_engine.folder.reader import RunReader
 from sbios_engine.folder.stored import read_summary, settings_of
 from sbios_engine.result.result import Result
-from sbios_engine.result.sentences import describe_groups, describe_permutations
+from sbios_engine.result.sentences import (
+    describe_errors,
+    describe_groups,
+    describe_permutations,
+    describe_voxelwise,
+    p_text,
+)
 from sbios_engine.result.sizes import describe_mean
 from sbios_engine.scope import ANYWHERE
 from sbios_engine.studies.saved_checks import CheckName, read_check
@@ -74,11 +80,10 @@ def tell_check(result: Result, name: CheckName, folder: Path) -> None:
 
 def _exposure(result: Result) -> None:
     noun = result.model.space.grid.nouns[1]
-    test = f"; whole-brain p = {result.whole_brain_p:.3f}" if result.model.tested else ""
+    test = f"; whole-brain {p_text(result.whole_brain_p)}" if result.model.tested else ""
     say(f"\n{result.exposure_name} ({result.units}): {int(result.selected.sum()):,} {noun} selected{test}")
-    for text in filter(
-        None, [describe_groups(result), result.noise_text, describe_permutations(result), describe_mean(result)]
-    ):
+    method = describe_groups(result), result.noise_text, describe_errors(result), describe_permutations(result)
+    for text in filter(None, [describe_voxelwise(result), *method, describe_mean(result)]):
         say(result.worded(text))
     if result.agreement_text:
         say(result.agreement_text)

@@ -15,6 +15,8 @@ import typer
 from rich import progress
 from rich.console import Console
 
+from sbios_app.wording import BOUNDED_P
+
 if TYPE_CHECKING:
     import pandas as pd
 
@@ -47,7 +49,13 @@ def say(text: str = "", error: bool = False) -> None:
 
 
 def say_table(table: "pd.DataFrame") -> None:
-    say(table.to_string(index=False, na_rep="", float_format=lambda value: f"{value:.3g}"))
+    from sbios_engine.infer.whole_brain import LEAST_P
+
+    def p_cell(p: float) -> str:
+        return f"≤{LEAST_P:g}" if p == LEAST_P else f"{p:.3g}"
+
+    bounded = dict.fromkeys(BOUNDED_P, p_cell)
+    say(table.to_string(index=False, na_rep="", float_format=lambda value: f"{value:.3g}", formatters=bounded))
 
 
 @contextmanager

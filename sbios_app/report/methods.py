@@ -14,7 +14,7 @@ from sbios_engine.inputs.atlases.tiles import OUTSIDE_AAL, TILES
 from sbios_engine.inputs.readers.smoothing import SMOOTHED
 from sbios_engine.model import Model
 from sbios_engine.result.result import Result
-from sbios_engine.result.sentences import describe_groups, describe_permutations
+from sbios_engine.result.sentences import describe_errors, describe_groups, describe_permutations, p_text
 from sbios_engine.settings import AUTO, Settings
 
 PAPER = (
@@ -34,6 +34,7 @@ def methods_text(result: Result, version: str) -> str:
     sentences = _data(model, settings, version, result.row_noun)
     sentences += [describe_groups(result)] if model.fits.groups else []
     sentences += _noise(result) if settings.fits_noise else []
+    sentences += filter(None, map(describe_errors, result.each_finding))
     if result.sampled:
         sentences += [*_prior(model, settings), *_sampler(model, settings), *_chains(result)]
     else:
@@ -41,8 +42,7 @@ def methods_text(result: Result, version: str) -> str:
     sentences += [_test(model)] if model.tested else []
     sentences += [describe_permutations(one) for one in result.each_exposure if model.permuted]
     sentences += [
-        f"The {len(one.members)} columns of {one.exposure_name} were also tested jointly "
-        f"(p = {number(one.whole_brain_p)})."
+        f"The {len(one.members)} columns of {one.exposure_name} were also tested jointly ({p_text(one.whole_brain_p)})."
         for one in result.joint_tests
         if not result.selects_jointly
     ]
@@ -306,7 +306,7 @@ def _chains(result: Result) -> list[str]:
 
 def _test(model: Model) -> str:
     values = [
-        f"{number(indicator.whole_brain_p)} for {_named(model, indicator.exposures)}" for indicator in model.inferences
+        f"{p_text(indicator.whole_brain_p)} for {_named(model, indicator.exposures)}" for indicator in model.inferences
     ]
     whose = "groups' " if model.fits.groups else ""
     looked_at = "the largest voxel score"
@@ -320,7 +320,7 @@ def _test(model: Model) -> str:
         how = "Simes's, of the voxels' own p"
     if not model.calibrated:
         how = "999 sign flips, maximum over blocks"
-    return f"A test for any effect, which SBIOS adds to the published method ({how}), gave p = {_joined(values)}."
+    return f"A test for any effect, which SBIOS adds to the published method ({how}), gave {_joined(values)}."
 
 
 def _named(model: Model, exposures: Sequence[int]) -> str:

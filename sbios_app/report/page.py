@@ -19,7 +19,13 @@ from sbios_engine.errors import InputError
 from sbios_engine.folder.answers import list_answers, origin_of
 from sbios_engine.folder.reader import RunReader, read_summary
 from sbios_engine.result.result import Result
-from sbios_engine.result.sentences import describe_groups, describe_permutations
+from sbios_engine.result.sentences import (
+    describe_errors,
+    describe_groups,
+    describe_permutations,
+    describe_voxelwise,
+    p_text,
+)
 from sbios_engine.result.sizes import describe_mean
 from sbios_engine.scope import ANYWHERE, Scope
 from sbios_engine.studies.saved_checks import checks_of
@@ -60,7 +66,7 @@ class _Section:
             describe_mean(result),
             tables.regional_means(result),
             maps.estimates(result),
-            describe_groups(result),
+            describe_groups(result) or describe_errors(result),
             describe_permutations(result),
             maps.corrected(result),
             TextTable.of(result.cluster_mass().head(_MOST_CLUSTERS)) if result.model.permuted else None,
@@ -172,5 +178,5 @@ def _template() -> jinja2.Template:
         undefined=jinja2.StrictUndefined,
         trim_blocks=True,
     )
-    environment.filters.update(count=count, number=number, whole="{:,}".format)
+    environment.filters.update(count=count, number=number, p=p_text, voxelwise=describe_voxelwise, whole="{:,}".format)
     return environment.get_template("report.html")

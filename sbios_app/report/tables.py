@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sbios_app.wording import BLANK, number
+from sbios_app.wording import BLANK, BOUNDED_P, number
+from sbios_engine.infer.whole_brain import LEAST_P
 from sbios_engine.inputs.atlases.tiles import OUTSIDE_AAL
 from sbios_engine.posterior.types import Diagnostics, Mixing
 from sbios_engine.result.maps import CORRECTED
@@ -53,7 +54,7 @@ _HEADINGS = {
     "p_voxel": "Corrected p",
     "p_tfce": "By TFCE",
     "covers": "Largest parts",
-    "strength": "Effect / se",
+    "strength": "Strength (in se)",
     "effect": "Effect",
     "pip": "PIP",
     "repeat": "Repeat",
@@ -193,6 +194,8 @@ def _cell(column: str, value: Any) -> str:
         return BLANK
     if column == "rhat" and value > 100:  # chains that are each constant, at different values
         return "over 100"
+    if column in BOUNDED_P and value == LEAST_P:
+        return f"≤ {LEAST_P:g}"
     if isinstance(value, int | np.integer):
         return f"{value:,}"
     if isinstance(value, float | np.floating):

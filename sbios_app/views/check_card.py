@@ -22,7 +22,7 @@ _ABOUT = {
 }
 _NULL = (
     Heading("repeat", "Shuffle", "count"),
-    Heading("whole_brain_p", "Whole-brain p", 3, "With nothing to find, it is below 0.05 about one time in twenty."),
+    Heading("whole_brain_p", "Whole-brain p", "p", "With nothing to find, it is below 0.05 about one time in twenty."),
     Heading("n_selected", "Selected", "count", "Every one of these is a false selection."),
     Heading("share_selected", "Share selected", "percent"),
     Heading("share_pip_95", "PIP > 0.95", "percent", "The share of voxels that the paper's rule would select."),

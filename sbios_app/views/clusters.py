@@ -24,7 +24,8 @@ from sbios_engine.result.place import find_place
 
 _DESCRIPTIVE = "Descriptive only: the same data chose the cluster, so the effect looks larger than it is."
 _AT_PEAK = (
-    "A peak is where the effect is largest relative to its standard error, so it may be below the cluster's mean."
+    "A peak is where the voxel's own estimate is most standard errors from 0 or, under a rule that uses PIP, where the "
+    "shrunken effect is."
 )
 _CORRECTED = (
     Heading("p_voxel", "p FWE", 4, "The permutation test's family-wise p at the peak, by its own t or F."),
@@ -33,7 +34,7 @@ _CORRECTED = (
 _PEAKS = (
     *(Heading(axis, axis, 0) for axis in "xyz"),
     Heading("feature", "Feature"),
-    Heading("strength", "Effect / se", 1, _AT_PEAK),
+    Heading("strength", "Strength", 1, _AT_PEAK),
     Heading("F", "F", 1, "The F that the selection goes by. It differs from MUA F if the fit is weighted."),
     Heading("effect", "Effect", "number"),
     *_CORRECTED,

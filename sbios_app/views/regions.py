@@ -54,7 +54,7 @@ _HEADINGS = (
     Heading("n_negative", "n −", "count", "Selected voxels with a negative effect."),
     Heading("sum_negative", "Sum −", "number", "The sum of those negative effects."),
     Heading("percent_change", "Change %", 1, "The median percentage change between the two exposure values."),
-    Heading("p_corrected", "p", 3, "The test of any effect in the region, corrected for all regions."),
+    Heading("p_corrected", "p", "p", "The test of any effect in the region, corrected for all regions."),
     Heading("rhat", "R-hat", 2, "Near 1 when the chains agree on RLAR. Blank if it is constant, or for one chain."),
     Heading("ess", "ESS", "count", "How many independent draws the RLAR's draws are worth."),
 )

@@ -27,9 +27,10 @@ from sbios_app.widgets.footer import Footer
 from sbios_app.widgets.layout import card, column, fill, row, sized
 from sbios_app.widgets.table import Heading, TableWidget
 from sbios_app.widgets.text import Text, command, facts, heading, join, note
-from sbios_app.wording import number, run_name
+from sbios_app.wording import run_name
 from sbios_engine.errors import SbiosError, listing
 from sbios_engine.result.result import Result
+from sbios_engine.result.sentences import describe_errors, describe_voxelwise, p_text
 from sbios_engine.result.sizes import describe_mean
 from sbios_engine.scope import Scope
 from sbios_engine.settings import Settings
@@ -186,10 +187,11 @@ def _details(frame: Frame, scope: Scope) -> Markup:
         "Selected": result.worded(f"{int(result.values('selected').sum()):,} voxels"),
     }
     if model.tested:
-        about["Whole-brain p"] = number(result.whole_brain_p, 2)
+        about["Whole-brain p"] = p_text(result.whole_brain_p).removeprefix("p ").removeprefix("= ")
     if result.sampled:
         about["Draws"] = f"{result.n_draws:,} × {settings.n_chains}"
-    notes = [*filter(None, [describe_mean(result)]), result.noise_text, result.rule_text, *model.remarks.notes]
+    notes = [describe_voxelwise(result), describe_mean(result), result.noise_text, describe_errors(result)]
+    notes = [*map(result.worded, filter(None, notes)), result.rule_text, *model.remarks.notes]
     notes += [
         result.worded(f"Voxels left out, {reason}: {n:,}") for reason, n in model.remarks.dropped_voxels.items() if n
     ]

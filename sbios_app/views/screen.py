@@ -22,7 +22,7 @@ from sbios_engine.studies.screen_folder import TABLE, Screen, read_screen
 _HEADINGS = (
     Heading("exposure", "Exposure"),
     Heading("n", "n", "count", "The images that have this exposure and all of the confounders."),
-    Heading("whole_brain_p", "Whole-brain p", "number", "The test for any effect at all, uncorrected across the rows."),
+    Heading("whole_brain_p", "Whole-brain p", "p", "The test for any effect at all, uncorrected across the rows."),
     Heading("q", "q", "number", "That p, corrected across the rows by Benjamini-Hochberg."),
     Heading("selected", "Selected", "count", "What this exposure selects alone, uncorrected across the rows."),
     Heading("strongest_region", "Strongest region"),

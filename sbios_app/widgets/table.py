@@ -19,7 +19,7 @@ class Heading:
 
     column: str
     title: str
-    style: int | Literal["text", "count", "percent", "number"] = "text"
+    style: int | Literal["text", "count", "percent", "number", "p"] = "text"
     hint: str = ""
 
     def worded(self, reword: Callable[[str], str]) -> "Heading":

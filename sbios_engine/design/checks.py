@@ -101,12 +101,12 @@ def check_domain(term: Term, variables: dict[str, Variable], subjects: Sequence[
             )
 
 
-def check_groups(groups: np.ndarray, column: str | None) -> list[str]:
+def check_groups(groups: np.ndarray, column: str | None, fewest: int) -> list[str]:
     """Refuse groups that are too few to measure the noise between them. Returns warnings."""
     count = int(groups.max()) + 1
-    if count < FEWEST_GROUPS:
+    if count < fewest:
         raise InputError(
-            f"--groups '{column}' gives {counted(count, 'group')}, and at least {FEWEST_GROUPS} are needed. It names "
+            f"--groups '{column}' gives {counted(count, 'group')}, and at least {fewest} are needed. It names "
             "the independent unit, such as the subject or the family. Groups to compare go in --exposure.",
             "groups",
         )

@@ -10,14 +10,22 @@ from itertools import takewhile
 import numpy as np
 
 from sbios_engine.design.cells import lost_levels, without_empty_cells
-from sbios_engine.design.checks import check_domain, check_groups, check_rank, doubts, pooled_columns, type_note
+from sbios_engine.design.checks import (
+    FEWEST_GROUPS,
+    check_domain,
+    check_groups,
+    check_rank,
+    doubts,
+    pooled_columns,
+    type_note,
+)
 from sbios_engine.design.disclosure import lone_subjects
 from sbios_engine.design.formula import GLOBAL, Predictor, Term, parse_terms
 from sbios_engine.design.global_term import global_variable, unmeasured
 from sbios_engine.design.meanings import column_condition, column_meaning
 from sbios_engine.design.profiles import profiles_of
 from sbios_engine.design.recipe import Recipe, term_of_parts
-from sbios_engine.design.sites import are_whole, site_level, sites_to_group_by
+from sbios_engine.design.sites import FEWEST_SITES, are_whole, site_level, sites_to_group_by
 from sbios_engine.design.terms import TermColumns, Terms
 from sbios_engine.errors import InputError, listing
 from sbios_engine.inputs.tables.cells import DROPPED_IN, counted, fold, some
@@ -154,7 +162,9 @@ def design_with_lone(
     warnings += [doubt for variable in variables.values() for doubt in doubts(variable, kept)]
     warnings += [*coded, *lost.values(), *dependence(table, kept, used, groups), *pooled_columns(table, used)]
     if groups is not None:
-        warnings += check_groups(groups, settings.groups)
+        warnings += check_groups(
+            groups, settings.groups, FEWEST_SITES if settings.groups in level.values() else FEWEST_GROUPS
+        )
     if dropped:
         notes.append(
             f"Left out {counted(len(dropped), 'subject')} with a missing value: {some(dropped, rest=DROPPED_IN)}."

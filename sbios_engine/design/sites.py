@@ -6,7 +6,6 @@ from contextlib import contextmanager
 
 import numpy as np
 
-from sbios_engine.design.checks import FEWEST_GROUPS
 from sbios_engine.design.formula import Term
 from sbios_engine.errors import InputError
 from sbios_engine.inputs.tables.cells import some
@@ -23,6 +22,7 @@ _BEFORE = "scan|scanning|mri?|imaging|acq|acquisition|recruitment|assessment|col
 _AFTER = "id|name|code|label|no|nr|num|number|key|serial"
 # Of a name without its punctuation: SITE_ID, scanSite, ABCD's site_id_l, UK Biobank's assessment_centre_f54_2_0.
 _SITE_NAME = re.compile(rf"(?:{_BEFORE})*(?:(?P<place>{_PLACE})|{_SOURCE})s?(?:{_AFTER})*(?:l|f?\d+)?|f?54\d0")
+FEWEST_SITES = 4  # which leave two degrees of freedom
 _MOST_WITHIN = 0.1  # the share of a variable's variance that may lie within sites
 _ROUNDING = 1e-12
 _COMPARE = "To compare these particular sites, fit --exposure 'C({})' and ask for a contrast of them."
@@ -87,10 +87,10 @@ def sites_to_group_by(
             f"become the independent units. {compare}",
             "confounders",
         )
-    if count < FEWEST_GROUPS:
+    if count < FEWEST_SITES:
         raise InputError(
             f"{fact}. Sites differ by chance, so its effect rests on {count} observations, however many subjects "
-            f"there are, and at least {FEWEST_GROUPS} are needed. {compare}",
+            f"there are, and at least {FEWEST_SITES} are needed. {compare}",
             "exposure",
         )
     pairs = _units_and_sites(codes, units)

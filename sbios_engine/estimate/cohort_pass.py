@@ -10,9 +10,10 @@ from sbios_engine.estimate.damage import Damage, measure_damage
 from sbios_engine.estimate.grouped import MOST_CORRELATION, Grouped, fit_grouped
 from sbios_engine.estimate.influence import Influence
 from sbios_engine.estimate.least_squares import Regression, VoxelFits, fit_voxels
+from sbios_engine.estimate.residual_maps import ResidualMaps
 from sbios_engine.estimate.residuals import Sampling
 from sbios_engine.estimate.voxelwise import Voxelwise
-from sbios_engine.estimate.weights import subject_weights, weight_rounds, why_plain
+from sbios_engine.estimate.weights import subject_weights, weight_rounds, weights_inflation, why_plain
 from sbios_engine.pool import Pool, Report
 from sbios_engine.settings import Settings
 from sbios_engine.space.space import Space
@@ -74,24 +75,42 @@ class CohortPass:
         n, k = self.design.matrix.shape
         return np.full(self.design.terms.n_exposures, float(n - k))
 
+    def inflation(self, fitted: VoxelFits) -> float:
+        """Return the factor on the weighted fit's standard errors that allows for its weights being estimated."""
+        patches = self.sampling.patches(self.rows) if self.weighted else []
+        return float(np.sqrt(weights_inflation(fitted.nulls, self.rows, patches))) if patches else 1.0
+
     def fit(self, seed: int) -> VoxelFits:
-        rows, sampling = self.rows, self.sampling
+        inputs, work = (self.sampling.batches, self.rows, self.regression), (self.sampling.pool, self.sampling.report)
         if self.grouped:
-            return fit_grouped(
-                sampling.batches, rows, self.regression, self.grouped, seed, sampling.pool, sampling.report
-            )
-        contrasts = self.regression.null_contrasts(self.design.subjects, seed)
-        return fit_voxels(sampling.batches, rows, self.regression, contrasts, sampling.pool, sampling.report)
+            exposures, patterns = range(self.design.terms.n_exposures), self.influence.sums.patch_means
+            mixings = [self.grouped[-1].mixing(exposure, seed, patterns) for exposure in exposures]
+            return fit_grouped(*inputs, self.grouped, mixings, *work)
+        return fit_voxels(*inputs, self.null_contrasts(seed), *work)
+
+    def null_contrasts(self, seed: int) -> np.ndarray:
+        """Return the contrasts (n, m) of independent rows that give the null maps."""
+        return self.regression.null_contrasts(self.design.subjects, seed, self.influence.sums.patch_means)
+
+    def residuals(self, rows: np.ndarray, fit: Voxelwise) -> ResidualMaps:
+        """Return a reader of the residuals of the weighted `fit`, whose voxels are stored at `rows`."""
+        regression = self.regression
+        return ResidualMaps.from_cohort(
+            self.sampling.batches, rows, self.design.matrix, regression.roots[-1], fit, regression.zero_fill
+        )
 
     def damage(self, rows: np.ndarray, space: Space, fit: Voxelwise) -> Damage | None:
         """At the stored voxels `rows`. In lopsided values, as of lesions, a patch far from the rest is no fault."""
         sums, sampling = self.influence.sums, self.sampling
-        if sums.lopsided > sums.voxels / 2:
+        if sums.is_lopsided:
             return None
         return measure_damage(sampling.batches, rows, self.design, fit, space, sampling.pool, sampling.report)
 
-    def warnings(self, exposures: tuple[int, ...], selected: np.ndarray) -> list[str]:
-        """About the subjects, for exposures whose selected voxels are stored at the rows `selected`."""
+    def warnings(self, exposures: tuple[int, ...], selected: np.ndarray, robust: bool) -> list[str]:
+        """About the subjects, for exposures whose selected voxels are stored at the rows `selected`.
+
+        With `robust` errors, unequal variance does no harm.
+        """
         stage, found = "Measuring each subject's influence", []
         sums = self.sampling.within(stage, selected, self.regression) if len(selected) else None
         for exposure in exposures:
@@ -101,7 +120,7 @@ class CohortPass:
                     f"The standard error for {self.design.terms.names[exposure]} has only {df:.1f} degrees "
                     "of freedom, since few groups bear on it. Little can be found."
                 )
-            if not self.weighted and not self.grouped:
+            if not (self.weighted or self.grouped or robust):
                 could = not why_plain(self.influence.sums, int(np.subtract(*self.sampling.design.shape)))
                 remedy = " The default method weights each subject, and allows for this." if could else ""
                 found += [text + remedy for text in self.influence.unequal_variance(exposure)]

@@ -2,10 +2,14 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
+from sbios_engine.estimate.voxelwise import compact, precision_for
+
 MOST_EXCEPTIONS = 2**24  # values in a run, 64 MB
+_AT_ONCE = 2**20  # values
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,14 +51,17 @@ class Covariance:
         patchy, place = self.patchy[voxels], np.cumsum(self.patchy)[voxels] - 1
         return replace(self, patchy=patchy, triangles=None if self.triangles is None else self.triangles[place[patchy]])
 
-    def along(self, matrix: np.ndarray) -> np.ndarray:
-        """(q, q, p) the covariance of `matrix` (q, k) times the coefficients, for a unit residual variance."""
-        corner, count = matrix @ self.unwhiten, len(matrix)
-        found = np.repeat((corner @ corner.T)[..., None], len(self.patchy), axis=-1)
-        if self.patchy.any():
+    def along(self, matrix: np.ndarray) -> dict[str, Any]:
+        """Return, as `compact` does, the covariance of `matrix` (q, k) times the coefficients, for a unit variance."""
+        corner, count, k = matrix @ self.unwhiten, len(matrix), len(self.unwhiten)
+        patchy, (rows, columns) = int(self.patchy.sum()), np.tril_indices(k)
+        found: np.ndarray = np.empty((count, count, 1 + patchy), precision_for(count))
+        found[..., 0] = corner @ corner.T
+        step = max(_AT_ONCE // k**2, 1)
+        for start in range(0, patchy, step):
             assert self.triangles is not None
-            rows, columns = np.tril_indices(len(self.unwhiten))
-            products = corner[:, None, rows] * corner[None, :, columns]
-            products = (products + products.swapaxes(0, 1)) * np.where(rows == columns, 0.5, 1)
-            found[..., self.patchy] = (products.reshape(count**2, -1) @ self.triangles.T).reshape(count, count, -1)
-        return found
+            own = self.triangles[start : start + step]
+            inverses = np.empty((len(own), k, k))
+            inverses[:, rows, columns] = inverses[:, columns, rows] = own
+            found[..., 1 + start : 1 + start + step] = (corner @ inverses @ corner.T).transpose(1, 2, 0)
+        return compact(found, np.cumsum(self.patchy) * self.patchy)

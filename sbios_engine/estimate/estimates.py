@@ -64,6 +64,7 @@ class Noise:
     # Of all k coefficients, for the plain fit and the weighted one. In groups it is robust, and only the exposures'
     # corner is worked out.
     covariances: tuple[Covariance, ...] = ()
+    contrasts: np.ndarray | None = None  # (n, m) that made the null maps, if they span the residuals
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,9 +86,3 @@ class Estimates:
         if len(maps) == 1:
             return maps[0]
         return maps[min(exposures, key=lambda e: (round(self.noise.df[e], 6), np.abs(maps[e][0]).sum()))]
-
-    def shares(self, contrast: Contrast) -> np.ndarray:
-        """(Eg, n) what each subject's value adds to the score along each of a contrast's directions."""
-        basis, factor = np.linalg.qr(self.noise.rows)
-        own = np.linalg.solve(factor, basis.T)[list(contrast.exposures)]
-        return Contrast.of(self.noise.rows, contrast.exposures).factor @ own

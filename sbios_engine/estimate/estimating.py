@@ -1,6 +1,7 @@
 """The first step: from a cohort and a design to `Estimates`, in one pass over the subjects."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
@@ -29,13 +30,16 @@ def estimate(
     `together` are the sets of exposures that will be tested as one.
     """
     fitted = subjects.fit(settings.seed)
+    if subjects.weighted:
+        sd = fitted.weighted.residual_sd * subjects.inflation(fitted)
+        fitted = replace(fitted, weighted=replace(fitted.weighted, residual_sd=sd))
     release_freed()
     if within:
         mask = lent_mask(layout, *within, fitted)
     else:
         mask = analysis_mask(layout, fitted, subjects.design.terms, settings)
         fitted = fitted.take(mask.rows)
-    return Estimates(_fits(subjects, fitted, together), _noise(subjects, fitted)), mask
+    return Estimates(_fits(subjects, fitted, together), _noise(subjects, fitted, settings.seed)), mask
 
 
 def _fits(subjects: CohortPass, fitted: VoxelFits, together: list[tuple[int, ...]]) -> Fits:
@@ -57,12 +61,14 @@ def _fits(subjects: CohortPass, fitted: VoxelFits, together: list[tuple[int, ...
     )
 
 
-def _noise(subjects: CohortPass, fitted: VoxelFits) -> Noise:
+def _noise(subjects: CohortPass, fitted: VoxelFits, seed: int) -> Noise:
     roots, sums = subjects.regression.roots[-1], subjects.influence.sums
     rows = subjects.design.matrix * roots[:, None]
     whitened = subjects.grouped[-1].whitened_design if subjects.grouped else rows
     nulls = (fitted.nulls, *fitted.later_nulls)
-    return Noise(nulls, fitted.skewness, sums, roots, rows, whitened, subjects.df, fitted.covariances)
+    spanned = not subjects.grouped and len(fitted.nulls) == subjects.df[0]
+    contrasts = subjects.null_contrasts(seed) if spanned else None
+    return Noise(nulls, fitted.skewness, sums, roots, rows, whitened, subjects.df, fitted.covariances, contrasts)
 
 
 def unsuited(settings: Settings, design: Design, fits: Fits) -> Iterator[str]:

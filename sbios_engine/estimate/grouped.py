@@ -7,16 +7,23 @@ import numpy as np
 
 from sbios_engine.design.design import Design
 from sbios_engine.errors import InputError
-from sbios_engine.estimate.least_squares import MOST_NULL_MAPS, UNSEPARATED, Regression, VoxelFits, fit_slabs
+from sbios_engine.estimate.least_squares import (
+    MOST_NULL_MAPS,
+    UNSEPARATED,
+    Regression,
+    VoxelFits,
+    fit_slabs,
+    random_contrasts,
+)
 from sbios_engine.estimate.sandwich import GroupLayout, Pattern, arrange, complete_pattern, fit_groups, whitening
-from sbios_engine.estimate.voxelwise import Voxelwise
+from sbios_engine.estimate.voxelwise import Voxelwise, compact
 from sbios_engine.pool import Pool, Report
 from sbios_engine.store.batches import Batches
 
 MOST_CORRELATION = 0.95
 _STRIP_VALUES, _PIECE_VALUES = 2**24, 2**21  # read at once, and fitted at once
 _TELLING = 0.15  # of the typical group's share in an estimate: one with less shows another kind of noise
-_FEWEST_NULL_MAPS = 3
+_FEWEST_NULL_MAPS, _FEW_GROUPS = 2, 6  # among so few groups, none can be spared
 _MIXING = 52  # a random stream
 
 
@@ -71,11 +78,16 @@ class Grouped:
         variance += (products**2).sum() + own_trace @ (own_trace - 2 * explained_trace)
         return float(len(a) * (len(a) + 1) / variance / self.complete.df[members].min())
 
-    def mixing(self, exposure: int, seed: int) -> np.ndarray:
-        """(G, m) mixtures of the groups' scores that are uncorrelated, and each as noisy as the estimate."""
+    def mixing(self, exposure: int, seed: int, patterns: np.ndarray) -> np.ndarray:
+        """(G, m) mixtures of the groups' scores that are uncorrelated, and each as noisy as the estimate.
+
+        `patterns` (any, n) are of the rows' residuals, as `random_contrasts` takes them.
+        """
         a, group = self.complete.adjusted[exposure], self.layout.group
         lengths = np.sqrt(np.bincount(group, a**2))
-        telling = np.flatnonzero(lengths > _TELLING * np.sqrt(np.mean(lengths**2)))
+        telling = np.flatnonzero(
+            lengths > (_TELLING if len(lengths) > _FEW_GROUPS else 1e-6) * np.sqrt(np.mean(lengths**2))
+        )
         # The directions in which the scores are tied to the fit.
         tied = _by_group(group, (a * self.complete.whitened).T)[telling] / lengths[telling, None]
         axes, sizes, _ = np.linalg.svd(tied, full_matrices=False)
@@ -88,11 +100,10 @@ class Grouped:
                 "groups",
             )
         drawn = np.random.default_rng([seed, _MIXING]).standard_normal((len(telling), m))
-        q, r = np.linalg.qr(drawn - axes @ (axes.T @ drawn))
+        scores = _by_group(group, (a * patterns[:, self.order]).T)[telling] / lengths[telling, None]
+        contrasts = random_contrasts(drawn, axes, scores.T)
         mixing = np.zeros((len(lengths), m), np.float32)
-        mixing[telling] = (
-            q * np.sign(np.diag(r)) / lengths[telling, None] * np.linalg.norm(self.layout.corner[exposure])
-        )
+        mixing[telling] = contrasts / lengths[telling, None] * np.linalg.norm(self.layout.corner[exposure])
         return mixing
 
     def fit(self, values: np.ndarray, like: Voxelwise, voxels: np.ndarray) -> tuple[Voxelwise, np.ndarray, np.ndarray]:
@@ -107,7 +118,8 @@ class Grouped:
         coefficients = self.unwhiten @ (solution * done[:, None] + like.mean[:, None] * self.ones).T
         unknown = 1e12 * (self.layout.corner @ self.layout.corner.T)[..., None]
         covariance = np.where(done, covariance / sd**2, unknown)
-        fit = replace(like, coefficients=coefficients, covariance=covariance, residual_sd=sd, df=np.maximum(df, 1))
+        fit = replace(like, coefficients=coefficients, residual_sd=sd, df=np.maximum(df, 1))
+        fit = replace(fit, **compact(covariance, np.arange(len(sd))))
         return fit, scores, np.divide(done, np.sqrt(variance), np.zeros_like(variance), where=done)
 
 
@@ -120,14 +132,13 @@ def fit_grouped(
     rows: np.ndarray,
     regression: Regression,
     each: list[Grouped],
-    seed: int,
+    mixings: list[np.ndarray],
     pool: Pool,
     report: Report,
 ) -> VoxelFits:
     """`each` has the regression's fits. A strip of voxels is held whole, since residuals need its estimates first."""
     width = int(np.clip(_STRIP_VALUES // len(batches.chosen), 16, 2048))
     strips = [rows[start : start + width] for start in range(0, len(rows), width)]
-    mixings = [each[-1].mixing(exposure, seed) for exposure in range(regression.n_exposures)]
     # Which voxels can be fitted does not depend on the weights.
     plain = replace(
         regression, roots=regression.roots[:1], whitened=regression.whitened[:1], unwhiten=regression.unwhiten[:1]

@@ -8,32 +8,38 @@ from scipy import special
 from sbios_engine.estimate.scores import t_to_z, unskewed
 from sbios_engine.estimate.voxelwise import Contrast, Voxelwise
 
+_AT_ONCE = 2**20  # values
+
 
 @dataclass(frozen=True, eq=False)
 class Whitened:
     """A contrast's estimates along Eg directions whose noise is independent at every voxel."""
 
     t: np.ndarray  # (Eg, p); for one exposure, its t
-    roots: np.ndarray  # (p, Eg, Eg) the symmetric root of their covariance, which is 1 at a complete voxel
+    spread: np.ndarray  # (p,) the standard error, relative to a complete voxel's
 
     @classmethod
     def of(cls, fit: Voxelwise, contrast: Contrast) -> "Whitened":
-        members, factor = list(contrast.exposures), contrast.factor
-        scores = factor @ fit.coefficients[members] / fit.residual_sd
-        roots = factor @ fit.covariance[np.ix_(members, members)].transpose(2, 0, 1) @ factor.T
-        if len(members) == 1:
-            return cls(scores / np.sqrt(roots[:, 0, 0]), np.sqrt(roots))
-        uneven = np.flatnonzero(np.abs(roots - np.eye(len(members))).max(axis=(1, 2)) > 1e-9)
-        values, axes = np.linalg.eigh(roots[uneven])
-        sds = np.sqrt(np.maximum(values, 1e-10 * values[:, -1:]))
-        roots[uneven] = (axes * sds[:, None]) @ axes.swapaxes(1, 2)
-        scores[:, uneven] = np.linalg.solve(roots[uneven], scores.T[uneven, :, None])[..., 0].T
-        return cls(scores, roots)
+        scores, information = fit.along(contrast)
+        return cls(times_covariance(fit, contrast, scores, -0.5), np.sqrt((1 / information).mean(axis=0)))
 
-    @property
-    def spread(self) -> np.ndarray:
-        """(p,) the standard error, relative to a complete voxel's."""
-        return np.sqrt((self.roots**2).sum(axis=(1, 2)) / len(self.t))
+
+def times_covariance(fit: Voxelwise, contrast: Contrast, maps: np.ndarray, power: float) -> np.ndarray:
+    """Multiply each voxel's vector in `maps` (Eg, p) by a power of the covariance of the contrast's scores there."""
+    members, factor = list(contrast.exposures), contrast.factor
+    covariance, count = fit.corner(members), len(members)
+    found = maps * fit.factor(members[0]) ** (2 * power)
+    if count == 1:
+        return found * fit.per_voxel((factor[0, 0] ** 2 * covariance[0, 0].astype(float)) ** power)
+    slots, step = fit.per_voxel(np.arange(covariance.shape[-1])), max(_AT_ONCE // count**2, 1)
+    for start in range(0, len(slots), step):
+        used, where = np.unique(slots[start : start + step], return_inverse=True)
+        own = factor @ covariance[..., used].transpose(2, 0, 1) @ factor.T
+        uneven = np.abs(own - np.eye(count)).max(axis=(1, 2)) > 1e-9  # it is the identity at a complete voxel
+        values, axes = np.linalg.eigh(own[uneven])
+        own[uneven] = (axes * np.maximum(values, 1e-10 * values[:, -1:])[:, None] ** power) @ axes.swapaxes(1, 2)
+        found[:, start : start + step] = np.einsum("pab,bp->ap", own[where], found[:, start : start + step])
+    return found
 
 
 def f_test(t: np.ndarray, df: np.ndarray | float, robust: bool) -> tuple[np.ndarray, np.ndarray]:
@@ -51,6 +57,13 @@ def normal_scores(t: np.ndarray, df: np.ndarray | float, robust: bool = False) -
         return t_to_z(t, df)
     size = np.sqrt(special.chdtri(len(t), np.maximum(f_test(t, df, robust)[1], 1e-300)))
     return (_direction(t) * size).astype(np.float32)
+
+
+def normal_p(z: np.ndarray, one_sided: bool) -> np.ndarray:
+    """Return the p (p,) of the length of normal scores (Eg, p), or in a one-sided test of the score itself."""
+    if len(z) > 1:
+        return special.chdtrc(len(z), (z.astype(float) ** 2).sum(axis=0))
+    return special.ndtr(-z[0].astype(float)) if one_sided else 2 * special.ndtr(-np.abs(z[0], dtype=float))
 
 
 def without_skew(z: np.ndarray, shares: np.ndarray, skewness: np.ndarray) -> np.ndarray:

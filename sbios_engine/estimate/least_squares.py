@@ -12,7 +12,7 @@ import numpy as np
 
 from sbios_engine.compiling import compiled
 from sbios_engine.estimate.covariance import MOST_EXCEPTIONS, Covariance
-from sbios_engine.estimate.voxelwise import Voxelwise
+from sbios_engine.estimate.voxelwise import Voxelwise, compact
 from sbios_engine.pool import Pool, Report
 from sbios_engine.store.batches import Batches
 
@@ -32,6 +32,7 @@ _ALIKE = 1e-4  # the others' range, as a share of the whole range, at which they
 _LEAST_SD = 1e-30  # whose reciprocal float32 can still work with
 _SMALLEST_EIGENVALUE = 1e-8  # of a Gram matrix that is the identity for complete data
 _SMALLEST_RESIDUAL = 1e-11  # share of the sum of squares: below it, the residual is float32 rounding
+_BALANCED = 16  # patterns of noise
 _CONTRASTS = 50  # a random stream
 
 
@@ -55,8 +56,8 @@ class Regression:
         whitened, factor = np.linalg.qr(design * roots[..., None])
         return cls(roots, whitened, np.linalg.inv(factor), n_exposures, min_coverage, zero_fill)
 
-    def null_contrasts(self, subjects: Sequence[str], seed: int) -> np.ndarray:
-        """(n, m) random, orthonormal, and orthogonal to the last fit's design.
+    def null_contrasts(self, subjects: Sequence[str], seed: int, patterns: np.ndarray) -> np.ndarray:
+        """Return (n, m) random contrasts that are orthogonal to the last fit's design. See `random_contrasts`.
 
         A subject's numbers follow their ID, so that the order of a table's rows changes nothing.
         """
@@ -64,8 +65,24 @@ class Regression:
         n, k = design.shape
         drawn = np.random.default_rng([seed, _CONTRASTS]).standard_normal((n, min(n - k, MOST_NULL_MAPS)))
         drawn = drawn[np.argsort(np.argsort(subjects))]
-        q, r = np.linalg.qr(drawn - design @ (design.T @ drawn))
-        return np.ascontiguousarray(q * np.sign(np.diag(r)), np.float32)
+        return np.ascontiguousarray(random_contrasts(drawn, design, patterns), np.float32)
+
+
+def random_contrasts(drawn: np.ndarray, design: np.ndarray, patterns: np.ndarray) -> np.ndarray:
+    """Make the columns of `drawn` (n, m) orthonormal, and orthogonal to those of `design`, which are orthonormal.
+
+    If they are too few to span the residuals, they would hold more or less of the noise that the brain shares as the
+    seed fell. So they are then given just their share of the strongest directions in `patterns` (any, n).
+    """
+    q, r = np.linalg.qr(drawn - design @ (design.T @ drawn))
+    contrasts, df = q * np.sign(np.diag(r)), len(design) - design.shape[1]
+    if contrasts.shape[1] == df:
+        return contrasts
+    axes, sizes, _ = np.linalg.svd(patterns.T - design @ (design.T @ patterns.T), full_matrices=False)
+    axes = axes[:, :_BALANCED][:, sizes[:_BALANCED] > 1e-4 * sizes[0]]
+    held = axes.T @ contrasts
+    left, _, right = np.linalg.svd(held, full_matrices=False)
+    return contrasts + axes @ (np.sqrt(contrasts.shape[1] / df) * left @ right - held)
 
 
 @dataclass(frozen=True, eq=False)
@@ -183,10 +200,14 @@ def fit_slabs(
     solution[:, bad] = offset[bad, None] * ones[:, None]
     inverse[:, bad] = 1e12 * np.eye(k)
     each = []
+    # Complete voxels share one covariance, and so do those that could not be fitted.
+    kinds = np.where(bad, -2, np.where(sums.used == n, -1, np.arange(size)))
+    _, firsts, slots = np.unique(kinds, return_index=True, return_inverse=True)
     for f, unwhiten in enumerate(regression.unwhiten):
         coefficients, corner = unwhiten @ (solution[f] + shift[:, None] * ones[f]).T, unwhiten[: regression.n_exposures]
-        covariance = (corner @ inverse[f] @ corner.T).transpose(1, 2, 0)
-        each.append(Voxelwise(coefficients, covariance, sd[f], image_sd, shift + offset, count, df))
+        covariance = compact((corner @ inverse[f, firsts] @ corner.T).transpose(1, 2, 0), slots)
+        maps = {"residual_sd": sd[f], "image_sd": image_sd, "mean": shift + offset, "count": count, "df": df}
+        each.append(Voxelwise(coefficients, **covariance, **maps))
     # C is orthogonal to the whole design, so the fit on the observed subjects leaves Cᵀy plus that on the missing.
     nulls += np.einsum("vk,vkm->vm", solution[-1].astype(np.float32), sums.absent_contrasts)
     scale = np.where(bad, 0, np.sqrt((n - k) / df) / sd[-1])

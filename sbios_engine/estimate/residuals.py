@@ -1,6 +1,6 @@
 """Each subject's residuals, summed over a sample of voxels. A few percent of them tell how noisy a subject is."""
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field, fields
 from functools import partial
 
 import numpy as np
@@ -35,6 +35,12 @@ class ResidualSums:
     signed: np.ndarray  # (E, n) Σ r · sign(t)
     strength: np.ndarray  # (E,) Σ |t|
     within: np.ndarray  # (2,) Σ of r's products over pairs of rows in one group, and the number of pairs
+    patch_means: np.ndarray = field(default_factory=lambda: np.empty((0, 0)))  # (patches, n) Σ r over √voxels
+
+    @property
+    def is_lopsided(self) -> bool:
+        """Whether most voxels' values are, as those of lesions and counts."""
+        return self.lopsided > self.voxels / 2
 
     @property
     def correlation(self) -> float:
@@ -42,7 +48,8 @@ class ResidualSums:
         return float(self.within[0] / max(self.within[1], 1) * self.seen.sum() / max(self.squares.sum(), 1e-300))
 
     def __add__(self, other: "ResidualSums") -> "ResidualSums":
-        return ResidualSums(*(getattr(self, field.name) + getattr(other, field.name) for field in fields(self)))
+        summed = [getattr(self, one.name) + getattr(other, one.name) for one in fields(self)[:-1]]
+        return ResidualSums(*summed, np.vstack([self.patch_means, other.patch_means]))  # type: ignore[call-arg]
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,16 +66,27 @@ class Sampling:
 
     def spread(self, stage: str, rows: np.ndarray, regression: Regression) -> ResidualSums:
         """Over patches spread evenly through `rows`. More are read while too few of their voxels can be fitted."""
-        rows = np.sort(rows)
-        runs = np.array_split(rows, -(-len(rows) // _PATCH))
-        wanted = int(np.clip(_VALUES // (_PATCH * len(self.design)), _FEWEST_PATCHES, _MOST_PATCHES))
-        stride = max(len(runs) // wanted, 1)
+        runs, wanted, stride = self._plan(rows)
         sums = self._sum(stage, runs[::stride], regression)
         for first in range(1, stride):
             if 2 * sums.voxels >= wanted * _PATCH:
                 break
             sums += self._sum(stage, runs[first::stride], regression)
         return sums
+
+    def patches(self, rows: np.ndarray) -> list[Patch]:
+        """Return the patches that `spread` reads first."""
+        runs, _, stride = self._plan(rows)
+        return list(map(self._patch, runs[::stride]))
+
+    def _plan(self, rows: np.ndarray) -> tuple[list[np.ndarray], int, int]:
+        """Return `rows` cut into runs, how many of those are wanted, and the stride that gives about so many."""
+        runs = np.array_split(np.sort(rows), -(-len(rows) // _PATCH))
+        wanted = int(np.clip(_VALUES // (_PATCH * len(self.design)), _FEWEST_PATCHES, _MOST_PATCHES))
+        return runs, wanted, max(len(runs) // wanted, 1)
+
+    def _patch(self, rows: np.ndarray) -> Patch:
+        return Patch(rows, self.grid.neighbours(self.voxels[rows], steps=2))
 
     def within(self, stage: str, rows: np.ndarray, regression: Regression) -> ResidualSums:
         """Over an even sample of `rows`, which may be scattered."""
@@ -77,7 +95,7 @@ class Sampling:
         return self._sum(stage, runs[:: -(-len(runs) // _FEWEST_PATCHES)], regression)
 
     def _sum(self, stage: str, runs: list[np.ndarray], regression: Regression) -> ResidualSums:
-        patches = [Patch(rows, self.grid.neighbours(self.voxels[rows], steps=2)) for rows in runs]
+        patches = list(map(self._patch, runs))
         task = partial(_sum_patch, self.batches, self.design, self.groups, regression)
         parts = self.pool.stage(stage, self.report, task, patches)
         return sum(parts, next(parts))
@@ -107,7 +125,18 @@ def _sum_patch(
         np.zeros(2)
         if groups is None
         else np.array([_products(part[:: -(-part.size // 2**20)], groups) for part in (values, ~missing)]),
+        values.sum(axis=0, keepdims=True) / np.float32(np.sqrt(len(values))),
     )
+
+
+def independent_count(gram: np.ndarray) -> float:
+    """Return how many independent values some maps of noise hold, from their products (m, m) with each other.
+
+    Independent maps of ν independent values each have a mean squared correlation of 1 / ν.
+    """
+    lengths = np.sqrt(np.maximum(np.diag(gram), 1e-30))
+    between = (gram / np.outer(lengths, lengths))[~np.eye(len(gram), dtype=bool)]
+    return 1 / max(float(np.mean(between**2)), 1e-9) if between.size else 1.0
 
 
 def _products(values: np.ndarray, groups: np.ndarray) -> float:

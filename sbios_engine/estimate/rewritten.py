@@ -27,7 +27,7 @@ def rewritten(estimates: Estimates, design: Design, change: np.ndarray) -> Estim
 
     def anew(fit: Voxelwise, covariance: Covariance) -> Voxelwise:
         corner = covariance.along(np.eye(count, len(change)))
-        return replace(fit, coefficients=change @ fit.coefficients, covariance=corner)
+        return replace(fit, coefficients=change @ fit.coefficients, **corner)
 
     plain = anew(fits.plain, covariances[0])
     weighted = anew(fits.weighted, covariances[-1]) if fits.weight_range else plain

@@ -107,7 +107,12 @@ def _describe(result: Result) -> dict[str, Any]:
         "whole_brain_p": result.whole_brain_p,
         **whole_mask(result),
         **_describe_analysis(result),
-        "selection": {"rule": settings.rule, "text": result.rule_text, "voxels": int(result.selected.sum())},
+        "selection": {
+            "rule": settings.rule,
+            "text": result.rule_text,
+            "voxels": int(result.selected.sum()),
+            "voxelwise_fdr": result.voxelwise_count,
+        },
         "noise_model": {
             "used": settings.noise if model.fits.weight_range else "plain",
             "text": result.noise_text,
@@ -151,10 +156,13 @@ def _describe_exposure(result: Result) -> dict[str, Any]:
         "units": result.units,
         "whole_brain_p": result.whole_brain_p,
         "selected": int(result.selected.sum()),
+        "voxelwise_fdr": result.voxelwise_count,
         **whole_mask(result),
     }
     if result.model.permuted:
         summary["permutation_test"] = result.model.permuted[result.exposure].to_json()
+    if errors := result.inference.errors:
+        summary["robust_errors"] = {"carriers": errors.carriers, "df": errors.df}
     if calibration := result.inference.calibration:
         correction = result.inference.correction
         summary |= {

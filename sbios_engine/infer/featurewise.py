@@ -1,12 +1,11 @@
 """Inference where no neighbour can vote: each voxel's own p, which is exact, and Benjamini-Hochberg in two stages."""
 
 import numpy as np
-from scipy import special
 
+from sbios_engine.estimate.joint import normal_p
 from sbios_engine.estimate.scores import benjamini_hochberg
 from sbios_engine.infer.calibration import USUAL_ALPHA, Calibration
 from sbios_engine.infer.prior import LEAST_PRIOR, MOST_PRIOR
-from sbios_engine.infer.votes import length
 from sbios_engine.space.space import Space
 
 
@@ -15,7 +14,7 @@ def own_calibration(z: np.ndarray, one_sided: bool) -> Calibration:
 
     π₀ is the share that a first stage leaves unselected. However low it is, a cluster needs a p of at most α.
     """
-    p = special.ndtr(-z[0].astype(float)) if one_sided else special.chdtrc(len(z), length(z).astype(float) ** 2)
+    p = normal_p(z, one_sided)
     null_share = max(int((benjamini_hochberg(p) > USUAL_ALPHA).sum()), 1) / len(p)
     return Calibration(p, null_share, 0.0, peak_q=p, margin=1.0)
 

@@ -1,10 +1,11 @@
 """What is concluded about one hypothesis: an exposure, or several that are tested together."""
 
 import math
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 
 import numpy as np
 
+from sbios_engine.estimate.robust import RobustErrors
 from sbios_engine.estimate.voxelwise import Contrast, Voxelwise
 from sbios_engine.infer.calibration import Calibration
 from sbios_engine.infer.prior_mean import PriorMean
@@ -36,9 +37,13 @@ class Inference(Contrast):
     prior_mean: PriorMean | None = None  # if the effect is widespread
     side: int = 0
     family: int = 1
+    errors: RobustErrors | None = None  # if a few subjects carry the estimate, and the pooled variance will not do
+    unskewed_p: np.ndarray | None = None  # (p,) each voxel's own, corrected for skew, if the values are lopsided
 
     def is_consistent(self, n_voxels: int) -> bool:
         count, vectors, maps = len(self.exposures), [self.prior], []
+        if self.errors:
+            vectors += [self.errors.factor]
         if self.local:
             vectors += [self.local.variance, self.local.df]
             maps += [self.local.coefficients]
@@ -51,14 +56,15 @@ class Inference(Contrast):
         )
 
 
+def adjusted_fit(weighted: Voxelwise, inferences: tuple[Inference, ...]) -> Voxelwise:
+    """Return the weighted fit, with robust errors for the exposures that need them."""
+    for one in inferences:
+        weighted = one.errors.applied_to(weighted, one.exposures) if one.errors else weighted
+    return weighted
+
+
 def reported_fit(weighted: Voxelwise, inferences: tuple[Inference, ...]) -> Voxelwise:
-    """The weighted fit, with each local estimate in its exposures' place."""
-    local = [(one.exposures, one.local) for one in inferences if one.local]
-    if not local:
-        return weighted
-    n_exposures, _, p = weighted.covariance.shape
-    fit, df = weighted, np.broadcast_to(weighted.df, (n_exposures, p)).astype(float)
-    for exposures, estimate in local:
-        fit = estimate.applied_to(fit, exposures)
-        df[list(exposures)] = estimate.df
-    return replace(fit, df=df)
+    """Return the same, with each local estimate in its exposures' place."""
+    for one in inferences:
+        weighted = one.local.applied_to(weighted, one.exposures) if one.local else weighted
+    return adjusted_fit(weighted, inferences)

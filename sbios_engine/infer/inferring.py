@@ -6,10 +6,11 @@ from dataclasses import replace
 import numpy as np
 
 from sbios_engine.estimate.estimates import Estimates
-from sbios_engine.estimate.joint import Whitened
+from sbios_engine.estimate.joint import Whitened, normal_p
+from sbios_engine.estimate.robust import RobustErrors
 from sbios_engine.estimate.voxelwise import Contrast, Voxelwise
 from sbios_engine.infer import featurewise
-from sbios_engine.infer.analysis import N_MIXTURES, Analysis, Analyst
+from sbios_engine.infer.analysis import Analysis, Analyst
 from sbios_engine.infer.calibration import USUAL_ALPHA
 from sbios_engine.infer.inference import Hypothesis, Inference, reported_fit
 from sbios_engine.infer.looks import Estimated, Look, beyond_shared_noise
@@ -17,72 +18,102 @@ from sbios_engine.infer.prior import learnt_prior
 from sbios_engine.infer.prior_mean import WIDESPREAD, prior_mean
 from sbios_engine.infer.rules import calibrated
 from sbios_engine.infer.shared_noise import Correction, is_shared
-from sbios_engine.infer.whole_brain import WholeBrainTest
+from sbios_engine.infer.whole_brain import LEAST_P, WholeBrainTest
 from sbios_engine.methods import NoiseModel
 from sbios_engine.pool import Pool, Report
 from sbios_engine.space.space import Space
 
-CLEARLY_LARGE = 0.2  # a whole-brain p that further mixtures would hardly bring down to any usual α
+N_MIXTURES = 999
+_MORE_MIXTURES = (1999, 3999)  # while the whole-brain p is within two standard errors of the usual α
+_CLEARLY_LARGE = 0.2  # a whole-brain p that further mixtures would hardly bring down to any usual α
+_LOCAL_GAIN = 1.1  # how many times as much the local analysis must select, to be the one reported
 
 
 def infer(
     estimates: Estimates,
     hypothesis: Hypothesis,
+    errors: RobustErrors | None,
     space: Space,
     noise_model: NoiseModel,
     seed: int,
     pool: Pool,
     report: Report,
 ) -> Inference:
-    own = Estimated.of(estimates, hypothesis.exposures, hypothesis.side)
+    """Test a hypothesis at every voxel and for the whole brain, with its robust `errors` if it needs them."""
+    own = Estimated.of(estimates, hypothesis.exposures, hypothesis.side, errors)
     total = Look.at(own, own.fit)
     if space.featurewise:
-        return _featurewise(total.z, own.fit, own.contrast, hypothesis, space)
+        inference = _featurewise(total.z, own.fit, own.contrast, hypothesis, space)
+    else:
+        weighted = estimates.fits.weight_range is not None
+        inference = _spatial(
+            own, total, hypothesis, Analyst(space, bool(own.side), seed, pool, report), noise_model, weighted
+        )
+    is_skewed = estimates.noise.residuals.is_lopsided and not errors
+    return replace(inference, errors=errors, unskewed_p=normal_p(total.z, bool(own.side)) if is_skewed else None)
 
-    looks_beyond = noise_model in ("fitted", "local")
+
+def _spatial(
+    own: Estimated, total: Look, hypothesis: Hypothesis, analyst: Analyst, noise_model: NoiseModel, weighted: bool
+) -> Inference:
+    space, looks_beyond = analyst.space, weighted and own.has_local and noise_model in ("fitted", "local")
 
     def look_beyond() -> tuple[Correction | None, Look | None]:
-        if looks_beyond and estimates.fits.weight_range and is_shared(own.nulls, space):
-            return beyond_shared_noise(own, total, space)
-        return None, None
+        return beyond_shared_noise(own, total, space) if looks_beyond and is_shared(own.nulls, space) else (None, None)
 
-    beyond = pool.begin(look_beyond)
-    analyst = Analyst(space, bool(own.side), seed, pool, report)
+    beyond = analyst.pool.begin(look_beyond)
     analyses = {"total": total.analysed(analyst, own.nulls)} if noise_model != "local" else {}
     if looks_beyond:
-        report("Taking out shared noise", 0, 0)
+        analyst.report("Taking out shared noise", 0, 0)
     correction, local = beyond()
     if local:
         analyses["local"] = local.analysed(analyst, own.nulls)
-    analyses = analyses or {"total": total.analysed(analyst, own.nulls)}
-
-    if _test(analyses, hypothesis, len(own.nulls)).p < CLEARLY_LARGE:
-        analyses = {name: analyst.refined("Testing the whole brain", one) for name, one in analyses.items()}
-    test = _test(analyses, hypothesis, len(own.nulls))
-    p = test.p
-    counts = {
-        name: int(one.calibration.selected(space, USUAL_ALPHA).sum()) if p <= USUAL_ALPHA else 0
-        for name, one in analyses.items()
-    }
-    name = max(counts, key=counts.__getitem__)  # the total one, if they are level
+    analyses, test = settled(analyses or {"total": total.analysed(analyst, own.nulls)}, own, hypothesis.family)
+    name, counts = choose(analyses, test)
     chosen, estimate = analyses[name], local.local if local and name == "local" else None
     inference = Inference(
         hypothesis.exposures,
         _principal(estimate.applied_to(own.fit, hypothesis.exposures) if estimate else own.fit, own.contrast),
-        whole_brain_p=p,
+        whole_brain_p=test.p,
         region_p=test.corrected(chosen.maxima, np.maximum.reduceat(chosen.score, space.region_starts)),
         prior=np.empty(0),
         calibration=chosen.calibration,
         correction=correction,
         local=estimate,
         counts=counts,
-        mean_p=test.p_of(test.statistics[-1]) if len(test.statistics) > len(analyses) else math.nan,
+        mean_p=test.mean_p,
         mixtures=len(chosen.maxima) - 1,
         side=hypothesis.side,
         family=hypothesis.family,
     )
-    selected = calibrated(inference, space, USUAL_ALPHA)
-    return replace(inference, prior=learnt_prior(chosen, selected))
+    return replace(inference, prior=learnt_prior(chosen, calibrated(inference, space, USUAL_ALPHA)))
+
+
+def settled(analyses: dict[str, Analysis], own: Estimated, family: int) -> tuple[dict[str, Analysis], WholeBrainTest]:
+    """Return the analyses with as many mixtures as their whole-brain test needs, and that test."""
+
+    def test_of(analyses: dict[str, Analysis]) -> WholeBrainTest:
+        # Robust errors are of single voxels, and do not tell how noisy a few subjects' means are.
+        means = [analyses["total"].means] if "total" in analyses and not own.errors else []
+        return WholeBrainTest([one.maxima for one in analyses.values()] + means, bool(means), family, len(own.nulls))
+
+    test, low, high = test_of(analyses), 0.0, _CLEARLY_LARGE
+    for count in (N_MIXTURES, *_MORE_MIXTURES):
+        if not low < test.p < high:
+            break
+        analyses = {name: one.analyst.refined("Testing the whole brain", one, count) for name, one in analyses.items()}
+        error = math.sqrt(USUAL_ALPHA * (1 - USUAL_ALPHA) / count)
+        test, low, high = test_of(analyses), USUAL_ALPHA - 2 * error, USUAL_ALPHA + 2 * error
+    return analyses, test
+
+
+def choose(analyses: dict[str, Analysis], test: WholeBrainTest) -> tuple[str, dict[str, int]]:
+    """Return the name of the analysis to report, and how many voxels each selects at the usual α."""
+    counts = dict.fromkeys(analyses, 0)
+    for name, one in analyses.items() if test.p <= USUAL_ALPHA else ():
+        counts[name] = int(one.calibration.finding(one.analyst.space, USUAL_ALPHA, test.p, test.mean_p).sum())
+    local = "total" not in counts or counts.get("local", 0) > _LOCAL_GAIN * counts["total"]
+    return "local" if local else "total", counts
 
 
 def pooled(inference: Inference, estimates: Estimates, space: Space) -> Inference:
@@ -101,12 +132,11 @@ def reported_nulls(estimates: Estimates, inference: Inference) -> np.ndarray:
 
 def _featurewise(z: np.ndarray, fit: Voxelwise, contrast: Contrast, hypothesis: Hypothesis, space: Space) -> Inference:
     calibration, family = featurewise.own_calibration(z, bool(hypothesis.side)), hypothesis.family
-    least = 1 / (1 + N_MIXTURES)  # as for any run
     inference = Inference(
         contrast.exposures,
         _principal(fit, contrast),
-        whole_brain_p=max(float(featurewise.sidak(featurewise.simes_p(calibration.p), family)), least),
-        region_p=np.maximum(featurewise.region_p(calibration.p, space, family), least),
+        whole_brain_p=max(float(featurewise.sidak(featurewise.simes_p(calibration.p), family)), LEAST_P),
+        region_p=np.maximum(featurewise.region_p(calibration.p, space, family), LEAST_P),
         prior=np.empty(0),
         calibration=calibration,
         mixtures=0,
@@ -116,14 +146,6 @@ def _featurewise(z: np.ndarray, fit: Voxelwise, contrast: Contrast, hypothesis: 
     selected = calibrated(inference, space, USUAL_ALPHA)
     prior = featurewise.shared_prior(calibration.p, selected)
     return replace(inference, prior=prior, counts={"total": int(selected.sum())})
-
-
-def _test(analyses: dict[str, Analysis], hypothesis: Hypothesis, null_maps: int) -> WholeBrainTest:
-    """Of each analysis's greatest score and, last, the total one's mean."""
-    statistics = [one.maxima for one in analyses.values()]
-    if "total" in analyses:
-        statistics.append(analyses["total"].means)
-    return WholeBrainTest(statistics, hypothesis.family, null_maps)
 
 
 def _principal(fit: Voxelwise, contrast: Contrast) -> np.ndarray:

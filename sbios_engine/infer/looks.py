@@ -6,12 +6,14 @@ import numpy as np
 
 from sbios_engine.estimate.estimates import Estimates
 from sbios_engine.estimate.joint import Whitened, normal_scores, without_skew
+from sbios_engine.estimate.robust import Carriers, RobustErrors
 from sbios_engine.estimate.voxelwise import Contrast, Voxelwise
 from sbios_engine.infer.analysis import Analysis, Analyst
 from sbios_engine.infer.shared_noise import Correction, LocalEstimate, remove_shared_noise
 from sbios_engine.space.space import Space
 
 _LEAST_CORRECTION = 0.1  # of the full one; with less, the local analysis would only repeat the total one
+_FEWEST_CARRIERS = 12
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,11 +26,14 @@ class Estimated:
     df: float  # at a complete voxel
     robust: bool  # its covariance is, as in groups
     skewness: np.ndarray  # (p,)
-    shares: np.ndarray  # (Eg, n) as `Estimates.shares`
+    shares: np.ndarray  # (Eg, n) as `Carriers.shares`
     side: int = 0  # 1 or −1 to look only for an effect of that sign
+    errors: RobustErrors | None = None  # if the pooled variance of `fit` will not do
 
     @classmethod
-    def of(cls, estimates: Estimates, exposures: tuple[int, ...], side: int = 0) -> "Estimated":
+    def of(
+        cls, estimates: Estimates, exposures: tuple[int, ...], side: int = 0, errors: RobustErrors | None = None
+    ) -> "Estimated":
         fits, contrast = estimates.fits, estimates.contrast(exposures)
         return cls(
             replace(fits.weighted, df=fits.df_of(exposures, weighted=True)),
@@ -37,9 +42,15 @@ class Estimated:
             estimates.df(exposures),
             fits.groups is not None,
             estimates.noise.skewness,
-            estimates.shares(contrast),
+            Carriers.of(estimates.noise.rows, exposures).shares,
             side,
+            errors,
         )
+
+    @property
+    def has_local(self) -> bool:
+        """Whether shared noise may be taken out. What that leaves of a few subjects' values has tails of its own."""
+        return self.errors is None or self.errors.carriers >= max(_FEWEST_CARRIERS, self.shares.shape[1] / 8)
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,12 +63,18 @@ class Look:
 
     @classmethod
     def at(cls, own: Estimated, fit: Voxelwise) -> "Look":
+        exposures, errors = own.contrast.exposures, own.errors
+        fit = errors.applied_to(fit, exposures) if errors else fit
         whitened = Whitened.of(fit, own.contrast)
-        z = normal_scores(whitened.t, fit.df, own.robust)
-        if own.skewness.any() and np.abs(own.shares.sum(axis=1)).max() <= 1e-6:  # a mean's skewness is of another kind
+        z = normal_scores(
+            whitened.t - errors.bias[:, None] if errors else whitened.t, fit.df_of(*exposures), own.robust
+        )
+        is_mean = np.abs(own.shares.sum(axis=1)).max() > 1e-6  # whose skewness is of another kind
+        if own.skewness.any() and not (errors or is_mean):
             z = without_skew(z, own.shares, own.skewness / whitened.spread)
         z *= own.side or 1
-        return cls(whitened.t, z, z[0] > 0 if own.side else np.ones(z.shape[1], bool))
+        allowed = (z * whitened.t).sum(axis=0) * (own.side or 1) > 0  # which a correction for skew can undo
+        return cls(whitened.t, z, allowed & (z[0] > 0) if own.side else allowed)
 
     def analysed(self, analyst: Analyst, nulls: np.ndarray) -> Analysis:
         """`nulls` are the weighted estimate's."""
@@ -72,5 +89,5 @@ def beyond_shared_noise(own: Estimated, total: Look, space: Space) -> tuple[Corr
     if correction.applied <= _LEAST_CORRECTION:
         return correction, None
     look = Look.at(own, local.applied_to(own.fit, own.contrast.exposures))
-    allowed = total.allowed & ((look.z * total.z).sum(axis=0) > 0)
+    allowed = total.allowed & look.allowed & ((look.z * total.z).sum(axis=0) > 0)
     return correction, replace(look, allowed=allowed, local=local, applied=correction.applied)

@@ -1,5 +1,8 @@
 """Any number of z maps with no effect, as random mixtures of the m null maps."""
 
+import threading
+from collections.abc import Iterator
+from dataclasses import dataclass
 from functools import cache
 
 import numpy as np
@@ -9,14 +12,39 @@ from sbios_engine.compiling import compiled
 from sbios_engine.lanes import LANES, Scratch, filled, load, store
 
 _MIXTURES = 51  # a random stream
+_BLOCK = 1000  # mixtures that are drawn at once
 _DEGREE = 6
 _LEAST_REST = 1e-7  # of 1 − cosine², which is float32's rounding
 _TILE = 64  # voxels, whose mixtures stay in the cache until they are z
 _STRETCH = 32 * _TILE
 _ONE = 32767  # in the int16 that the maps are held in, since reading them is most of the cost
+_MOST_UNPACKED = 4  # directions, beyond which a batch of mixtures is held in a byte a value
+_STEPS = 16  # of that byte, for each unit of z
 _FAST = {"contract", "nnan", "nsz"}
 
 Series = tuple[np.float32, ...]  # the greatest s that a polynomial fits, and then its coefficients from the highest
+
+
+@dataclass(frozen=True, eq=False)
+class Packed:
+    """A batch of mixtures with many directions, which gives them one at a time as (p, LANES), in the same array."""
+
+    steps: np.ndarray  # (directions, p, LANES) int8
+    added: np.ndarray | None  # (directions, p)
+    room: np.ndarray
+
+    def __len__(self) -> int:
+        return len(self.steps)
+
+    def __iter__(self) -> Iterator[np.ndarray]:
+        for direction, steps in enumerate(self.steps):
+            np.multiply(steps, np.float32(1 / _STEPS), out=self.room)
+            if self.added is not None:
+                np.add(self.room, self.added[direction, :, None], out=self.room)
+            yield self.room
+
+
+Batch = np.ndarray | Packed  # (directions, p, LANES)
 
 
 class NullMixtures:
@@ -26,9 +54,7 @@ class NullMixtures:
     the length of several cosines, which turns into that of a normal vector.
     """
 
-    def __init__(
-        self, nulls: np.ndarray, count: int, directions: int, seed: int, treatment: np.ndarray | None = None
-    ) -> None:
+    def __init__(self, nulls: np.ndarray, directions: int, seed: int, treatment: np.ndarray | None = None) -> None:
         """`treatment` (m, m) multiplies the maps first."""
         m, self._size, self.directions = len(nulls), nulls.shape[1], directions
         self._tiles = np.zeros((-(-self._size // _TILE), m, _TILE), np.int16)
@@ -36,24 +62,73 @@ class NullMixtures:
             own = nulls[:, start : start + _STRETCH]
             own = own if treatment is None else treatment @ own
             _fill_tiles(np.ascontiguousarray(own, np.float32), self._tiles[start // _TILE :])
-        drawn = np.random.default_rng([seed, _MIXTURES]).standard_normal((count, m, directions))
-        # The estimates along orthonormal exposures are independent, as orthogonal mixtures are.
-        unit = np.linalg.qr(drawn)[0] if 1 < directions < m else drawn / np.linalg.norm(drawn, axis=1, keepdims=True)
-        self._mixtures = (unit / _ONE).astype(np.float32)
+        self._axes = _principal_axes(nulls)
+        self._seed, self._blocks, self._lock = seed, dict[int, np.ndarray](), threading.Lock()
         self._together = 1 < directions < m
         self._series = _series(m, directions if self._together else 1)
 
-    def z(self, first: int, scratch: Scratch) -> np.ndarray:
-        """(directions, p, LANES) in `scratch`: the mixtures from number `first` on, and then the first ones again."""
-        mixtures = self._mixtures.take(range(first, first + LANES), axis=0, mode="wrap").transpose(2, 1, 0).copy()
-        z = scratch.array("z", (self.directions, self._size, LANES))
-        _mix(self._tiles, mixtures, self._together, self._series, z)
-        return z
+    def z(self, numbers: np.ndarray, scratch: Scratch, added: np.ndarray | None = None) -> Batch:
+        """Return up to LANES mixtures in `scratch`, by their numbers, each with any map `added` (directions, p)."""
+        mixtures = np.array([self._weights(number) for number in np.resize(numbers, LANES)]).transpose(1, 2, 0).copy()
+        shape = self.directions, self._size, LANES
+        if self.directions <= _MOST_UNPACKED:
+            z = scratch.array("z", shape)
+            _mix(self._tiles, mixtures, self._together, self._series, z)
+            return z if added is None else np.add(z, added[..., None], out=z)
+        steps = scratch.array("steps", (*shape[:2], LANES // 4)).view(np.int8)
+        for start in range(0, self._size, _STRETCH // 4):
+            part = np.empty((self.directions, min(_STRETCH // 4, self._size - start), LANES), np.float32)
+            _mix(self._tiles[start // _TILE :][: _STRETCH // 4 // _TILE], mixtures, self._together, self._series, part)
+            _to_steps(part, steps, start)
+        return Packed(steps, added, scratch.array("z", shape[1:]))
+
+    def unit_maps(self) -> Iterator[np.ndarray]:
+        """Yield the null maps, up to LANES at a time as (any, p), with squares that sum to 1 at each voxel."""
+        for first in range(0, self._tiles.shape[1], LANES):
+            maps = self._tiles[:, first : first + LANES].transpose(0, 2, 1)
+            yield (maps.reshape(-1, maps.shape[-1])[: self._size] / np.float32(_ONE)).T
+
+    def leading(self, count: int) -> np.ndarray:
+        """Return how much of the noise's strongest pattern each of the first mixtures holds, with its sign."""
+        return np.array([self._weights(number)[0] for number in range(count)]) @ self._axes[:, 0]
+
+    def _weights(self, number: int) -> np.ndarray:
+        """Return one mixture's weights (directions, m), which depend only on the seed and its number."""
+        block = number // _BLOCK
+        with self._lock:
+            if block not in self._blocks:
+                self._blocks[block] = self._draw(np.random.default_rng([self._seed, _MIXTURES, block]))
+        return self._blocks[block][number % _BLOCK]
+
+    def _draw(self, rng: np.random.Generator) -> np.ndarray:
+        """Return a Latin hypercube along the noise's principal axes, so that every seed has as many loud mixtures."""
+        shape = _BLOCK, len(self._axes), self.directions
+        strata = rng.permuted(np.broadcast_to(np.arange(_BLOCK, dtype=np.float32)[:, None, None], shape), axis=0)
+        drawn = self._axes @ special.ndtri((strata + rng.uniform(1e-3, 1 - 1e-3, shape)) / _BLOCK)
+        unit = drawn / np.linalg.norm(drawn, axis=1, keepdims=True)
+        if self._together:  # the estimates along orthonormal exposures are independent, as orthogonal mixtures are
+            unit, factor = np.linalg.qr(drawn)
+            unit *= np.sign(np.einsum("bdd->bd", factor))[:, None]
+        return (unit.swapaxes(1, 2) / _ONE).astype(np.float32)
 
 
-def batches(first: int, last: int) -> list[tuple[int, int]]:
-    """Mixtures first:last, as the number of each batch's first one, and how many of its lanes are wanted."""
-    return [(start, min(LANES, last - start)) for start in range(first, last, LANES)]
+def _principal_axes(nulls: np.ndarray) -> np.ndarray:
+    """Return (m, m) the mixtures that give the noise's patterns, strongest first."""
+    axes = np.linalg.eigh((nulls @ nulls.T).astype(float))[1][:, ::-1]
+    return axes * np.where((axes**3).sum(axis=0) < 0, -1, 1)
+
+
+def batches(numbers: np.ndarray) -> list[np.ndarray]:
+    """Cut mixtures' numbers into batches of up to LANES."""
+    return [numbers[start : start + LANES] for start in range(0, len(numbers), LANES)]
+
+
+@compiled(fastmath=_FAST)
+def _to_steps(z: np.ndarray, steps: np.ndarray, start: int) -> None:
+    for d in range(len(z)):
+        own, out = z[d].reshape(-1), steps[d, start : start + z.shape[1]].reshape(-1)
+        for i in range(len(own)):
+            out[i] = np.int8(np.rint(min(max(own[i] * np.float32(_STEPS), np.float32(-127)), np.float32(127))))
 
 
 @cache

@@ -3,14 +3,27 @@
 import numpy as np
 from scipy import special
 
+from sbios_engine.errors import InputError
 from sbios_engine.estimate.scores import benjamini_hochberg
 from sbios_engine.infer.inference import Inference
+from sbios_engine.infer.whole_brain import LEAST_P
+from sbios_engine.settings import Settings
 from sbios_engine.space.space import Space
+
+
+def require_reachable(settings: Settings) -> None:
+    """Refuse an α that the rule's whole-brain test could not pass, however strong the effect."""
+    if settings.rule in ("calibrated", "spatial") and settings.alpha < LEAST_P:
+        raise InputError(
+            f"The {settings.rule} rule needs an α of at least {LEAST_P:g}, which is the least whole-brain p. For "
+            f"{settings.alpha:g}, select by tfce with enough permutations, or by fdr with --method mua.",
+            "alpha",
+        )
 
 
 def calibrated(inference: Inference, space: Space, alpha: float) -> np.ndarray:
     assert inference.calibration is not None
-    return inference.calibration.selected(space, alpha) & (inference.whole_brain_p <= alpha)
+    return inference.calibration.finding(space, alpha, inference.whole_brain_p, inference.mean_p)
 
 
 def spatial(likely: np.ndarray, q: np.ndarray, pooled_z: np.ndarray, whole_brain_p: float, alpha: float) -> np.ndarray:

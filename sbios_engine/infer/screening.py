@@ -1,22 +1,21 @@
 """As much of `infer` as a screen's row needs, with mixtures that may be ranked once for many exposures."""
 
+import math
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from sbios_engine.estimate.voxelwise import Contrast, Voxelwise
-from sbios_engine.infer.analysis import N_MIXTURES, Analysis, Analyst
-from sbios_engine.infer.calibration import USUAL_ALPHA
+from sbios_engine.infer.analysis import Analysis, Analyst
 from sbios_engine.infer.featurewise import own_calibration, simes_p
-from sbios_engine.infer.inferring import CLEARLY_LARGE
+from sbios_engine.infer.inferring import N_MIXTURES, choose, settled
 from sbios_engine.infer.looks import Estimated, Look, beyond_shared_noise
 from sbios_engine.infer.shared_noise import remove_shared_noise
 from sbios_engine.infer.votes import Votes, length
-from sbios_engine.infer.whole_brain import WholeBrainTest, fitted_tail
+from sbios_engine.infer.whole_brain import LEAST_P, WholeBrainTest, fitted_tail
 from sbios_engine.methods import NoiseModel
 from sbios_engine.space.space import Space
 
-LEAST_P = 1 / (1 + N_MIXTURES)
 _STAGE = "Calibrating against noise"
 _STEPS = 5  # shared mixtures are ranked for this many shares of the full correction
 
@@ -28,32 +27,27 @@ class Screened:
     region: str
 
 
-def looks_at(own: Estimated, space: Space, noise_model: NoiseModel, shares_noise: bool) -> list[Look]:
+def looks_at(own: Estimated, space: Space, noise_model: NoiseModel, shares_noise: bool) -> dict[str, Look]:
     """The total analysis, the local one, or both. `shares_noise` is whether there is any to take out."""
     total = Look.at(own, own.fit)
-    local = beyond_shared_noise(own, total, space)[1] if noise_model in ("fitted", "local") and shares_noise else None
+    looks_beyond = shares_noise and own.has_local and noise_model in ("fitted", "local")
+    local = beyond_shared_noise(own, total, space)[1] if looks_beyond else None
     if local is None:
-        return [total]
-    return [total, local] if noise_model == "fitted" else [local]
+        return {"total": total}
+    return {"total": total, "local": local} if noise_model == "fitted" else {"local": local}
 
 
-def screen_alone(looks: list[Look], nulls: np.ndarray, analyst: Analyst, alpha: float) -> Screened:
+def screen_alone(looks: dict[str, Look], own: Estimated, analyst: Analyst, alpha: float) -> Screened:
     """Against mixtures of its own null maps, as a run is."""
     if (space := analyst.space).featurewise:
-        calibration = own_calibration(looks[0].z, one_sided=False)
+        calibration = own_calibration(looks["total"].z, one_sided=False)
         p = simes_p(calibration.p)
-        selected = calibration.selected(space, alpha) & (max(p, LEAST_P) <= alpha)
+        selected = calibration.finding(space, alpha, p, math.nan)
         strongest = space.region_names[space.region[calibration.p.argmin()]]
         return Screened(p, int(selected.sum()), strongest)
 
-    def p_of(analyses: list[Analysis]) -> float:
-        means = [one.means for look, one in zip(looks, analyses, strict=True) if not look.local]
-        return _whole_brain_p([one.maxima for one in analyses] + means)
-
-    analyses = [look.analysed(analyst, nulls) for look in looks]
-    if p_of(analyses) < CLEARLY_LARGE:
-        analyses = [analyst.refined(_STAGE, one) for one in analyses]
-    return _selection(p_of(analyses), looks, analyses, analyst.space, alpha)
+    analyses, test = settled({name: look.analysed(analyst, own.nulls) for name, look in looks.items()}, own, 1)
+    return _selection(test, looks, analyses, space, alpha)
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,25 +69,29 @@ class SharedMixtures:
     analyst: Analyst
     _ranked: dict[tuple[int, int], _Ranked] = field(default_factory=dict)
 
-    def screen(self, looks: list[Look], own_nulls: np.ndarray, alpha: float) -> Screened:
+    def screen(self, looks: dict[str, Look], own_nulls: np.ndarray, tests_mean: bool, alpha: float) -> Screened:
         """Only the whole-brain p is from the shared maps. Voxels are selected against maps that lack the effect."""
-        space, statistics, scores = self.analyst.space, [], []
-        for look in looks:
+        space, maxima, means, scores = self.analyst.space, [], [], []
+        for look in looks.values():
             ranked = self._rank(len(look.z), round(look.applied * _STEPS))
             scores.append(ranked.votes.score(look.z))
-            statistics.append(np.append(scores[-1].max(), ranked.maxima))
-            if not look.local:
-                statistics.append(np.append(length(look.z.mean(axis=-1, keepdims=True)), ranked.means))
-        p = _whole_brain_p(statistics)
-        if p > alpha:
+            maxima.append(np.append(scores[-1].max(), ranked.maxima))
+            if tests_mean and not look.local:
+                means.append(np.append(length(look.z.mean(axis=-1, keepdims=True)), ranked.means))
+        test = WholeBrainTest(maxima + means, bool(means))
+        if (p := _whole_brain_p(test)) > alpha:
             return Screened(p, 0, space.region_names[space.region[scores[0].argmax()]])
-        return _selection(p, looks, [look.analysed(self.analyst, own_nulls) for look in looks], space, alpha)
+        analyses = {name: self._in_full(look.analysed(self.analyst, own_nulls)) for name, look in looks.items()}
+        return _selection(test, looks, analyses, space, alpha)
+
+    def _in_full(self, analysis: Analysis) -> Analysis:
+        return self.analyst.refined(_STAGE, analysis, N_MIXTURES)
 
     def _rank(self, directions: int, step: int) -> _Ranked:
         if (directions, step) not in self._ranked:
             nulls, treatment = self.nulls, self._treatment(step / _STEPS) if step else None
             z, everywhere = np.zeros((directions, nulls.shape[1]), np.float32), np.ones(nulls.shape[1], bool)
-            found = self.analyst.refined(_STAGE, self.analyst.analyse(_STAGE, z, nulls, everywhere, treatment))
+            found = self._in_full(self.analyst.analyse(_STAGE, z, nulls, everywhere, treatment))
             self._ranked[directions, step] = _Ranked(found.votes, found.maxima[1:], found.means[1:])
         return self._ranked[directions, step]
 
@@ -105,20 +103,21 @@ class SharedMixtures:
         return applied * local.treatment + (1 - applied) * np.eye(len(self.nulls), dtype=np.float32)
 
 
-def _whole_brain_p(statistics: list[np.ndarray]) -> float:
+def _whole_brain_p(test: WholeBrainTest) -> float:
     """A run's stops at LEAST_P, which among many exposures could never give a small q."""
-    p = WholeBrainTest(statistics).p
+    p, statistics = test.p, test.statistics
     if p > LEAST_P:
         return p
     beyond = [float(fitted_tail(one[1:], one[:1])[0]) for one in statistics if one[0] > one[1:].max()]
     return min([p, *(len(statistics) * chance for chance in beyond)])
 
 
-def _selection(p: float, looks: list[Look], analyses: list[Analysis], space: Space, alpha: float) -> Screened:
+def _selection(
+    test: WholeBrainTest, looks: dict[str, Look], analyses: dict[str, Analysis], space: Space, alpha: float
+) -> Screened:
     """By the analysis that a run would report. The strongest region is the first in its table of regions."""
-    counts = [one.calibration.selected(space, USUAL_ALPHA).sum() if p <= USUAL_ALPHA else 0 for one in analyses]
-    chosen = int(np.argmax(counts))
-    selected = analyses[chosen].calibration.selected(space, alpha) & (max(p, LEAST_P) <= alpha)
+    chosen, _ = choose(analyses, test)
+    selected = analyses[chosen].calibration.finding(space, alpha, test.p, test.mean_p)
     evidence = np.add.reduceat((looks[chosen].t ** 2).sum(axis=0) * selected, space.region_starts)
     region = evidence.argmax() if selected.any() else space.region[analyses[chosen].score.argmax()]
-    return Screened(p, int(selected.sum()), space.region_names[region])
+    return Screened(_whole_brain_p(test), int(selected.sum()), space.region_names[region])

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from sbios_engine.estimate.joint import Whitened, length_as_rare_as, normal_scores
+from sbios_engine.estimate.joint import Whitened, length_as_rare_as, normal_scores, times_covariance
 from sbios_engine.estimate.voxelwise import Contrast, Voxelwise
 from sbios_engine.infer.votes import length
 from sbios_engine.space.partition import split
@@ -37,12 +37,9 @@ class LocalEstimate:
     treatment: np.ndarray  # (m, m) does to the null maps what was done to the t map
 
     def applied_to(self, fit: Voxelwise, exposures: tuple[int, ...]) -> Voxelwise:
-        members, coefficients, covariance = list(exposures), fit.coefficients.copy(), fit.covariance.copy()
-        coefficients[members] = self.coefficients
-        # Whole rows and columns shrink, which keeps every correlation with another exposure as it was.
-        covariance[members] *= np.sqrt(self.variance)
-        covariance[:, members] *= np.sqrt(self.variance)
-        return replace(fit, coefficients=coefficients, covariance=covariance, df=self.df)
+        coefficients = fit.coefficients.copy()
+        coefficients[list(exposures)] = self.coefficients
+        return replace(fit.inflated(exposures, np.sqrt(self.variance), self.df), coefficients=coefficients)
 
     def null_maps(self, nulls: np.ndarray) -> np.ndarray:
         """(m, p) t maps with this estimate's noise, from the same voxels of the weighted estimate's."""
@@ -92,10 +89,8 @@ def remove_shared_noise(
     treatment = (applied * _others(inverse) + (1 - applied) * np.eye(m)).astype(np.float32)
     variance = applied * variance + 1 - applied
 
-    taken = np.linalg.solve(
-        contrast.factor, applied * np.einsum("pab,bp->ap", whitened.roots, shared) * fit.residual_sd
-    )
-    freedom = np.maximum(1 / (1 / fit.df + doubt) - 2 * applied, 1)
+    taken = np.linalg.solve(contrast.factor, applied * times_covariance(fit, contrast, shared, 0.5) * fit.residual_sd)
+    freedom = np.maximum(1 / (1 / fit.df_of(*contrast.exposures) + doubt) - 2 * applied, 1)
     local = LocalEstimate(fit.coefficients[list(contrast.exposures)] - taken, variance, freedom, treatment)
     return Correction(applied, 1 - float(variance.mean())), local
 

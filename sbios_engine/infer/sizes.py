@@ -6,6 +6,7 @@ import numpy as np
 from scipy import special
 
 from sbios_engine.estimate.estimates import Estimates
+from sbios_engine.estimate.robust import RobustErrors
 from sbios_engine.estimate.scores import t_to_p, t_to_z
 from sbios_engine.infer.analysis import at_least
 from sbios_engine.infer.null_maps import NullMixtures, batches
@@ -51,11 +52,20 @@ class Sizes:
 
 
 def effect_sizes(
-    estimates: Estimates, exposure: int, is_difference: bool, family: int, space: Space, seed: int, pool: Pool
+    estimates: Estimates,
+    errors: RobustErrors | None,
+    exposure: int,
+    is_difference: bool,
+    family: int,
+    space: Space,
+    seed: int,
+    pool: Pool,
 ) -> Sizes:
     """`family` is the number of exposures that a region's p is also corrected across."""
     fit, nulls = estimates.fits.weighted, estimates.null_maps((exposure,))
     df = min(len(nulls), estimates.df((exposure,)))
+    if errors:
+        fit, df = errors.applied_to(fit, (exposure,)), min(df, errors.df)
     # Scaled to each voxel's own standard error, a null map is a draw of the estimate's error.
     scale = fit.standard_error(exposure) / np.sqrt(np.einsum("mp,mp->p", nulls, nulls) / len(nulls) + 1e-12)
     sums = np.array([np.add.reduceat(row * scale, space.region_starts) for row in nulls])
@@ -73,11 +83,11 @@ def effect_sizes(
 
 def _greatest(nulls: np.ndarray, count: int, seed: int, pool: Pool) -> np.ndarray:
     """The greatest |z| in each of `count` mixtures."""
-    mixtures, scratch = NullMixtures(nulls, count, 1, seed), Scratch()
+    mixtures, scratch = NullMixtures(nulls, 1, seed), Scratch()
 
-    def of_batch(batch: tuple[int, int]) -> np.ndarray:
-        z = mixtures.z(batch[0], scratch)[0]
-        return greatest(np.abs(z, out=z))[: batch[1]]
+    def of_batch(numbers: np.ndarray) -> np.ndarray:
+        (z,) = mixtures.z(numbers, scratch)
+        return greatest(np.abs(z, out=z))[: len(numbers)]
 
     spread = pool.local if nulls.size > _WORTH_THREADS else map
-    return np.concatenate(list(spread(of_batch, batches(0, count))))
+    return np.concatenate(list(spread(of_batch, batches(np.arange(count)))))

@@ -1,5 +1,6 @@
 """One p for several statistics, each of which was computed on the data and on the same mixtures."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -7,6 +8,7 @@ from scipy import special
 
 from sbios_engine.infer.analysis import at_least
 
+LEAST_P = 0.001  # which 999 mixtures can tell
 _TAIL = 0.05  # of the mixtures, to which an exponential tail is fitted
 _FEWEST_DF = 4  # with fewer, no effect however large could pass
 
@@ -14,12 +16,17 @@ _FEWEST_DF = 4  # with fewer, no effect however large could pass
 @dataclass(frozen=True, eq=False)
 class WholeBrainTest:
     statistics: list[np.ndarray]  # each (1 + mixtures,), with the data's first
+    has_mean: bool = False  # whether the last of them is the mean z, and not a greatest score
     family: int = 1  # the number of such tests that p is corrected across
     null_maps: int = 0  # that were mixed; only a family needs it
 
     @property
     def p(self) -> float:
         return min(map(self.p_of, self.statistics))
+
+    @property
+    def mean_p(self) -> float:
+        return self.p_of(self.statistics[-1]) if self.has_mean else math.nan
 
     def p_of(self, statistic: np.ndarray) -> float:
         return float(self.corrected(statistic, statistic[:1])[0])
@@ -33,7 +40,7 @@ class WholeBrainTest:
         p = np.where(ranks == 1, np.minimum(p, len(self.statistics) * fitted_tail(statistic[1:], levels)), p)
         if self.family > 1:
             p = 1 - (1 - _in_far_tail(p, self.null_maps)) ** self.family
-        return np.maximum(p, 1 / len(best))
+        return np.maximum(p, max(1 / len(best), LEAST_P))
 
 
 def _in_far_tail(p: np.ndarray, null_maps: int) -> np.ndarray:

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from sbios_engine.infer.prior import LEAST_PRIOR
-from sbios_engine.result.sentences import lost_with_the_noise, out_of_reach
+from sbios_engine.result.sentences import lost_with_the_noise, out_of_reach, p_text
 from sbios_engine.result.view import FitView
 
 _MISFIT_ERRORS, _MISFIT_SHARE = 4.0, 0.02
@@ -32,7 +32,7 @@ def cautions(result: FitView) -> Iterator[str]:
     if result.doubtful:
         remedy = "select by the calibrated rule" if "calibrated" in result.rules else "run the null check"
         yield (
-            f"{about}Voxels are selected although the whole-brain test finds no effect (p = {p:.3f}). "
+            f"{about}Voxels are selected although the whole-brain test finds no effect ({p_text(p)}). "
             f"They may all be false: {remedy}."
         )
     if lost := lost_with_the_noise(result):

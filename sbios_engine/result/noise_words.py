@@ -38,6 +38,8 @@ def _analyses(result: FitView) -> str:
     inference, correction = result.inference, result.inference.correction
     if result.settings.noise == "total":
         return "The total effect was analysed, with no shared noise removed."
+    if correction is None and inference.errors:
+        return "The total effect was analysed, with no shared noise removed."
     if correction is None:
         return "No noise was found to be shared across the brain, so the total effect was analysed."
     if "local" not in inference.counts:
@@ -53,6 +55,9 @@ def _analyses(result: FitView) -> str:
     total, local = inference.counts["total"], inference.counts["local"]
     if total == local:
         return f"{both} The total analysis is reported."
+    if local > total and not inference.local:
+        hardly = f"the local one selects hardly more ({local:,} voxels against {total:,})"
+        return f"{both} The total analysis is reported, since {hardly}."
     name, more, fewer = ("local", local, total) if inference.local else ("total", total, local)
     choice = (
         f"The {name} analysis is reported, since the calibrated rule selects more in it at α = 0.05 "

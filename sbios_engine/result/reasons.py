@@ -30,11 +30,13 @@ def _by_calibration(result: FitView, position: int) -> str:
     if inference.calibration.passing(alpha)[position]:
         if result.model.space.featurewise:
             return f"its own p is above {alpha:g}"
-        return "noise alone too often gives a cluster that peaks as high"
+        return "its cluster is small, and noise alone too often gives one that peaks as high"
     total = result.model.fits.weighted.coefficients[result.exposure, position]
     if inference.side * total < 0:
         return "its effect has the other sign than was asked about"
     if inference.local and len(inference.exposures) == 1 and inference.local.coefficients[0, position] * total < 0:
         return "its local effect has the other sign than its unshrunk one"
+    if not result.model.is_earlier and inference.calibration.p[position] == 1:
+        return "its neighbours' effect has the other sign than its own"
     q, needed = min(float(inference.calibration.q[position]), 1), inference.calibration.margin * alpha
     return f"its score does not stand out from noise (q = {q:.2g}, and the rule needs {needed:.2g})"

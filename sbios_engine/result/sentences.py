@@ -4,6 +4,7 @@ import numpy as np
 
 from sbios_engine.infer.calibration import USUAL_ALPHA
 from sbios_engine.infer.permutation import FORMING_P, HEIGHT
+from sbios_engine.infer.whole_brain import LEAST_P
 from sbios_engine.inputs.atlases.places import NEAR
 from sbios_engine.inputs.tables.cells import some
 from sbios_engine.result.sizes import describe_bounds
@@ -14,6 +15,11 @@ from sbios_engine.settings import AUTO, EVEN_PRIOR, Settings
 BEYOND = "beyond the variation that the whole brain shares"
 _MOST_NAMED = 3
 _WIDESPREAD = 0.01  # of the voxels
+
+
+def p_text(p: float) -> str:
+    """Write a whole-brain or regional p. At its floor it is only a bound."""
+    return f"p ≤ {LEAST_P:g}" if p <= LEAST_P else f"p = {p:.3f}"
 
 
 def finding(result: FitView) -> str:
@@ -32,9 +38,9 @@ def own_finding(result: FitView) -> str:
     if result.doubtful:
         return f"No evidence that {claim}{test}: the {voxels} that this rule selects may be false."
     if not count:
-        if p <= result.settings.alpha:
+        if p <= result.settings.alpha or (result.settings.rule != "tfce" and result.finds_effect):
             where = "on average over the mask" if result.inference.mean_p <= result.settings.alpha else "somewhere"
-            return f"There is evidence that {claim} {where}{test}, but this rule selects no voxel."
+            return f"There is evidence that {claim} {where}{test}, but this rule selects no voxel.{_why_none(result)}"
         if lost := lost_with_the_noise(result):
             name = result.exposure_name
             return f"No evidence of a local effect of {name}{test}, but {lost:,} voxels may share a widespread one."
@@ -45,6 +51,17 @@ def own_finding(result: FitView) -> str:
     if result.selects_jointly:
         text += f" This selection is the joint one, and does not show that {result.exposure_name} has an effect there."
     return text
+
+
+def _why_none(result: FitView) -> str:
+    """Explain, after a space, why nothing is selected though the whole-brain test finds an effect."""
+    if result.model.is_earlier:
+        return ""
+    if result.passing.any():
+        return f" Every cluster has under {result.settings.min_cluster_size:,} voxels."
+    if result.settings.rule != "calibrated":
+        return " The calibrated rule may show where it is."
+    return " The effect is too weak at any one place to say where it is."
 
 
 def _claim(result: FitView) -> str:
@@ -67,7 +84,7 @@ def _test(result: FitView) -> tuple[float, str]:
     p, inference = result.whole_brain_p, result.inference
     if np.isnan(p) and result.settings.rule != "tfce":
         return p, ""
-    parts = [f"whole-brain p = {p:.3f}"]
+    parts = [f"whole-brain p = {p:.3f}" if result.model.is_earlier else f"whole-brain {p_text(p)}"]
     if result.settings.rule == "tfce":
         permuted = result.model.permuted[result.exposure]
         on_its_side = permuted.p_tfce[inference.side * permuted.t >= 0]
@@ -85,7 +102,7 @@ def _test(result: FitView) -> tuple[float, str]:
 def _signs(result: FitView) -> str:
     if result.joint or result.selects_jointly:
         return ""
-    count, negative = int(result.selected.sum()), int((result.effect[result.selected] < 0).sum())
+    count, negative = int(result.selected.sum()), int((result.signed[result.selected] < 0).sum())
     signs = {0: "all positive", count: "all negative"}.get(negative)
     signs = signs or f"{count - negative:,} positive, {negative:,} negative"
     if result.model.question:
@@ -122,6 +139,28 @@ def lost_with_the_noise(result: FitView) -> int:
     passing = result.plain_test.q <= result.settings.alpha
     lost = int((passing & ~result.selected).sum())
     return int(passing.sum()) if lost > max(passing.sum() / 2, _WIDESPREAD * len(passing)) else 0
+
+
+def describe_voxelwise(result: FitView) -> str:
+    """Give plain voxelwise regression's count, so that a reader sees when it parts from this rule's."""
+    count, ours = result.voxelwise_count, int(result.selected.sum())
+    text = f"Plain voxelwise regression selects {count:,} voxel{'s' * (count != 1)} at a false discovery rate of "
+    text += f"{100 * result.settings.alpha:g}%, and this rule {ours:,}."
+    if count > ours and result.inference.errors:
+        text += " It pools the variance of all subjects, which does not suit this design."
+    return text
+
+
+def describe_errors(result: FitView) -> str:
+    """Empty unless the standard errors are robust because a few subjects carry the estimate."""
+    if (errors := result.inference.errors) is None:
+        return ""
+    return (
+        f"In effect, {errors.carriers:.0f} of the {len(result.model.subjects):,} subjects carry the estimate for "
+        f"{result.exposure_name}, and the variance of all may not be theirs. So its standard errors were robust (HC2) "
+        f"and moderated across voxels, with {errors.df:.0f} degrees of freedom. The t, z, p and q maps are plain least "
+        "squares."
+    )
 
 
 def describe_groups(result: FitView) -> str:
@@ -212,6 +251,8 @@ def describe_rule(result: FitView) -> str:
     settings = result.settings
     level = f"{100 * settings.alpha:g}%"
     own = "adjusted t" if result.model.fits.weight_range else "t"
+    if result.inference.errors:
+        own = "robust t"
     if result.selects_locally:
         own = "local t"
     if result.joint:
@@ -219,6 +260,8 @@ def describe_rule(result: FitView) -> str:
     kept = "its cluster holds a peak that does too"
     if result.model.fitted_in >= 3:
         kept = "its cluster's highest score does too among the clusters"
+    if not result.model.is_earlier:
+        kept = "its cluster is large or peaks higher than noise does"
     least = "0.5" if settings.prior == AUTO or settings.prior == EVEN_PRIOR else "both 0.5 and its prior"
     size = settings.min_cluster_size
     enhanced, sides = ("F, as z,", "") if result.joint else ("t", "two-sided, ")
@@ -244,6 +287,8 @@ def describe_rule(result: FitView) -> str:
     if settings.rule == "calibrated" and result.model.space.featurewise:
         text = f"Selected where the voxel's own p passes two-stage Benjamini-Hochberg at {level}"
         text += f", if the whole-brain p and the least p of its cluster are at most {settings.alpha:g}."
+    if settings.rule == "fdr" and result.test.known_p is not None:
+        text += " Its p was first corrected for the skew of the values."
     if settings.rule in ("fdr", "tfce") and result.inference.family > 1:
         text += f" That level is divided among the {result.inference.family} pairs."
     if result.inference.side:

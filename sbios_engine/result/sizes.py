@@ -50,7 +50,7 @@ def standardised(result: FitView, name: str) -> np.ndarray:
 def band(result: FitView) -> tuple[np.ndarray, np.ndarray]:
     """The least and greatest effect, which hold at all voxels at once with probability 1 − α."""
     assert result.sizes is not None
-    fit, e = result.model.fits.weighted, result.exposure
+    fit, e = result.model.adjusted, result.exposure
     critical = result.sizes.critical_t(result.settings.alpha / result.inference.family, fit.df_of(e))
     half = critical * fit.standard_error(e)
     return fit.coefficients[e] - half, fit.coefficients[e] + half

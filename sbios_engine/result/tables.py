@@ -33,7 +33,10 @@ def region_table(result: FitView, change: np.ndarray | None) -> pd.DataFrame:
     if result.joint:
         columns["n_selected"] = np.bincount(space.region[selected], minlength=count)
     else:
-        for sign, chosen in (("positive", selected & (effect > 0)), ("negative", selected & (effect < 0))):
+        for sign, chosen in (
+            ("positive", selected & (result.signed > 0)),
+            ("negative", selected & (result.signed < 0)),
+        ):
             columns[f"n_{sign}"] = np.bincount(space.region[chosen], minlength=count)
             columns[f"sum_{sign}"] = np.bincount(space.region[chosen], effect[chosen], count).astype(float)
     if change is not None:

@@ -13,6 +13,7 @@ from sbios_engine.infer import rules
 from sbios_engine.infer.inference import Inference
 from sbios_engine.infer.permutation import Permuted
 from sbios_engine.infer.sizes import Sizes
+from sbios_engine.infer.whole_brain import LEAST_P
 from sbios_engine.methods import Rule
 from sbios_engine.model import Model
 from sbios_engine.posterior.types import Posterior
@@ -40,6 +41,8 @@ class FitView:
         if unknown := [name for name in options if name not in SUMMARY_OPTIONS]:
             raise InputError(f"Changing {', '.join(unknown)} needs a new fit.", unknown[0])
         result = replace(self, settings=self.settings.replace(**options))
+        if (result.settings.rule, result.settings.alpha) != (self.settings.rule, self.settings.alpha):
+            rules.require_reachable(result.settings)
         if isinstance(exposure, str) and exposure in self.model.joint_models:
             return result._joint_test(self.model.joint_models[exposure])
         if exposure is not None:
@@ -150,6 +153,11 @@ class FitView:
         return self.inference.whole_brain_p
 
     @property
+    def finds_effect(self) -> bool:
+        """Whether the whole-brain p is at most α, or is as small as it can be."""
+        return self.whole_brain_p <= max(self.settings.alpha, LEAST_P)
+
+    @property
     def sampled(self) -> bool:
         """Whether there is a posterior, and so PIP, RLAR and chains."""
         return self.settings.offers.sampled
@@ -188,6 +196,8 @@ class FitView:
     @property
     def test(self) -> VoxelTest:
         """The one that the selection and the peaks go by."""
+        if self.settings.rule == "tfce" and not self.model.is_earlier:
+            return self.plain_test
         return voxel_test(self.model, "reported" if self.sampled or self.selects_locally else "adjusted", self.members)
 
     @cached_property
@@ -203,10 +213,21 @@ class FitView:
     def pip(self) -> np.ndarray | None:
         return None if self.posterior is None else self.posterior.pip[self.indicator]
 
+    @property
+    def described_by_posterior(self) -> bool:
+        """Whether signs and peaks follow β·δ. Under a rule that needs no draws they follow t, and so never change."""
+        by_draws = self.settings.rule not in ("calibrated", "tfce") or self.model.is_earlier
+        return self.posterior is not None and not self.joint and by_draws
+
+    @property
+    def signed(self) -> np.ndarray:
+        """The map whose sign a selected voxel is counted by. A joint test's is never negative."""
+        return self.effect if self.described_by_posterior or self.joint else self.test.t[0]
+
     @cached_property
     def strength(self) -> np.ndarray:
-        """|effect| in standard errors, by which peaks are found."""
-        if self.posterior is None or self.joint:
+        """The size of `signed` in standard errors, by which peaks are found."""
+        if not self.described_by_posterior:
             return self.test.size
         return np.abs(self.effect) / self.model.reported.standard_error(self.exposure)
 
@@ -214,7 +235,7 @@ class FitView:
     def selected(self) -> np.ndarray:
         chosen = self.passing
         if self.settings.min_cluster_size > 1:
-            labels = label_clusters(self.model.space, self.effect, chosen)
+            labels = label_clusters(self.model.space, self.signed, chosen)
             chosen = chosen & (np.bincount(labels)[labels] >= self.settings.min_cluster_size)
         return chosen
 
@@ -247,11 +268,17 @@ class FitView:
     @property
     def doubtful(self) -> bool:
         """Whether voxels are selected although the whole-brain test finds no effect."""
-        return bool(self.settings.rule != "tfce" and self.whole_brain_p > self.settings.alpha and self.selected.any())
+        tested = self.settings.rule != "tfce" and self.model.tested
+        return bool(tested and not self.finds_effect and self.selected.any())
+
+    @property
+    def voxelwise_count(self) -> int:
+        """How many voxels plain least squares selects at α by Benjamini-Hochberg, to set beside this rule's count."""
+        return int((self.plain_test.q <= self.settings.alpha / self.inference.family).sum())
 
     @cached_property
     def cluster_labels(self) -> np.ndarray:
-        return label_clusters(self.model.space, self.effect, self.selected)
+        return label_clusters(self.model.space, self.signed, self.selected)
 
     @cached_property
     def strongest(self) -> int:

@@ -22,6 +22,7 @@ class VoxelTest:
     df: np.ndarray  # (p,)
     side: int
     robust: bool
+    known_p: np.ndarray | None = None  # in place of Student's, if that was corrected for skew
 
     @cached_property
     def size(self) -> np.ndarray:
@@ -30,6 +31,8 @@ class VoxelTest:
 
     @cached_property
     def p(self) -> np.ndarray:
+        if self.known_p is not None:
+            return self.known_p
         if len(self.t) > 1:
             return f_test(self.t, self.df, self.robust)[1]
         return special.stdtr(self.df, -self.side * self.t[0]) if self.side else t_to_p(self.t[0], self.df)
@@ -44,8 +47,8 @@ _known: WeakKeyDictionary[Model, dict[tuple[Estimate, tuple[int, ...]], VoxelTes
 
 
 def voxel_test(model: Model, estimate: Estimate, exposures: tuple[int, ...]) -> VoxelTest:
-    if model.fits.weight_range is None:
-        estimate = "plain"
+    if estimate == "reported" and not any(one.local for one in model.inferences):
+        estimate = "adjusted"
     known = _known.setdefault(model, {})
     if (estimate, exposures) not in known:
         known[estimate, exposures] = _test(model, estimate, exposures)
@@ -55,12 +58,14 @@ def voxel_test(model: Model, estimate: Estimate, exposures: tuple[int, ...]) -> 
 def _test(model: Model, estimate: Estimate, exposures: tuple[int, ...]) -> VoxelTest:
     fit = {"plain": model.fits.plain, "adjusted": model.adjusted, "reported": model.reported}[estimate]
     inference, robust = model.inferences[model.indicator_of(exposures[0])], model.fits.groups is not None
+    known_p = inference.unskewed_p if estimate != "plain" and exposures == inference.exposures else None
     if len(exposures) == 1:
-        return VoxelTest(fit.t(exposures[0])[None], fit.df_of(exposures[0]), inference.side, robust)
-    df = model.fits.df_of(exposures, weighted=estimate != "plain")
-    if estimate == "reported" and inference.local:
-        df = inference.local.df
-    return VoxelTest(Whitened.of(fit, Contrast(exposures, between_subjects(model, exposures))).t, df, 0, robust)
+        return VoxelTest(fit.t(exposures[0])[None], fit.df_of(exposures[0]), inference.side, robust, known_p)
+    df = fit.df_of(*exposures)
+    if robust and not (estimate == "reported" and inference.local):
+        df = model.fits.df_of(exposures, weighted=estimate != "plain")
+    t = Whitened.of(fit, Contrast(exposures, between_subjects(model, exposures))).t
+    return VoxelTest(t, df, 0, robust, known_p)
 
 
 def between_subjects(model: Model, exposures: tuple[int, ...]) -> np.ndarray:

@@ -2,6 +2,7 @@
 
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 from sbios_engine.design.design import Design
@@ -50,7 +51,8 @@ def build_answer(
 
     estimates = None if model.is_earlier else read_estimates(run, model, scope)
     if estimates and can_rewrite(estimates, question.matrix):
-        built = builder.from_estimates(rewritten(estimates, design, change), model, _remarks(run, model, scope))
+        images = partial(subjects.open_cohort, run, scope)
+        built = builder.from_estimates(rewritten(estimates, design, change), model, _remarks(run, model, scope), images)
     else:
         built = builder.from_cohort(subjects.open_cohort(run, scope))
     said = []

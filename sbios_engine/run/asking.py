@@ -14,6 +14,7 @@ from sbios_engine.folder.names import ANSWERS, MODEL
 from sbios_engine.folder.outputs import opening_summary
 from sbios_engine.folder.stored import is_run, read_summary, settings_of, stored_id
 from sbios_engine.folder.writer import RunFolder
+from sbios_engine.infer.rules import require_reachable
 from sbios_engine.result.unsampled import without_sampling
 from sbios_engine.run.answering import design_of
 from sbios_engine.run.handle import RunHandle
@@ -91,6 +92,8 @@ def plan_answers(
     Subjects.load(run, scope).require_unchanged(run, scope)
     asked = asked.strip() if questions[0].family > 1 else questions[0].text
     full = fitted.replace(**_NOT_INHERITED | options | {"ask": (asked,)})
+    if options.keys() & {"alpha", "select"}:
+        require_reachable(full)
     if full.offers.published:
         full = without_sampling(full)
     settings = full if sample else without_sampling(full)

@@ -1,5 +1,6 @@
 """From a prepared cohort and a design to the model: estimate, infer, and fit the basis."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -16,7 +17,9 @@ from sbios_engine.errors import InputError
 from sbios_engine.estimate.cohort_pass import CohortPass
 from sbios_engine.estimate.estimates import Estimates
 from sbios_engine.estimate.estimating import estimate, unsuited
+from sbios_engine.estimate.residual_maps import ResidualMaps
 from sbios_engine.estimate.rewritten import influence_of
+from sbios_engine.estimate.robust import RobustErrors, robust_errors
 from sbios_engine.infer.calibration import USUAL_ALPHA
 from sbios_engine.infer.inference import Hypothesis
 from sbios_engine.infer.inferring import infer, pooled
@@ -32,6 +35,8 @@ from sbios_engine.run.given import GivenMaps
 from sbios_engine.settings import AUTO, Settings
 from sbios_engine.space.space import Space
 from sbios_engine.store.cohort import Cohort
+
+Errors = dict[tuple[int, ...], RobustErrors]  # by the exposures that are tested together
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,21 +79,37 @@ class Builder:
             warnings += damage.warnings()
             influence = influence.join(damage.columns())
         remarks = Remarks(design.dropped, mask.dropped, tuple(dict.fromkeys(notes)), tuple(dict.fromkeys(warnings)))
-        model, about_subjects = self._inferred(estimates, mask.space, remarks, in_full=like is None), []
+        residuals = partial(subjects.residuals, mask.rows, estimates.fits.weighted)
+        errors = self._errors(estimates, subjects.influence.variances, residuals)
+        model, about_subjects = self._inferred(estimates, errors, mask.space, remarks, in_full=like is None), []
         for one in model.inferences:
-            about_subjects += subjects.warnings(one.exposures, mask.rows[calibrated(one, mask.space, USUAL_ALPHA)])
+            selected = mask.rows[calibrated(one, mask.space, USUAL_ALPHA)]
+            about_subjects += subjects.warnings(
+                one.exposures, selected, bool(one.errors) and not settings.offers.published
+            )
         model = replace(model, remarks=model.remarks.with_own(about_subjects))
         return Built(model, estimates, influence, mask.block_sizes)
 
-    def from_estimates(self, estimates: Estimates, run: Model, remarks_on_images: dict[str, str]) -> Built:
-        """With no pass over the subjects. `estimates` are `run`'s, rewritten for this design."""
+    def from_estimates(
+        self, estimates: Estimates, run: Model, remarks_on_images: dict[str, str], open_cohort: Callable[[], Cohort]
+    ) -> Built:
+        """`estimates` are `run`'s, rewritten for this design. The cohort is opened only for robust errors."""
+
+        def residuals() -> ResidualMaps:
+            cohort, fit = open_cohort(), estimates.fits.weighted
+            stored = cohort.batches_of(self.design), cohort.layout.rows_of(run.space.voxels)
+            return ResidualMaps.from_cohort(
+                *stored, self.design.matrix, estimates.noise.roots, fit, self.settings.zero_fill
+            )
+
         self.pool.begin(partial(load_anatomy, run.space.atlas))
         influence, about_subjects = influence_of(estimates, self.design), []
+        errors = self._errors(estimates, influence.variances, residuals)
         for exposure in range(self.design.terms.n_exposures):
             about_subjects += influence.drivers(exposure, None)
-            if estimates.fits.weight_range is None:
+            if estimates.fits.weight_range is None and not errors:
                 about_subjects += influence.unequal_variance(exposure)
-        model = self._inferred(estimates, run.space, run.remarks.without_own(), in_full=True)
+        model = self._inferred(estimates, errors, run.space, run.remarks.without_own(), in_full=True)
         model = replace(model, remarks=model.remarks.with_own(about_subjects))
         return Built(model, estimates, influence.table(remarks_on_images), run.basis.block_sizes)
 
@@ -109,24 +130,34 @@ class Builder:
         inferences = tuple(wait() for wait in pooling) or model.inferences
         return replace(model, inferences=inferences, basis=measure_basis(blocks, estimates, inferences))
 
-    def _inferred(self, estimates: Estimates, space: Space, remarks: Remarks, in_full: bool) -> Model:
+    def _errors(self, estimates: Estimates, variances: np.ndarray, residuals: Callable[[], ResidualMaps]) -> Errors:
+        tests = dict.fromkeys([*self._indicators(), *(() if self.question else joint_terms(self.design))])
+        return robust_errors(estimates, list(tests), variances, residuals, self.pool, self.report)
+
+    def _inferred(self, estimates: Estimates, errors: Errors, space: Space, remarks: Remarks, in_full: bool) -> Model:
         design, settings, question = self.design, self.settings, self.question
         prior, side, family = self.given.prior(space, settings), 0, 1
         if question:
             side, family = question.side, question.family
         release_freed()
         shared = space, settings.noise, settings.seed, self.pool, self.report
-        found = {one: infer(estimates, Hypothesis(one, side, family), *shared) for one in self._indicators()}
+        found = {
+            one: infer(estimates, Hypothesis(one, side, family), errors.get(one), *shared) for one in self._indicators()
+        }
         inferences = tuple(one if prior is None else replace(one, prior=prior) for one in found.values())
 
         joint_tests, sizes = [], []
         for columns, asked in joint_terms(design).items() if in_full and not question else ():
-            joint_tests.append(JointTest(asked, found.get(columns) or infer(estimates, Hypothesis(columns), *shared)))
+            inference = found.get(columns) or infer(estimates, Hypothesis(columns), errors.get(columns), *shared)
+            joint_tests.append(JointTest(asked, inference))
         if in_full and not (question and question.joint):
             self.report("Measuring effect sizes", 0, 0)
             for exposure in range(design.terms.n_exposures):
                 difference = question.is_difference if question else is_difference(design, exposure)
-                sizes.append(effect_sizes(estimates, exposure, difference, family, space, settings.seed, self.pool))
+                own_errors = next(one.errors for one in inferences if exposure in one.exposures)
+                sizes.append(
+                    effect_sizes(estimates, own_errors, exposure, difference, family, space, settings.seed, self.pool)
+                )
 
         own = [*self.given.warnings(space), *unsuited(settings, design, estimates.fits)]
         terms, remarks = self._with_withheld(remarks)

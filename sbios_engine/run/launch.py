@@ -12,6 +12,7 @@ from sbios_engine.folder.names import MODEL
 from sbios_engine.folder.outputs import opening_summary
 from sbios_engine.folder.stored import read_summary, settings_of
 from sbios_engine.folder.writer import RunFolder
+from sbios_engine.infer.rules import require_reachable
 from sbios_engine.pool import Report
 from sbios_engine.run.asking import answer_in_turn
 from sbios_engine.run.handle import RunHandle
@@ -44,6 +45,7 @@ def launch(
         raise InputError(
             "Name the variable of interest with --exposure, or 'intercept' for a one-sample test.", "exposure"
         )
+    require_reachable(settings)
     settings = settings.absolute()
     folder = RunFolder.create(Path(out).expanduser(), scope, overwrite, settings)
     try:

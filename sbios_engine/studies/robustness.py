@@ -56,8 +56,7 @@ def in_half(run: Result, half: Result, estimates: Estimates) -> InHalf:
     direction = run_t / np.maximum(size, 1e-12)
     precision = np.mean([whole.standard_error(e) / fit.standard_error(e) for e in members], axis=0)
     found, expected = _region_means(run, (half_t * direction).sum(axis=0)), _region_means(run, size * precision)
-    residuals = estimates.noise.residuals
-    if residuals.lopsided > residuals.voxels / 2:  # a half with few lesions in a place is quiet there by chance
+    if estimates.noise.residuals.is_lopsided:  # a half with few lesions in a place is quiet there by chance
         nulls = nulls * np.maximum(np.sqrt(2) * precision, 1)
     # The null maps know how far neighbours' noise averages out. The run's estimate holds part of the half's noise.
     variance = sum((_region_means(run, nulls * along) ** 2).mean(axis=0) for along in direction)
@@ -72,7 +71,7 @@ def _analysed_alike(run: Result, half: Result, estimates: Estimates) -> tuple[Vo
     members, fit, local = run.inference.exposures, estimates.fits.weighted, half.inference.local
     nulls = estimates.null_maps(members)
     if not (run.selects_locally or run.shows_local_effect):
-        return fit, nulls
+        return half.model.adjusted, nulls
     if local is None:
         weighted = replace(fit, df=estimates.fits.df_of(members, weighted=True))
         inputs = estimates.contrast(members), estimates.df(members), bool(run.model.fits.groups), run.model.space

@@ -15,7 +15,8 @@ from sbios_engine.estimate.scores import benjamini_hochberg
 from sbios_engine.files import LOCK, in_words, lock_folder
 from sbios_engine.folder.names import COHORT_INDEX, MARKS, keeps_cohort
 from sbios_engine.folder.stored import is_run
-from sbios_engine.infer.screening import LEAST_P
+from sbios_engine.infer.rules import require_reachable
+from sbios_engine.infer.whole_brain import LEAST_P
 from sbios_engine.inputs.features.covariates import read_subjects
 from sbios_engine.inputs.tables.table import Table
 from sbios_engine.ledger import Ledger
@@ -51,6 +52,7 @@ def run_screen(
             f"A screen selects as the default does, and draws nothing. Leave out {', '.join(map(flag, unused))}.",
             unused[0],
         )
+    require_reachable(settings)
     settings, folder = settings.absolute(), scope.check(Path(out).expanduser(), "out")
     table = _table(settings, frame, scope)
     exposures, is_new = expand(settings.exposure, table.covariates), not folder.exists()

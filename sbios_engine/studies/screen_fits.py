@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -15,6 +16,7 @@ from sbios_engine.estimate.estimating import estimate
 from sbios_engine.estimate.least_squares import VoxelFits
 from sbios_engine.estimate.many_designs import DirectionFits, PaddedDesign, bytes_for, fit_designs
 from sbios_engine.estimate.mask import Mask, analysis_mask
+from sbios_engine.estimate.robust import Carriers, RobustErrors, is_in_doubt, measure_errors, robust_errors
 from sbios_engine.estimate.voxelwise import Voxelwise
 from sbios_engine.estimate.weights import why_plain
 from sbios_engine.infer.analysis import Analyst
@@ -52,10 +54,12 @@ def fit_alone(designs: ScreenDesigns, exposure: str, pool: Pool, report: Report)
     exposures = _as_one_test(design)
     subjects = CohortPass.of(cohort, design, np.arange(len(cohort.layout.voxels)), settings, pool, report)
     estimates, mask = estimate(subjects, cohort.layout, settings, [exposures])
-    own = Estimated.of(estimates, exposures)
+    residuals = partial(subjects.residuals, mask.rows, estimates.fits.weighted)
+    errors = robust_errors(estimates, [exposures], subjects.influence.variances, residuals, pool, report)
+    own = Estimated.of(estimates, exposures, errors=errors.get(exposures))
     fit, nulls = own.fit, own.nulls
     looks = looks_at(own, mask.space, settings.noise, subjects.weighted and is_shared(nulls, mask.space))
-    screened = screen_alone(looks, nulls, Analyst(mask.space, False, settings.seed, pool, report), settings.alpha)
+    screened = screen_alone(looks, own, Analyst(mask.space, False, settings.seed, pool, report), settings.alpha)
     mean = _mean_effect(own, fit.coefficients[0], np.ones(len(mask.rows), bool))
     return Fitted(screened, *mean, False, (*design.warnings, *mask.warnings))
 
@@ -102,7 +106,7 @@ def fit_together(
     if why_plain(subjects.influence.sums, FEWEST_DF) or subjects.why_plain:
         return
     fitted = subjects.fit(settings.seed)
-    mask = analysis_mask(cohort.layout, fitted, subjects.design.terms, settings)
+    inflation, mask = subjects.inflation(fitted), analysis_mask(cohort.layout, fitted, subjects.design.terms, settings)
     # An exposure with fewer subjects needs fewer of them at a voxel, so its mask may reach beyond the shared one.
     least = settings.min_coverage * min(own.sum() for own in cases.values())
     rows = np.union1d(mask.rows, np.flatnonzero((fitted.codes == 1) & (fitted.plain.count > least)))
@@ -115,20 +119,21 @@ def fit_together(
         mask,
         np.searchsorted(rows, mask.rows),
         scales,
-        subjects.regression.null_contrasts(design.subjects, settings.seed),
+        subjects.null_contrasts(settings.seed),
         subjects.weighted and is_shared(fitted.nulls, mask.space),
+        inflation,
     )
     mixtures, roots = SharedMixtures(fitted.weighted, fitted.nulls, analyst), subjects.regression.roots[-1]
     for own in _passes(designs, list(cases), design, len(rows)):
-        names = list(own)
+        names, errors = list(own), team.errors(own, {name: cases[name][union] for name in own})
         padded = [PaddedDesign.of(one.matrix, one.terms.n_exposures, cases[x][union], roots) for x, one in own.items()]
         fits = fit_designs(subjects.sampling.batches, rows, centres, scales, roots, padded, pool, report)
         for start in range(0, len(names), _AT_ONCE):
             few = slice(start, start + _AT_ONCE)
-            seen = list(pool.local(team.see, zip(padded[few], fits[few], strict=True)))
+            seen = list(pool.local(team.see, zip(padded[few], fits[few], map(errors.get, names[few]), strict=True)))
             for name in names[few]:
                 if found := seen.pop(0):
-                    screened = mixtures.screen(found.looks, found.nulls, settings.alpha)
+                    screened = mixtures.screen(found.looks, found.nulls, name not in errors, settings.alpha)
                     yield name, Fitted(screened, *found.mean, True, own[name].warnings)
 
 
@@ -162,7 +167,7 @@ def _passes(designs: ScreenDesigns, names: list[str], common: Design, n_voxels: 
 
 @dataclass(frozen=True, eq=False)
 class _Seen:
-    looks: list[Look]
+    looks: dict[str, Look]
     nulls: np.ndarray
     mean: tuple[float, float]
 
@@ -179,10 +184,21 @@ class _Team:
     scales: np.ndarray  # at those, this fit's residual sd, which is the unit of the exposures' fits
     contrasts: np.ndarray  # (n, m) of the null maps
     shares_noise: bool
+    inflation: float  # of the standard errors, since the weights are estimated
 
-    def see(self, fitted: tuple[PaddedDesign, DirectionFits]) -> _Seen | None:
+    def errors(self, designs: dict[str, Design], cases: dict[str, np.ndarray]) -> dict[str, RobustErrors]:
+        """Return the robust errors of those exposures that need them, from this fit's residuals."""
+        subjects, doubted = self.subjects, {}
+        for name, design in designs.items():
+            roots, exposures = subjects.regression.roots[-1][cases[name]], _as_one_test(design)
+            if is_in_doubt(design.matrix, roots, exposures, subjects.influence.variances[cases[name]]):
+                doubted[name] = Carriers.of(design.matrix * roots[:, None], exposures).among(cases[name])
+        residuals = subjects.residuals(self.mask.rows, self.fitted.weighted)
+        return measure_errors(residuals, doubted, subjects.sampling.pool, subjects.sampling.report) if doubted else {}
+
+    def see(self, fitted: tuple[PaddedDesign, DirectionFits, RobustErrors | None]) -> _Seen | None:
         """None if the exposure's own mask or noise is not the shared one."""
-        (design, everywhere), settings, common = fitted, self.settings, self.fitted.weighted
+        (design, everywhere, errors), settings, common = fitted, self.settings, self.fitted.weighted
         n, k = int(design.present.sum()), design.columns.shape[1]
         own_mask = (everywhere.df > 0) & (everywhere.count > settings.min_coverage * n + 1e-9)
         fits, usable = everywhere.take(self.inside), own_mask[self.inside]
@@ -198,10 +214,17 @@ class _Team:
         inverse = np.where(usable, fits.inverse, 1e12 * np.eye(len(back))[..., None]).astype(float)
         covariance = np.einsum("ab,bcp,dc->adp", back, inverse, back)
         fit = Voxelwise(
-            back @ solution * common.residual_sd, covariance, sd, common.image_sd, common.mean, fits.count, df
+            back @ solution * common.residual_sd,
+            covariance,
+            sd * self.inflation,
+            common.image_sd,
+            common.mean,
+            fits.count,
+            df,
         )
         nulls = self._without_effect(design, fits.cross * usable, sd)
         own = Estimated(fit, design.contrast, nulls, float(n - k), False, self.fitted.skewness, design.directions.T)
+        own = replace(own, errors=errors)
         looks = looks_at(own, self.mask.space, settings.noise, self.shares_noise)
         return _Seen(looks, nulls, _mean_effect(own, (back[0] @ everywhere.solution * self.scales)[own_mask], usable))
 
@@ -229,5 +252,6 @@ def _mean_effect(own: Estimated, effects: np.ndarray, usable: np.ndarray) -> tup
     if len(own.contrast.exposures) > 1:
         return math.nan, math.nan
     spread = np.sqrt(np.einsum("mp,mp->p", own.nulls, own.nulls) / len(own.nulls) + 1e-12)
-    means = own.nulls @ (own.fit.standard_error(0) / spread * usable / usable.sum()).astype(np.float32)
+    fit = own.errors.applied_to(own.fit, (0,)) if own.errors else own.fit
+    means = own.nulls @ (fit.standard_error(0) / spread * usable / usable.sum()).astype(np.float32)
     return float(effects.mean()), float(np.sqrt(np.mean(np.square(means, dtype=float))))

@@ -7,9 +7,9 @@ from scipy import ndimage, special, stats
 
 from sbios_engine import fit
 from sbios_engine.infer import inferring
-from sbios_engine.infer.analysis import _peaks
+from sbios_engine.infer.analysis import _histograms, _peak_histograms
 from sbios_engine.infer.null_maps import NullMixtures, batches
-from sbios_engine.infer.votes import Votes
+from sbios_engine.infer.votes import Votes, lengths
 from sbios_engine.infer.whole_brain import WholeBrainTest
 from sbios_engine.lanes import Scratch
 from sbios_engine.run import build
@@ -51,7 +51,7 @@ def null_p(tmp_path_factory):
     """Each case's whole-brain p in 60 cohorts with no effect."""
     found = {}
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(inferring, "CLEARLY_LARGE", 0)  # the first 199 mixtures are enough for these levels
+        patch.setattr(inferring, "_CLEARLY_LARGE", 0)  # the first 199 mixtures are enough for these levels
         patch.setattr(build, "fit_blocks", lambda *_: ())
         patch.setattr(build, "effect_sizes", lambda *_: None)
         for number, (name, (case, options)) in enumerate(NULL_CASES.items()):
@@ -103,8 +103,10 @@ def test_a_family_holds_its_level_where_all_the_noise_is_one_pattern(m):
 
 def mixed(nulls, directions):
     """(4000 mixtures, directions, p)"""
-    mixtures = NullMixtures(nulls, 4000, directions, seed=0)
-    return np.concatenate([mixtures.z(first, Scratch()) for first, _ in batches(0, 4000)], axis=-1).transpose(2, 0, 1)
+    mixtures = NullMixtures(nulls, directions, seed=0)
+    return np.concatenate([mixtures.z(some, Scratch()) for some in batches(np.arange(4000))], axis=-1).transpose(
+        2, 0, 1
+    )
 
 
 @pytest.mark.parametrize(("m", "directions"), [(2, 1), (7, 1), (96, 1), (30, 4), (3, 4)])
@@ -138,11 +140,16 @@ def test_sixteen_maps_at_once_score_as_each_does_alone_and_have_scipys_peaks(dir
     shape, voxels = (9, 8, 7), np.arange(9 * 8 * 7)
     grid, z = Grid.of(shape, np.eye(4)), 2 * np.random.default_rng(0).standard_normal((directions, 504, 16), np.float32)
     votes = Votes(grid.smoother(voxels, 2.5), 2.5, 0.3, one_sided)
-    scores = votes.scores(z, Scratch())
+    scores = votes.scores(z, lengths(z, Scratch()), Scratch())
     np.testing.assert_allclose(scores.T, [votes.score(z[..., lane]) for lane in range(16)], atol=1e-4)
     volumes, cross = scores.T[:11].reshape(-1, *shape), ndimage.generate_binary_structure(3, 1)[None]
     tops = volumes[ndimage.maximum_filter(volumes, footprint=cross, mode="nearest") == volumes]
-    np.testing.assert_array_equal(np.sort(_peaks(scores, grid.neighbours(voxels), 11)), np.sort(tops))
+
+    def histogram(values):
+        return np.histogram(values.clip(0), np.arange(1537) / 32)[0]
+
+    np.testing.assert_array_equal(_peak_histograms(scores, grid.neighbours(voxels))[:11].sum(axis=0), histogram(tops))
+    np.testing.assert_array_equal(_histograms(scores, voxels % 3 == 0)[5], histogram(scores[voxels % 3 > 0, 5]))
 
 
 def test_the_compiled_votes():

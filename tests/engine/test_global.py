@@ -105,7 +105,7 @@ def test_scaling_is_the_fit_of_divided_images_for_every_reader(tmp_path, options
         return
     np.testing.assert_allclose(scaled.values("t"), t_values(scaled, divided, X), atol=2e-3)
     np.testing.assert_allclose(*(result.subject_values("mask")["value"] for result in (scaled, by_hand)), rtol=1e-5)
-    np.testing.assert_allclose(*(completed_image(folder, scaled, "sub-7")[0] for folder in folders), rtol=1e-5)
+    np.testing.assert_allclose(*(completed_image(one.folder, one, "sub-7")[0] for one in (scaled, by_hand)), rtol=1e-5)
     np.testing.assert_allclose(*(sensitivity(folder, workers=1)["Half 2"] for folder in folders))
     tests = [permutation_test(folder, permutations=20, workers=1).model.permuted[0] for folder in folders]
     np.testing.assert_allclose(*(test.t for test in tests), atol=2e-3)

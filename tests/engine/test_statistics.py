@@ -55,7 +55,7 @@ def test_the_weighted_fit_and_the_null_maps(tmp_path, missing):
     model, _, stored, design = model_of(cohort, tmp_path, method="mua", min_coverage=0.1)
     y, w, weights = cohort.at(model), design.matrix, np.random.default_rng(0).uniform(0.2, 4, 150)
     regression = Regression.of(w, 1, weights, 0.1, False)
-    contrasts, root = regression.null_contrasts(design.subjects, 0), np.sqrt(weights)[:, None]
+    contrasts, root = regression.null_contrasts(design.subjects, 0, np.zeros((1, 150))), np.sqrt(weights)[:, None]
     with Pool(1) as pool:
         rows = stored.layout.rows_of(model.space.voxels)
         fitted = fit_voxels(stored.batches(design.subjects), rows, regression, contrasts, pool, silent)

@@ -1,6 +1,7 @@
 """The default on effects that are widespread, local or several: against the truth, and against plain NumPy."""
 
 import json
+from dataclasses import replace
 
 import nibabel as nib
 import numpy as np
@@ -92,7 +93,7 @@ def test_a_focal_effect_is_reported_as_local_in_every_word(local_run, tmp_path):
     caption = save_figure(result, tmp_path / "a.png", dpi=30)
     assert BEYOND in result.finding and "This is the local analysis" in caption
     assert "The local analysis is reported" in methods_text(result, "0")
-    assert result.using(alpha=1e-4).inference is result.inference
+    assert result.using(alpha=1e-3).inference is result.inference
     assert (result.values("local_effect") * result.values("adjusted_effect"))[result.selected].min() > 0
     np.testing.assert_array_equal(nib.load(folder / "local_se.nii.gz").get_fdata(), volume(result, "local_se"))
 
@@ -109,8 +110,11 @@ def test_the_adjusted_estimate_is_weighted_least_squares_whichever_is_reported(l
 def test_inference_is_a_function_of_what_was_stored(local_run):
     folder, result = local_run
     model = open_run(folder).model
+    errors = model.inferences[0].errors
     with Pool(2) as pool:
-        again = infer(read_estimates(folder, model, ANYWHERE), Hypothesis((0,)), model.space, "fitted", 0, pool, silent)
+        again = infer(
+            read_estimates(folder, model, ANYWHERE), Hypothesis((0,)), errors, model.space, "fitted", 0, pool, silent
+        )
     assert again.whole_brain_p == result.whole_brain_p
     np.testing.assert_array_equal(again.prior, result.inference.prior)
 
@@ -121,7 +125,7 @@ def test_the_whole_covariance_is_kept_for_patchy_voxels(tmp_path):
     (covariance,) = read_estimates(tmp_path, result.model, ANYWHERE).noise.covariances
     design = np.column_stack([cohort.covariates[["x", "z"]] - cohort.covariates[["x", "z"]].mean(), np.ones(40)])
     expected = [linalg.inv(design[seen].T @ design[seen]) for seen in np.isfinite(cohort.at(result.model)).T]
-    np.testing.assert_allclose(covariance.along(np.eye(3)).transpose(2, 0, 1), expected, atol=1e-7)
+    np.testing.assert_allclose(covariance.along(np.eye(3))["covariance"].transpose(2, 0, 1), expected, atol=1e-7)
     assert 0 < len(covariance.triangles) < len(expected) / 2
 
 
@@ -131,7 +135,8 @@ def test_the_crosshair_says_why_a_likely_voxel_is_not_selected(local_run):
     assert result.pip[likeliest] > 0.5
     assert "Not selected: its score does not stand out" in (why := read_voxel(result, likeliest).why_not)
     assert "does not use PIP" in why and not read_voxel(result, result.strongest).why_not
-    assert "whole-brain p" in read_voxel(result.using(alpha=1e-4), result.strongest).why_not
+    ungated = replace(result.model, inferences=(replace(result.inference, whole_brain_p=0.2),))
+    assert "whole-brain p" in read_voxel(replace(result, model=ungated), result.strongest).why_not
     assert "under 999 voxels" in read_voxel(result.using(min_cluster_size=999), result.strongest).why_not
 
 

@@ -65,7 +65,7 @@ def test_other_designs_keep_their_subjects_apart(columns, exposure, confounders)
 @pytest.mark.parametrize(
     ("columns", "options", "message"),
     [
-        ({"site": SITE // 2}, {}, r"4 sites in 'site'.*at least 5.*--exposure 'C\(site\)'"),
+        ({"site": np.minimum(SITE // 2, 2)}, {}, r"3 sites in 'site'.*at least 4.*--exposure 'C\(site\)'"),
         ({"site": SITE // 4}, {}, "2 sites in 'site'"),
         ({}, {"confounders": "site"}, "Leave 'site' out of the model"),
         ({}, {"method": "sbios0"}, "can't take groups"),
@@ -78,9 +78,9 @@ def test_what_the_sites_cannot_test_is_refused(columns, options, message):
 
 
 def test_a_refusal_for_too_few_telling_sites_names_the_sites():
-    table = pd.DataFrame({"subject": range(30), "site": SITE[:30], "x": np.array([-1, 0, 0, 0, 1])[SITE[:30]]})
+    table = pd.DataFrame({"subject": range(48), "site": SITE, "x": np.array([-1, 0, 0, 0, 0, 0, 0, 1])[SITE]})
     with pytest.raises(InputError, match=r"within the sites in 'site'.*too few.*C\(site\)"):
-        fit(table, features=RNG.normal(size=(30, 3)), exposure="x", method="mua", workers=1)
+        fit(table, features=RNG.normal(size=(48, 3)), exposure="x", method="mua", workers=1)
 
 
 def test_a_question_about_a_site_level_confounder_needs_the_sites_as_groups():
