@@ -7,11 +7,13 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+from scipy import special
 
 from sbios_engine.basis.basis import Basis
 from sbios_engine.design.questions import Question
 from sbios_engine.design.terms import Terms
 from sbios_engine.estimate.estimates import Fits
+from sbios_engine.estimate.joint import Whitened, length_as_rare_as, normal_scores
 from sbios_engine.estimate.voxelwise import Voxelwise
 from sbios_engine.infer.inference import Inference, adjusted_fit, reported_fit
 from sbios_engine.infer.permutation import Permuted
@@ -19,6 +21,7 @@ from sbios_engine.infer.sizes import Sizes
 from sbios_engine.methods import FORMAT_VERSION
 from sbios_engine.space.space import Space
 
+_OVERWHELMING_T, _OVERWHELMING_Z = 6.0, 5.0
 _MIXED = 30  # the ratio of two features' sd
 
 
@@ -61,6 +64,7 @@ class Model:
     question: Question | None = None  # if this is an answer
     joint_tests: tuple[JointTest, ...] = ()
     sizes: tuple[Sizes, ...] = ()  # for each exposure, unless the question is joint or the null maps are gone
+    noise_fields: tuple[np.ndarray, ...] = ()  # for each indicator of the default sampler; they have a file under work/
     fitted_in: int = FORMAT_VERSION  # the format of the release whose method made it
     run_id: str = ""  # which every stored part of its run bears; empty up to format 3
 
@@ -91,9 +95,24 @@ class Model:
         return found
 
     @cached_property
+    def overwhelming(self) -> np.ndarray:
+        """(G, p) the chance that a voxel's own estimate settles the matter, which passes a half at |t| = 6.
+
+        With few degrees of freedom it does so later, at z = 5. A prior of 0 is never overruled.
+        """
+        fit, odds = self.reported, []
+        for one in self.inferences:
+            t, count = Whitened.of(fit, one).t, len(one.exposures)
+            z = normal_scores(t, fit.df_of(*one.exposures), self.fits.groups is not None)
+            by_t = np.linalg.norm(t, axis=0) - length_as_rare_as(_OVERWHELMING_T, count)
+            by_z = np.linalg.norm(z, axis=0) - length_as_rare_as(_OVERWHELMING_Z, count)
+            odds.append(np.where(one.prior > 0, np.minimum(2 * by_t, 4 * by_z), -np.inf))
+        return special.expit(np.array(odds, np.float32))
+
+    @cached_property
     def joint_models(self) -> dict[str, "Model"]:
         """Each joint test as an answer with no posterior, by its term's name."""
-        bare = replace(self, basis=Basis.empty(), truth=None, permuted=(), joint_tests=(), sizes=())
+        bare = replace(self, basis=Basis.empty(), truth=None, permuted=(), joint_tests=(), sizes=(), noise_fields=())
         return {
             one.question.text: replace(bare, inferences=(one.inference,), question=one.question)
             for one in self.joint_tests

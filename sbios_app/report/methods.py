@@ -22,6 +22,11 @@ PAPER = (
     "Population-Scale Neuroimaging Data Analysis. arXiv:2404.13204."
 )
 _MOST_NAMED = 10
+_AS_REPORTED = (
+    "For the regions' activation rates, δ was drawn with the spatial correlation of the residual maps.",
+    "Where a voxel's own |t| exceeded about 6, or the basis missed a sure effect, draws of the effect were taken from "
+    "that voxel's own estimate and standard error.",
+)
 _CHECKS = (
     "By the Gelman-Rubin R-hat of each voxel's effect, and the rank-normalised R-hat and effective sample size of each "
     "region's activation rate"
@@ -226,6 +231,7 @@ def _sampler(model: Model, settings: Settings) -> list[str]:
             f"The prior variance of β was {fixed or 'estimated for each block by empirical Bayes before sampling'}.",
             "β is updated from the likelihood projected on the basis and δ from each voxel's own, so the two "
             "updates are not conditionals of one joint density.",
+            *(() if model.is_earlier else _AS_REPORTED),
         ]
     authors = settings.variant == "authors"
     if not settings.offers.subsamples:

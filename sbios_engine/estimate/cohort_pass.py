@@ -77,8 +77,11 @@ class CohortPass:
 
     def inflation(self, fitted: VoxelFits) -> float:
         """Return the factor on the weighted fit's standard errors that allows for its weights being estimated."""
-        patches = self.sampling.patches(self.rows) if self.weighted else []
-        return float(np.sqrt(weights_inflation(fitted.nulls, self.rows, patches))) if patches else 1.0
+        if not self.weighted:
+            return 1.0
+        patches = self.sampling.patches(self.rows)
+        each = [weights_inflation(nulls, self.rows, patches) for nulls in (fitted.nulls, *fitted.later_nulls)]
+        return float(np.sqrt(np.mean(each)))
 
     def fit(self, seed: int) -> VoxelFits:
         inputs, work = (self.sampling.batches, self.rows, self.regression), (self.sampling.pool, self.sampling.report)

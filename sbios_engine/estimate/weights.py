@@ -12,7 +12,7 @@ MOST_WEIGHT = 4.0  # times the median
 FEWEST_DF = 8
 FEWEST_PAIRS = 200
 _MANY = 500  # subjects; with more, one's noise hardly reaches another's residual
-_INFLATION = 5.0  # Meier's term is 4; simulation gives 5, as the weights are fitted twice
+_INFLATION = 8.0  # Meier's term is 4. Weights that are fitted to the very voxels need twice that, by simulation
 _PRIOR_PAIRS = 10  # pulls a subject who is barely in the sample towards the rest
 
 
@@ -53,7 +53,7 @@ def subject_weights(sums: ResidualSums, regression: Regression) -> np.ndarray:
 def weights_inflation(nulls: np.ndarray, rows: np.ndarray, patches: list[Patch]) -> float:
     """Return the factor by which the estimate's variance exceeds the usual formula's, since its weights are estimated.
 
-    It is 1 + 5 / ν, for weights with ν degrees of freedom. The null maps (m, len(rows)) show how many independent
+    It is 1 + 8 / ν, for weights with ν degrees of freedom. The null maps (m, len(rows)) show how many independent
     values the `patches` hold. `rows` are the maps' stored voxels.
     """
     order, gram = np.argsort(rows), np.zeros((len(nulls), len(nulls)))

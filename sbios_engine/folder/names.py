@@ -12,7 +12,7 @@ PERMUTED = "permutation.npz"
 COHORT, INPUTS, WORK, PREVIOUS, ANSWERS = "cohort", "inputs", "work", "previous", "answers"
 EARLIER = "earlier"  # what an earlier release made of the run, once it has been fitted again
 COHORT_INDEX, DESIGN, ESTIMATES = f"{COHORT}/cohort.json", f"{WORK}/subjects.npz", f"{WORK}/estimates.npz"
-PRIVATE = f"{WORK}/private.npz"
+PRIVATE, FIELDS = f"{WORK}/private.npz", f"{WORK}/noise_fields.npz"
 # Each subject's weight and influence. The second name serves where the user's own table has the first.
 SUBJECT_TABLES = ("subjects.tsv", "subject_weights.tsv")
 TABLES = ("regions.tsv", "clusters.tsv", "peaks.tsv", "cluster_regions.tsv")
@@ -23,7 +23,9 @@ CHECK_HEADERS = {"null_check.tsv": "repeat\twhole_brain_p\tn_selected\t", "sensi
 
 # The files that readers find by their name, each with text that it has near its start.
 ARCHIVE_MARK = "index.npy"
-MARKS = dict.fromkeys((MODEL, POSTERIOR, LIVE, CHECKPOINT, PERMUTED, DESIGN, ESTIMATES, PRIVATE), ARCHIVE_MARK) | {
+MARKS = dict.fromkeys(
+    (MODEL, POSTERIOR, LIVE, CHECKPOINT, PERMUTED, DESIGN, ESTIMATES, PRIVATE, FIELDS), ARCHIVE_MARK
+) | {
     SUMMARY: '"SBIOS run"',
     PROGRESS: '"seconds_left"',
     COHORT_INDEX: '"SBIOS cohort"',

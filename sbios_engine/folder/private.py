@@ -41,4 +41,4 @@ def public_part(model: Model, change: tuple[float, float] | None) -> Model:
     """Return `model` with stand-ins for its private parts. It gives the same maps, for the run's own `change` too."""
     withheld, sd = model.terms.withheld, model.fits.plain.residual_sd
     blank = Private(profiles_at(model.terms, change), np.zeros((2, len(withheld), len(sd))), sd if withheld else None)
-    return blank.put_into(model)
+    return replace(blank.put_into(model), noise_fields=())

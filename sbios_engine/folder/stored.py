@@ -5,6 +5,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from sbios_engine import archive
@@ -17,6 +18,7 @@ from sbios_engine.folder.migrations import made_shareable, upgrade_loaded, upgra
 from sbios_engine.folder.names import (
     DESIGN,
     ESTIMATES,
+    FIELDS,
     FORMAT,
     FORMAT_VERSION,
     MODEL,
@@ -27,6 +29,7 @@ from sbios_engine.folder.names import (
     places,
 )
 from sbios_engine.folder.private import Private
+from sbios_engine.infer.noise_fields import N_FIELDS
 from sbios_engine.infer.permutation import Permuted
 from sbios_engine.ledger import Ledger, bears
 from sbios_engine.model import Model
@@ -107,6 +110,18 @@ def read_estimates(folder: Path, model: Model, scope: Scope) -> Estimates | None
     if any(maps.ndim != 2 or maps.shape[1] != len(model.space.voxels) for maps in noise.null_maps):
         raise InputError(f"{path} does not belong to this run's model.")
     return Estimates(model.fits, noise)
+
+
+def with_noise_fields(model: Model, folder: Path, scope: Scope) -> Model:
+    """Return `model` with the fields that the default sampler needs in order to go on."""
+    if not (path := scope.check(folder / FIELDS)).exists():
+        raise InputError(f"More draws need the subjects' own noise, and {folder} has no {FIELDS}.")
+    archive.require_part_of(model.run_id, path)
+    (fields,) = archive.load_members(path, {"fields": tuple[np.ndarray, ...]})
+    expected = [((N_FIELDS, len(model.space.voxels)), np.int8, True)] * len(model.inferences)
+    if [(one.shape, one.dtype, one.flags.c_contiguous) for one in fields] != expected:
+        raise InputError(f"{path} does not belong to this run's model.")
+    return replace(model, noise_fields=fields)
 
 
 def find_table(folder: Path, name: str, header: str, scope: Scope) -> Path | None:

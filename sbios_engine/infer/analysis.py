@@ -49,12 +49,13 @@ class Analysis:
     mixtures: NullMixtures
     votes: Votes
     score: np.ndarray  # (p,)
+    tested: np.ndarray  # (p,) the score that the whole-brain test and the regions' take
     null: Summaries
 
     @property
     def maxima(self) -> np.ndarray:
         """(1 + mixtures,) the greatest score: of the data, and then of each mixture."""
-        return np.append(self.score.max(), self.null.maxima)
+        return np.append(self.tested.max(), self.null.maxima)
 
     @property
     def means(self) -> np.ndarray:
@@ -153,7 +154,8 @@ class Analyst:
         # A voxel is not selected on its neighbours' votes against its own sign.
         allowed = allowed & ((votes.total(z) * z).sum(axis=0) > 0)
         null = self._summarise(stage, mixtures, votes, 0, FIRST_MIXTURES)
-        return Analysis(self, z, allowed, mixtures, votes, votes.score(z), Summaries.joined(null))
+        score = votes.score(z)
+        return Analysis(self, z, allowed, mixtures, votes, score, score, Summaries.joined(null))
 
     def refined(self, stage: str, analysis: Analysis, count: int) -> Analysis:
         """Return the analysis with `count` mixtures in all."""

@@ -68,14 +68,15 @@ def _spatial(
     correction, local = beyond()
     if local:
         analyses["local"] = local.analysed(analyst, own.nulls)
-    analyses, test = settled(analyses or {"total": total.analysed(analyst, own.nulls)}, own, hypothesis.family)
+    analyses = analyses or {"total": total.analysed(analyst, own.nulls)}
+    analyses, test = settled(analyses, own, hypothesis.family, unspent(correction, noise_model))
     name, counts = choose(analyses, test)
     chosen, estimate = analyses[name], local.local if local and name == "local" else None
     inference = Inference(
         hypothesis.exposures,
         _principal(estimate.applied_to(own.fit, hypothesis.exposures) if estimate else own.fit, own.contrast),
         whole_brain_p=test.p,
-        region_p=test.corrected(chosen.maxima, np.maximum.reduceat(chosen.score, space.region_starts)),
+        region_p=test.corrected(chosen.maxima, np.maximum.reduceat(chosen.tested, space.region_starts)),
         prior=np.empty(0),
         calibration=chosen.calibration,
         correction=correction,
@@ -89,13 +90,26 @@ def _spatial(
     return replace(inference, prior=learnt_prior(chosen, calibrated(inference, space, USUAL_ALPHA)))
 
 
-def settled(analyses: dict[str, Analysis], own: Estimated, family: int) -> tuple[dict[str, Analysis], WholeBrainTest]:
+def unspent(correction: Correction | None, noise_model: NoiseModel) -> float:
+    """Return the share of the local analysis that was withheld because the map is loud.
+
+    Chance gives loud maps too, and those are the ones that pass the total analysis. If they alone were spared the cost
+    of looking twice, the level would be half as high again.
+    """
+    return (1 - correction.applied) ** 2 if correction and noise_model == "fitted" else 0.0
+
+
+def settled(
+    analyses: dict[str, Analysis], own: Estimated, family: int, unspent: float
+) -> tuple[dict[str, Analysis], WholeBrainTest]:
     """Return the analyses with as many mixtures as their whole-brain test needs, and that test."""
 
     def test_of(analyses: dict[str, Analysis]) -> WholeBrainTest:
         # Robust errors are of single voxels, and do not tell how noisy a few subjects' means are.
         means = [analyses["total"].means] if "total" in analyses and not own.errors else []
-        return WholeBrainTest([one.maxima for one in analyses.values()] + means, bool(means), family, len(own.nulls))
+        return WholeBrainTest(
+            [one.maxima for one in analyses.values()] + means, bool(means), family, len(own.nulls), unspent
+        )
 
     test, low, high = test_of(analyses), 0.0, _CLEARLY_LARGE
     for count in (N_MIXTURES, *_MORE_MIXTURES):

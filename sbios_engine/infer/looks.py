@@ -60,6 +60,7 @@ class Look:
     allowed: np.ndarray  # (p,) the voxels that may pass
     local: LocalEstimate | None = None
     applied: float = 0.0  # the share of the full correction
+    tested: np.ndarray | None = None  # what the whole-brain test takes in place of `z`
 
     @classmethod
     def at(cls, own: Estimated, fit: Voxelwise) -> "Look":
@@ -79,15 +80,19 @@ class Look:
     def analysed(self, analyst: Analyst, nulls: np.ndarray) -> Analysis:
         """`nulls` are the weighted estimate's."""
         if self.local:
-            return analyst.analyse("Calibrating beyond shared noise", self.z, nulls, self.allowed, self.local.treatment)
+            found = analyst.analyse(
+                "Calibrating beyond shared noise", self.z, nulls, self.allowed, self.local.treatment
+            )
+            return found if self.tested is None else replace(found, tested=found.votes.score(self.tested))
         return analyst.analyse("Calibrating against noise", self.z, nulls, self.allowed)
 
 
 def beyond_shared_noise(own: Estimated, total: Look, space: Space) -> tuple[Correction, Look | None]:
     """There is no local look if it would hardly differ from the total one."""
-    correction, local = remove_shared_noise(own.fit, own.nulls, own.contrast, own.df, own.robust, space)
+    correction, local, first = remove_shared_noise(own.fit, own.nulls, own.contrast, own.df, own.robust, space)
     if correction.applied <= _LEAST_CORRECTION:
         return correction, None
     look = Look.at(own, local.applied_to(own.fit, own.contrast.exposures))
+    tested = Look.at(own, first.applied_to(own.fit, own.contrast.exposures)).z
     allowed = total.allowed & look.allowed & ((look.z * total.z).sum(axis=0) > 0)
-    return correction, replace(look, allowed=allowed, local=local, applied=correction.applied)
+    return correction, replace(look, allowed=allowed, local=local, applied=correction.applied, tested=tested)

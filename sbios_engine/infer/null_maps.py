@@ -54,15 +54,17 @@ class NullMixtures:
     the length of several cosines, which turns into that of a normal vector.
     """
 
-    def __init__(self, nulls: np.ndarray, directions: int, seed: int, treatment: np.ndarray | None = None) -> None:
-        """`treatment` (m, m) multiplies the maps first."""
+    def __init__(
+        self, nulls: np.ndarray, directions: int, seed: int, treatment: np.ndarray | None = None, block: int = _BLOCK
+    ) -> None:
+        """`treatment` (m, m) multiplies the maps first. Each `block` of mixtures is balanced by itself."""
         m, self._size, self.directions = len(nulls), nulls.shape[1], directions
         self._tiles = np.zeros((-(-self._size // _TILE), m, _TILE), np.int16)
         for start in range(0, self._size, _STRETCH):
             own = nulls[:, start : start + _STRETCH]
             own = own if treatment is None else treatment @ own
             _fill_tiles(np.ascontiguousarray(own, np.float32), self._tiles[start // _TILE :])
-        self._axes = _principal_axes(nulls)
+        self._axes, self._block = _principal_axes(nulls), block
         self._seed, self._blocks, self._lock = seed, dict[int, np.ndarray](), threading.Lock()
         self._together = 1 < directions < m
         self._series = _series(m, directions if self._together else 1)
@@ -94,17 +96,17 @@ class NullMixtures:
 
     def _weights(self, number: int) -> np.ndarray:
         """Return one mixture's weights (directions, m), which depend only on the seed and its number."""
-        block = number // _BLOCK
+        block = number // self._block
         with self._lock:
             if block not in self._blocks:
                 self._blocks[block] = self._draw(np.random.default_rng([self._seed, _MIXTURES, block]))
-        return self._blocks[block][number % _BLOCK]
+        return self._blocks[block][number % self._block]
 
     def _draw(self, rng: np.random.Generator) -> np.ndarray:
         """Return a Latin hypercube along the noise's principal axes, so that every seed has as many loud mixtures."""
-        shape = _BLOCK, len(self._axes), self.directions
-        strata = rng.permuted(np.broadcast_to(np.arange(_BLOCK, dtype=np.float32)[:, None, None], shape), axis=0)
-        drawn = self._axes @ special.ndtri((strata + rng.uniform(1e-3, 1 - 1e-3, shape)) / _BLOCK)
+        shape = self._block, len(self._axes), self.directions
+        strata = rng.permuted(np.broadcast_to(np.arange(self._block, dtype=np.float32)[:, None, None], shape), axis=0)
+        drawn = self._axes @ special.ndtri((strata + rng.uniform(1e-3, 1 - 1e-3, shape)) / self._block)
         unit = drawn / np.linalg.norm(drawn, axis=1, keepdims=True)
         if self._together:  # the estimates along orthonormal exposures are independent, as orthogonal mixtures are
             unit, factor = np.linalg.qr(drawn)

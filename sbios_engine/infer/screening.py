@@ -8,7 +8,7 @@ import numpy as np
 from sbios_engine.estimate.voxelwise import Contrast, Voxelwise
 from sbios_engine.infer.analysis import Analysis, Analyst
 from sbios_engine.infer.featurewise import own_calibration, simes_p
-from sbios_engine.infer.inferring import N_MIXTURES, choose, settled
+from sbios_engine.infer.inferring import N_MIXTURES, choose, settled, unspent
 from sbios_engine.infer.looks import Estimated, Look, beyond_shared_noise
 from sbios_engine.infer.shared_noise import remove_shared_noise
 from sbios_engine.infer.votes import Votes, length
@@ -27,26 +27,33 @@ class Screened:
     region: str
 
 
-def looks_at(own: Estimated, space: Space, noise_model: NoiseModel, shares_noise: bool) -> dict[str, Look]:
-    """The total analysis, the local one, or both. `shares_noise` is whether there is any to take out."""
-    total = Look.at(own, own.fit)
-    looks_beyond = shares_noise and own.has_local and noise_model in ("fitted", "local")
-    local = beyond_shared_noise(own, total, space)[1] if looks_beyond else None
-    if local is None:
-        return {"total": total}
-    return {"total": total, "local": local} if noise_model == "fitted" else {"local": local}
+@dataclass(frozen=True, eq=False)
+class Looks:
+    by_name: dict[str, Look]  # the total analysis, the local one, or both
+    unspent: float  # as `WholeBrainTest` takes it
+
+    @classmethod
+    def at(cls, own: Estimated, space: Space, noise_model: NoiseModel, shares_noise: bool) -> "Looks":
+        """`shares_noise` is whether there is any to take out."""
+        total = Look.at(own, own.fit)
+        looks_beyond = shares_noise and own.has_local and noise_model in ("fitted", "local")
+        correction, local = beyond_shared_noise(own, total, space) if looks_beyond else (None, None)
+        found = {"total": total} if local is None or noise_model == "fitted" else {}
+        return cls(found | ({"local": local} if local else {}), unspent(correction, noise_model))
 
 
-def screen_alone(looks: dict[str, Look], own: Estimated, analyst: Analyst, alpha: float) -> Screened:
+def screen_alone(looks: Looks, own: Estimated, analyst: Analyst, alpha: float) -> Screened:
     """Against mixtures of its own null maps, as a run is."""
     if (space := analyst.space).featurewise:
-        calibration = own_calibration(looks["total"].z, one_sided=False)
+        calibration = own_calibration(looks.by_name["total"].z, one_sided=False)
         p = simes_p(calibration.p)
         selected = calibration.finding(space, alpha, p, math.nan)
         strongest = space.region_names[space.region[calibration.p.argmin()]]
         return Screened(p, int(selected.sum()), strongest)
 
-    analyses, test = settled({name: look.analysed(analyst, own.nulls) for name, look in looks.items()}, own, 1)
+    analyses, test = settled(
+        {name: look.analysed(analyst, own.nulls) for name, look in looks.by_name.items()}, own, 1, looks.unspent
+    )
     return _selection(test, looks, analyses, space, alpha)
 
 
@@ -69,19 +76,19 @@ class SharedMixtures:
     analyst: Analyst
     _ranked: dict[tuple[int, int], _Ranked] = field(default_factory=dict)
 
-    def screen(self, looks: dict[str, Look], own_nulls: np.ndarray, tests_mean: bool, alpha: float) -> Screened:
+    def screen(self, looks: Looks, own_nulls: np.ndarray, tests_mean: bool, alpha: float) -> Screened:
         """Only the whole-brain p is from the shared maps. Voxels are selected against maps that lack the effect."""
         space, maxima, means, scores = self.analyst.space, [], [], []
-        for look in looks.values():
+        for look in looks.by_name.values():
             ranked = self._rank(len(look.z), round(look.applied * _STEPS))
-            scores.append(ranked.votes.score(look.z))
+            scores.append(ranked.votes.score(look.z if look.tested is None else look.tested))
             maxima.append(np.append(scores[-1].max(), ranked.maxima))
             if tests_mean and not look.local:
                 means.append(np.append(length(look.z.mean(axis=-1, keepdims=True)), ranked.means))
-        test = WholeBrainTest(maxima + means, bool(means))
+        test = WholeBrainTest(maxima + means, bool(means), unspent=looks.unspent)
         if (p := _whole_brain_p(test)) > alpha:
             return Screened(p, 0, space.region_names[space.region[scores[0].argmax()]])
-        analyses = {name: self._in_full(look.analysed(self.analyst, own_nulls)) for name, look in looks.items()}
+        analyses = {name: self._in_full(look.analysed(self.analyst, own_nulls)) for name, look in looks.by_name.items()}
         return _selection(test, looks, analyses, space, alpha)
 
     def _in_full(self, analysis: Analysis) -> Analysis:
@@ -109,15 +116,15 @@ def _whole_brain_p(test: WholeBrainTest) -> float:
     if p > LEAST_P:
         return p
     beyond = [float(fitted_tail(one[1:], one[:1])[0]) for one in statistics if one[0] > one[1:].max()]
-    return min([p, *(len(statistics) * chance for chance in beyond)])
+    return min([p, *((len(statistics) + test.unspent) * chance for chance in beyond)])
 
 
 def _selection(
-    test: WholeBrainTest, looks: dict[str, Look], analyses: dict[str, Analysis], space: Space, alpha: float
+    test: WholeBrainTest, looks: Looks, analyses: dict[str, Analysis], space: Space, alpha: float
 ) -> Screened:
     """By the analysis that a run would report. The strongest region is the first in its table of regions."""
     chosen, _ = choose(analyses, test)
     selected = analyses[chosen].calibration.finding(space, alpha, test.p, test.mean_p)
-    evidence = np.add.reduceat((looks[chosen].t ** 2).sum(axis=0) * selected, space.region_starts)
+    evidence = np.add.reduceat((looks.by_name[chosen].t ** 2).sum(axis=0) * selected, space.region_starts)
     region = evidence.argmax() if selected.any() else space.region[analyses[chosen].score.argmax()]
     return Screened(_whole_brain_p(test), int(selected.sum()), space.region_names[region])

@@ -63,8 +63,12 @@ def is_shared(nulls: np.ndarray, space: Space) -> bool:
 
 def remove_shared_noise(
     fit: Voxelwise, nulls: np.ndarray, contrast: Contrast, df: float, robust: bool, space: Space
-) -> tuple[Correction, LocalEstimate]:
-    """`df` is a complete voxel's."""
+) -> tuple[Correction, LocalEstimate, LocalEstimate]:
+    """Return the correction, the estimate, and the estimate of the first round. `df` is a complete voxel's.
+
+    Later rounds leave loud voxels out of the fit, which spares an effect but also lifts a blob that is loud by chance.
+    The first round treats the data just as the null maps are treated, so it is the one to test.
+    """
     whitened, (m, p), smooth = Whitened.of(fit, contrast), nulls.shape, space.smoother(_LOUD_REACH)
     t, too_loud = whitened.t.astype(np.float32), length_as_rare_as(_LOUD, len(whitened.t))
     before, quiet = _energy(nulls), np.ones(p, np.float32)
@@ -78,6 +82,8 @@ def remove_shared_noise(
         shared = mixture.astype(np.float32) @ nulls
         np.matmul(_others(inverse).astype(np.float32), nulls, out=left_out)
         variance = _energy(left_out) / before
+        if step == 0:
+            first = shared, variance
         rest = (t - shared) / np.sqrt(variance)
         if step < _ROUNDS - 1:
             loud = length(rest) > too_loud
@@ -87,12 +93,15 @@ def remove_shared_noise(
     doubt = 2 * max(1 - float(variance.mean()), 0) / m if m < df else 0.0
     applied = _trust(normal_scores(rest[:, quiet > 0.5], 1 / (1 / df + doubt), robust), p) * _plausible(mixture, gram)
     treatment = (applied * _others(inverse) + (1 - applied) * np.eye(m)).astype(np.float32)
-    variance = applied * variance + 1 - applied
-
-    taken = np.linalg.solve(contrast.factor, applied * times_covariance(fit, contrast, shared, 0.5) * fit.residual_sd)
     freedom = np.maximum(1 / (1 / fit.df_of(*contrast.exposures) + doubt) - 2 * applied, 1)
-    local = LocalEstimate(fit.coefficients[list(contrast.exposures)] - taken, variance, freedom, treatment)
-    return Correction(applied, 1 - float(variance.mean())), local
+
+    def without(shared: np.ndarray, variance: np.ndarray) -> LocalEstimate:
+        taken = np.linalg.solve(contrast.factor, times_covariance(fit, contrast, shared, 0.5) * fit.residual_sd)
+        coefficients = fit.coefficients[list(contrast.exposures)] - applied * taken
+        return LocalEstimate(coefficients, applied * variance + 1 - applied, freedom, treatment)
+
+    local = without(shared, variance)
+    return Correction(applied, 1 - float(local.variance.mean())), local, without(*first)
 
 
 def _trust(quiet_z: np.ndarray, n_voxels: int) -> float:

@@ -19,6 +19,7 @@ class WholeBrainTest:
     has_mean: bool = False  # whether the last of them is the mean z, and not a greatest score
     family: int = 1  # the number of such tests that p is corrected across
     null_maps: int = 0  # that were mixed; only a family needs it
+    unspent: float = 0.0  # the share of one more independent test, which other data would have been given
 
     @property
     def p(self) -> float:
@@ -38,6 +39,7 @@ class WholeBrainTest:
         p = (1 + np.searchsorted(np.sort(best[1:]), ranks, side="right")) / len(best)
         # Even the best rank is shared with a mixture for each statistic, so what lies beyond them all is extrapolated.
         p = np.where(ranks == 1, np.minimum(p, len(self.statistics) * fitted_tail(statistic[1:], levels)), p)
+        p = np.minimum(p + (1 - p) * self.unspent * np.minimum(ranks / len(best), p), 1)
         if self.family > 1:
             p = 1 - (1 - _in_far_tail(p, self.null_maps)) ** self.family
         return np.maximum(p, max(1 / len(best), LEAST_P))

@@ -40,17 +40,25 @@ def mixing(traces: np.ndarray) -> Mixing:
     return Mixing(rhat, bulk, tail)
 
 
-def unstable_share(sums: Sums) -> float:
-    """The share of voxels whose R-hat of β·δ, from each chain's mean and variance, is too high."""
+def unstable_share(sums: Sums, following: tuple[np.ndarray, np.ndarray] | None) -> float:
+    """The share of voxels whose R-hat of β·δ, from each chain's mean and variance, is too high.
+
+    `following` has, as (E, p) each, the share of the draws that is kept, and the variance that the others add.
+    """
     if sums.effect.shape[2] < 2:
         return float("nan")
-    means = sums.effect[:, P_BETA] / sums.weight
-    within = np.maximum(sums.effect[:, P_BETA2] / sums.weight - means**2, 0).mean(axis=1)
-    return float((means.var(axis=1, ddof=1) > (MOST_MAP_RHAT**2 - 1) * within).mean(axis=1).max())
+    means, (kept, added) = sums.effect[:, P_BETA] / sums.weight, following or (1.0, 0.0)
+    within = kept * np.maximum(sums.effect[:, P_BETA2] / sums.weight - means**2, 0).mean(axis=1) + added
+    return float((kept**2 * means.var(axis=1, ddof=1) > (MOST_MAP_RHAT**2 - 1) * within).mean(axis=1).max())
 
 
 def diagnose(
-    traces: Traces, sums: Sums, n_draws: int, region_names: tuple[str, ...], settings: Settings
+    traces: Traces,
+    sums: Sums,
+    n_draws: int,
+    region_names: tuple[str, ...],
+    settings: Settings,
+    following: tuple[np.ndarray, np.ndarray] | None = None,
 ) -> Diagnostics:
     fixed = ("σ_β",) if settings.beta_variance else ()
     names = tuple(name for name in traces.scalars if name not in (*_NOT_SAMPLED, *fixed))
@@ -67,7 +75,7 @@ def diagnose(
         for name, rhat, series in zip(names, scalars.rhat, np.moveaxis(values, -1, 0), strict=True)
         if not rhat <= MOST_MAP_RHAT and not (name == "Active share" and np.ptp(series) <= _SETTLED_RANGE)
     ]
-    unstable = unstable_share(sums)
+    unstable = unstable_share(sums, following)
     if rlar.shape[1] < 2:
         worst = ()
     verdict = _verdict(unstable, drifting, worst, _STUCK if settings.offers.published else _DRAW_MORE)

@@ -6,6 +6,7 @@ import numpy as np
 
 from sbios_engine.compiling import compiled
 from sbios_engine.model import Model
+from sbios_engine.posterior.peaks import Peaks, followed
 from sbios_engine.posterior.types import Diagnostics, Draws, Posterior, Traces
 from sbios_engine.samplers.interface import BETA, BETA2, P_BETA, P_BETA2, Sampler, Steps, Sums
 from sbios_engine.settings import Settings
@@ -85,7 +86,8 @@ class Record:
     def add(self, steps: Steps, counted: np.ndarray, model: Model, settings: Settings) -> None:
         space, warming = model.space, self.iteration < settings.n_warmup
         (n_indicators, n_steps, chains, p), sizes = steps.delta.shape, space.region_sizes
-        active = _count_by_region(steps.delta.reshape(-1, p), space.region_starts, sizes)
+        reported = steps.delta if steps.reported is None else steps.reported
+        active = _count_by_region(reported.reshape(-1, p), space.region_starts, sizes)
         active = active.reshape(n_indicators, n_steps, chains, -1).transpose(1, 2, 0, 3)
         share = active.sum(axis=(2, 3))[..., None] / (p * n_indicators)
         rows = np.concatenate([steps.scalars, share, (active / sizes).reshape(n_steps, chains, -1)], axis=-1)
@@ -116,7 +118,8 @@ class Record:
             rows[..., len(names) :].reshape(*rows.shape[:2], len(model.inferences), -1),
         )
 
-    def posterior(self, model: Model, settings: Settings, sampler: Sampler) -> Posterior | None:
+    def posterior(self, model: Model, settings: Settings, sampler: Sampler, peaks: Peaks | None) -> Posterior | None:
+        """Summarise the draws so far. With `peaks`, the effect follows the data where the basis can't."""
         if not self.sums.weight:
             return None
         draws = self.sums.weight * settings.n_chains
@@ -130,6 +133,11 @@ class Record:
             own = doubt / units[exposure]
             sd[exposure] = np.sqrt(sd[exposure] ** 2 + pip[model.indicator_of(exposure)] * own**2)
             beta_sd[exposure] = np.hypot(beta_sd[exposure], own)
+        effect, sd, following = means[:, P_BETA] * units, sd * units, None
+        if peaks:
+            following = peaks.following(pip, effect)
+            pip, effect, sd = followed(model, following, pip, effect, sd)
+        kept = np.array(self.kept_iterations), tuple(self.kept_theta), tuple(self.kept_delta)
         confounders = None
         if len(self.sums.confounders):
             theta = self.sums.confounders * sampler.confounder_scale[:, None] / self.sums.weight
@@ -141,13 +149,13 @@ class Record:
             provisional=self.n_draws == 0,
             n_draws=self.n_draws,
             pip=pip.astype(np.float32),
-            effect=(means[:, P_BETA] * units).astype(np.float32),
-            effect_sd=(sd * units).astype(np.float32),
+            effect=effect.astype(np.float32),
+            effect_sd=sd.astype(np.float32),
             pooled_z=np.divide(means[:, BETA], beta_sd, np.zeros_like(sd), where=beta_sd > 0).astype(np.float32),
             confounders=confounders,
             traces=self.traces(model, settings, sampler),
             diagnostics=tuple(self.diagnostics),
-            draws=Draws(np.array(self.kept_iterations), tuple(self.kept_theta), tuple(self.kept_delta), sampler.scale),
+            draws=Draws(*kept, sampler.scale, following),
         )
 
 

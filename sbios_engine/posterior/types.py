@@ -6,6 +6,7 @@ from typing import Any, Literal
 import numpy as np
 
 from sbios_engine.errors import InputError
+from sbios_engine.posterior.peaks import Following
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,6 +45,7 @@ class Draws:
     theta: tuple[np.ndarray, ...]  # K of (C, E, L)
     delta: tuple[np.ndarray, ...]  # K of (C, G, ⌈p/8⌉), packed bits
     scale: np.ndarray  # (p,)
+    following: Following | None = None  # if some of them give way to the voxel's own estimate
 
 
 @dataclass(frozen=True, eq=False)

@@ -59,6 +59,7 @@ def _misfit(result: FitView) -> Iterator[str]:
     fit, peak = result.model.reported, result.strongest
     estimate = fit.coefficients[result.exposure]
     gap = np.abs(result.effect - estimate) / fit.standard_error(result.exposure)
+    follows_peaks = not (result.settings.offers.published or result.model.is_earlier)
     own = "adjusted_effect" if result.model.calibrated else "mua_effect"
     if result.shows_local_effect:
         own = "local_effect"
@@ -68,7 +69,7 @@ def _misfit(result: FitView) -> Iterator[str]:
             "voxel's own estimate. The effect has finer detail than the smooth basis holds, so the intervals there are "
             f"too narrow. Compare with the {own} map, or raise --basis-share."
         )
-    elif result.selected[peak] and gap[peak] > _MISFIT_AT_PEAK:
+    elif not follows_peaks and result.selected[peak] and gap[peak] > _MISFIT_AT_PEAK:
         yield (
             f"At the strongest voxel the effect map has {result.effect[peak]:.2g}, and the voxel's own estimate is "
             f"{estimate[peak]:.2g}. The peak is sharper than the smooth basis holds, so quote the {own} map there."

@@ -51,9 +51,10 @@ def exceedance(model: Model, draws: Draws, exposure: int, size: float) -> np.nda
         for start in range(block.start, block.stop, 4096):
             stop = min(start + 4096, block.stop)
             beta = theta[:, functions] @ block.vectors[start - block.start : stop - block.start].T
-            beta = _about_mean(model, exposure, beta * draws.scale[start:stop], slice(start, stop))
+            beta *= draws.scale[start:stop]
             delta = np.unpackbits(packed[:, start // 8 : -(-stop // 8)], axis=1)[:, start % 8 :][:, : stop - start]
-            shares.append((np.abs(beta) * delta > size).mean(axis=0))
+            effects = _reported(model, draws, exposure, beta, delta, slice(start, stop))
+            shares.append((np.abs(effects) > size).mean(axis=0))
     return np.concatenate(shares)
 
 
@@ -64,16 +65,27 @@ def voxel_draws(model: Model, draws: Draws, exposure: int, voxel: int) -> np.nda
     functions, g = model.basis.slices[b], model.indicator_of(exposure)
     bits = np.array([draw[:, g, voxel // 8] for draw in draws.delta]) >> (7 - voxel % 8) & 1
     beta = np.array([draw[:, exposure, functions] for draw in draws.theta]) @ weights
-    return _about_mean(model, exposure, beta.reshape(-1, 1), slice(voxel, voxel + 1)).reshape(beta.shape) * bits
+    return _reported(model, draws, exposure, beta.reshape(-1, 1), bits.reshape(-1, 1), slice(voxel, voxel + 1)).reshape(
+        beta.shape
+    )
 
 
-def _about_mean(model: Model, exposure: int, beta: np.ndarray, voxels: slice) -> np.ndarray:
-    """Draws (any, voxels) of Qθ in image units, plus the prior mean and a draw of that mean's own error.
+def _reported(
+    model: Model, draws: Draws, exposure: int, beta: np.ndarray, delta: np.ndarray, voxels: slice
+) -> np.ndarray:
+    """Return draws (any, voxels) of the effect, from those of Qθ in image units and of δ.
 
-    Only each voxel's own distribution is used, so one normal score a draw serves them all.
+    They gain any prior mean, with a draw of its own error, and some give way to the voxel's own estimate. Only each
+    voxel's own distribution is used, so one random number a draw serves them all.
     """
-    if exposure not in model.prior_means:
-        return beta
-    mean, sd = model.prior_means[exposure]
-    scores = special.ndtri((np.random.default_rng(_MEAN_ERRORS).permutation(len(beta)) + 0.5) / len(beta))
-    return beta + mean[voxels] + np.outer(scores, sd[voxels])
+    rng = np.random.default_rng(_MEAN_ERRORS)
+    mean_errors, turns, own_errors = ((rng.permutation(len(beta))[:, None] + 0.5) / len(beta) for _ in range(3))
+    if exposure in model.prior_means:
+        mean, sd = model.prior_means[exposure]
+        beta = beta + mean[voxels] + special.ndtri(mean_errors) * sd[voxels]
+    if draws.following is None:
+        return beta * delta
+    fit, g = model.reported.take(voxels), model.indicator_of(exposure)
+    chance = np.where(delta, draws.following.if_on[g, voxels], draws.following.if_off[g, voxels])
+    own = fit.coefficients[exposure] + special.ndtri(own_errors) * fit.standard_error(exposure)
+    return np.where(turns < chance, own, beta * delta)

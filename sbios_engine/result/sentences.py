@@ -60,8 +60,8 @@ def _why_none(result: FitView) -> str:
     if result.passing.any():
         return f" Every cluster has under {result.settings.min_cluster_size:,} voxels."
     if result.settings.rule != "calibrated":
-        return " The calibrated rule may show where it is."
-    return " The effect is too weak at any one place to say where it is."
+        return " The calibrated rule may locate it."
+    return " The effect is too weak at any one place to be located."
 
 
 def _claim(result: FitView) -> str:

@@ -23,6 +23,7 @@ from sbios_engine.estimate.robust import RobustErrors, robust_errors
 from sbios_engine.infer.calibration import USUAL_ALPHA
 from sbios_engine.infer.inference import Hypothesis
 from sbios_engine.infer.inferring import infer, pooled
+from sbios_engine.infer.noise_fields import noise_fields
 from sbios_engine.infer.rules import calibrated
 from sbios_engine.infer.sizes import effect_sizes
 from sbios_engine.inputs.atlases.places import load_anatomy
@@ -123,12 +124,19 @@ class Builder:
         self.pool.begin(load_diagnostics)
         pools = self.settings.offers.learns_prior and self.settings.prior == AUTO
         pooling = [self.pool.begin(partial(pooled, one, estimates, model.space)) for one in model.inferences if pools]
+        drawing = [
+            self.pool.begin(
+                partial(noise_fields, estimates.null_maps(one.exposures), one, model.space, self.settings.seed)
+            )
+            for one in (() if self.settings.offers.published else model.inferences)
+        ]
         blocks = like.basis.blocks if like else ()
         if not blocks:
             inputs = estimates, model.inferences, model.space, built.block_sizes, self.settings
             blocks = fit_blocks(*inputs, self.pool, self.report)
         inferences = tuple(wait() for wait in pooling) or model.inferences
-        return replace(model, inferences=inferences, basis=measure_basis(blocks, estimates, inferences))
+        basis, fields = measure_basis(blocks, estimates, inferences), tuple(wait() for wait in drawing)
+        return replace(model, inferences=inferences, basis=basis, noise_fields=fields)
 
     def _errors(self, estimates: Estimates, variances: np.ndarray, residuals: Callable[[], ResidualMaps]) -> Errors:
         tests = dict.fromkeys([*self._indicators(), *(() if self.question else joint_terms(self.design))])

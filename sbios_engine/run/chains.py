@@ -12,6 +12,7 @@ from sbios_engine.folder.checkpoint import load_checkpoint, save_checkpoint
 from sbios_engine.model import Model
 from sbios_engine.pool import Pool, Report
 from sbios_engine.posterior.diagnostics import LEAST_DRAWS, diagnose
+from sbios_engine.posterior.peaks import Peaks
 from sbios_engine.posterior.record import Record
 from sbios_engine.posterior.types import Posterior
 from sbios_engine.samplers.interface import Sampler, SubjectData, diverged
@@ -24,6 +25,7 @@ class Chains:
     def __init__(self, model: Model, settings: Settings, sampler: Sampler) -> None:
         self._model, self._settings, self._sampler = model, settings, sampler
         self._state = sampler.initial_state()
+        self._peaks = None if settings.offers.published else Peaks(model)
         self.record = Record.empty(model, settings, sampler)
         if settings.enough and settings.draws is None:
             self.record.target = min(self.record.target, _FIRST_DRAWS)
@@ -72,11 +74,24 @@ class Chains:
         ):
             traces = record.traces(model, self._settings, self._sampler)
             record.diagnostics.append(
-                diagnose(traces, record.sums, record.n_draws, model.space.region_names, self._settings)
+                diagnose(
+                    traces, record.sums, record.n_draws, model.space.region_names, self._settings, self._following()
+                )
             )
 
     def posterior(self) -> Posterior | None:
-        return self.record.posterior(self._model, self._settings, self._sampler)
+        return self.record.posterior(self._model, self._settings, self._sampler, self._peaks)
+
+    def _following(self) -> tuple[np.ndarray, np.ndarray] | None:
+        """Return what `diagnose` needs to judge the draws as they are reported, in the sampler's units."""
+        model, posterior = self._model, self.posterior()
+        if not (posterior and posterior.draws and posterior.draws.following):
+            return None
+        exposures = range(model.terms.n_exposures)
+        if_on = posterior.draws.following.if_on[[model.indicator_of(exposure) for exposure in exposures]]
+        pip = posterior.pip[[model.indicator_of(exposure) for exposure in exposures]]
+        errors = np.array([model.reported.standard_error(exposure) for exposure in exposures]) / self._sampler.scale
+        return 1 - if_on, if_on * pip * errors**2
 
     def save(self, path: Path) -> None:
         self._sampler.flush(self._state)

@@ -14,6 +14,7 @@ from sbios_engine.folder.names import (
     CHECKPOINT,
     COHORT_INDEX,
     ESTIMATES,
+    FIELDS,
     MODEL,
     PERMUTED,
     PRIVATE,
@@ -24,7 +25,7 @@ from sbios_engine.folder.names import (
 from sbios_engine.folder.outputs import change_settings, opening_summary, write_results
 from sbios_engine.folder.private import Private, public_part
 from sbios_engine.folder.reader import RunReader
-from sbios_engine.folder.stored import read_model
+from sbios_engine.folder.stored import read_model, with_noise_fields
 from sbios_engine.folder.writer import RunFolder, write_result
 from sbios_engine.memory import release_freed
 from sbios_engine.model import Model
@@ -113,6 +114,8 @@ class Job:
                 subjects = Subjects.load(folder.path, folder.scope)
                 cohort = subjects.open_cohort(folder.path, folder.scope)
                 data = SubjectData(folder.path / WORK, folder.ledger, cohort, subjects.design)
+            elif not model.noise_fields:
+                model = with_noise_fields(model, folder.path, folder.scope)
             monitor.report("Starting the chains", 0, 0)
             release_freed()
             with open_chains(model, settings, pool, monitor.report, data) as chains:
@@ -154,6 +157,8 @@ class Job:
             saving()
         replace(subjects, weights=built.influence["weight"].to_numpy()).save(folder)
         write_result(folder.ledger, SUBJECT_TABLES[0], table_text(built.influence).encode())
+        if model.noise_fields:
+            folder.save(FIELDS, {"fields": model.noise_fields})
         folder.save(PRIVATE, Private.of(model))
         folder.save(MODEL, public_part(model, settings.change))
         return replace(model, permuted=stored.permuted) if stored and not stored.is_earlier else model

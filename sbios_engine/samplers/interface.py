@@ -52,6 +52,7 @@ class Steps:
     theta: np.ndarray  # (S, C, E, L) float32, such that an effect is scale · Qθ · δ
     delta: np.ndarray  # (G, S, C, p) uint8
     scalars: np.ndarray  # (S, C, len(scalar_names))
+    reported: np.ndarray | None = None  # like `delta`, which it replaces in RLAR, with the noise's correlation
 
 
 @dataclass(frozen=True, eq=False)

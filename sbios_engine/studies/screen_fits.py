@@ -20,8 +20,8 @@ from sbios_engine.estimate.robust import Carriers, RobustErrors, is_in_doubt, me
 from sbios_engine.estimate.voxelwise import Voxelwise
 from sbios_engine.estimate.weights import why_plain
 from sbios_engine.infer.analysis import Analyst
-from sbios_engine.infer.looks import Estimated, Look
-from sbios_engine.infer.screening import Screened, SharedMixtures, looks_at, screen_alone
+from sbios_engine.infer.looks import Estimated
+from sbios_engine.infer.screening import Looks, Screened, SharedMixtures, screen_alone
 from sbios_engine.infer.shared_noise import is_shared
 from sbios_engine.pool import Pool, Report
 from sbios_engine.run.intake import with_global_means
@@ -58,7 +58,7 @@ def fit_alone(designs: ScreenDesigns, exposure: str, pool: Pool, report: Report)
     errors = robust_errors(estimates, [exposures], subjects.influence.variances, residuals, pool, report)
     own = Estimated.of(estimates, exposures, errors=errors.get(exposures))
     fit, nulls = own.fit, own.nulls
-    looks = looks_at(own, mask.space, settings.noise, subjects.weighted and is_shared(nulls, mask.space))
+    looks = Looks.at(own, mask.space, settings.noise, subjects.weighted and is_shared(nulls, mask.space))
     screened = screen_alone(looks, own, Analyst(mask.space, False, settings.seed, pool, report), settings.alpha)
     mean = _mean_effect(own, fit.coefficients[0], np.ones(len(mask.rows), bool))
     return Fitted(screened, *mean, False, (*design.warnings, *mask.warnings))
@@ -167,7 +167,7 @@ def _passes(designs: ScreenDesigns, names: list[str], common: Design, n_voxels: 
 
 @dataclass(frozen=True, eq=False)
 class _Seen:
-    looks: dict[str, Look]
+    looks: Looks
     nulls: np.ndarray
     mean: tuple[float, float]
 
@@ -225,7 +225,7 @@ class _Team:
         nulls = self._without_effect(design, fits.cross * usable, sd)
         own = Estimated(fit, design.contrast, nulls, float(n - k), False, self.fitted.skewness, design.directions.T)
         own = replace(own, errors=errors)
-        looks = looks_at(own, self.mask.space, settings.noise, self.shares_noise)
+        looks = Looks.at(own, self.mask.space, settings.noise, self.shares_noise)
         return _Seen(looks, nulls, _mean_effect(own, (back[0] @ everywhere.solution * self.scales)[own_mask], usable))
 
     def _without_effect(self, design: PaddedDesign, cross: np.ndarray, sd: np.ndarray) -> np.ndarray:

@@ -78,8 +78,8 @@ def test_a_main_effect_and_its_interaction(tmp_path, indicator, options):
     model = {"exposure": "x,x:sex", "confounders": "z,sex", "indicator": indicator}
     main = fit(cohort.frame(), atlas=cohort.atlas, out=tmp_path, **QUICK | model | options)
     interaction = main.using(exposure=1)
-    assert agreement(main, cohort.truth)[0] == pytest.approx(0.95, abs=0.15)
-    assert agreement(interaction, extra)[0] == pytest.approx(0.95, abs=0.15)
+    assert agreement(main, cohort.truth)[0] == pytest.approx(1, abs=0.15)
+    assert agreement(interaction, extra)[0] == pytest.approx(1, abs=0.15)
     assert np.array_equal(main.values("pip"), interaction.values("pip")) == (indicator == "shared")
     (written,) = (tmp_path / "exposures").glob("*/effect.nii.gz")
     np.testing.assert_array_equal(nib.load(written).get_fdata(), interaction.image("effect").get_fdata())
@@ -104,22 +104,25 @@ def test_two_dimensional_images_and_a_one_voxel_region():
     assert agreement(result, cohort.truth)[1] > 0.85
 
 
-@pytest.mark.parametrize("spike", [0.0, 0.8])
-def test_a_peak_too_sharp_for_the_basis_gets_a_warning(spike):
+@pytest.mark.parametrize("options", [{}, {"method": "sbios0"} | SHORT], ids=str)
+def test_a_sharp_peak_is_followed_or_under_the_papers_samplers_gets_a_warning(options):
     cohort = toy(shape=(16, 14, 8), peak=0.3)
-    cohort.images[:, 2, 3, 1] += np.float32(spike) * (cohort.covariates["x"].to_numpy(np.float32) - 50)
-    result = fit(cohort.frame(), atlas=cohort.atlas, **QUICK)
-    said = [text for text in result.warnings if "sharper than the smooth basis" in text]
-    assert len(said) == (spike > 0)
-    assert all(f"own estimate is {result.model.reported.coefficients[0].max():.2g}" in text for text in said)
+    cohort.images[:, 2, 3, 1] += np.float32(0.8) * (cohort.covariates["x"].to_numpy(np.float32) - 50)
+    result = fit(cohort.frame(), atlas=cohort.atlas, **QUICK | options)
+    assert any("than the smooth basis" in text for text in result.warnings) == bool(options)
+    assert (result.effect.max() == pytest.approx(result.model.reported.coefficients[0].max(), rel=0.02)) != bool(
+        options
+    )
 
 
-def test_an_effect_too_rough_for_the_basis_gets_a_warning():
+def test_an_effect_too_rough_for_the_basis_is_followed():
     cohort = toy(peak=0)
     rough = np.random.default_rng(0).normal(0, 1, cohort.truth.shape)
     effects = np.multiply.outer(cohort.covariates["x"].to_numpy() - 50, rough).astype(np.float32)
     cohort.images[:, :1] += effects[:, :1]
-    assert any("finer detail" in text for text in fit(cohort.frame(), atlas=cohort.atlas, **QUICK).warnings)
+    result = fit(cohort.frame(), atlas=cohort.atlas, **QUICK)
+    assert np.abs(result.image("effect").get_fdata()[0] - rough[0])[np.abs(rough[0]) > 0.5].max() < 0.2
+    assert not any("finer detail" in text for text in result.warnings)
     # All over the brain, it is carried by the prior mean, which is not in the basis.
     cohort.images[:, 1:] += effects[:, 1:]
     widespread = fit(cohort.frame(), atlas=cohort.atlas, **QUICK)

@@ -112,7 +112,8 @@ def test_pause_stop_and_resume_change_nothing(options, method, tmp_path):
     assert open_run(tmp_path).settings.draws == 135
 
 
-def test_going_on_until_converged_stops_early_or_at_the_cap(options):
+def test_going_on_until_converged_stops_early_or_at_the_cap(options, monkeypatch):
+    monkeypatch.setattr(diagnostics, "LEAST_ESS", 200)  # which two chains of 60 draws can't have
     options |= {"draws": 50, "chains": 2, "until_converged": True}
     converged, capped = fit(**options), fit(max_draws=60, **options)
     assert (converged.verdict.level, 50 < converged.posterior.n_draws < 10_000) == ("converged", True)
@@ -237,7 +238,9 @@ def test_a_checkpoint_of_another_run_is_refused(options, tmp_path):
 def test_with_no_draws_given_a_fit_goes_on_until_its_maps_are_stable(monkeypatch):
     cohort, options = toy(), {"exposure": "x", "confounders": "z", "warmup": 50}
     checked = diagnostics.unstable_share
-    monkeypatch.setattr(diagnostics, "unstable_share", lambda sums: 1.0 if sums.weight < 700 else checked(sums))
+    monkeypatch.setattr(
+        diagnostics, "unstable_share", lambda sums, rest: 1.0 if sums.weight < 700 else checked(sums, rest)
+    )
     for more, draws, stable in (({}, 750, True), ({"max_draws": 600}, 600, False), ({"draws": 500}, 500, False)):
         result = fit(cohort.frame(), atlas=cohort.atlas, **options | more)
         assert (result.n_draws, result.verdict.level != "not-converged") == (draws, stable)

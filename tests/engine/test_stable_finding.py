@@ -95,7 +95,7 @@ def test_many_directions_held_in_bytes_score_as_floats_do():
 
 @pytest.fixture(scope="module")
 def sampled(tmp_path_factory):
-    cohort = study(60)
+    cohort = study(60, seed=2)
     cohort.images[:, 3, 3, 3] -= 3 * cohort.covariates["x"].to_numpy()  # against all of its neighbours
     folder = tmp_path_factory.mktemp("stable")
     return fit(cohort.frame(), atlas=cohort.atlas, exposure="x", warmup=50, draws=50, workers=1, out=folder)

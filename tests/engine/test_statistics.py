@@ -95,7 +95,7 @@ def test_the_local_estimate_is_closer_and_its_interval_holds():
         assert f"cut the estimate's variance by {result.inference.correction.removed:.0%}" in result.noise_text
     plain, adjusted = np.mean(errors, axis=0)
     assert adjusted < 0.8 * plain
-    assert np.mean(held) == pytest.approx(0.95, abs=0.025)
+    assert np.mean(held) == pytest.approx(0.9545, abs=0.025)  # which is what two standard errors hold
 
 
 def test_an_effect_that_covers_the_brain_is_not_taken_for_noise():

@@ -47,13 +47,14 @@ def test_influence_is_the_change_on_leaving_a_subject_out(tmp_path):
     assert (subjects(tmp_path)["weight"] == 1).all()
 
 
-@pytest.mark.parametrize("noise_model", ["plain", "fitted"])
-def test_a_subject_who_makes_the_finding_is_named(noise_model):
+def test_one_subject_makes_no_finding_and_is_named_if_they_move_the_map():
     images, x = even_noise(), X.copy()
     x[11] = 6
-    assert not [text for text in fitted(images, noise_model=noise_model).warnings if "drives" in text]
+    assert not [text for text in fitted(images).warnings if "drives" in text]
     images[11, 2:8, 2:8, 2:8] += 12
-    (warning,) = [text for text in fitted(images, x, noise_model=noise_model).warnings if "drives" in text]
+    plain, weighted = fitted(images, x), fitted(images, x, noise_model="fitted")
+    assert plain.voxelwise_count > 100 and not plain.selected.any() and not weighted.selected.any()
+    (warning,) = [text for text in plain.warnings if "drives" in text]
     assert "sub-12 " in warning
 
 
@@ -61,7 +62,9 @@ def test_unequal_variances_get_a_warning_only_where_they_are_not_allowed_for():
     group = (np.arange(N) < 10).astype(float)
     assert not fitted(even_noise(), group).warnings
     images = even_noise() * (1 + group)[:, None, None, None]
-    (warning,) = [text for text in fitted(images, group).warnings if "differ in variance" in text]
+    assert not fitted(images, group).warnings
+    papers = fitted(images, group, method="sbios0", warmup=10, draws=10)
+    (warning,) = [text for text in papers.warnings if "differ in variance" in text]
     assert "the 10 subjects whose x is 1" in warning
     assert not fitted(images, group, noise_model="fitted").warnings
 

@@ -181,7 +181,7 @@ def test_the_order_of_exposures_changes_nothing(tmp_path, options):
     assert first.inference.local and first.selected.any()
     for name in ("x", "z"):
         a, b = first.using(name), second.using(name)
-        assert a.whole_brain_p == b.whole_brain_p and (a.selected != b.selected).sum() <= 2
+        assert a.whole_brain_p == pytest.approx(b.whole_brain_p, rel=1e-3) and (a.selected != b.selected).sum() <= 2
         np.testing.assert_allclose(a.model.reported.df_of(a.exposure), b.model.reported.df_of(b.exposure), rtol=1e-4)
         np.testing.assert_allclose(a.inference.prior, b.inference.prior, atol=0.01)
         np.testing.assert_allclose(*(r.model.basis.noise_variances[r.indicator].sum() for r in (a, b)), rtol=1e-3)

@@ -22,7 +22,7 @@ from sbios_engine.samplers.packed import (
 from sbios_engine.samplers.products import expand, project
 
 LARGEST_STEP = 0.5
-MEAN_RATE = 0.1
+MEAN_RATE, RECENT_RATE = 0.1, 0.02
 
 
 class CollapsedConstants(NamedTuple):
@@ -38,6 +38,8 @@ class CollapsedConstants(NamedTuple):
     unmix: np.ndarray  # (E, E) from the orthonormal exposures back to the user's
     square_at: np.ndarray  # where each block's L_b × L_b whitener starts
     exposures: np.ndarray  # (E,) their rows in the sums
+    sure: np.ndarray  # (p,) the chance that the voxel's own estimate makes the reported δ 1
+    fields: np.ndarray  # (any, p) int8, with the noise's correlation
 
 
 class CollapsedChains(NamedTuple):
@@ -46,6 +48,7 @@ class CollapsedChains(NamedTuple):
     step: np.ndarray  # (E, blocks)
     direction: np.ndarray  # (E, C, L) the power iteration's vector
     mean_probability: np.ndarray  # (p,)
+    recent_probability: np.ndarray  # (C, p) each chain's running mean, for the reported δ
 
 
 class Stretch(NamedTuple):
@@ -55,7 +58,10 @@ class Stretch(NamedTuple):
     power_steps: int  # if positive, set τ in the first step
     key: np.uint64  # of the uniforms
     theta: np.ndarray  # (S, E, C, L) in: normal noise; out: the draws
+    pairs: np.ndarray  # (S, C, 2) the fields that the reported δ takes its random numbers from
+    mixes: np.ndarray  # (S, C, 2) their weights, which make a standard normal of them
     delta: np.ndarray  # (S, C, p) out
+    reported: np.ndarray  # (S, C, p) out
     misfit: np.ndarray  # (blocks, S, C) out: Σ (u − Gθ)² / v
     inclusion_sums: np.ndarray  # (C, p)
     effect_sums: np.ndarray  # (all exposures, 4, C, p)
@@ -82,6 +88,26 @@ def _stretch_to(least: np.float32, beta: np.ndarray, chain: int, out: np.ndarray
                 out[j] += field[j] * field[j]
         for j in range(len(out)):
             out[j] = max(least / np.sqrt(out[j]), np.float32(1))
+
+
+@compiled(fastmath=FAST, error_model="numpy")
+def _draw_reported(
+    probability: np.ndarray, sure: np.ndarray, first: np.ndarray, second: np.ndarray, mix: np.ndarray, out: np.ndarray
+) -> None:
+    """Set δ to 1 where Φ(x) is below its probability, for x a mix of two fields. All but `mix` (2,) are (p,).
+
+    `sure` is the chance that δ is 1 in any case. Φ is Abramowitz and Stegun's 26.2.19, which vectorises.
+    """
+    f, a, b = np.float32, mix[0], mix[1]
+    for j in range(len(out)):
+        x = a * f(first[j]) + b * f(second[j])
+        t = abs(x)
+        y = f(3.2776263e-3) + t * (f(3.80036e-5) + t * (f(4.88906e-5) + t * f(5.383e-6)))
+        y = f(1) + t * (f(0.049867347) + t * (f(0.0211410061) + t * y))
+        for _ in range(4):
+            y *= y
+        tail = f(0.5) / y
+        out[j] = (tail if x < 0 else f(1) - tail) < probability[j] + sure[j] * (f(1) - probability[j])
 
 
 @compiled(fastmath=FAST, error_model="numpy")
@@ -161,6 +187,14 @@ def advance_blocks(
                         odds[j] += h[j] * value * (z[j] - np.float32(0.5) * value)
                 fill_uniform(run.key, ((run.iteration + s) * chains + c) * n_voxels + v0, spare)
                 draw_indicator(odds, spare, run.delta[s, c, v0:v1])
+                recent, rate = (
+                    state.recent_probability[c, v0:v1],
+                    np.float32(max(1 / (run.iteration + s + 1), RECENT_RATE)),
+                )
+                for j in range(width):
+                    recent[j] += rate * (odds[j] - recent[j])
+                first, second = fixed.fields[run.pairs[s, c, 0], v0:v1], fixed.fields[run.pairs[s, c, 1], v0:v1]
+                _draw_reported(recent, fixed.sure[v0:v1], first, second, run.mixes[s, c], run.reported[s, c, v0:v1])
                 if run.adapting:
                     add_scaled(mean_probability, np.float32(MEAN_RATE / chains), odds)
                 if run.counted[s]:

@@ -8,6 +8,7 @@ from functools import partial
 import numpy as np
 
 from sbios_engine.infer.inference import Inference
+from sbios_engine.infer.noise_fields import N_FIELDS, STEPS
 from sbios_engine.model import Model
 from sbios_engine.pool import Pool, Report
 from sbios_engine.samplers.collapsed import equations as maths
@@ -19,7 +20,7 @@ from sbios_engine.samplers.collapsed.kernel import (
     advance_blocks,
 )
 from sbios_engine.samplers.interface import Sampler, Steps, SubjectData, Sums
-from sbios_engine.samplers.noise import normals, stream
+from sbios_engine.samplers.noise import fill_uniform, normals, stream
 from sbios_engine.samplers.packed import log_odds, pack, share_out
 from sbios_engine.settings import AUTO, Settings
 
@@ -28,7 +29,7 @@ _TUNE_EVERY = 10
 _LEAST_VARIANCE = 4.0  # σ² under a learnt prior: an effect of less than two standard errors would look like none
 _FLOOR_FADES = 8  # about a prior mean, that floor is multiplied by (1 − the block's mean π) to this power
 LEAST_EFFECT = 2.0  # standard errors, in δ's log-odds: or PIP would be only the prior wherever the mean is near 0
-_START, _UNIFORMS, _NORMALS = 10, 11, 12  # random streams
+_START, _UNIFORMS, _NORMALS, _FIELDS = 10, 11, 12, 14  # random streams
 
 
 @dataclass(eq=False)
@@ -40,6 +41,7 @@ class IndicatorState:
     step: np.ndarray
     direction: np.ndarray
     mean_probability: np.ndarray
+    recent_probability: np.ndarray
 
 
 @dataclass(eq=False)
@@ -78,6 +80,7 @@ class Collapsed(Sampler):
                     np.full((len(targets), len(self._model.basis.blocks)), LARGEST_STEP, np.float32),
                     rng.standard_normal(shape, np.float32),
                     np.full(len(self.scale), indicator.prior if self._settings.prior == AUTO else 0.75, np.float32),
+                    np.zeros((self._settings.n_chains, len(self.scale)), np.float32),
                 )
             )
         return CollapsedState(states)
@@ -94,23 +97,23 @@ class Collapsed(Sampler):
         power_steps = 8 if refresh else 3 if adapting and iteration % _TUNE_EVERY == 0 else 0
         theta = np.empty((steps, chains, model.terms.n_exposures, n_functions), np.float32)
         delta = np.empty((len(model.inferences), steps, chains, len(self.scale)), np.uint8)
-        misfit = np.zeros((len(model.basis.blocks), steps, chains))
+        reported, misfit = np.empty_like(delta), np.zeros((len(model.basis.blocks), steps, chains))
         for g, (fixed, current) in enumerate(zip(self._constants, state.indicators, strict=True)):
             if refresh:
                 list(self._pool.local(partial(self._refresh, self.targets[g], current), self._shares))
             drawn = normals(stream(settings.seed, _NORMALS, g), iteration, steps, current.theta.size)
             drawn = drawn.reshape(steps, *current.theta.shape)
             key = stream(settings.seed, _UNIFORMS, g)
-            run = Stretch(
-                iteration, counted, adapting, power_steps, key, drawn, delta[g], misfit, sums.inclusion[g], sums.effect
-            )
+            mixing = _field_mixes(stream(settings.seed, _FIELDS, g), iteration, steps, chains)
+            outputs = delta[g], reported[g], misfit, sums.inclusion[g], sums.effect
+            run = Stretch(iteration, counted, adapting, power_steps, key, drawn, *mixing, *outputs)
             kernel = partial(advance_blocks, self._basis, fixed, CollapsedChains(**vars(current)), run)
             list(self._pool.local(kernel, self._shares))
             for row, exposure in zip(fixed.unmix, fixed.exposures, strict=True):
                 np.einsum("e,secl->scl", row, drawn, out=theta[:, :, exposure])
         norm = np.sqrt(misfit.sum(axis=0) / (n_functions * model.terms.n_exposures))
         step = np.mean([current.step.mean() for current in state.indicators])
-        return Steps(theta, delta, np.stack([norm, np.full_like(norm, step)], axis=-1))
+        return Steps(theta, delta, np.stack([norm, np.full_like(norm, step)], axis=-1), reported)
 
     def _refresh(self, targets: list[list[maths.Target]], state: IndicatorState, share: tuple[int, int]) -> None:
         for e, row in enumerate(targets):
@@ -137,7 +140,19 @@ class Collapsed(Sampler):
             unmix=np.ascontiguousarray(np.linalg.inv(indicator.factor), np.float32),
             square_at=self._square_at,
             exposures=np.array(indicator.exposures),
+            sure=self._model.overwhelming[g],
+            fields=self._model.noise_fields[g],
         )
+
+
+def _field_mixes(key: np.uint64, iteration: int, steps: int, chains: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return two different fields for each step and chain, and weights at a random angle, as (S, C, 2) each."""
+    uniform = np.empty((steps, chains, 3), np.float32)
+    fill_uniform(key, iteration * chains * 3, uniform.reshape(-1))
+    first, apart = (uniform[..., 0] * N_FIELDS).astype(int), 1 + (uniform[..., 1] * (N_FIELDS - 1)).astype(int)
+    angle = 2 * np.pi * uniform[..., 2]
+    mixes = np.stack([np.cos(angle), np.sin(angle)], axis=-1) / np.float32(STEPS)
+    return np.stack([first, first + apart], axis=-1) % N_FIELDS, mixes
 
 
 @contextmanager
