@@ -1,7 +1,9 @@
 """Numba's decorator, with a cache that suits a read-only installation."""
 
+import hashlib
 import logging
 import os
+import pickle
 import stat
 import tempfile
 from collections.abc import Callable
@@ -17,16 +19,37 @@ F = TypeVar("F", bound=Callable[..., Any])
 
 
 class _ForgivingCache(FunctionCache):
-    """A cache that can't be written, as under a full quota, costs time and never the run."""
+    """A cache that is damaged, or can't be written as under a full quota, costs time and never the run."""
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        super().__init__(function)
+        # Numba looks only at the kernel's own file, and would keep old code when one that it calls has changed.
+        self._cache_file._source_stamp = _package_stamp()
+
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        try:
+            return super().load_overload(signature, context)
+        except (EOFError, pickle.UnpicklingError):
+            with suppress(OSError):
+                Path(self._cache_file._index_path).unlink()
+            return None
 
     def save_overload(self, signature: Any, data: Any) -> None:
         try:
             super().save_overload(signature, data)
-        except OSError as error:
+        except (OSError, EOFError, pickle.UnpicklingError) as error:
             # The index is written first, and would point to code of an earlier release.
             with suppress(OSError):
                 Path(self._cache_file._index_path).unlink()
-            _warn_once(self.cache_path, error.strerror)
+            _warn_once(self.cache_path, getattr(error, "strerror", "it is damaged"))
+
+
+@cache
+def _package_stamp() -> str:
+    """Return a digest of all the package's source."""
+    return hashlib.sha256(
+        b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.rglob("*.py")))
+    ).hexdigest()
 
 
 @cache
