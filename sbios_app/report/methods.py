@@ -8,7 +8,7 @@ from sbios_app.wording import count, number
 from sbios_engine.design.design import EXCLUDED
 from sbios_engine.design.questions import Question
 from sbios_engine.infer.prior import LEAST_PRIOR, MOST_PRIOR
-from sbios_engine.infer.prior_mean import WIDESPREAD
+from sbios_engine.infer.prior import WIDESPREAD
 from sbios_engine.inputs.atlases.atlas import PATCHES
 from sbios_engine.inputs.atlases.tiles import OUTSIDE_AAL, TILES
 from sbios_engine.inputs.readers.smoothing import SMOOTHED
@@ -167,7 +167,7 @@ def _prior(model: Model, settings: Settings) -> list[str]:
     if model.prior_means:
         widespread = _named(model, sorted(model.prior_means))
         sentences.append(
-            f"Since {WIDESPREAD:.0%} of the voxels or more were selected for {widespread}, β had a prior "
+            f"Since {WIDESPREAD:.0%} of the voxels or more seemed to have an effect of {widespread}, β had a prior "
             "mean: the mix of smoothed and denoised versions of the t map with the least risk, by Stein's unbiased "
             "estimate. That mean's own uncertainty is included in the intervals."
         )

@@ -142,7 +142,8 @@ def test_tables_move_the_crosshair_and_downloads_follow_the_rule(open_tab, runs)
     tab.rows("Clusters").filter(has_text=REGIONS[1]).first.click()
     tab.text(f"peak in {REGIONS[1]}").wait_for()
     tab.text("Descriptive only").wait_for()
-    assert f"x = {LEFT_MM[0]}".replace("-", "−") in tab.data("clusters-labels", "text")
+    within_a_voxel = {f"x = −{step - LEFT_MM[0]}" for step in (-2, 0, 2)}  # the peak is that of the noisy t map
+    assert within_a_voxel & set(tab.data("clusters-labels", "text"))
 
     tab.go("Runs")
     tab.page.locator(".bar select").filter(visible=True).first.select_option(label="PIP above a threshold")

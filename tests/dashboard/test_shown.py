@@ -126,8 +126,7 @@ def test_a_typed_maximum_stays_with_its_exposure(root):
 def test_the_level_that_decides_the_finding_is_in_sight_under_the_pip_rule(workspace, runs):
     page = open_page(workspace, run=runs["sampled"], view="Convergence")
     assert "α" not in choose(page, select="pip").finding
-    assert choose(page, alpha=0.0005).finding.startswith("No evidence")
-    assert "α = 0.0005" in page.session.result.finding
+    assert choose(page, alpha=0.0005).finding.endswith("(whole-brain p ≤ 0.001, α = 0.0005).")
     boxes = {part.label: part.value for part in page.layout.select() if hasattr(part, "placeholder") and part.visible}
     assert (boxes["α"], boxes["PIP >"]) == ("0.0005", "0.95")
 

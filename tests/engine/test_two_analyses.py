@@ -170,6 +170,16 @@ def test_a_widespread_effect_has_no_seams_and_honest_intervals():
     assert np.mean(steps) < 1.5 and np.mean(held) > 0.85 and np.mean(errors) < 0.9
 
 
+def test_a_weak_effect_everywhere_is_widespread_though_little_of_it_is_selected():
+    rng = np.random.default_rng(1)
+    truth = 0.18 * np.sign(ndimage.gaussian_filter(rng.standard_normal((16, 16, 12)), 1.0, mode="wrap"))
+    x = rng.standard_normal(40)
+    cohort = of_images(np.multiply.outer(x, truth) + rng.standard_normal((40, *truth.shape)), x=x)
+    result = fit(cohort.frame(), atlas="none", **SAMPLED)
+    assert 0 < result.selected.mean() < 0.15
+    assert "had a prior mean" in methods_text(result, "0") and result.values("pip").mean() > 0.35
+
+
 @pytest.mark.parametrize("options", [{}, {"indicator": "shared"}, {"groups": "family"}], ids=str)
 def test_the_order_of_exposures_changes_nothing(tmp_path, options):
     cohort = cohort_with(BLOB, level=1)
