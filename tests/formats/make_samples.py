@@ -50,7 +50,7 @@ points, faces = (
 )
 thickness = rng.normal(3, 0.2, (24, 36)) + 0.05 * np.outer(x - 50, np.arange(36) < 12)
 left = [nib.GiftiImage(darrays=[nib.gifti.GiftiDataArray(np.float32(row))]) for row in thickness]
-with tempfile.TemporaryDirectory() as scratch:
+with tempfile.TemporaryDirectory(dir=folder) as scratch:
     nib.freesurfer.write_geometry(f"{scratch}/lh.flat", points, faces)
     frame = frame.drop(columns="image").assign(left=left, family=np.arange(24) // 2)
     fit(frame, out=folder / "surface", mesh=f"{scratch}/lh.flat", groups="family", draws=50, **options)
