@@ -8,7 +8,7 @@ from sbios_app.wording import count, number
 from sbios_engine.design.design import EXCLUDED
 from sbios_engine.design.questions import Question
 from sbios_engine.infer.prior import LEAST_PRIOR, MOST_PRIOR
-from sbios_engine.infer.prior import WIDESPREAD
+from sbios_engine.infer.prior_mean import WIDESPREAD
 from sbios_engine.inputs.atlases.atlas import PATCHES
 from sbios_engine.inputs.atlases.tiles import OUTSIDE_AAL, TILES
 from sbios_engine.inputs.readers.smoothing import SMOOTHED

@@ -14,8 +14,8 @@ from sbios_engine.infer.analysis import Analysis, Analyst
 from sbios_engine.infer.calibration import USUAL_ALPHA
 from sbios_engine.infer.inference import Hypothesis, Inference, reported_fit
 from sbios_engine.infer.looks import Estimated, Look, beyond_shared_noise
-from sbios_engine.infer.prior import is_widespread, learnt_prior
-from sbios_engine.infer.prior_mean import prior_mean
+from sbios_engine.infer.prior import learnt_prior
+from sbios_engine.infer.prior_mean import WIDESPREAD, prior_mean
 from sbios_engine.infer.rules import calibrated
 from sbios_engine.infer.shared_noise import Correction, is_shared
 from sbios_engine.infer.whole_brain import LEAST_P, WholeBrainTest
@@ -131,9 +131,13 @@ def choose(analyses: dict[str, Analysis], test: WholeBrainTest) -> tuple[str, di
 
 
 def pooled(inference: Inference, estimates: Estimates, space: Space) -> Inference:
-    """With a prior mean for the sampler, if the effect is widespread."""
+    """Return the inference with a prior mean for the sampler, if the effect is widespread.
+
+    Little of a weak effect is selected, so the share of voxels that stand out from a loud map of noise counts too.
+    """
     assert inference.calibration is not None
-    if not is_widespread(inference.calibration, calibrated(inference, space, USUAL_ALPHA)):
+    selected = calibrated(inference, space, USUAL_ALPHA).mean()
+    if not selected or max(selected, 1 - inference.calibration.null_share) < WIDESPREAD:
         return inference
     along = reported_fit(estimates.fits.weighted, (inference,)).along(inference)
     return replace(inference, prior_mean=prior_mean(*along, reported_nulls(estimates, inference), space))

@@ -4,18 +4,10 @@ import numpy as np
 from scipy import optimize, special
 
 from sbios_engine.infer.analysis import Analysis
-from sbios_engine.infer.calibration import USUAL_ALPHA, Calibration
+from sbios_engine.infer.calibration import USUAL_ALPHA
+from sbios_engine.infer.prior_mean import WIDESPREAD
 
 LEAST_PRIOR, MOST_PRIOR = 0.005, 0.995
-WIDESPREAD = 0.15  # of the voxels
-
-
-def is_widespread(calibration: Calibration, selected: np.ndarray) -> bool:
-    """Say whether an effect was found that covers much of the brain.
-
-    Little of a weak one is selected, so the share of voxels that stand out from even a loud map of noise counts too.
-    """
-    return bool(selected.any() and max(selected.mean(), 1 - calibration.null_share) >= WIDESPREAD)
 
 
 def learnt_prior(analysis: Analysis, selected: np.ndarray) -> np.ndarray:
@@ -24,7 +16,7 @@ def learnt_prior(analysis: Analysis, selected: np.ndarray) -> np.ndarray:
     if not selected.any():
         return np.full(len(selected), LEAST_PRIOR)
     null_density = np.full(len(selected), calibration.null_share)
-    if not is_widespread(calibration, selected):
+    if selected.mean() < WIDESPREAD:
         # Noise that the brain shares can lift the whole map by chance, which looks like a weak effect everywhere.
         # So away from a focal selection, p must be denser than in a loud map of noise.
         null_density = np.where(selected, 1, _density_in_noise(calibration.p, analysis.loudness))

@@ -11,6 +11,7 @@ from scipy import optimize, special
 
 from sbios_engine.space.space import Space
 
+WIDESPREAD = 0.15  # of the voxels
 _WIDTHS = (0.0, 0.8, 1.6, 3.2)  # σ in voxels; all but the last are also gated
 _GATE, _GATE_SLOPE = 2.5, 2.0  # in the smoothed noise's sd
 _SMOOTHED_NULLS = 32
