@@ -44,7 +44,7 @@ _HEADINGS = (
     Heading("mean_effect", "Mean", "number", "The unshrunk effect averaged over the whole region, selected or not."),
     Heading("mean_effect_low", "From", "number", "The lower end of the mean's 95% interval."),
     Heading("mean_effect_high", "To", "number", "The upper end of the mean's 95% interval."),
-    Heading("mean_effect_p", "Its p", "number", "The test that the region's mean is 0, corrected for all regions."),
+    Heading("mean_effect_p", "Its p", "p", "The test that the region's mean is 0, corrected for all regions."),
     Heading("rlar", "RLAR", 2, "The mean share of the region's voxels that have an effect."),
     Heading("rlar_low", "2.5%", 2, "The lower end of RLAR's 95% interval."),
     Heading("rlar_high", "97.5%", 2, "The upper end of RLAR's 95% interval."),

@@ -19,6 +19,7 @@ from sbios_engine.infer.prior_mean import WIDESPREAD, prior_mean
 from sbios_engine.infer.rules import calibrated
 from sbios_engine.infer.shared_noise import Correction, is_shared
 from sbios_engine.infer.whole_brain import LEAST_P, WholeBrainTest
+from sbios_engine.memory import release_freed
 from sbios_engine.methods import NoiseModel
 from sbios_engine.pool import Pool, Report
 from sbios_engine.space.space import Space
@@ -66,10 +67,12 @@ def _spatial(
     if looks_beyond:
         analyst.report("Taking out shared noise", 0, 0)
     correction, local = beyond()
+    release_freed()
     if local:
         analyses["local"] = local.analysed(analyst, own.nulls)
     analyses = analyses or {"total": total.analysed(analyst, own.nulls)}
     analyses, test = settled(analyses, own, hypothesis.family, unspent(correction, noise_model))
+    release_freed()
     name, counts = choose(analyses, test)
     chosen, estimate = analyses[name], local.local if local and name == "local" else None
     inference = Inference(

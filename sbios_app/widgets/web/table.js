@@ -6,7 +6,7 @@ const make = (tag, parent, className = "") => Object.assign(parent.appendChild(d
 function format(value, style) {
   if (value === null) return style === "text" ? "" : "–"
   if (typeof value !== "number") return String(value)
-  if (style === "p") return value === 0.001 ? "≤ 0.001" : value.toFixed(3) // the least that the mixtures can tell
+  if (style === "p") return value <= 0.001 ? "≤ 0.001" : value.toFixed(3) // the least that the mixtures can tell
   let text
   if (style === "count") text = Math.round(value).toLocaleString("en-US")
   else if (style === "percent") text = `${(100 * value).toFixed(1)}%`
