@@ -43,7 +43,8 @@ class Peaks:
         missed = []
         for one, own, (z, information) in zip(model.inferences, pip, self._scores, strict=True):
             drawn = one.factor @ effect[list(one.exposures)] / model.reported.residual_sd
-            misfit, weight = self._smooth(np.float32([own * (information * (z - drawn) ** 2).mean(axis=0), own]))
+            squared = (information * (z - drawn) ** 2).mean(axis=0)
+            misfit, weight = self._smooth(np.array([own * squared, own], np.float32))
             noise = _NOISE_WITH_MEAN if one.prior_mean else _NOISE
             missed.append(own**2 * np.clip(1 - noise * (weight + 1e-6) / np.maximum(misfit, 1e-12), 0, 1))
         return Following(np.maximum(np.array(missed, np.float32), if_off), if_off)
