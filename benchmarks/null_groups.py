@@ -91,7 +91,7 @@ def main() -> None:
                 mua = None if run.model.fits.groups else fit(Path(folder, "cohort"), workers=given.workers, **plain)
                 for one in permutation_test(folder, permutations=100, workers=given.workers).each_exposure:
                     found = {name: p <= 0.05 for name, p in one.model.permuted[one.exposure].least_p.items()}
-                    by_mua = mua.selected.any() if mua else one.values("q").min() <= 0.05
+                    by_mua = bool(mua.selected.any() if mua else one.values("q").min() <= 0.05)
                     found = {"default": bool(one.selected.any()), "mua": by_mua} | found
                     counts.update({(one.exposure_name, rule): int(any_) for rule, any_ in found.items()})
         for name in dict.fromkeys(name for name, _ in counts):
