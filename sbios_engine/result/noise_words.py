@@ -36,9 +36,7 @@ def analysis_shown(result: FitView) -> str:
 
 def _analyses(result: FitView) -> str:
     inference, correction = result.inference, result.inference.correction
-    if result.settings.noise == "total":
-        return "The total effect was analysed, with no shared noise removed."
-    if correction is None and inference.errors:
+    if result.settings.noise == "total" or (correction is None and inference.errors):
         return "The total effect was analysed, with no shared noise removed."
     if correction is None:
         return "No noise was found to be shared across the brain, so the total effect was analysed."

@@ -88,8 +88,8 @@ class Chains:
         if not (posterior and posterior.draws and posterior.draws.following):
             return None
         exposures = range(model.terms.n_exposures)
-        if_on = posterior.draws.following.if_on[[model.indicator_of(exposure) for exposure in exposures]]
-        pip = posterior.pip[[model.indicator_of(exposure) for exposure in exposures]]
+        indicators = [model.indicator_of(exposure) for exposure in exposures]
+        if_on, pip = posterior.draws.following.if_on[indicators], posterior.pip[indicators]
         errors = np.array([model.reported.standard_error(exposure) for exposure in exposures]) / self._sampler.scale
         return 1 - if_on, if_on * pip * errors**2
 
